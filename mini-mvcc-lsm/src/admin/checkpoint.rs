@@ -1,0 +1,39 @@
+//! Backups.
+
+use std::path::Path;
+
+use super::target::Target;
+use crate::db::Db;
+use crate::error::Result;
+use crate::key::Timestamp;
+
+impl Db {
+    /// Makes `dir`, which must be absent or empty, a database equal to this one, with its history,
+    /// pins and retention. Writes go on meanwhile. Returns the copy's latest timestamp.
+    ///
+    /// Tables are hard-linked where possible, which is quick and takes no space, but shares the disk's
+    /// fate. An interrupted copy refuses to open, with [`IncompleteCopy`](crate::Error::IncompleteCopy).
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = mini_mvcc_lsm::Db::open(dir.path().join("db"))?;
+    /// db.put("a", "1")?;
+    /// db.checkpoint(dir.path().join("backup"))?;
+    /// let backup = mini_mvcc_lsm::Db::open(dir.path().join("backup"))?;
+    /// assert_eq!(backup.get("a")?.unwrap(), "1");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn checkpoint(&self, dir: impl AsRef<Path>) -> Result<Timestamp> {
+        let engine = &self.engine;
+        engine.health.check_open()?;
+        let latest = self.latest_ts();
+        // The view keeps its files on disk. Its manifest may be ahead of `latest`, and then sets the pace.
+        let view = engine.tree.view_owned();
+        let ts = latest.max(view.manifest.durable_ts());
+        let unused_number =
+            view.manifest.files().map(|file| file.name.number + 1).max().unwrap_or(1);
+        Target::create(engine.tables.dir.fs.clone(), dir.as_ref(), &engine.config, unused_number)?
+            .finish(&view, ts, true)?;
+        Ok(ts)
+    }
+}

@@ -1,0 +1,80 @@
+//! Background work on demand, and retention.
+
+use crate::config::Retention;
+use crate::db::Db;
+use crate::error::{Error, Result};
+use crate::key::Timestamp;
+
+impl Db {
+    /// Writes the memtable to a table, which empties the log.
+    pub fn flush(&self) -> Result<()> {
+        self.engine.writer()?.jobs.flush()
+    }
+
+    /// Flushes, then rewrites all tables as one sorted run without the versions that no one can see.
+    /// It needs free disk space for that run. Writes go on meanwhile.
+    pub fn compact(&self) -> Result<()> {
+        self.engine.writer()?.jobs.compact_all()
+    }
+
+    /// Gives up the history below `ts`, whatever the retention, and compacts. Pins and open readers
+    /// keep what they see, and an open change feed keeps what it has yet to deliver.
+    ///
+    /// ```
+    /// use mini_mvcc_lsm::{Error, Options, Retention};
+    ///
+    /// # let dir = tempfile::tempdir()?;
+    /// let db = Options::new().retention(Retention::Forever).open(dir.path())?;
+    /// let (first, second) = (db.put("a", "1")?, db.put("a", "2")?);
+    /// db.gc_before(second)?;
+    /// assert!(matches!(db.get_at("a", first), Err(Error::TooOld { .. })));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn gc_before(&self, ts: Timestamp) -> Result<()> {
+        let writer = self.engine.writer()?;
+        let latest = self.latest_ts();
+        if ts > latest {
+            return Err(Error::TooNew { ts, latest });
+        }
+        writer.jobs.flush()?;
+        writer.catalog.commit(|manifest| {
+            manifest.gc_floor = manifest.gc_floor.max(ts);
+            Ok(())
+        })?;
+        writer.jobs.compact_all()
+    }
+
+    /// Does the flushes and compactions that are due, and returns when none is. A process that lives
+    /// too briefly for the background threads calls this before it closes.
+    pub fn settle(&self) -> Result<()> {
+        self.engine.writer()?.jobs.settle()
+    }
+
+    /// Samples every table and compacts those that are mostly garbage, as the background does within
+    /// seconds. Far cheaper than [`compact`](Self::compact) when there is little to gain.
+    pub fn reclaim(&self) -> Result<()> {
+        self.engine.writer()?.jobs.reclaim()
+    }
+
+    /// Brings writes back after [`Error::Stopped`], once the cause, such as a full disk, is mended.
+    /// It moves what is in memory to new files and never trusts the file that failed. Commits whose
+    /// outcome was unknown are settled: read to see which way.
+    pub fn resume(&self) -> Result<()> {
+        self.engine.writer()?.jobs.resume()
+    }
+
+    /// The stored retention.
+    pub fn retention(&self) -> Retention {
+        self.engine.tree.view().manifest.retention
+    }
+
+    /// Stores a new retention. A longer one does not bring collected history back.
+    pub fn set_retention(&self, retention: Retention) -> Result<()> {
+        self.engine.health.check_writable()?;
+        self.engine.writer()?.catalog.commit(|manifest| {
+            manifest.retention = retention;
+            Ok(())
+        })?;
+        self.engine.readers.read_clock()
+    }
+}

@@ -1,0 +1,12 @@
+//! Looking after a database: maintenance, statistics, backup, verification and salvage.
+
+mod checkpoint;
+mod maintenance;
+mod salvage;
+mod stats;
+mod target;
+mod verify;
+
+pub use salvage::{Loss, SalvageReport};
+pub use stats::{LevelStats, Space, Stats, WatermarkHolder};
+pub use verify::VerifyReport;

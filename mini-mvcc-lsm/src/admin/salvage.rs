@@ -1,0 +1,234 @@
+//! Saving what can be saved from a damaged database.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::target::Target;
+use crate::config::Retention;
+use crate::db::Options;
+use crate::error::{Error, Result};
+use crate::fs::{FileKind, FileName};
+use crate::iter::{Merge, RunCursor, SortedRun};
+use crate::key::{Entry, Timestamp};
+use crate::manifest::{LAST_LEVEL, Levels, LogRecord, Manifest, Slot};
+use crate::range::KeyRange;
+use crate::recovery::read_manifest;
+use crate::table::{Damage, ReadPlan, Role, Table, Tables};
+use crate::tree::{RangeDeletes, Tree};
+use crate::wal;
+
+/// What [`Options::salvage`] saved and what it could not.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct SalvageReport {
+    /// The puts and deletes in the new database.
+    pub versions: u64,
+    /// Its latest timestamp.
+    pub latest_ts: Timestamp,
+    /// What may be missing from it. With none, it equals the original.
+    pub losses: Vec<Loss>,
+}
+
+/// Writes that may be missing from a salvaged database. A read of these keys at `first_ts` or later
+/// may be stale: an older value, a deleted key that is back, or a key that is absent.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Loss {
+    /// The keys. Empty if no write was lost, but only commit times or bytes that hold no data.
+    pub keys: KeyRange,
+    /// The lowest timestamp of those writes.
+    pub first_ts: Timestamp,
+    /// The highest.
+    pub last_ts: Timestamp,
+    /// The damage.
+    pub cause: Error,
+}
+
+impl Options {
+    /// Copies what is readable of the database in `from` into a new one in `to`, which must be absent
+    /// or empty, and says what may be missing. `from` is only read, and should have no writer.
+    pub fn salvage(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<SalvageReport> {
+        self.check()?;
+        let source = Tables::new(self.fs.clone(), from.as_ref(), &self.config, false);
+        let mut names: Vec<_> =
+            source.dir.list()?.iter().filter_map(|name| FileName::parse(name)).collect();
+        names.sort_unstable();
+        let mut report = SalvageReport::default();
+        let (old, found) = match read_manifest(&source.dir)
+            .and_then(|bytes| Manifest::decode(&bytes, &source, None))
+        {
+            Ok(manifest) => (manifest.clone(), manifest.tables().cloned().collect()),
+            Err(cause @ Error::Corruption { .. }) => report.guess_manifest(&source, &names, cause),
+            Err(error) => return Err(error),
+        };
+        let unused_number = names.last().map_or(1, |name| name.number + 1).max(old.next_number);
+        let target = Target::create(self.fs.clone(), to.as_ref(), &self.config, unused_number)?;
+
+        let with_role = |role| found.iter().filter(move |table| table.meta.role == role);
+        let levels = report.save_versions(with_role(Role::Data), &target)?;
+        let range_deletes = report.save_range_deletes(with_role(Role::RangeDeletes))?;
+        let times = report.save_times(&old.times);
+        let tree = Tree::new(
+            Manifest { levels, times, ..old.clone() },
+            range_deletes,
+            self.config.memtable_bytes,
+        );
+        report.save_logs(&old, &tree);
+        target.finish(&tree.view(), report.latest_ts, false)?;
+        Ok(report)
+    }
+}
+
+impl SalvageReport {
+    /// Without the manifest, every file is taken to be in use, and nothing can be vouched for: pins
+    /// and times are gone, and a table that had been replaced may bring deleted keys back.
+    fn guess_manifest(
+        &mut self,
+        source: &Tables,
+        names: &[FileName],
+        cause: Error,
+    ) -> (Manifest, Vec<Arc<Table>>) {
+        self.lose_all_keys(0, Timestamp::MAX, cause);
+        let (mut manifest, mut found) =
+            (Manifest { retention: Retention::Forever, ..Manifest::default() }, Vec::new());
+        for file in names.iter().map(|&name| source.dir.adopt(name)) {
+            match file.name.kind {
+                FileKind::Log => manifest.logs.push(LogRecord { file, closed_len: 0 }),
+                FileKind::Table => match Table::from_file(file, source) {
+                    // An ingested table's timestamp was in the manifest. The earliest does least harm.
+                    Ok(table) if table.meta.max_ts == 0 => found.push(table.ingested_at(1)),
+                    Ok(table) => found.push(table),
+                    Err(cause) => self.lose_all_keys(0, Timestamp::MAX, cause),
+                },
+            }
+        }
+        let metas =
+            || found.iter().map(|table| &table.meta).filter(|meta| meta.role != Role::Times);
+        manifest.oldest_ts = metas().map(|meta| meta.swept_ts).max().unwrap_or(0);
+        manifest.flushed_ts =
+            metas().map(|meta| meta.max_ts).fold(manifest.oldest_ts, Timestamp::max);
+        (manifest, found)
+    }
+
+    /// Copies the sound blocks of each table, then merges the copies into one run.
+    fn save_versions<'a>(
+        &mut self,
+        tables: impl Iterator<Item = &'a Arc<Table>>,
+        target: &Target,
+    ) -> Result<Levels> {
+        let mut copies = Vec::new();
+        for table in tables {
+            let mut copy = target.run_writer();
+            self.lose(table.walk(|entry| copy.add(entry))?);
+            copies.push(RunCursor::new(
+                SortedRun::new(copy.finish()?),
+                &KeyRange::default(),
+                ReadPlan::UNCACHED,
+            ));
+        }
+        let (mut versions, mut run, mut last_ts) = (Merge::new(copies), target.run_writer(), 0);
+        versions.seek_first()?;
+        while let Some(entry @ Entry { key, ts, .. }) = versions.entry() {
+            if run.last_key() != Some(key) || ts != last_ts {
+                run.add(entry)?;
+                (self.versions, last_ts) = (self.versions + 1, ts);
+            }
+            versions.next()?;
+        }
+        Ok(Levels::new(run.finish()?.into_iter().map(|table| (Slot::level(LAST_LEVEL), table))))
+    }
+
+    fn save_range_deletes<'a>(
+        &mut self,
+        tables: impl Iterator<Item = &'a Arc<Table>>,
+    ) -> Result<RangeDeletes> {
+        let mut all = Vec::new();
+        for table in tables {
+            let (deletes, damage) = RangeDeletes::read_what_is_sound(table)?;
+            all.extend(deletes);
+            // The table's own keys are serial numbers, and say nothing of which ranges are gone.
+            self.lose(damage.into_iter().map(|damage| {
+                if damage.keys.is_empty() {
+                    damage
+                } else {
+                    Damage { keys: KeyRange::default(), ..damage }
+                }
+            }));
+        }
+        all.sort_by_key(|delete| delete.ts);
+        Ok(RangeDeletes::new(all))
+    }
+
+    /// Keeps the times after the last damaged table. Across a hole, lookups would give wrong ones.
+    fn save_times(&mut self, times: &[Arc<Table>]) -> Vec<Arc<Table>> {
+        let mut kept = Vec::new();
+        for table in times {
+            match table.check().into_iter().next() {
+                Some(cause) => {
+                    self.lose([Damage {
+                        keys: KeyRange::from(""..""),
+                        min_ts: 0,
+                        max_ts: 0,
+                        cause,
+                    }]);
+                    kept.clear();
+                }
+                None => kept.push(table.clone()),
+            }
+        }
+        kept
+    }
+
+    /// Takes every intact commit. The chain between them shows exactly which are missing.
+    fn save_logs(&mut self, old: &Manifest, tree: &Tree) {
+        let (mut last, mut holes, mut problems) = (old.flushed_ts, Vec::new(), Vec::new());
+        // Whether damage may have taken commits that no later one testifies to.
+        let mut open_ended = false;
+        for log in &old.logs {
+            let (before, mut end) = (last, 0);
+            let found = wal::walk(&log.file, log.closed_len, |commit| {
+                if commit.stamp.ts > last {
+                    holes.extend((commit.stamp.previous > last).then(|| {
+                        (last + 1, commit.stamp.previous, log.file.path(), commit.extent.start)
+                    }));
+                    tree.apply(commit.stamp, &commit.writes, 0);
+                    self.versions += commit.writes.entries(0).len() as u64;
+                    (last, end) = (commit.stamp.ts, commit.extent.end);
+                }
+            });
+            let is_past_the_last_commit = |problem: &Error| !matches!(problem, Error::Corruption { offset, .. } if *offset < end);
+            open_ended = open_ended && last == before || found.iter().any(is_past_the_last_commit);
+            problems.extend(found);
+        }
+        let mut problems = problems.into_iter();
+        let last_problem = problems.clone().next_back();
+        for (first_ts, last_ts, file, offset) in holes {
+            let cause = problems.next().unwrap_or_else(|| {
+                Error::corruption(&file, offset, "commits are missing before this one")
+            });
+            self.lose_all_keys(first_ts, last_ts, cause);
+        }
+        self.latest_ts = last.max(old.durable_ts());
+        if open_ended || last < self.latest_ts {
+            let file = old.logs.last().map(|log| log.file.path()).unwrap_or_default();
+            let cause = last_problem.unwrap_or_else(|| {
+                Error::corruption(&file, 0, "the log ends before a pinned commit")
+            });
+            self.lose_all_keys(last.saturating_add(1), Timestamp::MAX, cause);
+        }
+    }
+
+    fn lose(&mut self, damage: impl IntoIterator<Item = Damage>) {
+        let loss = |Damage { keys, min_ts, max_ts, cause }| Loss {
+            keys,
+            first_ts: min_ts,
+            last_ts: max_ts,
+            cause,
+        };
+        self.losses.extend(damage.into_iter().map(loss));
+    }
+
+    fn lose_all_keys(&mut self, min_ts: Timestamp, max_ts: Timestamp, cause: Error) {
+        self.lose([Damage { keys: KeyRange::default(), min_ts, max_ts, cause }]);
+    }
+}

@@ -1,0 +1,217 @@
+//! What the database holds and what it has been doing.
+
+use std::time::Duration;
+
+use crate::compaction;
+use crate::config::{Retention, Strategy};
+use crate::db::Db;
+use crate::error::Result;
+use crate::key::Timestamp;
+use crate::manifest::{LAST_LEVEL, Levels};
+use crate::mvcc::{ReaderInfo, ReaderKind};
+
+/// A database's state and counters. Counters start at 0 on each open.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Stats {
+    /// See [`Db::latest_ts`].
+    pub latest_ts: Timestamp,
+    /// See [`Db::durable_ts`].
+    pub durable_ts: Timestamp,
+    /// See [`Db::oldest_ts`].
+    pub oldest_ts: Timestamp,
+    /// The timestamp from which all history is being kept.
+    pub horizon: Timestamp,
+    /// See [`Db::watermark`].
+    pub watermark: Timestamp,
+    /// Why the watermark is no higher.
+    pub watermark_holder: WatermarkHolder,
+    /// The stored retention.
+    pub retention: Retention,
+    /// The stored compaction strategy.
+    pub strategy: Strategy,
+
+    /// Stored versions of keys, in memory and in tables. Deletes and range deletes count.
+    pub versions: u64,
+    /// Stored range deletes.
+    pub range_deletes: u64,
+    /// The size of the tables and logs in use.
+    pub disk_bytes: u64,
+    /// The logs' part of `disk_bytes`.
+    pub wal_bytes: u64,
+    /// The size of the writes that are not yet in tables.
+    pub memtable_bytes: u64,
+    /// The memory in use for cached blocks, indexes and filters.
+    pub cache_bytes: u64,
+    /// Every level, from 0 down, empty ones included.
+    pub levels: Vec<LevelStats>,
+
+    /// Open transactions.
+    pub open_transactions: u64,
+    /// Open snapshots, scans, feeds and transactions.
+    pub open_readers: u64,
+    /// The open reader with the lowest timestamp.
+    pub oldest_reader: Option<ReaderInfo>,
+
+    /// Commits made.
+    pub commits: u64,
+    /// Commits and locked reads refused with a conflict.
+    pub conflicts: u64,
+    /// Lock requests that had to wait.
+    pub lock_waits: u64,
+    /// Deadlocks broken.
+    pub deadlocks: u64,
+    /// How long writers have been held back for flushes and compactions, added over all writers.
+    pub stall_time: Duration,
+
+    /// Bytes written to logs.
+    pub wal_bytes_written: u64,
+    /// Syncs of the log.
+    pub wal_syncs: u64,
+    /// Memtables flushed.
+    pub flushes: u64,
+    /// Bytes of the tables that flushes wrote.
+    pub flush_bytes_written: u64,
+    /// Compactions finished.
+    pub compactions: u64,
+    /// Bytes of the tables that compactions read.
+    pub compaction_bytes_read: u64,
+    /// Bytes of the tables that compactions wrote.
+    pub compaction_bytes_written: u64,
+    /// How long compactions took.
+    pub compaction_time: Duration,
+    /// Versions that flushes and compactions dropped.
+    pub versions_dropped: u64,
+    /// Blocks, indexes and filters that reads wanted and the cache did not have.
+    pub cache_misses: u64,
+}
+
+/// One level of the tree.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LevelStats {
+    /// Its number. New tables enter at 0.
+    pub level: u8,
+    /// Its sorted runs. A read looks into at most one table of each; only level 0 can have several.
+    pub runs: u64,
+    /// Its tables.
+    pub tables: u64,
+    /// Their size on disk.
+    pub bytes: u64,
+    /// The versions in them.
+    pub versions: u64,
+}
+
+/// What keeps the watermark where it is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum WatermarkHolder {
+    /// Nothing but the retention.
+    Retention,
+    /// The pin of this name.
+    Pin(String),
+    /// An open reader.
+    Reader(ReaderInfo),
+}
+
+/// What the stored bytes are for, estimated from a sample of each table and memtable.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Space {
+    /// The latest state.
+    pub live_bytes: u64,
+    /// Earlier versions and deletes that retention, a pin or a reader still needs.
+    pub history_bytes: u64,
+    /// What the next compaction may drop.
+    pub garbage_bytes: u64,
+}
+
+impl Db {
+    /// The state and the counters, from memory.
+    pub fn stats(&self) -> Stats {
+        let engine = &self.engine;
+        let (view, metrics) = (engine.tree.view_owned(), &engine.metrics);
+        let manifest = &view.manifest;
+        let audience = engine.readers.audience();
+        let watermark = audience.watermark();
+        let readers = engine.readers.list();
+        let oldest_reader =
+            readers.iter().min_by_key(|reader| (reader.ts, std::cmp::Reverse(reader.age))).copied();
+        let pin =
+            manifest.pins.iter().find(|(_, pin)| pin.ts == watermark).map(|(name, _)| name.clone());
+        let reader = oldest_reader.filter(|reader| reader.ts == watermark);
+        let holder = pin.map(WatermarkHolder::Pin).or(reader.map(WatermarkHolder::Reader));
+
+        let levels = level_stats(&manifest.levels);
+        let range_deletes = view.range_deletes.len() as u64;
+        let wal_bytes = view.memtables().map(|memtable| memtable.log_bytes()).sum();
+        Stats {
+            latest_ts: self.latest_ts(),
+            durable_ts: self.durable_ts(),
+            oldest_ts: self.oldest_ts(),
+            horizon: audience.horizon(),
+            watermark,
+            watermark_holder: holder
+                .filter(|_| watermark < engine.readers.retention_horizon())
+                .unwrap_or(WatermarkHolder::Retention),
+            retention: manifest.retention,
+            strategy: manifest.strategy,
+            versions: range_deletes
+                + view.memtables().map(|memtable| memtable.versions()).sum::<u64>()
+                + levels.iter().map(|level| level.versions).sum::<u64>(),
+            range_deletes,
+            disk_bytes: wal_bytes + manifest.tables().map(|table| table.meta.size).sum::<u64>(),
+            wal_bytes,
+            memtable_bytes: view.memtables().map(|memtable| memtable.bytes() as u64).sum(),
+            cache_bytes: engine.tables.cache.bytes(),
+            levels,
+            open_transactions: readers
+                .iter()
+                .filter(|reader| reader.kind == ReaderKind::Transaction)
+                .count() as u64,
+            open_readers: readers.len() as u64,
+            oldest_reader,
+            commits: metrics.commits.get(),
+            conflicts: metrics.conflicts.get(),
+            lock_waits: metrics.lock_waits.get(),
+            deadlocks: metrics.deadlocks.get(),
+            stall_time: metrics.stall_time.duration(),
+            wal_bytes_written: metrics.wal_bytes_written.get(),
+            wal_syncs: metrics.wal_syncs.get(),
+            flushes: metrics.flushes.get(),
+            flush_bytes_written: metrics.flush_bytes_written.get(),
+            compactions: metrics.compactions.get(),
+            compaction_bytes_read: metrics.compaction_bytes_read.get(),
+            compaction_bytes_written: metrics.compaction_bytes_written.get(),
+            compaction_time: metrics.compaction_time.duration(),
+            versions_dropped: metrics.versions_dropped.get(),
+            cache_misses: engine.tables.cache.misses.get(),
+        }
+    }
+
+    /// Estimates how much is live data, history and garbage. It reads a few blocks of every table.
+    pub fn space(&self) -> Result<Space> {
+        self.engine.health.check_open()?;
+        self.engine.readers.read_clock()?;
+        let audience = self.engine.readers.audience();
+        let shares = compaction::survey_all(&self.engine.tree.view_owned(), &audience)?;
+        Ok(Space {
+            live_bytes: shares.live,
+            history_bytes: shares.history,
+            garbage_bytes: shares.garbage,
+        })
+    }
+}
+
+fn level_stats(levels: &Levels) -> Vec<LevelStats> {
+    let mut stats: Vec<_> =
+        (0..=LAST_LEVEL).map(|level| LevelStats { level, ..LevelStats::default() }).collect();
+    for run in levels.runs() {
+        let level = &mut stats[usize::from(run.slot.level)];
+        level.runs += 1;
+        level.tables += run.tables().len() as u64;
+        level.bytes += run.bytes;
+        level.versions += run.tables().iter().map(|table| table.meta.versions).sum::<u64>();
+    }
+    stats
+}

@@ -1,0 +1,106 @@
+//! A new database, put together from the parts of another.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use crate::config::Config;
+use crate::error::{Error, Result};
+use crate::fs::{Fs, INCOMPLETE, StoredFile};
+use crate::iter::Merge;
+use crate::key::Timestamp;
+use crate::manifest::{Manifest, Slot};
+use crate::table::{RunWriter, Tables};
+use crate::tree::{RangeDeletes, View, append_times, memtable_sources};
+
+const COPY_BUFFER_BYTES: u64 = 1 << 20;
+
+/// Until [`finish`](Self::finish) has done, the directory carries a mark that makes opening it fail.
+pub(super) struct Target {
+    pub tables: Tables,
+    table_bytes: u64,
+    /// The source's files keep their numbers, which are all below this.
+    first_own_number: u64,
+}
+
+impl Target {
+    pub(super) fn create(
+        fs: Arc<dyn Fs>,
+        path: &Path,
+        config: &Config,
+        first_own_number: u64,
+    ) -> Result<Self> {
+        let tables = Tables::new(fs, path, config, false);
+        let dir = &tables.dir;
+        if !dir.list()?.is_empty() {
+            return Err(Error::TargetNotEmpty { path: path.to_owned() });
+        }
+        dir.create_durably()?;
+        dir.create(INCOMPLETE)?;
+        dir.sync()?;
+        dir.skip_numbers_below(first_own_number);
+        Ok(Self { tables, table_bytes: config.sizes().table, first_own_number })
+    }
+
+    pub(super) fn run_writer(&self) -> RunWriter {
+        RunWriter::new(self.tables.clone(), self.table_bytes)
+    }
+
+    /// Makes the target hold `view` up to `ts`, with everything in tables. The source's tables are
+    /// shared by hard links if `link` and the filesystem allow.
+    pub(super) fn finish(self, view: &View, ts: Timestamp, link: bool) -> Result<()> {
+        let mut manifest =
+            Manifest { logs: Vec::new(), flushed_ts: ts, ..Manifest::clone(&view.manifest) };
+        let mut run = self.run_writer();
+        let mut versions = Merge::new(
+            view.memtables().flat_map(|memtable| memtable_sources(memtable, 0, ts)).collect(),
+        );
+        versions.seek_first()?;
+        while let Some(entry) = versions.entry() {
+            if entry.ts <= ts {
+                run.add(entry)?;
+            }
+            versions.next()?;
+        }
+        manifest.levels.replace(&[], Slot::top(ts), &run.finish()?);
+        let marks = view.memtables().rev().flat_map(|memtable| memtable.with_marks(<[_]>::to_vec));
+        let marks: Vec<_> = marks.filter(|mark| mark.ts <= ts).collect();
+        manifest.flushed_time = marks.last().map_or(manifest.flushed_time, |mark| mark.time);
+        append_times(&mut manifest.times, &marks, manifest.oldest_ts, &self.tables)?;
+        manifest.range_deletes =
+            RangeDeletes::write(view.range_deletes.between(0, ts), &self.tables)?;
+
+        for table in
+            manifest.tables().filter(|table| table.file.name.number < self.first_own_number)
+        {
+            if !(link && self.link(&table.file)) {
+                self.copy(&table.file, table.meta.size)?;
+            }
+        }
+        let dir = &self.tables.dir;
+        dir.purge()?;
+        manifest.write(dir)?;
+        dir.remove(INCOMPLETE)?;
+        dir.sync()
+    }
+
+    fn link(&self, file: &StoredFile) -> bool {
+        let linked =
+            self.tables.dir.fs.hard_link(&file.path(), &self.tables.dir.path_of(file.name));
+        linked
+            .inspect_err(
+                |error| tracing::debug!(%error, name = %file.name, "cannot link, so copying"),
+            )
+            .is_ok()
+    }
+
+    fn copy(&self, file: &StoredFile, size: u64) -> Result<()> {
+        let (from, to) = (file.handle()?, self.tables.dir.create(file.name)?);
+        let mut buffer = vec![0; size.min(COPY_BUFFER_BYTES) as usize];
+        for offset in (0..size).step_by(COPY_BUFFER_BYTES as usize) {
+            let part = &mut buffer[..(size - offset).min(COPY_BUFFER_BYTES) as usize];
+            from.read_exact(part, offset)?;
+            to.write_all(part, offset)?;
+        }
+        to.sync()
+    }
+}

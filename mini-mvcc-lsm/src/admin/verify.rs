@@ -1,0 +1,168 @@
+//! Checking every stored byte.
+
+use std::collections::HashSet;
+use std::path::Path;
+
+use crate::db::{Db, Options};
+use crate::error::{Error, Result};
+use crate::fs::{FileKind, FileName, MANIFEST};
+use crate::iter::{Merge, RunCursor};
+use crate::manifest::{LogRecord, Manifest};
+use crate::range::KeyRange;
+use crate::recovery::{Replay, read_manifest};
+use crate::table::{ReadPlan, Role, Table, Tables};
+use crate::wal;
+
+/// A writer can make a check fail by removing a file. It is then repeated, up to this often.
+const MOST_ROUNDS: usize = 200;
+
+/// What [`Db::verify`] found.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct VerifyReport {
+    /// The files that were checked.
+    pub files: u64,
+    /// Their size.
+    pub bytes: u64,
+    /// The puts and deletes in the sound ones.
+    pub versions: u64,
+    /// Everything that is wrong.
+    pub problems: Vec<Error>,
+}
+
+impl VerifyReport {
+    /// Whether nothing is wrong.
+    pub fn is_ok(&self) -> bool {
+        self.problems.is_empty()
+    }
+}
+
+impl Db {
+    /// Reads every file from disk, checks each checksum and the order within and between tables, and
+    /// lists all that is wrong. Writes go on meanwhile.
+    pub fn verify(&self) -> Result<VerifyReport> {
+        self.engine.health.check_open()?;
+        verify(&Tables::new(
+            self.engine.tables.dir.fs.clone(),
+            self.path(),
+            &self.engine.config,
+            true,
+        ))
+    }
+}
+
+impl Options {
+    /// [`Db::verify`] for a database that may be too damaged to open. It takes no lock and writes
+    /// nothing.
+    pub fn verify(&self, path: impl AsRef<Path>) -> Result<VerifyReport> {
+        self.check()?;
+        verify(&Tables::new(self.fs.clone(), path.as_ref(), &self.config, true))
+    }
+}
+
+fn verify(tables: &Tables) -> Result<VerifyReport> {
+    let mut sound = HashSet::new();
+    let mut last_problems = Vec::new();
+    for _ in 0..MOST_ROUNDS {
+        let manifest = read_manifest(&tables.dir)
+            .and_then(|bytes| Ok((Manifest::decode(&bytes, tables, None)?, bytes)));
+        let (mut report, bytes) = match manifest {
+            Ok((manifest, bytes)) => (check_all(&manifest, &mut sound), bytes),
+            Err(error @ Error::Corruption { .. }) => return check_without_manifest(tables, error),
+            Err(error) => return Err(error),
+        };
+        report.bytes += bytes.len() as u64;
+        // A race with the writer does not give the same problems twice.
+        let problems: Vec<_> = report.problems.iter().map(Error::to_string).collect();
+        if report.is_ok() || problems == last_problems {
+            report.problems = report.problems.into_iter().map(Error::when_nothing_moved).collect();
+            return Ok(report);
+        }
+        last_problems = problems;
+    }
+    Err(Error::Stale { file: tables.dir.path().to_owned() })
+}
+
+/// Tables in `sound` have passed in an earlier round.
+fn check_all(manifest: &Manifest, sound: &mut HashSet<FileName>) -> VerifyReport {
+    let mut report =
+        VerifyReport { files: 1 + manifest.files().count() as u64, ..VerifyReport::default() };
+    // Opened before the slow part, so that they stay readable. A failure shows again in its turn.
+    let replay = Replay::new(manifest);
+    manifest.tables().for_each(|table| drop(table.file.handle()));
+    manifest.logs.iter().for_each(|log| report.add_log(log));
+    if report.is_ok() {
+        report.problems.extend(replay.and_then(|mut replay| replay.advance(|_| ())).err());
+    }
+    let log_problems = report.problems.len();
+    manifest.tables().for_each(|table| report.add_table(table, sound));
+    if report.problems.len() == log_problems {
+        report.problems.extend(check_order_of_runs(manifest).err());
+    }
+    report
+}
+
+fn check_without_manifest(tables: &Tables, problem: Error) -> Result<VerifyReport> {
+    let mut report = VerifyReport { files: 1, problems: vec![problem], ..VerifyReport::default() };
+    let mut names: Vec<_> =
+        tables.dir.list()?.iter().filter_map(|name| FileName::parse(name)).collect();
+    names.sort_unstable();
+    for name in names {
+        report.files += 1;
+        let file = tables.dir.adopt(name);
+        match name.kind {
+            FileKind::Log => report.add_log(&LogRecord { file, closed_len: 0 }),
+            FileKind::Table => match Table::from_file(file, tables) {
+                Ok(table) => report.add_table(&table, &mut HashSet::new()),
+                Err(error) => report.problems.push(error),
+            },
+        }
+    }
+    Ok(report)
+}
+
+impl VerifyReport {
+    fn add_table(&mut self, table: &Table, sound: &mut HashSet<FileName>) {
+        self.bytes += table.meta.size;
+        let problems = if sound.contains(&table.file.name) { Vec::new() } else { table.check() };
+        if problems.is_empty() {
+            sound.insert(table.file.name);
+            self.versions += if table.meta.role == Role::Data { table.meta.versions } else { 0 };
+        }
+        self.problems.extend(problems);
+    }
+
+    fn add_log(&mut self, log: &LogRecord) {
+        let problems = wal::walk(&log.file, log.closed_len, |commit| {
+            self.bytes += commit.extent.end - commit.extent.start;
+            self.versions += commit.writes.entries(0).len() as u64;
+        });
+        self.problems.extend(problems);
+    }
+}
+
+/// Checks that no version lies beneath an older one of its key, or is stored twice.
+fn check_order_of_runs(manifest: &Manifest) -> Result<()> {
+    let runs = manifest.levels.runs();
+    let mut versions = Merge::new(
+        runs.iter()
+            .map(|run| RunCursor::new(run.sorted.clone(), &KeyRange::default(), ReadPlan::UNCACHED))
+            .collect(),
+    );
+    let (mut key, mut newer) = (Vec::new(), None);
+    versions.seek_first()?;
+    while let Some((entry, run)) = versions.entry().zip(versions.source()) {
+        if entry.key == key
+            && newer.is_some_and(|(newer_ts, newer_run)| newer_ts == entry.ts || newer_run > run)
+        {
+            let file = runs[run]
+                .table_for(entry.key)
+                .map_or_else(|| MANIFEST.into(), |table| table.file.path());
+            return Err(Error::corruption(&file, 0, "a version lies above a newer one of its key"));
+        }
+        entry.key.clone_into(&mut key);
+        newer = Some((entry.ts, run));
+        versions.next()?;
+    }
+    Ok(())
+}

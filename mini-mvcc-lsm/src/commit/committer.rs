@@ -1,0 +1,209 @@
+//! Admitting commits to the pipeline: room, locks and conflicts.
+//!
+//! A commit looks at the locks while it holds the head, and whoever takes a lock passes through the
+//! head afterwards. So either the commit sees the lock, or the locker sees the commit.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::locks::{Locks, Owner};
+use super::throttle::{Pressure, Throttle};
+use super::{LockMode, Payload, Pipeline, Request, Validation, validate};
+use crate::batch::WriteBatch;
+use crate::clock::{Stopwatch, to_millis};
+use crate::compaction::Workshop;
+use crate::config::{Config, Durability};
+use crate::error::{ConflictKind, Error, Result};
+use crate::key::Timestamp;
+use crate::metrics::Counter;
+use crate::mvcc::Frontier;
+
+/// A check of more keys than this is mostly done before taking the head.
+const FEW_KEYS: usize = 16;
+
+pub(crate) struct Committer {
+    pipeline: Arc<Pipeline>,
+    locks: Locks,
+    throttle: Throttle,
+    shop: Workshop,
+    frontier: Arc<Frontier>,
+    owner_ids: Arc<Counter>,
+    config: Config,
+}
+
+impl Committer {
+    pub(crate) fn new(
+        pipeline: Arc<Pipeline>,
+        shop: Workshop,
+        frontier: Arc<Frontier>,
+        owner_ids: Arc<Counter>,
+        config: Config,
+    ) -> Self {
+        let locks = Locks::new(shop.health.clone(), shop.metrics.clone());
+        Self { pipeline, locks, throttle: Throttle::default(), shop, frontier, owner_ids, config }
+    }
+
+    pub(crate) fn write(&self, batch: WriteBatch, ts: Option<Timestamp>) -> Result<Timestamp> {
+        let request = Request {
+            ts,
+            time: batch.time.map(to_millis),
+            durability: batch.durability,
+            ..Request::default()
+        };
+        self.commit(Payload::Writes(&batch.into_writes()?), &request)
+    }
+
+    pub(crate) fn commit(&self, payload: Payload<'_>, request: &Request<'_>) -> Result<Timestamp> {
+        match payload {
+            Payload::Writes(writes) => self.wait_for_room(writes.point_bytes())?,
+            // Leaves little for the flush that has to happen while other writers wait.
+            Payload::Tables(_) => self.pipeline.flush()?,
+        }
+        let outcome = match self.attempt(payload, request, request.owner.map(|owner| owner.id)) {
+            Ok(Attempt::Committed(ts)) => Ok(ts),
+            Ok(Attempt::Blocked(key)) => self.commit_past_locks(payload, request, key),
+            Err(error) => Err(error),
+        };
+        outcome
+            .inspect(|_| self.shop.metrics.commits.add(1))
+            .map_err(|error| self.settle_conflict(error))
+    }
+
+    /// Takes a lock, and returns once every write that got to the key before it is published.
+    pub(crate) fn lock(&self, owner: &Owner, key: &[u8], mode: LockMode) -> Result<()> {
+        self.locks.acquire(owner, Bytes::copy_from_slice(key), mode)?;
+        let (stamped, latest) = (self.pipeline.stamped(), self.frontier.latest());
+        let pending = if latest < stamped {
+            self.shop.tree.view().last_write(key, latest, stamped)?
+        } else {
+            None
+        };
+        pending.map_or(Ok(()), |ts| self.pipeline.await_published(ts))
+    }
+
+    pub(crate) fn unlock_all(&self, owner: &Owner) {
+        self.locks.release_all(owner.id);
+    }
+
+    /// Fails with a conflict if `key` has been written since `read_ts`.
+    pub(crate) fn check_unchanged(&self, key: &[u8], read_ts: Timestamp) -> Result<()> {
+        validate::check_key(&self.shop.tree.view(), key, read_ts, ConflictKind::Write)
+            .map_err(|error| self.settle_conflict(error))
+    }
+
+    pub(crate) fn wake_lock_waiters(&self) {
+        self.locks.wake_everyone();
+    }
+
+    #[inline]
+    fn attempt(
+        &self,
+        payload: Payload<'_>,
+        request: &Request<'_>,
+        owner: Option<u64>,
+    ) -> Result<Attempt> {
+        let checked = request
+            .validation
+            .map(|validation| self.check_ahead(payload, validation))
+            .transpose()?;
+        let turn = self.pipeline.turn()?;
+        if let Some(key) = self.locks.obstacle(payload, owner)? {
+            return Ok(Attempt::Blocked(key));
+        }
+        if let Some((validation, checked)) = request.validation.zip(checked)
+            && checked < turn.stamped()
+        {
+            validate::check(&self.shop.tree.view(), payload, &validation.reads, checked)?;
+        }
+        let sync = request.durability.unwrap_or(self.config.durability) == Durability::Sync;
+        turn.commit(payload, request, sync).map(Attempt::Committed)
+    }
+
+    /// Does the slow part of a check before other writers have to wait for it. Returns the timestamp
+    /// up to which there is no conflict.
+    fn check_ahead(
+        &self,
+        payload: Payload<'_>,
+        Validation { read_ts, reads }: &Validation,
+    ) -> Result<Timestamp> {
+        let latest = self.frontier.latest();
+        let view = self.shop.tree.view();
+        let is_small = matches!(payload, Payload::Writes(writes)
+            if writes.entries(0).len() + reads.keys.len() <= FEW_KEYS && writes.ranges.is_empty() && reads.ranges.is_empty());
+        if latest == *read_ts || is_small && view.manifest.flushed_ts <= *read_ts {
+            return Ok(*read_ts);
+        }
+        validate::check(&view, payload, reads, *read_ts).map(|()| latest)
+    }
+
+    /// Queues for each locked key like anyone else, which makes the wait fair and shows it to
+    /// deadlock detection.
+    #[cold]
+    fn commit_past_locks(
+        &self,
+        payload: Payload<'_>,
+        request: &Request<'_>,
+        mut key: Bytes,
+    ) -> Result<Timestamp> {
+        // A plain write has read nothing, so in a deadlock it can always give way and try again.
+        let plain = || Owner {
+            id: self.owner_ids.next(),
+            age: u64::MAX,
+            timeout: self.config.lock_timeout,
+        };
+        let (owner, started) = (request.owner.unwrap_or_else(plain), Stopwatch::start());
+        let outcome = loop {
+            let timeout = started.remaining(owner.timeout).unwrap_or(Duration::ZERO);
+            match self.locks.acquire(&Owner { timeout, ..owner }, key, LockMode::Exclusive) {
+                Err(Error::Deadlock { .. }) if request.owner.is_none() => self.unlock_all(&owner),
+                Err(error) => break Err(error),
+                Ok(()) => {}
+            }
+            match self.attempt(payload, request, Some(owner.id)) {
+                Ok(Attempt::Blocked(next)) => key = next,
+                Ok(Attempt::Committed(ts)) => break Ok(ts),
+                Err(error) => break Err(error),
+            }
+        };
+        self.unlock_all(&owner);
+        outcome
+    }
+
+    /// Holds a conflict back until the winner is visible. A retry before that would only lose again.
+    #[cold]
+    fn settle_conflict(&self, error: Error) -> Error {
+        let Error::Conflict { ts, .. } = error else { return error };
+        self.shop.metrics.conflicts.add(1);
+        self.pipeline.await_published(ts).err().unwrap_or(error)
+    }
+
+    #[inline]
+    fn wait_for_room(&self, bytes: usize) -> Result<()> {
+        let pressure = Pressure::of(&self.shop.tree.view(), self.shop.sizes.memtable);
+        if pressure == Pressure::None {
+            return Ok(());
+        }
+        self.shop.health.check_writable()?;
+        let started = Stopwatch::start();
+        match pressure {
+            Pressure::Full => _ = self.pipeline.flusher.flush_frozen()?,
+            Pressure::NanosPerByte(rate) if self.config.background_threads => {
+                match self.throttle.charge(bytes + 32, rate) {
+                    Duration::ZERO => return Ok(()),
+                    delay => std::thread::sleep(delay),
+                }
+            }
+            _ => return Ok(()),
+        }
+        self.shop.metrics.stall_time.add_duration(started.elapsed());
+        Ok(())
+    }
+}
+
+enum Attempt {
+    Committed(Timestamp),
+    /// Someone else holds the lock on this key.
+    Blocked(Bytes),
+}

@@ -1,0 +1,22 @@
+//! The commit path: wait for room and for locks, validate, take a timestamp, append one record,
+//! insert, sync, publish.
+//!
+//! Locks are taken in this order: the pipeline's head, the spare log or the flusher's turn, the
+//! catalog, the tree. The lock table and the readers are leaves.
+
+mod committer;
+mod lock_table;
+mod locks;
+mod logs;
+mod pipeline;
+mod request;
+mod sync_group;
+mod throttle;
+mod validate;
+
+pub(crate) use committer::Committer;
+pub use lock_table::LockMode;
+pub(crate) use locks::Owner;
+pub(crate) use logs::Logs;
+pub(crate) use pipeline::Pipeline;
+pub(crate) use request::{Payload, ReadKey, Reads, Request, Validation};

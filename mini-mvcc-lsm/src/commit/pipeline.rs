@@ -1,0 +1,285 @@
+//! Putting commits in order.
+//!
+//! A commit takes the head, and under it gets its timestamp, goes into the log and goes into the
+//! tree. So whoever holds the head finds every stamped commit in the tree, published or not. Waiting
+//! for a sync happens after the head is let go.
+
+use std::sync::Arc;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::sync_group::SyncGroup;
+use super::{Logs, Payload, Request};
+use crate::batch::Writes;
+use crate::clock::{Clock, to_millis};
+use crate::compaction::{Flusher, Workshop};
+use crate::error::{Error, Result};
+use crate::key::{Stamp, Timestamp};
+use crate::mvcc::Frontier;
+use crate::wal::{self, LogFile};
+
+/// A longer log is flushed on closing, so that the next open has little to replay. A shorter one is
+/// appended to, so that short runs do not each leave a table.
+const KEPT_LOG_BYTES: u64 = 128 << 10;
+
+pub(crate) struct Pipeline {
+    head: Mutex<Head>,
+    /// The frozen memtable's last timestamp, log and log length. A sync covers that log first.
+    previous_log: Mutex<Option<(Timestamp, Arc<LogFile>, u64)>>,
+    syncs: SyncGroup,
+    pub logs: Logs,
+    pub flusher: Flusher,
+    shop: Workshop,
+    frontier: Arc<Frontier>,
+    clock: Arc<dyn Clock>,
+}
+
+struct Head {
+    log: wal::Writer,
+    last: Stamp,
+    /// Nothing from this commit on may be published before it is synced.
+    last_sync_commit: Timestamp,
+}
+
+/// The head, held.
+pub(super) struct Turn<'a> {
+    pipeline: &'a Pipeline,
+    head: MutexGuard<'a, Head>,
+}
+
+impl Pipeline {
+    /// Goes on after `last`, in `log`.
+    pub(crate) fn new(
+        log: wal::Writer,
+        last: Stamp,
+        logs: Logs,
+        shop: Workshop,
+        frontier: Arc<Frontier>,
+        clock: Arc<dyn Clock>,
+    ) -> Self {
+        let head = Mutex::new(Head { log, last, last_sync_commit: 0 });
+        let flusher = Flusher::new(shop.clone(), frontier.clone());
+        Self {
+            head,
+            previous_log: Mutex::new(None),
+            syncs: SyncGroup::default(),
+            logs,
+            flusher,
+            shop,
+            frontier,
+            clock,
+        }
+    }
+
+    #[inline]
+    pub(super) fn turn(&self) -> Result<Turn<'_>> {
+        let turn = self.turn_regardless();
+        self.shop.health.check_writable().map(|()| turn)
+    }
+
+    /// The last timestamp given out. Every commit up to it is in the tree.
+    pub(super) fn stamped(&self) -> Timestamp {
+        self.head.lock().last.ts
+    }
+
+    pub(crate) fn sync(&self) -> Result<()> {
+        let ts = self.turn()?.stamped();
+        self.sync_through(ts)
+    }
+
+    /// Returns once the stamped commit at `ts` is published.
+    pub(super) fn await_published(&self, ts: Timestamp) -> Result<()> {
+        if self.frontier.latest() >= ts {
+            return Ok(());
+        }
+        let barrier = self.head.lock().last_sync_commit;
+        self.publish_after_sync_of(barrier.min(ts), ts)
+    }
+
+    /// Returns once every commit so far is in tables. Writers go on meanwhile.
+    pub(crate) fn flush(&self) -> Result<()> {
+        let ts = self.turn()?.stamped();
+        while self.shop.tree.view().manifest.flushed_ts < ts {
+            let mut turn = self.turn()?;
+            if turn.can_rotate() && self.shop.tree.view().manifest.flushed_ts < ts {
+                turn.rotate()?;
+            }
+            drop(turn);
+            self.flusher.flush_frozen()?;
+        }
+        self.frontier.mark_stored(ts);
+        self.frontier.publish(ts);
+        Ok(())
+    }
+
+    /// After a failure, moves all that is in memory into tables, and starts afresh in a new log.
+    pub(crate) fn resume(&self) -> Result<()> {
+        let mut turn = self.turn_regardless();
+        self.shop.health.check_open()?;
+        if self.shop.health.check_not_stopped().is_err() {
+            turn.drain()?;
+            self.frontier.publish(turn.stamped());
+            self.shop.health.resume();
+        }
+        Ok(())
+    }
+
+    /// Makes everything durable, and records how long the log is.
+    pub(crate) fn close(&self) -> Result<()> {
+        let mut turn = self.turn_regardless();
+        let shop = &self.shop;
+        shop.health.check_not_stopped()?;
+        self.flusher.flush_frozen()?;
+        if turn.head.log.len() > KEPT_LOG_BYTES {
+            turn.drain()?;
+        }
+        let (ts, log) = (turn.stamped(), &mut turn.head.log);
+        log.trim()?;
+        let (file, len) = log.sync_target();
+        shop.health.guard(|| file.sync(len))?;
+        self.frontier.mark_stored(ts);
+        self.frontier.publish(ts);
+        if matches!(&shop.tree.view().manifest.logs[..], [only] if only.closed_len == len) {
+            return Ok(());
+        }
+        shop.catalog.commit(|manifest| {
+            manifest.logs.retain(|record| record.file.name.number == log.number);
+            manifest.logs.iter_mut().for_each(|record| record.closed_len = len);
+            Ok(())
+        })
+    }
+
+    /// Closes the previous log once nothing in it needs a sync, so that removing it frees its space.
+    pub(crate) fn release_previous_log(&self) {
+        let released = self.previous_log.lock().take_if(|(ts, ..)| self.frontier.is_stored(*ts));
+        drop(released);
+    }
+
+    fn turn_regardless(&self) -> Turn<'_> {
+        Turn { pipeline: self, head: self.head.lock() }
+    }
+
+    fn publish_after_sync_of(&self, barrier: Timestamp, ts: Timestamp) -> Result<()> {
+        if !self.frontier.is_stored(barrier) {
+            self.sync_through(barrier)?;
+        }
+        self.frontier.publish(ts);
+        Ok(())
+    }
+
+    fn sync_through(&self, ts: Timestamp) -> Result<()> {
+        self.syncs
+            .join(|| self.frontier.is_stored(ts), || self.shop.health.guard(|| self.sync_all()))?;
+        self.frontier.publish(ts);
+        Ok(())
+    }
+
+    fn sync_all(&self) -> Result<()> {
+        let head = self.head.lock();
+        // A sync that follows a failed one may report success for pages that the kernel has dropped.
+        self.shop.health.check_not_stopped()?;
+        let (ts, (log, len), previous) =
+            (head.last.ts, head.log.sync_target(), self.previous_log.lock().clone());
+        drop(head);
+        if let Some((_, log, len)) = previous.filter(|(ts, ..)| !self.frontier.is_stored(*ts)) {
+            log.sync(len)?;
+        }
+        log.sync(len)?;
+        self.shop.metrics.wal_syncs.add(1);
+        self.frontier.mark_stored(ts);
+        self.frontier.publish(ts);
+        Ok(())
+    }
+}
+
+impl Turn<'_> {
+    pub(super) fn stamped(&self) -> Timestamp {
+        self.head.last.ts
+    }
+
+    /// Commits, and returns once the commit is published.
+    #[inline]
+    pub(super) fn commit(
+        mut self,
+        payload: Payload<'_>,
+        request: &Request<'_>,
+        sync: bool,
+    ) -> Result<Timestamp> {
+        let pipeline = self.pipeline;
+        let stamp = self.next_stamp(request)?;
+        if let Payload::Tables(_) = payload
+            && pipeline.shop.tree.view().manifest.flushed_ts < self.stamped()
+        {
+            self.drain()?;
+        }
+        // From here on the timestamp is used up, whatever happens.
+        self.head.last = stamp;
+        let stored = match payload {
+            Payload::Writes(writes) => {
+                pipeline.shop.health.guard(|| self.append(stamp, writes, sync))
+            }
+            Payload::Tables(tables) => pipeline.flusher.ingest(tables, stamp),
+        };
+        if stored.is_ok()
+            && pipeline.shop.tree.view().active.bytes() >= pipeline.shop.sizes.memtable
+            && self.can_rotate()
+        {
+            // This commit is not affected. A failure has stopped writes, and the next one reports it.
+            self.rotate()
+                .unwrap_or_else(|error| tracing::warn!(%error, "could not start a new log"));
+        }
+        let barrier = self.head.last_sync_commit;
+        drop(self);
+        match stored.and_then(|()| pipeline.publish_after_sync_of(barrier, stamp.ts)) {
+            Ok(()) => Ok(stamp.ts),
+            Err(Error::Stopped { cause }) => Err(Error::CommitUnknown { ts: stamp.ts, cause }),
+            Err(cause) => Err(Error::CommitUnknown { ts: stamp.ts, cause: Box::new(cause) }),
+        }
+    }
+
+    fn next_stamp(&self, request: &Request<'_>) -> Result<Stamp> {
+        let last = self.head.last;
+        let ts = match request.ts {
+            Some(ts) if ts <= last.ts => return Err(Error::TimestampTaken { ts, latest: last.ts }),
+            Some(ts) => ts,
+            None => last.ts.checked_add(1).ok_or(Error::TimestampsExhausted)?,
+        };
+        let time = request.time.unwrap_or_else(|| to_millis(self.pipeline.clock.now()));
+        Ok(Stamp { ts, previous: last.ts, time: time.max(last.time) })
+    }
+
+    fn append(&mut self, stamp: Stamp, writes: &Writes, sync: bool) -> Result<()> {
+        let shop = &self.pipeline.shop;
+        let size = self.head.log.append(stamp, writes, sync)?;
+        if sync {
+            self.head.last_sync_commit = stamp.ts;
+        }
+        if shop.tree.apply(stamp, writes, size) {
+            shop.signals.tidy.raise();
+        }
+        shop.metrics.wal_bytes_written.add(size);
+        Ok(())
+    }
+
+    fn can_rotate(&self) -> bool {
+        self.pipeline.shop.tree.view().frozen.is_none()
+    }
+
+    /// Freezes the memtable and moves on to a new log.
+    fn rotate(&mut self) -> Result<()> {
+        let Pipeline { shop, logs, previous_log, .. } = self.pipeline;
+        let next = shop.health.guard(|| logs.take())?;
+        shop.tree.freeze(self.head.last, next.number);
+        let (log, len) = std::mem::replace(&mut self.head.log, next).sync_target();
+        *previous_log.lock() = Some((self.stamped(), log, len));
+        shop.signals.flush.raise();
+        Ok(())
+    }
+
+    /// Flushes everything while holding the head, which leaves a new and empty log.
+    fn drain(&mut self) -> Result<()> {
+        self.pipeline.flusher.flush_frozen()?;
+        self.rotate()?;
+        self.pipeline.flusher.flush_frozen().map(drop)
+    }
+}

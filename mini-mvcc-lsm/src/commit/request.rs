@@ -1,0 +1,44 @@
+//! What a commit consists of.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::Owner;
+use crate::batch::Writes;
+use crate::clock::Millis;
+use crate::config::Durability;
+use crate::key::Timestamp;
+use crate::range::KeyRange;
+use crate::table::Table;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Payload<'a> {
+    Writes(&'a Writes),
+    /// A finished run, to be ingested.
+    Tables(&'a [Arc<Table>]),
+}
+
+/// How to commit it. Whatever is left out takes its default.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Request<'a> {
+    pub ts: Option<Timestamp>,
+    pub time: Option<Millis>,
+    pub durability: Option<Durability>,
+    pub validation: Option<&'a Validation>,
+    /// The transaction, whose own locks are no obstacle.
+    pub owner: Option<Owner>,
+}
+
+/// The commit fails if another after `read_ts` wrote to `reads` or to the keys of its [`Writes`].
+pub(crate) struct Validation {
+    pub read_ts: Timestamp,
+    pub reads: Reads,
+}
+
+pub(crate) type ReadKey = SmallVec<[u8; 24]>;
+
+pub(crate) struct Reads {
+    pub keys: Vec<ReadKey>,
+    pub ranges: Vec<KeyRange>,
+}

@@ -1,0 +1,62 @@
+//! Finding conflicts.
+//!
+//! The tree itself is the record of who wrote what, so there is no second one to grow while a
+//! transaction stays open. Only the parts that are newer than the transaction are searched.
+
+use bytes::Bytes;
+
+use super::{Payload, Reads};
+use crate::error::{ConflictKind, Error, Result};
+use crate::key::{Timestamp, first_of};
+use crate::range::KeyRange;
+use crate::table::ReadPlan;
+use crate::tree::View;
+
+/// Fails with a conflict if a commit above `after` wrote to what this one writes or has read.
+pub(super) fn check(
+    view: &View,
+    payload: Payload<'_>,
+    reads: &Reads,
+    after: Timestamp,
+) -> Result<()> {
+    if let Payload::Writes(writes) = payload {
+        writes
+            .entries(0)
+            .try_for_each(|entry| check_key(view, entry.key, after, ConflictKind::Write))?;
+        writes
+            .ranges
+            .iter()
+            .try_for_each(|range| check_range(view, range, after, ConflictKind::Write))?;
+    }
+    reads.keys.iter().try_for_each(|key| check_key(view, key, after, ConflictKind::Read))?;
+    reads.ranges.iter().try_for_each(|range| check_range(view, range, after, ConflictKind::Read))
+}
+
+pub(super) fn check_key(
+    view: &View,
+    key: &[u8],
+    after: Timestamp,
+    kind: ConflictKind,
+) -> Result<()> {
+    view.last_write(key, after, Timestamp::MAX)?.map_or(Ok(()), |ts| conflict(key, ts, kind))
+}
+
+fn check_range(view: &View, range: &KeyRange, after: Timestamp, kind: ConflictKind) -> Result<()> {
+    if let Some((ts, shared)) = view.range_deletes.within(range, after, Timestamp::MAX).next() {
+        return conflict(shared.start(), ts, kind);
+    }
+    let mut versions = view.versions(range, Timestamp::MAX, ReadPlan { after, cached: true });
+    versions.seek(first_of(range.start()))?;
+    while let Some(entry) = versions.entry().filter(|entry| range.ends_after(entry.key)) {
+        if entry.ts > after {
+            return conflict(entry.key, entry.ts, kind);
+        }
+        versions.next()?;
+    }
+    Ok(())
+}
+
+#[cold]
+fn conflict(key: &[u8], ts: Timestamp, kind: ConflictKind) -> Result<()> {
+    Err(Error::Conflict { key: Bytes::copy_from_slice(key), ts, kind })
+}

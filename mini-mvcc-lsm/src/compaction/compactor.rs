@@ -1,0 +1,161 @@
+//! Running compactions.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::plan::Plan;
+use super::sieve::{Sieve, is_buried};
+use super::survey::is_mostly_garbage;
+use super::workshop::{Workshop, totals};
+use super::{pick, pick_to_free};
+use crate::clock::Stopwatch;
+use crate::error::Result;
+use crate::iter::{Leaf, RunCursor, SortedRun};
+use crate::manifest::{LAST_LEVEL, Manifest, Slot};
+use crate::range::KeyRange;
+use crate::table::{ReadPlan, Table};
+
+/// Smaller tables are left to the regular compactions, however much garbage they hold.
+const WORTH_FREEING_BYTES: u64 = 64 << 10;
+
+/// Any thread may compact; they take turns. So while a plan runs, the tree changes only by new runs
+/// on top, and the plan stays valid.
+pub(crate) struct Compactor {
+    shop: Workshop,
+    turn: Mutex<()>,
+}
+
+impl Compactor {
+    pub(crate) fn new(shop: Workshop) -> Self {
+        Self { shop, turn: Mutex::new(()) }
+    }
+
+    /// Runs the compaction that is most due, and says whether there was one.
+    pub(crate) fn compact_due(&self) -> Result<bool> {
+        self.run(|manifest| pick(manifest, self.shop.sizes))
+    }
+
+    pub(crate) fn compact_all(&self) -> Result<()> {
+        let everything = |manifest: &Manifest| Plan {
+            target: Slot::level(LAST_LEVEL),
+            ..Plan::merge(manifest.levels.runs().to_vec())
+        };
+        self.run(|manifest| Some(everything(manifest))).map(drop)
+    }
+
+    /// The numbers of the tables that are mostly garbage, or will be once the memtable is flushed.
+    pub(crate) fn find_garbage(&self) -> Result<Vec<u64>> {
+        let shop = &self.shop;
+        shop.readers.read_clock()?;
+        let audience = shop.readers.audience();
+        let view = shop.tree.view_owned();
+        let mut found = Vec::new();
+        for (slot, table) in view.manifest.levels.placed() {
+            shop.health.check_open()?;
+            if table.meta.size >= WORTH_FREEING_BYTES.min(shop.sizes.table / 4)
+                && table.meta.min_ts <= audience.horizon()
+                && (is_buried(&table.meta, &view.range_deletes, &audience)
+                    || is_mostly_garbage(&view, &audience, slot, table)?)
+            {
+                found.push(table.file.name.number);
+            }
+        }
+        Ok(found)
+    }
+
+    /// Takes one step towards freeing a table's garbage. False once the table is gone.
+    pub(crate) fn step_towards_freeing(&self, number: u64) -> Result<bool> {
+        self.run(|manifest| {
+            let (slot, table) =
+                manifest.levels.placed().find(|(_, table)| table.file.name.number == number)?;
+            let is_buried = is_buried(
+                &table.meta,
+                &self.shop.tree.view().range_deletes,
+                &self.shop.readers.audience(),
+            );
+            Some(if is_buried {
+                Plan::rewrite(slot, table)
+            } else {
+                pick_to_free(manifest, self.shop.sizes, slot, table)
+            })
+        })
+    }
+
+    /// Returns once no compaction is running. They give up when the database closes.
+    pub(crate) fn wait_until_idle(&self) {
+        drop(self.turn.lock());
+    }
+
+    fn run(&self, pick: impl FnOnce(&Manifest) -> Option<Plan>) -> Result<bool> {
+        let shop = &self.shop;
+        let _turn = self.turn.lock();
+        shop.health.check_writable()?;
+        let manifest = shop.tree.view().manifest.clone();
+        let Some(plan) = pick(&manifest) else { return Ok(false) };
+        shop.health.guard(|| {
+            if plan.is_move {
+                self.move_tables(&plan)
+            } else {
+                self.rewrite(&plan, manifest.flushed_ts)
+            }
+        })?;
+        drop((plan, manifest));
+        shop.signals.tidy.raise();
+        Ok(true)
+    }
+
+    fn move_tables(&self, plan: &Plan) -> Result<()> {
+        self.shop.catalog.commit(|manifest| {
+            manifest.levels.replace(
+                &plan.inputs,
+                plan.target,
+                &plan.tables().cloned().collect::<Vec<_>>(),
+            );
+            Ok(())
+        })
+    }
+
+    fn rewrite(&self, plan: &Plan, flushed_ts: u64) -> Result<()> {
+        let (shop, started) = (&self.shop, Stopwatch::start());
+        let audience = shop.readers.begin_collecting(flushed_ts)?;
+        // Without its memtables, which a long compaction would keep in memory after their flush.
+        let (manifest, range_deletes) = {
+            let view = shop.tree.view();
+            (view.manifest.clone(), view.range_deletes.clone())
+        };
+        let unburied = |table: &&Arc<Table>| !is_buried(&table.meta, &range_deletes, &audience);
+        let runs: Vec<_> = plan
+            .inputs
+            .iter()
+            .map(|run| SortedRun::new(run.tables().iter().filter(unburied).cloned().collect()))
+            .collect();
+        let sources = runs.iter().map(|run| {
+            Leaf::Run(RunCursor::new(run.clone(), &KeyRange::default(), ReadPlan::UNCACHED))
+        });
+        let sieve = Sieve::new(&audience, &range_deletes, manifest.levels.beneath(plan.target));
+        let tables = shop.sift(sources.collect(), sieve, || shop.health.check_open())?;
+        shop.commit(&audience, |manifest| {
+            manifest.levels.replace(&plan.inputs, plan.target, &tables);
+            Ok(())
+        })?;
+
+        let read = runs.iter().map(|run| run.bytes).sum();
+        let (written, versions) = totals(&tables);
+        let dropped = totals(plan.tables()).1.saturating_sub(versions);
+        shop.metrics.compactions.add(1);
+        shop.metrics.compaction_bytes_read.add(read);
+        shop.metrics.compaction_bytes_written.add(written);
+        shop.metrics.compaction_time.add_duration(started.elapsed());
+        shop.metrics.versions_dropped.add(dropped);
+        tracing::debug!(
+            level = plan.target.level,
+            read,
+            written,
+            dropped,
+            horizon = audience.horizon(),
+            "compacted"
+        );
+        Ok(())
+    }
+}

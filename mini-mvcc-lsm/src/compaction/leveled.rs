@@ -1,0 +1,166 @@
+//! Picking leveled compactions.
+//!
+//! Levels are sized from the bottom up: each may hold a tenth of the one below. So about nine tenths
+//! of the data is in the last level, however much there is, and a small database has no levels in
+//! between to pay for.
+
+use std::sync::Arc;
+
+use super::plan::{Plan, bytes};
+use crate::config::Sizes;
+use crate::iter::SortedRun;
+use crate::manifest::{LAST_LEVEL, Levels, Run, Slot};
+use crate::range::KeyRange;
+use crate::table::Table;
+
+/// Level 0 is compacted when it has this many runs. Filters make an extra run cheap for a get, and
+/// twice the runs halve how often the level below is rewritten.
+pub(super) const LEVEL_0_RUNS: usize = 8;
+const FANOUT: u64 = 10;
+
+pub(super) fn pick(levels: &Levels, sizes: Sizes) -> Option<Plan> {
+    let level_0 = levels.level_0();
+    let level_0_score = (level_0.len() as f64 / LEVEL_0_RUNS as f64)
+        .max(bytes(level_0) as f64 / (4 * base_bytes(sizes)) as f64);
+    let upper = levels.runs().iter().filter(|run| (1..LAST_LEVEL).contains(&run.slot.level));
+    let scores = upper
+        .map(|run| (run.bytes as f64 / capacity(levels, sizes, run.slot.level).max(1) as f64, run));
+    match scores.max_by(|a, b| a.0.total_cmp(&b.0)) {
+        Some((score, run)) if score > level_0_score.max(1.0) => {
+            let target = Slot::level(run.slot.level + 1);
+            let overlap = |table: &Arc<Table>| {
+                let below =
+                    levels.run(target).map_or(&[][..], |below| below.tables_in(&keys_of([table])));
+                below.iter().map(|below| below.meta.size).sum::<u64>() as f64
+                    / table.meta.size as f64
+            };
+            let cheapest = run.tables().iter().min_by(|a, b| overlap(a).total_cmp(&overlap(b)))?;
+            Some(into_level(
+                levels,
+                sizes,
+                vec![Run::new(run.slot, vec![cheapest.clone()])],
+                target,
+            ))
+        }
+        _ if level_0_score >= 1.0 => {
+            let plan = into_level(levels, sizes, level_0.to_vec(), base_slot(levels, sizes));
+            // Many tiny flushes are no reason to rewrite a large level: they can merge among themselves.
+            let is_tiny = bytes(level_0) < (sizes.memtable as u64 / 4).min(bytes(&plan.inputs) / 8);
+            Some(if is_tiny { Plan::merge(level_0.to_vec()) } else { plan })
+        }
+        _ => None,
+    }
+}
+
+/// Merges what `run` has in `keys` into the next level that holds anything.
+pub(super) fn push_down(levels: &Levels, sizes: Sizes, run: &Run, keys: &KeyRange) -> Plan {
+    let upper = if run.slot.level == 0 {
+        levels.level_0().to_vec()
+    } else {
+        vec![Run::new(run.slot, run.tables_in(keys).to_vec())]
+    };
+    let target = levels
+        .beneath(Slot::level(run.slot.level))
+        .first()
+        .map_or(Slot::level(LAST_LEVEL), |next| next.slot);
+    into_level(levels, sizes, upper, target)
+}
+
+/// About what level 0 holds, compressed, when it is compacted.
+fn base_bytes(sizes: Sizes) -> u64 {
+    4 * sizes.memtable as u64
+}
+
+/// How much a level may hold. 0 if the database is too small to need it.
+fn capacity(levels: &Levels, sizes: Sizes, level: u8) -> u64 {
+    let bottom = levels.run(Slot::level(LAST_LEVEL)).map_or(0, |run| run.bytes);
+    let share = bottom / FANOUT.pow((LAST_LEVEL - level).into());
+    if share < base_bytes(sizes) / 2 { 0 } else { share.max(base_bytes(sizes)) }
+}
+
+/// Where level 0 goes: the first level that is needed, or that still holds something.
+fn base_slot(levels: &Levels, sizes: Sizes) -> Slot {
+    let in_use = |&level: &u8| {
+        capacity(levels, sizes, level) > 0 || levels.run(Slot::level(level)).is_some()
+    };
+    Slot::level((1..LAST_LEVEL).find(in_use).unwrap_or(LAST_LEVEL))
+}
+
+/// Merges `upper` with the tables that it overlaps in `target`. Small tables are never just moved, and
+/// small neighbours are taken along, so that they do not pile up.
+fn into_level(levels: &Levels, sizes: Sizes, mut upper: Vec<Run>, target: Slot) -> Plan {
+    let is_small = |table: &Arc<Table>| table.meta.size < sizes.table / 8;
+    let incoming: Vec<_> = upper.iter().flat_map(|run| run.tables()).cloned().collect();
+    let below = levels.run(target);
+    let mut overlap = below.map_or(0..0, |below| below.indexes_in(&keys_of(&incoming)));
+    let is_move = overlap.is_empty()
+        && !incoming.iter().any(is_small)
+        && SortedRun::new(incoming).is_disjoint();
+    if let Some(below) = below.filter(|_| !is_move).map(|below| below.tables()) {
+        overlap.start -= usize::from(below[..overlap.start].last().is_some_and(is_small));
+        overlap.end += usize::from(below.get(overlap.end).is_some_and(is_small));
+        upper.push(Run::new(target, below[overlap].to_vec()));
+    }
+    Plan { inputs: upper, target, is_move }
+}
+
+fn keys_of<'a>(tables: impl IntoIterator<Item = &'a Arc<Table>>) -> KeyRange {
+    let ends = tables.into_iter().map(|table| (&table.meta.first[..], &table.meta.last[..]));
+    let (first, last) = ends.reduce(|a, b| (a.0.min(b.0), a.1.max(b.1))).unwrap_or_default();
+    (first..=last).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::plan::fixtures::{levels, taken};
+    use super::*;
+
+    const SIZES: Sizes = Sizes { memtable: 1000, table: 1000 };
+
+    fn flushes(
+        count: u64,
+        first: u8,
+        last: u8,
+        size: u64,
+    ) -> impl Iterator<Item = (Slot, u8, u8, u64)> {
+        (1..=count).map(move |ts| (Slot::top(ts), first, last, size))
+    }
+
+    #[test]
+    fn level_0_waits_until_it_is_full_and_then_takes_only_what_it_overlaps() {
+        let bottom = [(Slot::level(6), 0, 15, 1000), (Slot::level(6), 30, 40, 1000)];
+        assert!(pick(&levels(flushes(7, 10, 20, 500).chain(bottom)), SIZES).is_none());
+        let plan = pick(&levels(flushes(8, 10, 20, 500).chain(bottom)), SIZES).unwrap();
+        assert_eq!(
+            (taken(&plan), plan.target, plan.is_move),
+            ((1..=9).collect(), Slot::level(6), false)
+        );
+    }
+
+    #[test]
+    fn tables_that_overlap_nothing_are_moved_unless_they_are_small() {
+        for (size, is_move) in [(500, true), (50, false)] {
+            let sequential = (0..8).map(|i| (Slot::top(i.into()), i, i, size));
+            assert_eq!(pick(&levels(sequential), SIZES).unwrap().is_move, is_move);
+        }
+    }
+
+    #[test]
+    fn tiny_flushes_merge_among_themselves() {
+        let plan = pick(&levels(flushes(8, 0, 9, 10).chain([(Slot::level(6), 0, 9, 5000)])), SIZES)
+            .unwrap();
+        assert_eq!((taken(&plan), plan.target), ((1..=8).collect(), Slot::top(1)));
+    }
+
+    #[test]
+    fn an_overfull_level_gives_up_the_table_with_the_least_beneath_it() {
+        let (upper, lower) = (Slot::level(5), Slot::level(6));
+        let tree = levels([
+            (upper, 0, 9, 3000),
+            (upper, 10, 19, 3000),
+            (lower, 0, 9, 30_000),
+            (lower, 10, 19, 5000),
+        ]);
+        assert_eq!(taken(&pick(&tree, SIZES).unwrap()), [2, 4]);
+    }
+}

@@ -1,0 +1,67 @@
+//! A compaction that has been decided on.
+
+use std::sync::Arc;
+
+use crate::manifest::{LAST_LEVEL, Run, Slot};
+use crate::table::Table;
+
+pub(super) struct Plan {
+    /// The tables to take from each run, newest run first.
+    pub inputs: Vec<Run>,
+    pub target: Slot,
+    /// Whether the tables can change slots as they are, without being read.
+    pub is_move: bool,
+}
+
+impl Plan {
+    /// Merges neighbouring runs into the place of the oldest.
+    pub(super) fn merge(runs: Vec<Run>) -> Self {
+        Self {
+            target: runs.last().map_or(Slot::level(LAST_LEVEL), |run| run.slot),
+            inputs: runs,
+            is_move: false,
+        }
+    }
+
+    pub(super) fn rewrite(slot: Slot, table: &Arc<Table>) -> Self {
+        Self::merge(vec![Run::new(slot, vec![table.clone()])])
+    }
+
+    pub(super) fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
+        self.inputs.iter().flat_map(|run| run.tables())
+    }
+}
+
+pub(super) fn bytes(runs: &[Run]) -> u64 {
+    runs.iter().map(|run| run.bytes).sum()
+}
+
+#[cfg(test)]
+pub(super) mod fixtures {
+    use std::path::Path;
+
+    use super::*;
+    use crate::fs::{Directory, FileKind, FileName, OsFs};
+    use crate::manifest::Levels;
+    use crate::table::{BlockCache, TableMeta};
+
+    /// Levels of tables that have no files, each given by slot, first key, last key and size.
+    pub fn levels(tables: impl IntoIterator<Item = (Slot, u8, u8, u64)>) -> Levels {
+        let (dir, cache) = (
+            Directory::new(Arc::new(OsFs), Path::new("unused"), 1, true),
+            Arc::new(BlockCache::new(0)),
+        );
+        Levels::new((1..).zip(tables).map(|(number, (slot, first, last, size))| {
+            let meta =
+                TableMeta { first: vec![first], last: vec![last], size, ..TableMeta::default() };
+            (slot, Table::new(dir.adopt(FileName { number, kind: FileKind::Table }), meta, &cache))
+        }))
+    }
+
+    /// Which tables a plan takes, counting from 1 in the order that they were given.
+    pub fn taken(plan: &Plan) -> Vec<u64> {
+        let mut numbers: Vec<_> = plan.tables().map(|table| table.file.name.number).collect();
+        numbers.sort_unstable();
+        numbers
+    }
+}

@@ -1,0 +1,140 @@
+//! Keep or drop: the decision for each version that a flush or a compaction passes.
+
+use crate::error::Result;
+use crate::key::{Entry, Kind, Timestamp, compare_keys};
+use crate::manifest::{Levels, Run};
+use crate::mvcc::Audience;
+use crate::table::TableMeta;
+use crate::tree::{RangeDelete, RangeDeletes};
+
+/// Takes versions in order, and passes on those that must live.
+pub(super) struct Sieve<'a> {
+    pub audience: &'a Audience,
+    range_deletes: &'a RangeDeletes,
+    /// The runs that are older than the output.
+    beneath: &'a [Run],
+    key: Vec<u8>,
+    /// The timestamp of the key's previous, newer version.
+    newer: Option<Timestamp>,
+    /// Deletes of the key that are needed only if something older turns out to live.
+    doubtful: Vec<Timestamp>,
+}
+
+impl<'a> Sieve<'a> {
+    /// `range_deletes` must have been loaded after `audience` was taken.
+    pub(super) fn new(
+        audience: &'a Audience,
+        range_deletes: &'a RangeDeletes,
+        beneath: &'a [Run],
+    ) -> Self {
+        Self {
+            audience,
+            range_deletes,
+            beneath,
+            key: Vec::new(),
+            newer: None,
+            doubtful: Vec::new(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn add(
+        &mut self,
+        entry: Entry<'_>,
+        keep: &mut impl FnMut(Entry<'_>) -> Result<()>,
+    ) -> Result<()> {
+        if compare_keys(entry.key, &self.key).is_ne() {
+            self.end_key(keep)?;
+            entry.key.clone_into(&mut self.key);
+        }
+        let by_version = self.newer.replace(entry.ts);
+        let replaced_at =
+            by_version.into_iter().chain(self.range_deletes.first_to_hide(entry.position())).min();
+        if !self.audience.is_visible_to_anyone(entry.ts, replaced_at) {
+            Ok(())
+        } else if entry.kind == Kind::Delete && self.audience.only_hides(entry.ts) {
+            self.doubtful.push(entry.ts);
+            Ok(())
+        } else {
+            self.keep_doubtful(keep)?;
+            keep(entry)
+        }
+    }
+
+    /// Must also be called after the last version.
+    #[inline]
+    pub(super) fn end_key(&mut self, keep: &mut impl FnMut(Entry<'_>) -> Result<()>) -> Result<()> {
+        if !self.doubtful.is_empty() && may_hold(self.beneath, &self.key) {
+            self.keep_doubtful(keep)?;
+        }
+        self.doubtful.clear();
+        self.newer = None;
+        Ok(())
+    }
+
+    #[inline]
+    fn keep_doubtful(&mut self, keep: &mut impl FnMut(Entry<'_>) -> Result<()>) -> Result<()> {
+        if self.doubtful.is_empty() {
+            return Ok(());
+        }
+        self.doubtful.drain(..).try_for_each(|ts| keep(Entry::new(&self.key, ts, None)))
+    }
+}
+
+pub(super) fn may_hold(runs: &[Run], key: &[u8]) -> bool {
+    runs.iter().any(|run| run.table_for(key).is_some())
+}
+
+/// Whether one range delete hides a whole table before anyone can have seen any of it.
+pub(super) fn is_buried(
+    table: &TableMeta,
+    range_deletes: &RangeDeletes,
+    audience: &Audience,
+) -> bool {
+    let mut in_time = range_deletes.between(table.max_ts, audience.first_reader_from(table.min_ts));
+    in_time.any(|delete| delete.range.contains(&table.first) && delete.range.contains(&table.last))
+}
+
+/// Whether a range delete has nothing left to hide, and no other use.
+pub(super) fn is_spent(delete: &RangeDelete, levels: &Levels, audience: &Audience) -> bool {
+    let mut overlapping = levels.runs().iter().flat_map(|run| run.tables_in(&delete.range));
+    audience.only_hides(delete.ts)
+        && overlapping.all(|table| table.meta.min_ts.max(table.meta.swept_ts) >= delete.ts)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::plan::fixtures::levels;
+    use super::*;
+    use crate::manifest::Slot;
+
+    /// Sifts one key, put at 10 and deleted at 20, with the horizon at 30.
+    fn kept(
+        readers: &[Timestamp],
+        transaction: Option<Timestamp>,
+        older_table: bool,
+    ) -> Vec<Timestamp> {
+        let audience = Audience::new(30, readers.iter().copied(), transaction);
+        let (range_deletes, below) =
+            (RangeDeletes::default(), levels(older_table.then_some((Slot::level(6), 0, 9, 1))));
+        let mut sieve = Sieve::new(&audience, &range_deletes, below.runs());
+        let mut kept = Vec::new();
+        let mut keep = |entry: Entry<'_>| {
+            kept.push(entry.ts);
+            Ok(())
+        };
+        sieve.add(Entry::new(&[5], 20, None), &mut keep).unwrap();
+        sieve.add(Entry::new(&[5], 10, Some(b"v")), &mut keep).unwrap();
+        sieve.end_key(&mut keep).unwrap();
+        kept
+    }
+
+    #[test]
+    fn tombstone_survives_only_while_it_hides_something_or_a_transaction_needs_it() {
+        assert_eq!(kept(&[], None, false), []);
+        assert_eq!(kept(&[5], None, false), []);
+        assert_eq!(kept(&[15], None, false), [20, 10]);
+        assert_eq!(kept(&[], None, true), [20]);
+        assert_eq!(kept(&[5], Some(5), false), [20]);
+    }
+}

@@ -1,0 +1,128 @@
+//! Finding garbage by sampling.
+//!
+//! A few versions of a table are looked up in the whole tree and judged as a compaction would judge
+//! them. That sees every cause alike: overwrites in other levels, deletes, range deletes, a released
+//! pin, history that has aged out. And a table that was just rewritten has no garbage to be found, so
+//! none is rewritten again and again.
+
+use super::sieve::may_hold;
+use crate::error::Result;
+use crate::filter::HashedKey;
+use crate::iter::Merge;
+use crate::key::{Entry, Kind, Timestamp};
+use crate::manifest::Slot;
+use crate::memtable::Memtable;
+use crate::mvcc::Audience;
+use crate::table::Table;
+use crate::tree::{View, memtable_sources};
+
+/// Enough to tell a table that is mostly garbage from one that is mostly not.
+const QUICK_SAMPLES: u32 = 16;
+/// Spread over all tables, for an estimate within a few percent.
+const THOROUGH_SAMPLES: u64 = 1024;
+
+/// Bytes, by what they are kept for.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Shares {
+    pub live: u64,
+    pub history: u64,
+    pub garbage: u64,
+}
+
+pub(super) fn is_mostly_garbage(
+    view: &View,
+    audience: &Audience,
+    slot: Slot,
+    table: &Table,
+) -> Result<bool> {
+    let mut shares = Shares::default();
+    shares.add_table(view, audience, slot, table, QUICK_SAMPLES)?;
+    Ok(shares.garbage > 0 && shares.garbage >= shares.live + shares.history)
+}
+
+pub(crate) fn survey_all(view: &View, audience: &Audience) -> Result<Shares> {
+    let mut shares = Shares::default();
+    let total: u64 = view.manifest.levels.runs().iter().map(|run| run.bytes).sum();
+    for (slot, table) in view.manifest.levels.placed() {
+        let samples = (THOROUGH_SAMPLES * table.meta.size / total.max(1)) as u32;
+        shares.add_table(view, audience, slot, table, samples.max(QUICK_SAMPLES))?;
+    }
+    view.memtables().try_for_each(|memtable| shares.add_memtable(view, audience, memtable))?;
+    Ok(shares)
+}
+
+impl Shares {
+    fn add_table(
+        &mut self,
+        view: &View,
+        audience: &Audience,
+        slot: Slot,
+        table: &Table,
+        samples: u32,
+    ) -> Result<()> {
+        // A fixed seed keeps the verdict on a table the same for as long as the facts are.
+        let mut jitter = fastrand::Rng::with_seed(table.file.name.number);
+        let bytes_up_to = |sample: u32| table.meta.size * u64::from(sample) / u64::from(samples);
+        for sample in 0..samples {
+            table.sample((f64::from(sample) + jitter.f64()) / f64::from(samples), |entry| {
+                let hides_nothing = || {
+                    let older = table.get(
+                        &HashedKey::new(entry.key),
+                        entry.ts.saturating_sub(1),
+                        |_| (),
+                    )?;
+                    Ok(older.is_none() && !may_hold(view.manifest.levels.beneath(slot), entry.key))
+                };
+                *self.share_of(view, audience, entry, hides_nothing)? +=
+                    bytes_up_to(sample + 1) - bytes_up_to(sample);
+                Ok(())
+            })??;
+        }
+        Ok(())
+    }
+
+    fn add_memtable(
+        &mut self,
+        view: &View,
+        audience: &Audience,
+        memtable: &Memtable,
+    ) -> Result<()> {
+        let stride = memtable.log_bytes() / THOROUGH_SAMPLES;
+        let mut versions = Merge::new(memtable_sources(memtable, 0, Timestamp::MAX).collect());
+        let mut passed = 0;
+        versions.seek_first()?;
+        while let Some(entry) = versions.entry() {
+            passed += (entry.key.len() + entry.value.len()) as u64;
+            if passed >= stride {
+                let hides_nothing = || Ok(view.last_write(entry.key, 0, entry.ts - 1)?.is_none());
+                *self.share_of(view, audience, entry, hides_nothing)? +=
+                    std::mem::take(&mut passed);
+            }
+            versions.next()?;
+        }
+        Ok(())
+    }
+
+    fn share_of(
+        &mut self,
+        view: &View,
+        audience: &Audience,
+        entry: Entry<'_>,
+        hides_nothing: impl FnOnce() -> Result<bool>,
+    ) -> Result<&mut u64> {
+        let is_replaced_by =
+            |ts| view.last_write(entry.key, entry.ts, ts).map(|write| write.is_some());
+        let is_delete = entry.kind == Kind::Delete;
+        Ok(
+            if is_replaced_by(audience.first_reader_from(entry.ts))?
+                || is_delete && audience.only_hides(entry.ts) && hides_nothing()?
+            {
+                &mut self.garbage
+            } else if is_delete || is_replaced_by(Timestamp::MAX)? {
+                &mut self.history
+            } else {
+                &mut self.live
+            },
+        )
+    }
+}

@@ -1,0 +1,131 @@
+//! Plain reads and writes.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::batch::WriteBatch;
+use crate::engine::Engine;
+use crate::error::Result;
+use crate::key::Timestamp;
+use crate::range::KeyRange;
+
+/// An open database. Clones are cheap and share it; use one from as many threads as you like.
+///
+/// It closes on [`close`](Self::close), or when the last clone, snapshot, scan and transaction is
+/// dropped.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// let db = mini_mvcc_lsm::Db::open(dir.path())?;
+/// db.put("a", "1")?;
+/// assert_eq!(db.get("a")?.unwrap(), "1");
+/// db.delete("a")?;
+/// assert_eq!(db.get("a")?, None);
+/// db.close()?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone)]
+pub struct Db {
+    pub(crate) engine: Arc<Engine>,
+}
+
+impl Db {
+    /// The directory that the database lives in.
+    pub fn path(&self) -> &Path {
+        self.engine.tables.dir.path()
+    }
+
+    /// The latest value of `key`.
+    pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        self.engine.get(key.as_ref(), None)
+    }
+
+    /// The value that `key` had at `ts`. Fails with [`TooOld`](crate::Error::TooOld) if that moment
+    /// has been collected, and [`TooNew`](crate::Error::TooNew) if it has not come.
+    pub fn get_at(&self, key: impl AsRef<[u8]>, ts: Timestamp) -> Result<Option<Bytes>> {
+        self.engine.get(key.as_ref(), Some(ts))
+    }
+
+    /// Sets `key` to `value` in a commit of its own, and returns its timestamp.
+    pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<Timestamp> {
+        let mut batch = WriteBatch::new();
+        batch.put(key, value);
+        self.write(batch)
+    }
+
+    /// Deletes `key` in a commit of its own, whether or not it exists.
+    pub fn delete(&self, key: impl AsRef<[u8]>) -> Result<Timestamp> {
+        let mut batch = WriteBatch::new();
+        batch.delete(key);
+        self.write(batch)
+    }
+
+    /// Deletes every key in `range`, at a cost that does not depend on how many there are.
+    pub fn delete_range(&self, range: impl Into<KeyRange>) -> Result<Timestamp> {
+        let mut batch = WriteBatch::new();
+        batch.delete_range(range);
+        self.write(batch)
+    }
+
+    /// Commits all of `batch` or none of it. An empty batch takes a timestamp like any other.
+    pub fn write(&self, batch: WriteBatch) -> Result<Timestamp> {
+        self.engine.writer()?.committer.write(batch, None)
+    }
+
+    /// Commits `batch` at `ts`, which must be above every timestamp so far.
+    pub fn write_at(&self, batch: WriteBatch, ts: Timestamp) -> Result<Timestamp> {
+        self.engine.writer()?.committer.write(batch, Some(ts))
+    }
+
+    /// The timestamp of the latest visible commit.
+    pub fn latest_ts(&self) -> Timestamp {
+        self.engine.frontier.latest()
+    }
+
+    /// The timestamp up to which commits survive a power cut. A read-only handle reports as much as
+    /// the files prove.
+    pub fn durable_ts(&self) -> Timestamp {
+        self.engine.frontier.durable()
+    }
+
+    /// The lowest timestamp from which every timestamp can be read. It only rises.
+    pub fn oldest_ts(&self) -> Timestamp {
+        self.engine.readers.oldest_ts()
+    }
+
+    /// The lowest timestamp that retention, a pin or an open reader still needs.
+    pub fn watermark(&self) -> Timestamp {
+        self.engine.readers.audience().watermark()
+    }
+
+    /// Makes every commit so far durable.
+    pub fn sync(&self) -> Result<()> {
+        self.engine.writer()?.pipeline.sync()
+    }
+
+    /// Brings a read-only handle up to the writer's latest commit, and returns its timestamp. Open
+    /// snapshots stay where they are. A writable handle is always up to date.
+    pub fn refresh(&self) -> Result<Timestamp> {
+        self.engine.refresh()?;
+        Ok(self.latest_ts())
+    }
+
+    /// Makes every commit durable, stops the background threads and frees the directory. Reports a
+    /// background failure if there was one. Handles that are still around give
+    /// [`Error::Closed`](crate::Error::Closed); closing again does nothing.
+    pub fn close(&self) -> Result<()> {
+        self.engine.close()
+    }
+}
+
+impl fmt::Debug for Db {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Db")
+            .field("path", &self.path())
+            .field("latest_ts", &self.latest_ts())
+            .finish()
+    }
+}

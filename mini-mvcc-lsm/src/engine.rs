@@ -1,0 +1,256 @@
+//! Wiring the parts together, and taking them down again.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use crate::background::{Jobs, Threads};
+use crate::clock::{Clock, Stopwatch};
+use crate::commit::{Committer, Logs, Pipeline};
+use crate::compaction::Workshop;
+use crate::config::Config;
+use crate::error::{Error, Result};
+use crate::fs::Fs;
+use crate::health::Health;
+use crate::key::Timestamp;
+use crate::manifest::Manifest;
+use crate::metrics::{Counter, Metrics};
+use crate::mvcc::{Frontier, ReaderKind, Readers};
+use crate::recovery::{DirectoryLock, Follower, Replay, take_over};
+use crate::table::Tables;
+use crate::tree::{Catalog, RangeDeletes, Tree};
+use crate::wal;
+
+/// How often a read-only database looks for new commits while a feed waits.
+const POLL: Duration = Duration::from_millis(10);
+
+/// An open database. Every handle holds it, and dropping the last one closes it.
+pub(crate) struct Engine {
+    pub config: Config,
+    pub tables: Tables,
+    pub tree: Arc<Tree>,
+    pub frontier: Arc<Frontier>,
+    pub readers: Arc<Readers>,
+    pub health: Arc<Health>,
+    pub metrics: Arc<Metrics>,
+    pub owner_ids: Arc<Counter>,
+    writer: Option<Writer>,
+    follower: Option<Follower>,
+}
+
+/// The parts that a read-only database does without.
+pub(crate) struct Writer {
+    pub committer: Committer,
+    pub pipeline: Arc<Pipeline>,
+    pub catalog: Arc<Catalog>,
+    pub jobs: Arc<Jobs>,
+    shop: Workshop,
+    /// Taken on closing.
+    running: Mutex<Option<(Threads, DirectoryLock)>>,
+}
+
+impl Engine {
+    pub(crate) fn open(
+        path: &Path,
+        config: &Config,
+        fs: Arc<dyn Fs>,
+        clock: Arc<dyn Clock>,
+    ) -> Result<Self> {
+        let tables = Tables::new(fs, path, config, config.read_only);
+        let (tree, taken_over) = if config.read_only {
+            (Tree::new(Manifest::default(), RangeDeletes::default(), config.memtable_bytes), None)
+        } else {
+            let (lock, loaded) = take_over(&tables, config)?;
+            (loaded.tree, Some((lock, loaded.replay)))
+        };
+        let (tree, frontier) = (Arc::new(tree), Arc::<Frontier>::default());
+        let readers =
+            Arc::new(Readers::new(tree.clone(), frontier.clone(), clock.clone(), config.read_only));
+        let follower = config.read_only.then(|| Follower::new(tables.clone(), config.clone()));
+        let (health, metrics, owner_ids) = Default::default();
+        let mut engine = Self {
+            config: config.clone(),
+            tables,
+            tree,
+            frontier,
+            readers,
+            health,
+            metrics,
+            owner_ids,
+            writer: None,
+            follower,
+        };
+        if let Some((lock, replay)) = taken_over {
+            engine.writer = Some(Writer::new(&engine, lock, &replay, clock)?);
+        }
+        engine.refresh()?;
+        if let Some(writer) = engine.writer.as_ref().filter(|_| config.background_threads) {
+            writer
+                .running
+                .lock()
+                .iter_mut()
+                .try_for_each(|(threads, _)| threads.start(&writer.jobs))?;
+        }
+        tracing::info!(path = %path.display(), latest_ts = engine.frontier.latest(), config.read_only, "opened");
+        Ok(engine)
+    }
+
+    #[inline]
+    pub(crate) fn writer(&self) -> Result<&Writer> {
+        self.health.check_open()?;
+        self.writer.as_ref().ok_or(Error::ReadOnly)
+    }
+
+    /// Reads at `ts`, or at the latest commit, without a lock unless `ts` is below the floor.
+    #[inline]
+    pub(crate) fn get(&self, key: &[u8], ts: Option<Timestamp>) -> Result<Option<Bytes>> {
+        self.health.check_open()?;
+        let latest = self.frontier.latest();
+        let view = self.tree.view();
+        let read_ts = ts.unwrap_or(latest);
+        if read_ts <= latest && read_ts >= self.readers.oldest_ts() {
+            return view.get(key, read_ts);
+        }
+        let hold = match ts {
+            Some(ts) => self.readers.hold_at(ts, ReaderKind::Snapshot)?,
+            None => self.readers.hold_latest(ReaderKind::Snapshot),
+        };
+        hold.with_view(|view| view.get(key, hold.ts()))
+    }
+
+    pub(crate) fn refresh(&self) -> Result<()> {
+        self.health.check_open()?;
+        self.follower
+            .as_ref()
+            .map_or(Ok(()), |follower| follower.refresh(&self.tree, &self.readers, &self.frontier))
+    }
+
+    /// Says whether a commit above `ts` came in time.
+    pub(crate) fn wait_for_commit_after(&self, ts: Timestamp, timeout: Duration) -> Result<bool> {
+        let started = Stopwatch::start();
+        loop {
+            self.refresh()?;
+            let left = started.remaining(timeout);
+            let wait = left.map_or(Duration::ZERO, |left| {
+                if self.config.read_only { left.min(POLL) } else { left }
+            });
+            let came = self.frontier.wait_past(ts, wait, &self.health)?;
+            if came || left.is_none() {
+                return Ok(came);
+            }
+        }
+    }
+
+    pub(crate) fn close(&self) -> Result<()> {
+        self.health.close();
+        self.frontier.wake_waiters();
+        self.follower.iter().for_each(Follower::close);
+        let closed = self.writer.as_ref().map_or(Ok(()), Writer::close);
+        self.tables.cache.clear();
+        closed
+    }
+}
+
+impl Drop for Engine {
+    fn drop(&mut self) {
+        if let Err(error) = self.close() {
+            tracing::error!(%error, "closing on drop failed; call `close` to be told");
+        }
+    }
+}
+
+impl Writer {
+    fn new(
+        engine: &Engine,
+        lock: DirectoryLock,
+        replay: &Replay,
+        clock: Arc<dyn Clock>,
+    ) -> Result<Self> {
+        let Engine { config, tables, tree, frontier, health, .. } = engine;
+        let catalog = Arc::new(Catalog::new(tree.clone(), tables.clone(), health.clone()));
+        let shop = Workshop {
+            tree: tree.clone(),
+            catalog: catalog.clone(),
+            readers: engine.readers.clone(),
+            tables: tables.clone(),
+            health: health.clone(),
+            metrics: engine.metrics.clone(),
+            signals: Arc::default(),
+            sizes: config.sizes(),
+        };
+        // First of all, so that recovery's flush already keeps what the new retention asks for.
+        let stored = tree.view().manifest.clone();
+        let settings = (
+            config.retention.unwrap_or(stored.retention),
+            config.strategy.unwrap_or(stored.strategy),
+        );
+        if settings != (stored.retention, stored.strategy) {
+            catalog.commit(|manifest| {
+                (manifest.retention, manifest.strategy) = settings;
+                Ok(())
+            })?;
+        }
+        frontier.publish(replay.last.ts);
+
+        // A log that was not closed may have a torn tail, or pages that a failed sync has dropped.
+        // Rather than mend it, move its commits into a table.
+        let logs = Logs::new(tables.dir.clone(), catalog.clone());
+        let log = match stored.logs.first() {
+            Some(log) if replay.ends_cleanly()? => {
+                wal::Writer::reopen(log.file.open_writable()?, log.file.name.number, log.closed_len)
+            }
+            unclosed => {
+                let log = logs.take()?;
+                if unclosed.is_some() {
+                    tracing::info!(
+                        up_to = replay.last.ts,
+                        "recovering from a log that was not closed"
+                    );
+                    tree.freeze(replay.last, log.number);
+                }
+                log
+            }
+        };
+        drop(stored);
+        let pipeline =
+            Arc::new(Pipeline::new(log, replay.last, logs, shop.clone(), frontier.clone(), clock));
+        pipeline.flusher.flush_frozen()?;
+        frontier.mark_stored(replay.last.ts);
+        let jobs = Arc::new(Jobs::new(shop.clone(), pipeline.clone()));
+        jobs.purge()?;
+        engine.readers.read_clock()?;
+        let committer = Committer::new(
+            pipeline.clone(),
+            shop.clone(),
+            frontier.clone(),
+            engine.owner_ids.clone(),
+            config.clone(),
+        );
+        Ok(Self {
+            committer,
+            pipeline,
+            catalog,
+            jobs,
+            shop,
+            running: Mutex::new(Some((Threads::default(), lock))),
+        })
+    }
+
+    fn close(&self) -> Result<()> {
+        // Held throughout, so that a second caller too returns only once the directory is free.
+        let mut running = self.running.lock();
+        let Some((threads, lock)) = running.take() else { return Ok(()) };
+        self.committer.wake_lock_waiters();
+        self.shop.signals.raise_all();
+        let joined = threads.join();
+        self.jobs.compactor.wait_until_idle();
+        let closed = self.shop.health.guard(|| self.pipeline.close());
+        let purged = self.jobs.purge();
+        self.catalog.close();
+        drop(lock);
+        closed.and(joined).and(purged.map(drop))
+    }
+}

@@ -1,0 +1,54 @@
+//! What the engine asks of a filesystem.
+
+use std::ffi::OsString;
+use std::fmt::Debug;
+use std::io;
+use std::path::Path;
+
+/// A filesystem. A create, link, rename or remove is durable only once its directory is synced.
+pub trait Fs: Debug + Send + Sync {
+    /// Creates a file for reading and writing. Fails if it exists.
+    fn create(&self, path: &Path) -> io::Result<Box<dyn File>>;
+    /// Opens a file for reading. It stays readable after it is removed.
+    fn open(&self, path: &Path) -> io::Result<Box<dyn File>>;
+    /// Opens an existing file for reading and writing.
+    fn open_writable(&self, path: &Path) -> io::Result<Box<dyn File>>;
+    /// Creates a nameless scratch file outside the database, which goes when it is dropped.
+    fn temporary(&self) -> io::Result<Box<dyn File>>;
+    /// Gives a file a new name in one step, replacing any file of that name.
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+    /// Gives a file a second name.
+    fn hard_link(&self, from: &Path, to: &Path) -> io::Result<()>;
+    /// Removes one name of a file.
+    fn remove(&self, path: &Path) -> io::Result<()>;
+    /// Creates one directory. Fails if it exists, or if its parent does not.
+    fn create_dir(&self, path: &Path) -> io::Result<()>;
+    /// The names in a directory.
+    fn list(&self, path: &Path) -> io::Result<Vec<OsString>>;
+    /// Makes the names in a directory durable.
+    fn sync_dir(&self, path: &Path) -> io::Result<()>;
+    /// Tries to take the exclusive lock on a file, which is created if absent.
+    fn try_lock(&self, path: &Path) -> io::Result<LockAttempt>;
+}
+
+/// An open file. Writes are durable only once it is synced.
+pub trait File: Send + Sync {
+    /// Reads up to `buf.len()` bytes; 0 means the end of the file.
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<usize>;
+    /// Writes up to `buf.len()` bytes, growing the file as needed.
+    fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<usize>;
+    /// The length in bytes.
+    fn size(&self) -> io::Result<u64>;
+    /// Cuts the file to `size` bytes.
+    fn truncate(&self, size: u64) -> io::Result<()>;
+    /// Makes the content and the length durable.
+    fn sync(&self) -> io::Result<()>;
+}
+
+/// The outcome of [`Fs::try_lock`].
+pub enum LockAttempt {
+    /// The lock is held until this is dropped, or the process ends.
+    Taken(Box<dyn Send + Sync>),
+    /// Someone else holds it: this process id, if known.
+    HeldBy(Option<u32>),
+}

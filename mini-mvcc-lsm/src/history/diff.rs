@@ -1,0 +1,162 @@
+//! What differs between two timestamps.
+//!
+//! Only two kinds of key can: those written in between, and those in a range deleted in between.
+//! Both are walked in key order, and nothing else is read.
+
+use std::fmt;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::next_or_end;
+use crate::db::Db;
+use crate::error::Result;
+use crate::key::{Timestamp, first_of};
+use crate::mvcc::ReaderKind;
+use crate::range::KeyRange;
+use crate::snapshot::Moment;
+use crate::table::ReadPlan;
+use crate::tree::{Rows, Versions, View};
+
+impl Db {
+    /// The keys in `range` whose value at `to` is not their value at `from`, in key order. Both
+    /// timestamps must be readable, in either order; the history between them need not be.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = mini_mvcc_lsm::Db::open(dir.path())?;
+    /// let from = db.put("a", "1")?;
+    /// let to = db.put("a", "2")?;
+    /// let difference = db.diff(.., from, to)?.next().unwrap()?;
+    /// assert_eq!((difference.old.unwrap(), difference.new.unwrap()), ("1".into(), "2".into()));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn diff(&self, range: impl Into<KeyRange>, from: Timestamp, to: Timestamp) -> Result<Diff> {
+        let hold = |ts| Moment::at(&self.engine, ts, ReaderKind::Scan);
+        // In a read-only process each hold vouches for its own view, and a refresh may come between.
+        let (earlier, later, view) = loop {
+            let (earlier, later) = (hold(from.min(to))?, hold(from.max(to))?);
+            let view = later.view();
+            if !self.engine.config.read_only || Arc::ptr_eq(&view, &earlier.view()) {
+                break (earlier, later, view);
+            }
+        };
+        let range = range.into();
+        let plan = ReadPlan { after: earlier.ts(), cached: true };
+        let mut written = view.versions(&range, later.ts(), plan);
+        written.seek(first_of(range.start()))?;
+        let deleted = view.range_deletes.within(&range, earlier.ts(), later.ts());
+        let mut deleted: Vec<_> = deleted.map(|(_, range)| range).collect();
+        deleted.sort_unstable_by(|a, b| b.start().cmp(a.start()));
+        let doomed = Rows::new(&view, range.clone(), earlier.ts());
+        let mut walk =
+            Walk { earlier, later, reversed: from > to, view, range, written, deleted, doomed };
+        walk.find_doomed()?;
+        Ok(Diff(Some(walk)))
+    }
+}
+
+/// A key whose value differs. `None` means absent.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Difference {
+    /// The key.
+    pub key: Bytes,
+    /// Its value at `from`.
+    pub old: Option<Bytes>,
+    /// Its value at `to`.
+    pub new: Option<Bytes>,
+}
+
+/// The iterator of [`Db::diff`]. It ends after an error.
+#[must_use = "nothing is read until it is iterated"]
+pub struct Diff(Option<Walk>);
+
+struct Walk {
+    earlier: Moment,
+    later: Moment,
+    reversed: bool,
+    view: Arc<View>,
+    range: KeyRange,
+    /// Includes the versions written between the two moments.
+    written: Versions,
+    /// The ranges deleted between them that are still ahead. The next is last.
+    deleted: Vec<KeyRange>,
+    /// The earlier moment's rows, on the next one in a deleted range.
+    doomed: Rows,
+}
+
+impl Walk {
+    fn next(&mut self) -> Result<Option<Difference>> {
+        self.later.engine().health.check_open()?;
+        loop {
+            self.find_written()?;
+            let written = self.written.entry().filter(|entry| self.range.ends_after(entry.key));
+            let doomed = self.doomed.row();
+            let keys = written.map(|entry| entry.key).into_iter().chain(doomed.map(|row| row.0));
+            let Some(key) = keys.min().map(Bytes::copy_from_slice) else { return Ok(None) };
+
+            let (written, doomed) =
+                (written.filter(|entry| entry.key == key), doomed.filter(|row| row.0 == key));
+            let after = written
+                .filter(|entry| !self.view.range_deletes.hides(entry.position(), self.later.ts()))
+                .and_then(|entry| entry.live_value())
+                .map(Bytes::copy_from_slice);
+            let before = match doomed {
+                Some((_, value)) => Some(Bytes::copy_from_slice(value)),
+                None => self.view.get(&key, self.earlier.ts())?,
+            };
+            if doomed.is_some() {
+                self.doomed.next()?;
+                self.find_doomed()?;
+            }
+            self.written.forward_to((&key, 0))?;
+            if before != after {
+                let (old, new) = if self.reversed { (after, before) } else { (before, after) };
+                return Ok(Some(Difference { key, old, new }));
+            }
+        }
+    }
+
+    /// Moves `written` to the next version between the two moments.
+    fn find_written(&mut self) -> Result<()> {
+        while let Some(entry) = self.written.entry()
+            && self.range.ends_after(entry.key)
+            && (entry.ts <= self.earlier.ts() || entry.ts > self.later.ts())
+        {
+            self.written.next()?;
+        }
+        Ok(())
+    }
+
+    /// Moves `doomed` to the next row in a deleted range.
+    fn find_doomed(&mut self) -> Result<()> {
+        while let Some(range) = self.deleted.last() {
+            if self.doomed.row().is_none_or(|(key, _)| range.starts_after(key))
+                && !self.doomed.is_past_end()
+            {
+                self.doomed.seek(range.start())?;
+            }
+            if self.doomed.row().is_some_and(|(key, _)| range.ends_after(key)) {
+                return Ok(());
+            }
+            self.deleted.pop();
+        }
+        self.doomed.leave_forwards();
+        Ok(())
+    }
+}
+
+impl Iterator for Diff {
+    type Item = Result<Difference>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        next_or_end(&mut self.0, Walk::next)
+    }
+}
+
+impl fmt::Debug for Diff {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Diff").finish_non_exhaustive()
+    }
+}

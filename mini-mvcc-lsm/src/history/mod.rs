@@ -1,0 +1,28 @@
+//! The past as a feature: pins, clock time, a key's versions, change feeds, diff and revert.
+
+mod changes;
+mod diff;
+mod pins;
+mod revert;
+mod sorter;
+mod time;
+mod versions;
+
+pub use changes::{Change, ChangeKind, Changes};
+pub use diff::{Diff, Difference};
+pub use pins::Pin;
+pub use versions::{History, HistoryEntry};
+
+use crate::error::Result;
+
+/// The next item of a stream that ends at its first error: `state` is dropped then.
+fn next_or_end<S, T>(
+    state: &mut Option<S>,
+    next: impl FnOnce(&mut S) -> Result<Option<T>>,
+) -> Option<Result<T>> {
+    let item = next(state.as_mut()?).transpose();
+    if !matches!(item, Some(Ok(_))) {
+        *state = None;
+    }
+    item
+}

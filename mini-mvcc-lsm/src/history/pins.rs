@@ -1,0 +1,137 @@
+//! Named snapshots that survive restarts.
+
+use std::time::SystemTime;
+
+use crate::clock::from_millis;
+use crate::db::Db;
+use crate::error::{Error, Result};
+use crate::key::Timestamp;
+use crate::manifest::PinRecord;
+use crate::mvcc::ReaderKind;
+use crate::snapshot::Moment;
+
+/// A named timestamp that stays readable until it is unpinned.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Pin {
+    /// Its name.
+    pub name: String,
+    /// The timestamp that it holds.
+    pub ts: Timestamp,
+    /// When that commit was made, if known.
+    pub time: Option<SystemTime>,
+}
+
+impl Db {
+    /// Keeps `ts` readable under `name`, through restarts and whatever the retention. It costs only
+    /// the versions that `ts` sees.
+    ///
+    /// A name has 1 to 255 bytes and no control characters. It may not read as a number, a time or an
+    /// age, since the command line takes any of these in the same place.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = mini_mvcc_lsm::Db::open(dir.path())?;
+    /// let ts = db.put("price", "10")?;
+    /// db.pin("before-sale", ts)?;
+    /// db.put("price", "7")?;
+    /// db.compact()?;
+    /// assert_eq!(db.get_at("price", ts)?.unwrap(), "10");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn pin(&self, name: impl AsRef<str>, ts: Timestamp) -> Result<()> {
+        let name = name.as_ref();
+        if let Some(reason) = objection_to(name) {
+            return Err(Error::InvalidPinName { name: name.to_owned(), reason });
+        }
+        let writer = self.engine.writer()?;
+        // Held until the pin takes over, so that no collection slips in between.
+        let moment = Moment::at(&self.engine, ts, ReaderKind::Snapshot)?;
+        let time = moment.view().time_of(ts)?;
+        writer.pipeline.sync()?;
+        writer.catalog.commit(|manifest| {
+            match manifest.pins.insert(name.to_owned(), PinRecord { ts, time }) {
+                Some(taken) => Err(Error::PinExists { name: name.to_owned(), ts: taken.ts }),
+                None => Ok(()),
+            }
+        })
+    }
+
+    /// Removes a pin, and returns the timestamp that it held.
+    pub fn unpin(&self, name: impl AsRef<str>) -> Result<Timestamp> {
+        let name = name.as_ref();
+        self.engine.health.check_writable()?;
+        self.engine.writer()?.catalog.commit(|manifest| {
+            manifest
+                .pins
+                .remove(name)
+                .map(|pin| pin.ts)
+                .ok_or_else(|| Error::NoSuchPin { name: name.to_owned() })
+        })
+    }
+
+    /// Every pin, by name.
+    pub fn pins(&self) -> Vec<Pin> {
+        let pin = |(name, pin): (&String, &PinRecord)| Pin {
+            name: name.clone(),
+            ts: pin.ts,
+            time: pin.time.map(from_millis),
+        };
+        self.engine.tree.view().manifest.pins.iter().map(pin).collect()
+    }
+}
+
+fn objection_to(name: &str) -> Option<&'static str> {
+    if !(1..=255).contains(&name.len()) {
+        Some("a name has 1 to 255 bytes")
+    } else if name.contains(char::is_control) || name.trim() != name {
+        Some("it has a control character, or a space at one end")
+    } else if reads_as_a_moment(name) {
+        Some("it reads as a number or a time")
+    } else {
+        None
+    }
+}
+
+/// Whether `name` is a number, is `now`, ends in ` ago`, or is or begins as a date or a time of day.
+fn reads_as_a_moment(name: &str) -> bool {
+    let name = name.to_ascii_lowercase();
+    let is_numeric = |c: char| c.is_ascii_digit() || "+-.,:/_ ".contains(c);
+    let rest = name.trim_start_matches(is_numeric);
+    let digits = name[..name.len() - rest.len()].bytes().filter(u8::is_ascii_digit).count();
+    let is_date_and_time = digits >= 8
+        && (name[..name.len() - rest.len()].contains(':')
+            || rest
+                .strip_prefix('t')
+                .is_some_and(|time| time.starts_with(|c: char| c.is_ascii_digit())));
+    name == "now" || name.ends_with(" ago") || (digits > 0 && rest.is_empty()) || is_date_and_time
+}
+
+#[cfg(test)]
+mod tests {
+    use super::objection_to;
+
+    #[test]
+    fn names_that_read_as_moments_are_refused() {
+        let refused = [
+            "",
+            "110",
+            "-3",
+            "1.5",
+            "2026-03-01",
+            "2026-03-01T09:30:00Z",
+            "2026-03-01 09:30Z",
+            "09:30",
+            "10m ago",
+            "Now",
+            " a",
+            "a\n",
+        ];
+        for name in refused {
+            assert!(objection_to(name).is_some(), "{name:?}");
+        }
+        for name in ["v1", "1st-import", "2026-03-01-backup", "2026-q1", "chicago", "før jobben"] {
+            assert_eq!(objection_to(name), None, "{name:?}");
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! Putting a past state back.
+
+use crate::batch::WriteBatch;
+use crate::commit::{Payload, Reads, Request, Validation};
+use crate::db::Db;
+use crate::error::Result;
+use crate::key::Timestamp;
+use crate::mvcc::ReaderKind;
+use crate::range::KeyRange;
+use crate::snapshot::Moment;
+
+/// A revert larger than this, or than a memtable, is written straight into tables.
+const LARGEST_BATCH: usize = 16 << 20;
+
+impl Db {
+    /// Makes `range` what it was at `ts`, in one new commit of any size that writes only what
+    /// differs, and returns that commit's timestamp. History is kept, so a revert can be reverted.
+    /// Fails with [`Conflict`](crate::Error::Conflict) if another commit writes into the range
+    /// meanwhile.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = mini_mvcc_lsm::Db::open(dir.path())?;
+    /// let good = db.put("a", "1")?;
+    /// db.delete_range(..)?;
+    /// db.revert(.., good)?;
+    /// assert_eq!(db.get("a")?.unwrap(), "1");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn revert(&self, range: impl Into<KeyRange>, ts: Timestamp) -> Result<Timestamp> {
+        let range = range.into();
+        let committer = &self.engine.writer()?.committer;
+        let _past = Moment::at(&self.engine, ts, ReaderKind::Snapshot)?;
+        let now = Moment::latest(&self.engine, ReaderKind::Transaction);
+        let mut differences = self.diff(&range, now.ts(), ts)?;
+        let validation = Validation {
+            read_ts: now.ts(),
+            reads: Reads { keys: Vec::new(), ranges: vec![range] },
+        };
+        let request = Request { validation: Some(&validation), ..Request::default() };
+
+        let mut batch = WriteBatch::new();
+        while batch.size_bytes() <= LARGEST_BATCH.min(self.engine.config.memtable_bytes) {
+            let Some(difference) = differences.next().transpose()? else {
+                return committer.commit(Payload::Writes(&batch.into_writes()?), &request);
+            };
+            batch.add(&difference.key, difference.new.as_deref());
+        }
+        let mut ingest = self.begin_ingest()?;
+        batch
+            .into_writes()?
+            .entries(0)
+            .try_for_each(|entry| ingest.add(entry.key, entry.live_value()))?;
+        for difference in differences {
+            let difference = difference?;
+            ingest.add(&difference.key, difference.new.as_deref())?;
+        }
+        ingest.commit_with(request)
+    }
+}

@@ -1,0 +1,36 @@
+//! Between timestamps and clock time.
+
+use std::time::SystemTime;
+
+use crate::clock::{from_millis, to_millis};
+use crate::db::Db;
+use crate::error::{Error, Result};
+use crate::key::Timestamp;
+
+impl Db {
+    /// The timestamp of the last commit made at or before `time`, to the millisecond; 0 if there was
+    /// none yet. Fails with [`Error::TooOld`] if that moment has been collected.
+    pub fn ts_at(&self, time: SystemTime) -> Result<Timestamp> {
+        self.engine.health.check_open()?;
+        let latest = self.latest_ts();
+        let view = self.engine.tree.view_owned();
+        let oldest = self.oldest_ts();
+        match view.first_commit_after(to_millis(time))? {
+            None => Ok(latest),
+            Some(next) if next.ts > oldest => Ok(next.previous.min(latest).max(oldest)),
+            Some(next) => Err(Error::TooOld { ts: next.previous, oldest }),
+        }
+    }
+
+    /// When the last commit at or below `ts` was made, to the millisecond. Known from
+    /// [`oldest_ts`](Self::oldest_ts) on and for pins; `None` before the first commit, and where it
+    /// has been collected.
+    pub fn time_of(&self, ts: Timestamp) -> Result<Option<SystemTime>> {
+        self.engine.health.check_open()?;
+        let latest = self.latest_ts();
+        if ts > latest {
+            return Err(Error::TooNew { ts, latest });
+        }
+        Ok(self.engine.tree.view_owned().time_of(ts)?.map(from_millis))
+    }
+}

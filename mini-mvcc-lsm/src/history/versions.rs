@@ -1,0 +1,130 @@
+//! The versions of one key.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+
+use super::next_or_end;
+use crate::clock::from_millis;
+use crate::db::Db;
+use crate::error::Result;
+use crate::filter::HashedKey;
+use crate::key::Timestamp;
+use crate::mvcc::ReaderKind;
+use crate::snapshot::Moment;
+use crate::tree::View;
+
+impl Db {
+    /// The retained versions of `key`, newest first, deletes included. A range delete is listed as a
+    /// delete, unless the key is known to have had no value then.
+    ///
+    /// ```
+    /// use mini_mvcc_lsm::HistoryEntry;
+    ///
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = mini_mvcc_lsm::Db::open(dir.path())?;
+    /// db.put("a", "1")?;
+    /// db.delete("a")?;
+    /// let newest = db.history("a").next().unwrap()?;
+    /// assert!(matches!(newest, HistoryEntry::Version { ts: 2, value: None, .. }));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn history(&self, key: impl AsRef<[u8]>) -> History {
+        // The view's own floor says how complete it is, whatever is collected later.
+        let (moment, view) = loop {
+            let moment = Moment::latest(&self.engine, ReaderKind::Scan);
+            let view = moment.view();
+            if view.manifest.oldest_ts <= moment.ts() {
+                break (moment, view);
+            }
+        };
+        History(Some(Walk {
+            key: key.as_ref().to_vec(),
+            at: moment.ts(),
+            gap_next: false,
+            moment,
+            view,
+        }))
+    }
+}
+
+/// One step back through a key's past.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum HistoryEntry {
+    /// The key was written.
+    #[non_exhaustive]
+    Version {
+        /// The commit.
+        ts: Timestamp,
+        /// When it was made, if known.
+        time: Option<SystemTime>,
+        /// The new value; `None` for a delete.
+        value: Option<Bytes>,
+    },
+    /// Collection has passed over these timestamps, so any versions among them are gone.
+    #[non_exhaustive]
+    Gap {
+        /// The lowest timestamp of the gap.
+        first: Timestamp,
+        /// The highest.
+        last: Timestamp,
+    },
+}
+
+/// The iterator of [`Db::history`]. It ends after an error.
+#[must_use = "nothing is read until it is iterated"]
+pub struct History(Option<Walk>);
+
+struct Walk {
+    moment: Moment,
+    view: Arc<View>,
+    key: Vec<u8>,
+    /// Everything above this has been listed.
+    at: Timestamp,
+    /// Whether versions just below the last one listed may have been collected.
+    gap_next: bool,
+}
+
+impl Walk {
+    fn next(&mut self) -> Result<Option<HistoryEntry>> {
+        self.moment.engine().health.check_open()?;
+        let key = HashedKey::new(&self.key);
+        let oldest = self.view.manifest.oldest_ts;
+        while self.at > 0 {
+            let found = self.view.version_at(&key, self.at)?;
+            let ts = found.as_ref().map_or(0, |version| version.ts);
+            if std::mem::take(&mut self.gap_next) && ts < self.at || found.is_none() && oldest > 0 {
+                let last = std::mem::replace(&mut self.at, ts).min(oldest);
+                return Ok(Some(HistoryEntry::Gap { first: ts + 1, last }));
+            }
+            let Some(version) = found else { break };
+            self.at = ts.saturating_sub(1);
+            self.gap_next = ts <= oldest;
+            let deleted_nothing = version.by_range_delete
+                && ts > oldest
+                && self.view.get(&self.key, self.at)?.is_none();
+            if !deleted_nothing {
+                let time = self.view.time_of(ts)?.map(from_millis);
+                return Ok(Some(HistoryEntry::Version { ts, time, value: version.value }));
+            }
+        }
+        Ok(None)
+    }
+}
+
+impl Iterator for History {
+    type Item = Result<HistoryEntry>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        next_or_end(&mut self.0, Walk::next)
+    }
+}
+
+impl fmt::Debug for History {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("History").finish_non_exhaustive()
+    }
+}

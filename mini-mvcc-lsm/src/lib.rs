@@ -1,0 +1,82 @@
+//! An embedded key-value engine: an LSM tree with multi-version concurrency control.
+//!
+//! Every commit gets a [`Timestamp`], and any timestamp that [`Retention`] keeps can be read again.
+//! Start at [`Db`].
+//!
+//! ```
+//! use mini_mvcc_lsm::{Isolation, Options, Retention};
+//!
+//! # let dir = tempfile::tempdir()?;
+//! let db = Options::new().retention(Retention::Forever).open(dir.path())?;
+//!
+//! let before = db.put("colour", "red")?;
+//! db.transact(Isolation::Serializable, |txn| txn.put("colour", "green"))?;
+//!
+//! assert_eq!(db.get("colour")?.unwrap(), "green");
+//! assert_eq!(db.get_at("colour", before)?.unwrap(), "red");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+// The layers, from the bottom up. A module uses only the layers before its own, and its own layer
+// without cycles.
+
+// Base: bytes and I/O.
+mod clock;
+mod codec;
+mod config;
+mod error;
+mod filter;
+mod fs;
+mod health;
+mod key;
+mod metrics;
+mod range;
+mod search;
+mod signal;
+mod source;
+
+// Files: one format each.
+mod batch;
+mod memtable;
+mod table;
+mod wal;
+
+// Tree: sorted versions.
+mod iter;
+mod manifest;
+mod tree;
+
+// Policy: which versions and files must live.
+mod compaction;
+mod mvcc;
+
+// Coordination: ordering, threads and durability.
+mod background;
+mod commit;
+mod engine;
+mod recovery;
+
+// API: what users call.
+mod admin;
+mod db;
+mod history;
+mod snapshot;
+mod txn;
+
+#[cfg(feature = "testing")]
+pub mod testing;
+
+pub use bytes::Bytes;
+
+pub use admin::{LevelStats, Loss, SalvageReport, Space, Stats, VerifyReport, WatermarkHolder};
+pub use batch::WriteBatch;
+pub use commit::LockMode;
+pub use config::{Durability, Retention, Strategy};
+pub use db::{Db, Ingest, Options};
+pub use error::{ConflictKind, Error, Limit, Result};
+pub use history::{Change, ChangeKind, Changes, Diff, Difference, History, HistoryEntry, Pin};
+pub use key::{MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Timestamp};
+pub use mvcc::{ReaderInfo, ReaderKind};
+pub use range::KeyRange;
+pub use snapshot::{Cursor, Scan, Snapshot};
+pub use txn::{Isolation, Savepoint, Transaction, TransactionOptions};

@@ -1,0 +1,184 @@
+//! The bytes of the manifest.
+
+use std::cmp::Reverse;
+use std::collections::{HashMap, HashSet};
+use std::time::Duration;
+
+use super::{LAST_LEVEL, Levels, LogRecord, Manifest, PinRecord, Slot};
+use crate::codec::{
+    Decoded, Decoder, Encode, FORMAT_VERSION, Flaw, check_version, ensure, skip_unknown,
+    strip_checksum,
+};
+use crate::config::{Retention, Strategy};
+use crate::error::Result;
+use crate::fs::{FileKind, FileName, MANIFEST};
+use crate::table::{Role, Table, TableMeta, Tables};
+
+const MAGIC: [u8; 8] = *b"mvccMAN\n";
+
+const STATE: u64 = 2;
+const RETENTION: u64 = 4;
+const LOG: u64 = 6;
+const TABLE: u64 = 8;
+const PIN: u64 = 10;
+const STRATEGY: u64 = 12;
+
+impl Manifest {
+    pub(super) fn encode(&self, next_number: u64) -> Vec<u8> {
+        let put_all = |out: &mut Vec<u8>, numbers: &[u64]| {
+            numbers.iter().for_each(|&number| out.put_varint(number))
+        };
+        let mut out = MAGIC.to_vec();
+        out.put_u32(FORMAT_VERSION);
+        out.put_field(STATE, |out| {
+            put_all(
+                out,
+                &[self.flushed_ts, self.flushed_time, self.oldest_ts, self.gc_floor, next_number],
+            )
+        });
+        out.put_field(RETENTION, |out| match self.retention {
+            Retention::None => put_all(out, &[0]),
+            Retention::Forever => put_all(out, &[1]),
+            Retention::Timestamps(count) => put_all(out, &[2, count]),
+            Retention::Age(age) => put_all(out, &[3, age.as_secs(), age.subsec_nanos().into()]),
+        });
+        out.put_field(STRATEGY, |out| match self.strategy {
+            Strategy::Leveled => out.put_varint(0),
+            Strategy::Tiered => out.put_varint(1),
+        });
+        for log in &self.logs {
+            out.put_field(LOG, |out| put_all(out, &[log.file.name.number, log.closed_len]));
+        }
+        let side_tables =
+            self.times.iter().chain(&self.range_deletes).map(|table| (Slot::level(0), table));
+        for (slot, table) in self.levels.placed().chain(side_tables) {
+            out.put_field(TABLE, |out| {
+                put_all(out, &[table.file.name.number, slot.level.into(), slot.rank.0]);
+                table.meta.encode(out);
+            });
+        }
+        for (name, pin) in &self.pins {
+            out.put_field(PIN, |out| {
+                out.put_bytes(name.as_bytes());
+                put_all(out, &[pin.ts, pin.time.is_some().into(), pin.time.unwrap_or(0)]);
+            });
+        }
+        out.put_checksum(0);
+        out
+    }
+
+    /// Tables that `previous` has too are shared with it, along with what they have cached.
+    pub(crate) fn decode(bytes: &[u8], tables: &Tables, previous: Option<&Self>) -> Result<Self> {
+        let manifest = Self::parse(bytes, tables, previous)
+            .and_then(|manifest| manifest.check().map(|()| manifest));
+        manifest.map_err(|flaw| flaw.at(&tables.dir.path_of(MANIFEST), 0))
+    }
+
+    fn parse(bytes: &[u8], tables: &Tables, previous: Option<&Self>) -> Decoded<Self> {
+        let mut fields = Decoder(strip_checksum(bytes)?);
+        ensure(fields.array()? == MAGIC, "this is not a manifest")?;
+        check_version(fields.u32()?)?;
+        let known: HashMap<_, _> = previous
+            .iter()
+            .flat_map(|old| old.tables())
+            .map(|table| (table.file.name, table))
+            .collect();
+        let (mut manifest, mut placed) = (Self::default(), Vec::new());
+        while let Some((tag, mut field)) = fields.field()? {
+            match tag {
+                STATE => {
+                    let Self { flushed_ts, flushed_time, oldest_ts, gc_floor, next_number, .. } =
+                        &mut manifest;
+                    for number in [flushed_ts, flushed_time, oldest_ts, gc_floor, next_number] {
+                        *number = field.varint()?;
+                    }
+                }
+                RETENTION => manifest.retention = parse_retention(field)?,
+                STRATEGY => {
+                    manifest.strategy = match field.varint()? {
+                        0 => Strategy::Leveled,
+                        1 => Strategy::Tiered,
+                        other => return Err(Flaw::Unknown("compaction strategy", other)),
+                    }
+                }
+                LOG => {
+                    let file =
+                        tables.dir.adopt(FileName { number: field.varint()?, kind: FileKind::Log });
+                    manifest.logs.push(LogRecord { file, closed_len: field.varint()? });
+                }
+                TABLE => {
+                    let name = FileName { number: field.varint()?, kind: FileKind::Table };
+                    let (level, rank, meta) =
+                        (field.varint()?, Reverse(field.varint()?), TableMeta::decode(field)?);
+                    ensure(
+                        level == 0 || level <= LAST_LEVEL.into() && rank.0 == 0,
+                        "a table is on no level",
+                    )?;
+                    let table = match known.get(&name) {
+                        Some(&table) if table.meta == meta => table.clone(),
+                        _ => Table::new(tables.dir.adopt(name), meta, &tables.cache),
+                    };
+                    match table.meta.role {
+                        Role::Data => placed.push((Slot { level: level as u8, rank }, table)),
+                        Role::Times => manifest.times.push(table),
+                        Role::RangeDeletes => ensure(
+                            manifest.range_deletes.replace(table).is_none(),
+                            "range deletes are in two tables",
+                        )?,
+                    }
+                }
+                PIN => {
+                    let name = str::from_utf8(field.bytes()?)
+                        .map_err(|_| Flaw::Damaged("a pin's name is not text"))?;
+                    let (ts, has_time, time) =
+                        (field.varint()?, field.varint()? != 0, field.varint()?);
+                    manifest
+                        .pins
+                        .insert(name.to_owned(), PinRecord { ts, time: has_time.then_some(time) });
+                }
+                _ => skip_unknown(tag)?,
+            }
+        }
+        Ok(Self { levels: Levels::new(placed), ..manifest })
+    }
+
+    fn check(&self) -> Decoded<()> {
+        let mut numbers = HashSet::new();
+        let numbered_once = self
+            .files()
+            .all(|file| file.name.number < self.next_number && numbers.insert(file.name.number));
+        ensure(
+            numbered_once && (1..FileName::MAX_NUMBER).contains(&self.next_number),
+            "file numbers clash",
+        )?;
+        ensure(self.logs.is_sorted_by_key(|log| log.file.name), "the logs are out of order")?;
+        ensure(
+            self.levels.runs().iter().all(|run| run.is_disjoint()),
+            "the tables of a run overlap",
+        )?;
+        let newest = self
+            .levels
+            .runs()
+            .iter()
+            .flat_map(|run| [run.max_ts, run.slot.rank.0])
+            .max()
+            .unwrap_or(0);
+        ensure(
+            newest.max(self.oldest_ts).max(self.gc_floor) <= self.flushed_ts,
+            "a timestamp is above the last flush",
+        )
+    }
+}
+
+fn parse_retention(mut field: Decoder<'_>) -> Decoded<Retention> {
+    Ok(match field.varint()? {
+        0 => Retention::None,
+        1 => Retention::Forever,
+        2 => Retention::Timestamps(field.varint()?),
+        3 => Retention::Age(
+            Duration::from_secs(field.varint()?)
+                .saturating_add(Duration::from_nanos(field.varint()?)),
+        ),
+        other => return Err(Flaw::Unknown("retention", other)),
+    })
+}

@@ -1,0 +1,92 @@
+//! The manifest: which files make up the database, and its stored settings.
+//!
+//! It is one small file, replaced whole on every change. So it has no history to replay or to grow,
+//! and damage to it can never be taken for an older state.
+
+mod format;
+mod levels;
+
+use std::collections::BTreeMap;
+use std::io::ErrorKind;
+use std::sync::Arc;
+
+pub(crate) use levels::{LAST_LEVEL, Levels, Run, Slot};
+
+use crate::clock::Millis;
+use crate::config::{Retention, Strategy};
+use crate::error::Result;
+use crate::fs::{Directory, MANIFEST, MANIFEST_DRAFT, StoredFile};
+use crate::key::Timestamp;
+use crate::table::Table;
+
+#[derive(Clone, Default)]
+pub(crate) struct Manifest {
+    /// Every commit up to this one is in the tables, and every later one in the logs.
+    pub flushed_ts: Timestamp,
+    /// The time of that commit.
+    pub flushed_time: Millis,
+    /// The tables are whole from this timestamp on.
+    pub oldest_ts: Timestamp,
+    /// The highest timestamp that `gc_before` was given.
+    pub gc_floor: Timestamp,
+    /// No file has had this number or a higher one.
+    pub next_number: u64,
+    pub retention: Retention,
+    pub strategy: Strategy,
+    pub pins: BTreeMap<String, PinRecord>,
+    /// Oldest first.
+    pub logs: Vec<LogRecord>,
+    pub levels: Levels,
+    /// The times of the flushed commits, oldest first.
+    pub times: Vec<Arc<Table>>,
+    /// The flushed range deletes.
+    pub range_deletes: Option<Arc<Table>>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct PinRecord {
+    pub ts: Timestamp,
+    pub time: Option<Millis>,
+}
+
+#[derive(Clone)]
+pub(crate) struct LogRecord {
+    pub file: Arc<StoredFile>,
+    /// Its length when it was created or last closed. All of that is durable.
+    pub closed_len: u64,
+}
+
+impl Manifest {
+    pub(crate) fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
+        self.range_deletes.iter().chain(self.levels.tables()).chain(&self.times)
+    }
+
+    pub(crate) fn files(&self) -> impl Iterator<Item = &Arc<StoredFile>> {
+        self.logs.iter().map(|log| &log.file).chain(self.tables().map(|table| &table.file))
+    }
+
+    /// The highest timestamp that it mentions, all of which were durable when it was written.
+    pub(crate) fn durable_ts(&self) -> Timestamp {
+        self.pins.values().map(|pin| pin.ts).fold(self.flushed_ts, Timestamp::max)
+    }
+
+    /// The bytes of the directory's manifest, if it has one.
+    pub(crate) fn read(dir: &Directory) -> Result<Option<Vec<u8>>> {
+        match dir.open(MANIFEST) {
+            Ok(file) => file.read_to_end(0).map(Some),
+            Err(error) if error.is_io(ErrorKind::NotFound) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Replaces the directory's manifest, atomically and durably. After an error, either the old or
+    /// the new one is in force.
+    pub(crate) fn write(&self, dir: &Directory) -> Result<()> {
+        dir.remove(MANIFEST_DRAFT)?;
+        let draft = dir.create(MANIFEST_DRAFT)?;
+        draft.write_all(&self.encode(dir.next_number()), 0)?;
+        draft.sync()?;
+        dir.rename(MANIFEST_DRAFT, MANIFEST)?;
+        dir.sync()
+    }
+}

@@ -1,0 +1,180 @@
+//! Sealed versions, flat and sorted.
+
+use std::sync::Arc;
+
+use crate::error::Result;
+use crate::filter::{Filter, HashedKey};
+use crate::key::{Entry, Kind, Position, Timestamp, compare_positions, first_of};
+use crate::search::Heads;
+use crate::source::Source;
+
+/// Immutable and never empty. It holds one commit, or a small share of a memtable, so its offsets
+/// fit in 32 bits.
+pub(crate) struct Chunk {
+    versions: Versions,
+    heads: Heads,
+    filter: Filter,
+    pub min_ts: Timestamp,
+    pub max_ts: Timestamp,
+    /// How many merges have gone into it.
+    pub generation: u8,
+}
+
+struct Versions {
+    /// Each key, followed by its value.
+    data: Vec<u8>,
+    slots: Vec<Slot>,
+}
+
+#[derive(Clone, Copy)]
+struct Slot {
+    ts: Timestamp,
+    at: u32,
+    key_len: u16,
+    kind: Kind,
+}
+
+impl Versions {
+    #[inline]
+    fn position(&self, index: usize) -> Position<'_> {
+        let slot = self.slots[index];
+        (&self.data[slot.at as usize..][..slot.key_len.into()], slot.ts)
+    }
+
+    #[inline]
+    fn entry(&self, index: usize) -> Option<Entry<'_>> {
+        let slot = self.slots.get(index)?;
+        let end = self.slots.get(index + 1).map_or(self.data.len(), |next| next.at as usize);
+        let (key, value) = self.data[slot.at as usize..end].split_at(slot.key_len.into());
+        Some(Entry { key, ts: slot.ts, kind: slot.kind, value })
+    }
+}
+
+impl Chunk {
+    pub(crate) fn len(&self) -> usize {
+        self.versions.slots.len()
+    }
+
+    /// The bytes of its keys and values.
+    pub(crate) fn data_bytes(&self) -> usize {
+        self.versions.data.len()
+    }
+
+    #[inline]
+    pub(super) fn get(&self, key: &HashedKey<'_>, ts: Timestamp) -> Option<Entry<'_>> {
+        if self.min_ts > ts || !self.filter.may_contain(key) {
+            return None;
+        }
+        self.versions
+            .entry(self.count_before((key.bytes, ts)))
+            .filter(|entry| entry.key == key.bytes)
+    }
+
+    fn count_before(&self, target: Position<'_>) -> usize {
+        self.heads.count_before(target.0, |i| {
+            compare_positions(self.versions.position(i), target).is_lt()
+        })
+    }
+}
+
+pub(crate) struct ChunkBuilder {
+    versions: Versions,
+    hashes: Vec<u64>,
+}
+
+impl ChunkBuilder {
+    pub(crate) fn new(versions: usize, data_bytes: usize) -> Self {
+        let (data, slots) = (Vec::with_capacity(data_bytes), Vec::with_capacity(versions));
+        Self { versions: Versions { data, slots }, hashes: Vec::with_capacity(versions) }
+    }
+
+    /// Versions must come in order.
+    #[inline]
+    pub(crate) fn add(&mut self, entry: Entry<'_>) {
+        let Versions { data, slots } = &mut self.versions;
+        slots.push(Slot {
+            ts: entry.ts,
+            at: data.len() as u32,
+            key_len: entry.key.len() as u16,
+            kind: entry.kind,
+        });
+        data.extend_from_slice(entry.key);
+        data.extend_from_slice(entry.value);
+        self.hashes.push(HashedKey::new(entry.key).hash);
+    }
+
+    pub(crate) fn finish(self, generation: u8) -> Option<Arc<Chunk>> {
+        let Self { versions, hashes } = self;
+        let times = versions.slots.iter().map(|slot| slot.ts);
+        let (min_ts, max_ts) = (times.clone().min()?, times.max()?);
+        let heads = Heads::new(versions.slots.len(), |i| versions.position(i).0);
+        Some(Arc::new(Chunk {
+            versions,
+            heads,
+            filter: Filter::new(&hashes),
+            min_ts,
+            max_ts,
+            generation,
+        }))
+    }
+}
+
+pub(crate) struct ChunkCursor {
+    chunk: Arc<Chunk>,
+    /// Out of range when on no entry.
+    index: usize,
+    /// Going forwards, versions at or below this are passed over.
+    after: Timestamp,
+}
+
+impl ChunkCursor {
+    pub(crate) fn new(chunk: Arc<Chunk>, after: Timestamp) -> Self {
+        Self { index: chunk.len(), chunk, after }
+    }
+
+    #[inline]
+    fn go_to(&mut self, index: usize) {
+        self.index = index;
+        while self.after > 0
+            && self.chunk.versions.slots.get(self.index).is_some_and(|slot| slot.ts <= self.after)
+        {
+            self.index += 1;
+        }
+    }
+}
+
+impl Source for ChunkCursor {
+    #[inline]
+    fn entry(&self) -> Option<Entry<'_>> {
+        self.chunk.versions.entry(self.index)
+    }
+
+    fn seek(&mut self, target: Position<'_>) -> Result<()> {
+        self.go_to(self.chunk.count_before(target));
+        Ok(())
+    }
+
+    fn seek_before(&mut self, end: Option<&[u8]>) -> Result<()> {
+        self.index = end
+            .map_or(self.chunk.len(), |end| self.chunk.count_before(first_of(end)))
+            .wrapping_sub(1);
+        Ok(())
+    }
+
+    #[inline]
+    fn next(&mut self) -> Result<()> {
+        self.go_to(self.index.saturating_add(1));
+        Ok(())
+    }
+
+    fn prev(&mut self) -> Result<()> {
+        if self.index < self.chunk.len() {
+            self.index = self.index.wrapping_sub(1);
+        }
+        Ok(())
+    }
+
+    fn max_ts(&self) -> Timestamp {
+        self.chunk.max_ts
+    }
+}

@@ -1,0 +1,245 @@
+//! Which timestamps are being read.
+//!
+//! Opening a reader and listing the readers for a job exclude each other, and the job raises
+//! `oldest_ts` in the same step. So a job either knows of a reader, or the reader is at a timestamp
+//! that the job keeps whole, or it is refused.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::{Audience, Frontier};
+use crate::clock::{Clock, Stopwatch, to_millis};
+use crate::config::Retention;
+use crate::error::{Error, Result};
+use crate::key::Timestamp;
+use crate::manifest::Manifest;
+use crate::tree::{Tree, View};
+
+/// What holds a timestamp open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ReaderKind {
+    /// A snapshot, or a scan or cursor made from one.
+    Snapshot,
+    /// A scan, cursor, diff or key history of the database itself.
+    Scan,
+    /// A transaction, or a scan made from one.
+    Transaction,
+    /// A change feed. Unlike the others, it holds everything above its timestamp too.
+    Feed,
+}
+
+/// An open reader.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ReaderInfo {
+    /// What it is.
+    pub kind: ReaderKind,
+    /// The timestamp that it holds.
+    pub ts: Timestamp,
+    /// How long it has held it.
+    pub age: Duration,
+}
+
+pub(crate) struct Readers {
+    tree: Arc<Tree>,
+    frontier: Arc<Frontier>,
+    clock: Arc<dyn Clock>,
+    /// Whether another process does the collecting, and knows nothing of these readers.
+    unprotected: bool,
+    oldest_ts: AtomicU64,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    slots: Vec<Option<Reader>>,
+    free: Vec<usize>,
+    /// An age, and the timestamp that was that old when the clock was last read.
+    aged: Option<(Duration, Timestamp)>,
+}
+
+#[derive(Clone, Copy)]
+struct Reader {
+    kind: ReaderKind,
+    ts: Timestamp,
+    opened: Stopwatch,
+}
+
+impl State {
+    fn readers(&self) -> impl Iterator<Item = &Reader> {
+        self.slots.iter().flatten()
+    }
+
+    fn oldest(&self, kind: ReaderKind) -> Option<Timestamp> {
+        self.readers().filter(|reader| reader.kind == kind).map(|reader| reader.ts).min()
+    }
+}
+
+impl Readers {
+    pub(crate) fn new(
+        tree: Arc<Tree>,
+        frontier: Arc<Frontier>,
+        clock: Arc<dyn Clock>,
+        unprotected: bool,
+    ) -> Self {
+        let oldest_ts = AtomicU64::new(tree.view().manifest.oldest_ts);
+        Self { tree, frontier, clock, unprotected, oldest_ts, state: Mutex::default() }
+    }
+
+    /// It is raised before any version goes. So a view that was loaded before this was read is whole
+    /// from this timestamp on.
+    #[inline]
+    pub(crate) fn oldest_ts(&self) -> Timestamp {
+        self.oldest_ts.load(Ordering::SeqCst)
+    }
+
+    pub(crate) fn hold_latest(self: &Arc<Self>, kind: ReaderKind) -> Hold {
+        let opened = Stopwatch::start();
+        let mut state = self.state.lock();
+        self.register(&mut state, Reader { kind, ts: self.frontier.latest(), opened })
+    }
+
+    pub(crate) fn hold_at(self: &Arc<Self>, ts: Timestamp, kind: ReaderKind) -> Result<Hold> {
+        let opened = Stopwatch::start();
+        let mut state = self.state.lock();
+        let (oldest, latest) = (self.oldest_ts(), self.frontier.latest());
+        if ts > latest {
+            return Err(Error::TooNew { ts, latest });
+        }
+        let is_held = || {
+            self.tree.view().manifest.pins.values().any(|pin| pin.ts == ts)
+                || !self.unprotected && state.readers().any(|reader| reader.ts == ts)
+        };
+        if ts < oldest && (kind == ReaderKind::Feed || !is_held()) {
+            return Err(Error::TooOld { ts, oldest });
+        }
+        Ok(self.register(&mut state, Reader { kind, ts, opened }))
+    }
+
+    fn register(self: &Arc<Self>, state: &mut State, reader: Reader) -> Hold {
+        let slot = state.free.pop().unwrap_or_else(|| {
+            state.slots.push(None);
+            state.slots.len() - 1
+        });
+        state.slots[slot] = Some(reader);
+        Hold {
+            readers: self.clone(),
+            slot,
+            ts: reader.ts,
+            view: self.unprotected.then(|| self.tree.view_owned()),
+        }
+    }
+
+    pub(crate) fn list(&self) -> Vec<ReaderInfo> {
+        self.state
+            .lock()
+            .readers()
+            .map(|reader| ReaderInfo {
+                kind: reader.kind,
+                ts: reader.ts,
+                age: reader.opened.elapsed(),
+            })
+            .collect()
+    }
+
+    /// Works out where [`Retention::Age`] puts the horizon now. That may read a table, so it is done
+    /// apart from the listing.
+    pub(crate) fn read_clock(&self) -> Result<()> {
+        let latest = self.frontier.latest();
+        let view = self.tree.view_owned();
+        if let Retention::Age(age) = view.manifest.retention {
+            let then = self.clock.now().checked_sub(age).map_or(0, to_millis);
+            let ts =
+                view.first_commit_after(then)?.map_or(latest, |next| next.previous.min(latest));
+            self.state.lock().aged = Some((age, ts));
+        }
+        Ok(())
+    }
+
+    /// Where the horizon would be with no feed open.
+    pub(crate) fn retention_horizon(&self) -> Timestamp {
+        self.horizon_by_retention(&self.state.lock(), &self.tree.view().manifest)
+    }
+
+    /// The audience now, to look at. Dropping versions takes [`begin_collecting`](Self::begin_collecting).
+    pub(crate) fn audience(&self) -> Audience {
+        self.audience_up_to(&self.state.lock(), Timestamp::MAX)
+    }
+
+    /// The audience for a job, whose horizon becomes the floor for new readers.
+    ///
+    /// `durable_ts` is how far the job's result will be durable. The horizon stays within it, so that
+    /// nothing is dropped in favour of a commit that a power cut could take back.
+    pub(crate) fn begin_collecting(&self, durable_ts: Timestamp) -> Result<Audience> {
+        self.read_clock()?;
+        let state = self.state.lock();
+        let audience = self.audience_up_to(&state, durable_ts);
+        self.oldest_ts.fetch_max(audience.horizon(), Ordering::SeqCst);
+        Ok(audience)
+    }
+
+    /// Moves a read-only database on to a state that the writer has reached.
+    pub(crate) fn follow(&self, tree: &Tree, latest: Timestamp) {
+        let _no_new_readers = self.state.lock();
+        self.oldest_ts.fetch_max(tree.view().manifest.oldest_ts, Ordering::SeqCst);
+        self.tree.replace(tree);
+        self.frontier.publish(latest);
+    }
+
+    fn audience_up_to(&self, state: &State, limit: Timestamp) -> Audience {
+        let view = self.tree.view();
+        let feed = state.oldest(ReaderKind::Feed).unwrap_or(Timestamp::MAX);
+        let horizon = self.horizon_by_retention(state, &view.manifest).min(feed).min(limit);
+        let readers = state
+            .readers()
+            .map(|reader| reader.ts)
+            .chain(view.manifest.pins.values().map(|pin| pin.ts));
+        Audience::new(horizon, readers, state.oldest(ReaderKind::Transaction))
+    }
+
+    fn horizon_by_retention(&self, state: &State, manifest: &Manifest) -> Timestamp {
+        let latest = self.frontier.latest();
+        let horizon = match manifest.retention {
+            Retention::None => latest,
+            Retention::Forever => 0,
+            Retention::Timestamps(count) => latest.saturating_sub(count),
+            Retention::Age(age) => state.aged.filter(|aged| aged.0 == age).map_or(0, |aged| aged.1),
+        };
+        horizon.max(manifest.gc_floor).max(self.oldest_ts())
+    }
+}
+
+/// Keeps one timestamp readable until it is dropped.
+pub(crate) struct Hold {
+    readers: Arc<Readers>,
+    slot: usize,
+    ts: Timestamp,
+    /// Where holding protects nothing, the reader stays with the view that it began on.
+    view: Option<Arc<View>>,
+}
+
+impl Hold {
+    pub(crate) fn ts(&self) -> Timestamp {
+        self.ts
+    }
+
+    #[inline]
+    pub(crate) fn with_view<T>(&self, read: impl FnOnce(&Arc<View>) -> T) -> T {
+        match &self.view {
+            Some(view) => read(view),
+            None => read(&self.readers.tree.view()),
+        }
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        let mut state = self.readers.state.lock();
+        state.slots[self.slot] = None;
+        state.free.push(self.slot);
+    }
+}

@@ -1,0 +1,70 @@
+//! Building a tree from a manifest and its logs. Nothing here writes.
+
+use std::collections::HashSet;
+
+use super::Replay;
+use crate::error::{Error, Result};
+use crate::fs::{Directory, FileName, INCOMPLETE, MANIFEST};
+use crate::manifest::Manifest;
+use crate::table::Tables;
+use crate::tree::{RangeDeletes, Tree};
+
+/// The bytes of the manifest. Without one, this tells why: no database, or a broken one.
+pub(crate) fn read_manifest(dir: &Directory) -> Result<Vec<u8>> {
+    // Listed first: a writer that is creating the database writes the manifest before any other file.
+    let names = dir.list()?;
+    if names.iter().any(|name| name == INCOMPLETE) {
+        return Err(Error::IncompleteCopy { path: dir.path().to_owned() });
+    }
+    Manifest::read(dir)?.ok_or_else(|| {
+        if names.iter().any(|name| FileName::parse(name).is_some()) {
+            Error::corruption(
+                &dir.path_of(MANIFEST),
+                0,
+                "the manifest is missing, but there are tables or logs",
+            )
+        } else {
+            Error::NoDatabase { path: dir.path().to_owned() }
+        }
+    })
+}
+
+pub(crate) struct Loaded {
+    pub tree: Tree,
+    pub replay: Replay,
+}
+
+impl Loaded {
+    /// `keep_open` tables are opened at once, and so stay readable if another process removes them.
+    pub(crate) fn new(
+        manifest: Manifest,
+        tables: &Tables,
+        memtable_bytes: usize,
+        keep_open: usize,
+    ) -> Result<Self> {
+        let mut replay = Replay::new(&manifest)?;
+        manifest.tables().take(keep_open).try_for_each(|table| table.file.handle().map(drop))?;
+        if manifest.tables().count() > keep_open {
+            let present: HashSet<_> =
+                tables.dir.list()?.iter().filter_map(|name| FileName::parse(name)).collect();
+            if let Some(table) =
+                manifest.tables().skip(keep_open).find(|table| !present.contains(&table.file.name))
+            {
+                return Err(table.file.missing());
+            }
+        }
+        let range_deletes = RangeDeletes::read(manifest.range_deletes.as_ref())?;
+        let tree = Tree::new(manifest, range_deletes, memtable_bytes);
+        catch_up(&tree, &mut replay)?;
+        Ok(Self { tree, replay })
+    }
+}
+
+/// Adds to `tree` what the logs have gained.
+pub(super) fn catch_up(tree: &Tree, replay: &mut Replay) -> Result<()> {
+    replay.advance(|commit| {
+        _ = tree.apply(commit.stamp, &commit.writes, commit.extent.end - commit.extent.start)
+    })?;
+    while tree.merge_chunks()? {}
+    Ok(())
+}

@@ -1,0 +1,108 @@
+//! Reading the logs in order.
+//!
+//! Each commit names the one before it. A power cut can tear one log's tail and still keep the start
+//! of the next; the broken chain shows that, and the commits past the break are dropped.
+
+use crate::error::{Error, Result};
+use crate::fs::Handle;
+use crate::key::{Stamp, Timestamp};
+use crate::manifest::Manifest;
+use crate::wal::{self, Commit, FILE_HEADER_BYTES};
+
+/// A position in the logs, which can go on from where it stopped as they grow.
+pub(crate) struct Replay {
+    logs: Vec<Log>,
+    /// The first log that may still grow.
+    current: usize,
+    pub last: Stamp,
+    /// As far as the files prove.
+    pub durable_ts: Timestamp,
+}
+
+struct Log {
+    file: Handle,
+    number: u64,
+    closed_len: u64,
+    /// Where the next record starts; 0 before the file's header has been checked.
+    offset: u64,
+}
+
+impl Replay {
+    pub(crate) fn new(manifest: &Manifest) -> Result<Self> {
+        let logs = manifest.logs.iter().map(|log| {
+            Ok(Log {
+                file: log.file.open()?,
+                number: log.file.name.number,
+                closed_len: log.closed_len,
+                offset: 0,
+            })
+        });
+        let last = Stamp { ts: manifest.flushed_ts, previous: 0, time: manifest.flushed_time };
+        Ok(Self {
+            logs: logs.collect::<Result<_>>()?,
+            current: 0,
+            last,
+            durable_ts: manifest.durable_ts(),
+        })
+    }
+
+    /// Passes each commit that has not been seen yet to `apply`.
+    pub(crate) fn advance(&mut self, mut apply: impl FnMut(&Commit)) -> Result<()> {
+        for index in self.current..self.logs.len() {
+            let log = &self.logs[index];
+            let mut reader = wal::Reader::new(&log.file, log.number, log.offset)?;
+            while let Some(commit) = reader.next_commit()? {
+                if commit.stamp.previous != self.last.ts {
+                    // A sync of one log covers those before it, so after one no break is innocent.
+                    let was_synced = self.logs[index].closed_len.max(commit.synced)
+                        > FILE_HEADER_BYTES
+                        || reader.was_synced_past(FILE_HEADER_BYTES);
+                    if index == self.current || was_synced {
+                        return Err(self.damage_at_end("commits are missing from here on"));
+                    }
+                    return self.check_nothing_durable_is_missing();
+                }
+                apply(&commit);
+                let log = &mut self.logs[index];
+                if commit.extent.end <= log.closed_len {
+                    self.durable_ts = self.durable_ts.max(commit.stamp.ts);
+                } else if commit.synced >= commit.extent.start && commit.synced > FILE_HEADER_BYTES
+                {
+                    self.durable_ts = self.durable_ts.max(commit.stamp.previous);
+                }
+                (self.current, self.last, log.offset) = (index, commit.stamp, commit.extent.end);
+            }
+            let log = &mut self.logs[index];
+            log.offset = reader.offset();
+            if log.offset < log.closed_len {
+                return Err(reader.ends_before_its_close());
+            }
+        }
+        self.check_nothing_durable_is_missing()
+    }
+
+    /// Whether there is one log, and it is just as it was closed.
+    pub(crate) fn ends_cleanly(&self) -> Result<bool> {
+        match &self.logs[..] {
+            [only] => Ok(only.offset == only.closed_len && only.file.size()? == only.closed_len),
+            _ => Ok(false),
+        }
+    }
+
+    fn check_nothing_durable_is_missing(&self) -> Result<()> {
+        if self.last.ts < self.durable_ts {
+            Err(self.damage_at_end("the log ends before a pinned commit"))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn damage_at_end(&self, reason: &'static str) -> Error {
+        match self.logs.get(self.current) {
+            Some(log) => {
+                Error::corruption(log.file.path(), log.offset.max(FILE_HEADER_BYTES), reason)
+            }
+            None => Error::corruption(crate::fs::MANIFEST.as_ref(), 0, reason),
+        }
+    }
+}

@@ -1,0 +1,84 @@
+//! Becoming the writer of a directory.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use super::{Loaded, read_manifest};
+use crate::clock::Stopwatch;
+use crate::config::Config;
+use crate::error::{Error, IoContext, Result};
+use crate::fs::{Directory, FileName, LOCK, LockAttempt};
+use crate::manifest::Manifest;
+use crate::table::Tables;
+
+pub(crate) type DirectoryLock = Box<dyn Send + Sync>;
+
+/// Locks the database, creating it if allowed, and loads it. Nothing on disk changes unless all of it
+/// could be read.
+pub(crate) fn take_over(tables: &Tables, config: &Config) -> Result<(DirectoryLock, Loaded)> {
+    let dir = &tables.dir;
+    match read_manifest(dir) {
+        Err(Error::NoDatabase { .. }) if config.create_if_missing => dir.create_durably()?,
+        other => drop(other?),
+    }
+    let lock = lock(dir, config.open_timeout)?;
+    let manifest = match read_manifest(dir) {
+        Err(Error::NoDatabase { .. }) if config.create_if_missing => {
+            let retention = config.retention.unwrap_or(config.initial_retention);
+            let manifest = Manifest {
+                retention,
+                strategy: config.strategy.unwrap_or_default(),
+                ..Manifest::default()
+            };
+            manifest.write(dir)?;
+            manifest
+        }
+        bytes => Manifest::decode(&bytes?, tables, None)?,
+    };
+    dir.skip_numbers_below(manifest.next_number);
+    let loaded = Loaded::new(manifest, tables, config.memtable_bytes, 0)?;
+    // The last writer may have died between renaming this manifest and making that durable.
+    dir.sync()?;
+    remove_leftovers(dir, &loaded.tree.view().manifest)?;
+    Ok((lock, loaded))
+}
+
+fn lock(dir: &Directory, timeout: Duration) -> Result<DirectoryLock> {
+    let (path, started) = (dir.path_of(LOCK), Stopwatch::start());
+    loop {
+        match (dir.fs.try_lock(&path).context("lock", &path)?, started.remaining(timeout)) {
+            (LockAttempt::Taken(lock), _) => return Ok(lock),
+            (LockAttempt::HeldBy(pid), None) => {
+                return Err(Error::Locked { path: dir.path().to_owned(), pid });
+            }
+            // The system has no timed wait for a file lock. Jitter keeps waiters from moving in step.
+            (LockAttempt::HeldBy(_), Some(left)) => {
+                std::thread::sleep(left.min(Duration::from_micros(fastrand::u64(1000..20_000))))
+            }
+        }
+    }
+}
+
+/// Removes the files of jobs that were cut short. A file that only has a name like ours is left.
+fn remove_leftovers(dir: &Directory, manifest: &Manifest) -> Result<()> {
+    let named: HashSet<_> = manifest.files().map(|file| file.name).collect();
+    for name in dir
+        .list()?
+        .iter()
+        .filter_map(|name| FileName::parse(name))
+        .filter(|name| !named.contains(name))
+    {
+        dir.skip_numbers_below(name.number + 1);
+        let mut start = [0; 8];
+        match dir.open(name)?.read_up_to(&mut start, 0) {
+            Err(error) if error.is_io(std::io::ErrorKind::IsADirectory) => continue,
+            read => read?,
+        };
+        // Zeros stand where a power cut kept a file's length but not its first bytes.
+        if start.iter().zip(name.kind.magic()).all(|(&byte, magic)| byte == magic || byte == 0) {
+            tracing::debug!(%name, "removing a leftover");
+            dir.remove(name)?;
+        }
+    }
+    Ok(())
+}

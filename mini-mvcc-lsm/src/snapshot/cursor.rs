@@ -1,0 +1,86 @@
+//! Rows lent without copying.
+
+use std::fmt;
+
+use super::Moment;
+use crate::error::Result;
+use crate::range::KeyRange;
+use crate::tree::Rows;
+
+/// A position among the rows of a range, which lends each row instead of copying it.
+///
+/// A new cursor is on no row: [`next`](Self::next) takes it to the first, and [`prev`](Self::prev)
+/// to the last. Past either end it is on no row, and a step the other way brings it back. After an
+/// error it is on no row until a seek succeeds.
+///
+/// It keeps the memtables and table files of its moment alive, so hold a
+/// [`Snapshot`](crate::Snapshot) rather than a cursor for long.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let db = mini_mvcc_lsm::Db::open(dir.path())?;
+/// db.ingest([("a", "1"), ("b", "22"), ("c", "333")])?;
+/// let mut cursor = db.cursor(..);
+/// let mut bytes = 0;
+/// cursor.seek("b")?;
+/// while let Some((_key, value)) = cursor.entry() {
+///     bytes += value.len();
+///     cursor.next()?;
+/// }
+/// assert_eq!(bytes, 5);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Cursor {
+    rows: Rows,
+    moment: Moment,
+}
+
+impl Cursor {
+    pub(super) fn new(moment: Moment, range: KeyRange) -> Self {
+        Self { rows: moment.rows(range), moment }
+    }
+
+    /// The key and value of the row that the cursor is on.
+    #[inline]
+    pub fn entry(&self) -> Option<(&[u8], &[u8])> {
+        self.rows.row()
+    }
+
+    /// Moves to the first row whose key is `key` or above.
+    pub fn seek(&mut self, key: impl AsRef<[u8]>) -> Result<()> {
+        self.go(|rows| rows.seek(key.as_ref()))
+    }
+
+    /// Moves to the first row of the range.
+    pub fn seek_first(&mut self) -> Result<()> {
+        self.seek([])
+    }
+
+    /// Moves to the last row of the range.
+    pub fn seek_last(&mut self) -> Result<()> {
+        self.go(|rows| rows.seek_before(None))
+    }
+
+    /// Moves one row on.
+    #[allow(clippy::should_implement_trait, reason = "an iterator cannot lend")]
+    pub fn next(&mut self) -> Result<()> {
+        self.go(Rows::next)
+    }
+
+    /// Moves one row back.
+    pub fn prev(&mut self) -> Result<()> {
+        self.go(Rows::prev)
+    }
+
+    #[inline]
+    fn go(&mut self, step: impl FnOnce(&mut Rows) -> Result<()>) -> Result<()> {
+        let open = self.moment.engine().health.check_open();
+        open.and_then(|()| step(&mut self.rows)).inspect_err(|error| self.rows.fail(error))
+    }
+}
+
+impl fmt::Debug for Cursor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Cursor").field(&self.moment).finish()
+    }
+}

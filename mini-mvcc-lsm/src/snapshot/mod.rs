@@ -1,0 +1,90 @@
+//! Reading one moment of the database: snapshots, scans and cursors.
+
+mod cursor;
+mod moment;
+mod overlay;
+mod progress;
+mod scan;
+
+use bytes::Bytes;
+
+pub use cursor::Cursor;
+pub(crate) use moment::Moment;
+pub(crate) use overlay::Overlay;
+pub(crate) use progress::Progress;
+pub use scan::Scan;
+
+use crate::db::Db;
+use crate::error::Result;
+use crate::key::Timestamp;
+use crate::mvcc::ReaderKind;
+use crate::range::KeyRange;
+
+impl Db {
+    /// The database as it is now, unaffected by later commits.
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot(Moment::latest(&self.engine, ReaderKind::Snapshot))
+    }
+
+    /// The database as it was at `ts`. Fails as [`get_at`](Self::get_at) does.
+    pub fn snapshot_at(&self, ts: Timestamp) -> Result<Snapshot> {
+        Moment::at(&self.engine, ts, ReaderKind::Snapshot).map(Snapshot)
+    }
+
+    /// The rows in `range` as they are now, in key order.
+    pub fn scan(&self, range: impl Into<KeyRange>) -> Scan {
+        Scan::new(Moment::latest(&self.engine, ReaderKind::Scan), range.into())
+    }
+
+    /// The rows whose keys begin with `prefix`.
+    pub fn scan_prefix(&self, prefix: impl AsRef<[u8]>) -> Scan {
+        self.scan(KeyRange::prefix(prefix))
+    }
+
+    /// A cursor over the rows in `range` as they are now.
+    pub fn cursor(&self, range: impl Into<KeyRange>) -> Cursor {
+        Cursor::new(Moment::latest(&self.engine, ReaderKind::Scan), range.into())
+    }
+}
+
+/// The database at one timestamp. While it lives, collection keeps the versions that it sees.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let db = mini_mvcc_lsm::Db::open(dir.path())?;
+/// db.put("a", "old")?;
+/// let snapshot = db.snapshot();
+/// db.put("a", "new")?;
+/// db.compact()?;
+/// assert_eq!(snapshot.get("a")?.unwrap(), "old");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Snapshot(Moment);
+
+impl Snapshot {
+    /// The timestamp that it reads at.
+    pub fn ts(&self) -> Timestamp {
+        self.0.ts()
+    }
+
+    /// The value of `key`.
+    pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        self.0.get(key.as_ref())
+    }
+
+    /// The rows in `range`, in key order.
+    pub fn scan(&self, range: impl Into<KeyRange>) -> Scan {
+        Scan::new(self.0.clone(), range.into())
+    }
+
+    /// The rows whose keys begin with `prefix`.
+    pub fn scan_prefix(&self, prefix: impl AsRef<[u8]>) -> Scan {
+        self.scan(KeyRange::prefix(prefix))
+    }
+
+    /// A cursor over the rows in `range`.
+    pub fn cursor(&self, range: impl Into<KeyRange>) -> Cursor {
+        Cursor::new(self.0.clone(), range.into())
+    }
+}

@@ -1,0 +1,101 @@
+//! Uncommitted writes, laid over a moment of the database.
+//!
+//! The maps are persistent: a clone costs nothing and never sees later writes. That is all there is
+//! to savepoints, and to scans that stay put while their transaction writes.
+
+use std::ops::Bound;
+
+use bytes::Bytes;
+use rpds::RedBlackTreeMapSync as Map;
+
+use crate::batch::{WriteBatch, point_size, range_size};
+use crate::error::{Limit, Result};
+use crate::range::KeyRange;
+
+/// A key with its new value, or `None` if it is deleted.
+pub(crate) type Write<'a> = (&'a Bytes, &'a Option<Bytes>);
+
+#[derive(Clone, Default)]
+pub(crate) struct Overlay {
+    /// Each is newer than any range delete that covers it.
+    points: Map<Bytes, Option<Bytes>>,
+    /// Disjoint, by their starts.
+    ranges: Map<Vec<u8>, KeyRange>,
+    size: usize,
+}
+
+impl Overlay {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.points.is_empty() && self.ranges.is_empty()
+    }
+
+    pub(crate) fn write(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        let replaced = self.points.get(key).map_or(Ok(0), |old| point_size(key, old.as_deref()))?;
+        let size = self.size - replaced + point_size(key, value)?;
+        Limit::Batch.check(size)?;
+        self.size = size;
+        self.points.insert_mut(Bytes::copy_from_slice(key), value.map(Bytes::copy_from_slice));
+        Ok(())
+    }
+
+    pub(crate) fn delete_range(&mut self, mut range: KeyRange) -> Result<()> {
+        if range.is_empty() {
+            return Ok(());
+        }
+        range_size(&range)?;
+        let mut next = self.clone();
+        for (key, value) in self.points.range::<[u8], _>(range.bounds()) {
+            next.size -= point_size(key, value.as_deref())?;
+            next.points.remove_mut(key);
+        }
+        let reaching_in =
+            self.deleted_range(range.start()).filter(|old| old.start() < range.start());
+        let starting_in = self.ranges.range::<[u8], _>(range.bounds()).map(|(_, old)| old);
+        for old in reaching_in.into_iter().chain(starting_in).collect::<Vec<_>>() {
+            next.size -= range_size(old)?;
+            next.ranges.remove_mut(old.start());
+            range.extend(old);
+        }
+        next.size += range_size(&range)?;
+        Limit::Batch.check(next.size)?;
+        next.ranges.insert_mut(range.start().to_vec(), range);
+        *self = next;
+        Ok(())
+    }
+
+    /// What `key` reads as, if these writes decide it.
+    pub(crate) fn get(&self, key: &[u8]) -> Option<Option<Bytes>> {
+        self.points.get(key).cloned().or_else(|| self.deleted_range(key).map(|_| None))
+    }
+
+    /// The range delete that covers `key`.
+    pub(crate) fn deleted_range(&self, key: &[u8]) -> Option<&KeyRange> {
+        if self.ranges.is_empty() {
+            return None;
+        }
+        let mut up_to_key = self.ranges.range::<[u8], _>((Bound::Unbounded, Bound::Included(key)));
+        up_to_key.next_back().map(|(_, range)| range).filter(|range| range.ends_after(key))
+    }
+
+    /// The puts and deletes in `range`, in key order.
+    pub(crate) fn points_in<'a>(
+        &'a self,
+        range: &'a KeyRange,
+    ) -> impl DoubleEndedIterator<Item = Write<'a>> {
+        (!range.is_empty())
+            .then(|| self.points.range::<[u8], _>(range.bounds()))
+            .into_iter()
+            .flatten()
+    }
+
+    pub(crate) fn to_batch(&self) -> WriteBatch {
+        let mut batch = WriteBatch::new();
+        for range in self.ranges.values() {
+            batch.delete_range(range);
+        }
+        for (key, value) in &self.points {
+            batch.add(key, value.as_deref());
+        }
+        batch
+    }
+}

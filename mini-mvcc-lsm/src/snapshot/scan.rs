@@ -1,0 +1,181 @@
+//! Rows as an iterator.
+
+use std::fmt;
+use std::iter::FusedIterator;
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use parking_lot::Mutex;
+
+use super::{Moment, Overlay, Progress};
+use crate::error::Result;
+use crate::range::KeyRange;
+use crate::tree::Rows;
+
+type Row = (Bytes, Bytes);
+
+/// Small rows share allocations of up to this size, which is thus all that one row keeps alive.
+const SHARED_BUFFER_BYTES: usize = 4096;
+
+/// The rows of a range at one timestamp, streamed in key order from either end. It ends after an
+/// error.
+///
+/// It keeps the memtables and table files of its moment alive, so hold a
+/// [`Snapshot`](crate::Snapshot) rather than a scan for long.
+///
+/// ```
+/// # let dir = tempfile::tempdir()?;
+/// # let db = mini_mvcc_lsm::Db::open(dir.path())?;
+/// db.ingest([("a", "1"), ("b", "2"), ("m", "3")])?;
+/// let (last_key, _) = db.scan("a".."m").rev().next().unwrap()?;
+/// assert_eq!(last_key, "b");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[must_use = "a scan reads nothing until it is iterated"]
+pub struct Scan {
+    moment: Moment,
+    range: KeyRange,
+    /// Each end's stored rows, opened on first use.
+    ends: [Option<Box<End>>; 2],
+    progress: Progress,
+    failed: bool,
+    buffer: BytesMut,
+    overlay: Option<Overlay>,
+    /// Where a serializable transaction learns of `progress`.
+    witness: Option<Arc<Mutex<Progress>>>,
+}
+
+struct End {
+    rows: Rows,
+    /// Whether the row that `rows` is on has been dealt with. Stepping off it is left until the next
+    /// row is wanted, so a scan reads nothing ahead.
+    spent: bool,
+}
+
+impl Scan {
+    pub(crate) fn new(moment: Moment, range: KeyRange) -> Self {
+        let (progress, buffer) = Default::default();
+        Self {
+            moment,
+            range,
+            ends: [None, None],
+            progress,
+            failed: false,
+            buffer,
+            overlay: None,
+            witness: None,
+        }
+    }
+
+    /// Makes this a transaction's scan.
+    pub(crate) fn within(self, overlay: &Overlay, witness: Option<Arc<Mutex<Progress>>>) -> Self {
+        Self { overlay: (!overlay.is_empty()).then(|| overlay.clone()), witness, ..self }
+    }
+
+    fn advance(&mut self, forward: bool) -> Option<Result<Row>> {
+        if self.failed || self.progress.finished {
+            return None;
+        }
+        let row = self.find_row(forward);
+        self.failed = row.is_err();
+        self.progress.finished = matches!(row, Ok(None));
+        if self.failed || self.progress.finished {
+            self.ends = [None, None];
+        }
+        if let Some(witness) = &self.witness {
+            witness.lock().clone_from(&self.progress);
+        }
+        row.transpose()
+    }
+
+    fn find_row(&mut self, forward: bool) -> Result<Option<Row>> {
+        self.moment.engine().health.check_open()?;
+        let end = self.ends[usize::from(forward)].get_or_insert_with(|| {
+            Box::new(End { rows: self.moment.rows(self.range.clone()), spent: true })
+        });
+        loop {
+            end.step(forward, self.overlay.as_ref())?;
+            let stored =
+                end.rows.row().filter(|(key, _)| self.progress.is_between_ends(key, forward));
+            let own = self.overlay.as_ref().and_then(|overlay| {
+                let remaining = self.progress.remaining(&self.range);
+                let mut writes = overlay.points_in(&remaining);
+                let (key, value) = if forward { writes.next() } else { writes.next_back() }?;
+                let comes_first = stored
+                    .is_none_or(|(other, _)| if forward { key <= other } else { key >= other });
+                comes_first.then(|| (key.clone(), value.clone()))
+            });
+            let (key, value) = match (own, stored) {
+                (Some((key, value)), stored) => {
+                    end.spent = stored.is_some_and(|(other, _)| key == other);
+                    (key, value)
+                }
+                (None, Some((key, value))) => {
+                    end.spent = true;
+                    let (key, value) = copy_row(&mut self.buffer, key, value);
+                    (key, Some(value))
+                }
+                (None, None) => return Ok(None),
+            };
+            *(if forward { &mut self.progress.front } else { &mut self.progress.back }) =
+                Some(key.clone());
+            if let Some(value) = value {
+                return Ok(Some((key, value)));
+            }
+        }
+    }
+}
+
+impl End {
+    /// Moves to a stored row that is neither spent nor in a range that the transaction deleted.
+    fn step(&mut self, forward: bool, overlay: Option<&Overlay>) -> Result<()> {
+        if !self.spent {
+            return Ok(());
+        }
+        if forward { self.rows.next() } else { self.rows.prev() }?;
+        while let Some(deleted) =
+            overlay.and_then(|overlay| overlay.deleted_range(self.rows.row()?.0))
+        {
+            match (forward, deleted.end()) {
+                (true, Some(end)) => self.rows.seek(end)?,
+                (true, None) => self.rows.leave_forwards(),
+                (false, _) => self.rows.seek_before(Some(deleted.start()))?,
+            }
+        }
+        Ok(())
+    }
+}
+
+fn copy_row(buffer: &mut BytesMut, key: &[u8], value: &[u8]) -> Row {
+    let size = key.len() + value.len();
+    if buffer.capacity() < size {
+        *buffer = BytesMut::with_capacity(size.max(SHARED_BUFFER_BYTES));
+    }
+    let mut copy = |bytes: &[u8]| {
+        buffer.extend_from_slice(bytes);
+        buffer.split().freeze()
+    };
+    (copy(key), copy(value))
+}
+
+impl Iterator for Scan {
+    type Item = Result<(Bytes, Bytes)>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.advance(true)
+    }
+}
+
+impl DoubleEndedIterator for Scan {
+    fn next_back(&mut self) -> Option<Self::Item> {
+        self.advance(false)
+    }
+}
+
+impl FusedIterator for Scan {}
+
+impl fmt::Debug for Scan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Scan").field(&self.range).field(&self.moment).finish()
+    }
+}

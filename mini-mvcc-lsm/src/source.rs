@@ -1,0 +1,24 @@
+//! The interface of everything that holds sorted versions.
+
+use crate::error::Result;
+use crate::key::{Entry, Position, Timestamp, first_of};
+
+/// A position among sorted versions.
+///
+/// It travels one way at a time: `next` follows `seek`, and `prev` follows `seek_before`. A step from
+/// no entry stays on no entry. After an error, only a seek makes it usable again.
+pub(crate) trait Source {
+    fn entry(&self) -> Option<Entry<'_>>;
+    /// Moves to the first version at or after `target`.
+    fn seek(&mut self, target: Position<'_>) -> Result<()>;
+    /// Moves to the last version of the last key below `end`, or of all keys.
+    fn seek_before(&mut self, end: Option<&[u8]>) -> Result<()>;
+    fn next(&mut self) -> Result<()>;
+    fn prev(&mut self) -> Result<()>;
+    /// No version in it is newer than this.
+    fn max_ts(&self) -> Timestamp;
+
+    fn seek_first(&mut self) -> Result<()> {
+        self.seek(first_of(&[]))
+    }
+}

@@ -1,0 +1,133 @@
+//! Reading every byte of a table, and going on past damage.
+
+use super::Table;
+use super::block::BlockCursor;
+use super::index::{Segment, TsRange};
+use super::root::MAGIC;
+use crate::codec::{Decoded, ensure};
+use crate::error::{Error, Result};
+use crate::filter::HashedKey;
+use crate::key::{Entry, Position, Timestamp, compare_positions};
+use crate::range::KeyRange;
+
+/// A part of a table that could not be read.
+pub(crate) struct Damage {
+    /// Empty if no version is affected.
+    pub keys: KeyRange,
+    pub min_ts: Timestamp,
+    pub max_ts: Timestamp,
+    pub cause: Error,
+}
+
+impl Table {
+    /// Everything that is wrong with the table.
+    pub(crate) fn check(&self) -> Vec<Error> {
+        match self.walk(|_| Ok(())) {
+            Ok(damage) => damage.into_iter().map(|damage| damage.cause).collect(),
+            Err(error) => vec![error],
+        }
+    }
+
+    /// Visits the versions of every sound block in order, and lists the rest. Fails only if `visit`
+    /// does.
+    pub(crate) fn walk(
+        &self,
+        mut visit: impl FnMut(Entry<'_>) -> Result<()>,
+    ) -> Result<Vec<Damage>> {
+        let whole = TsRange { min: self.meta.min_ts, max: self.meta.max_ts };
+        let damage = |after: Option<Position<'_>>, last: &[u8], times: TsRange, cause| {
+            let times = if self.meta.ingested { whole } else { times };
+            let keys = KeyRange::from(after.map_or(&self.meta.first[..], |after| after.0)..=last);
+            Damage { keys, min_ts: times.min, max_ts: times.max, cause }
+        };
+        let harmless = |cause| Damage { keys: KeyRange::from(""..""), min_ts: 0, max_ts: 0, cause };
+        let root = match self.root() {
+            Ok(root) => root,
+            Err(cause) => return Ok(vec![damage(None, &self.meta.last, whole, cause)]),
+        };
+        let mut found: Vec<_> = self.check_ends().err().map(harmless).into_iter().collect();
+        let mut versions = 0;
+        for (i, slot) in root.segments.slots.iter().enumerate() {
+            let before = i.checked_sub(1).map(|i| root.segments.last_of(i));
+            let segment = match self.segment(slot.extent, false) {
+                Ok(segment) => segment,
+                Err(cause) => {
+                    found.push(damage(before, root.segments.last_of(i).0, slot.times, cause));
+                    continue;
+                }
+            };
+            for (j, slot) in segment.blocks.slots.iter().enumerate() {
+                let before = j.checked_sub(1).map(|j| segment.blocks.last_of(j)).or(before);
+                let flaw = |flaw| self.flaw(flaw, slot.extent);
+                let sound = self.block(slot.extent, false, Vec::new()).and_then(|mut block| {
+                    check_block(&mut block, &segment, j, before).map_err(flaw)?;
+                    Ok(block)
+                });
+                match sound {
+                    Ok(mut block) => loop {
+                        visit(self.entry_of(&block))?;
+                        versions += 1;
+                        if !block.next().map_err(flaw)? {
+                            break;
+                        }
+                    },
+                    Err(cause) => {
+                        found.push(damage(before, segment.blocks.last_of(j).0, slot.times, cause))
+                    }
+                }
+            }
+        }
+        if found.is_empty() && versions != self.meta.versions {
+            let cause = Error::corruption(
+                &self.file.path(),
+                root.offset,
+                "the table holds another number of versions than it says",
+            );
+            found.push(damage(None, &self.meta.last, whole, cause));
+        }
+        Ok(found)
+    }
+
+    /// Checks the only bytes that no frame covers: the first, and any after the footer.
+    fn check_ends(&self) -> Result<()> {
+        let file = self.file.handle()?;
+        let mut magic = [0; MAGIC.len()];
+        file.read_exact(&mut magic, 0)?;
+        ensure(magic == MAGIC, "the magic number is wrong")
+            .map_err(|flaw| flaw.at(file.path(), 0))?;
+        ensure(file.size()? == self.meta.size, "the file goes on past its end")
+            .map_err(|flaw| flaw.at(file.path(), self.meta.size))
+    }
+}
+
+/// Checks a block against its segment, and leaves the cursor on its first entry.
+fn check_block(
+    block: &mut BlockCursor,
+    segment: &Segment,
+    number: usize,
+    before: Option<Position<'_>>,
+) -> Decoded<()> {
+    let mut previous = before.map(|(key, ts)| (key.to_vec(), ts));
+    let mut times = TsRange::EMPTY;
+    block.seek_first()?;
+    loop {
+        let (key, ts) = block.position();
+        let in_order = previous.as_ref().is_none_or(|(other, other_ts)| {
+            compare_positions((other, *other_ts), (key, ts)).is_lt()
+        });
+        ensure(in_order, "versions are out of order")?;
+        ensure(
+            segment.filter.may_contain(&HashedKey::new(key)),
+            "a key is missing from its filter",
+        )?;
+        times.include(ts);
+        previous = Some((key.to_vec(), ts));
+        if !block.next()? {
+            break;
+        }
+    }
+    let as_indexed = block.position() == segment.blocks.last_of(number)
+        && times == segment.blocks.slots[number].times;
+    ensure(as_indexed, "a block is not what its index says")?;
+    block.seek_first()
+}

@@ -1,0 +1,190 @@
+//! Walking a table.
+
+use std::sync::Arc;
+
+use super::Table;
+use super::block::BlockCursor;
+use super::frame::Extent;
+use super::index::{Index, Segment};
+use crate::codec::{Decoded, Flaw};
+use crate::error::Result;
+use crate::key::{Entry, Position, Timestamp, compare_positions, first_of};
+use crate::source::Source;
+
+/// How versions are to be read.
+#[derive(Clone, Copy)]
+pub(crate) struct ReadPlan {
+    /// Going forwards, whatever holds no version above this may be passed over. The caller still sees
+    /// older versions that lie among newer ones.
+    pub after: Timestamp,
+    /// Bulk work stays out of the cache, so that it does not push out what users read.
+    pub cached: bool,
+}
+
+impl ReadPlan {
+    pub(crate) const CACHED: Self = Self { after: 0, cached: true };
+    pub(crate) const UNCACHED: Self = Self { after: 0, cached: false };
+}
+
+pub(crate) struct TableCursor {
+    table: Arc<Table>,
+    plan: ReadPlan,
+    /// The segment last used, by its number.
+    segment: Option<(usize, Arc<Segment>)>,
+    /// The block that the cursor is in, if it is on an entry.
+    block: Option<BlockCursor>,
+    /// That block's segment, its number there, and its place in the file.
+    place: (usize, usize, Extent),
+}
+
+impl TableCursor {
+    pub(crate) fn new(table: Arc<Table>, plan: ReadPlan) -> Self {
+        // An ingested table's indexes know nothing of its timestamp.
+        let plan = if table.meta.ingested { ReadPlan { after: 0, ..plan } } else { plan };
+        Self { table, plan, segment: None, block: None, place: Default::default() }
+    }
+
+    fn blocks_of(&mut self, segment: usize) -> Result<&Index> {
+        let loaded = match self.segment.take() {
+            Some((number, loaded)) if number == segment => loaded,
+            _ => self
+                .table
+                .segment(self.table.root()?.segments.slots[segment].extent, self.plan.cached)?,
+        };
+        Ok(&self.segment.insert((segment, loaded)).1.blocks)
+    }
+
+    /// Enters a block, and positions the cursor in it with `seek`.
+    fn enter(
+        &mut self,
+        segment: usize,
+        number: usize,
+        seek: impl FnOnce(&mut BlockCursor) -> Decoded<()>,
+    ) -> Result<()> {
+        let mut block = match self.block.take() {
+            Some(block) if (self.place.0, self.place.1) == (segment, number) => block,
+            old => {
+                self.place = (segment, number, self.blocks_of(segment)?.slots[number].extent);
+                self.table.block(
+                    self.place.2,
+                    self.plan.cached,
+                    old.map(BlockCursor::into_spare).unwrap_or_default(),
+                )?
+            }
+        };
+        seek(&mut block).map_err(|flaw| self.flaw(flaw))?;
+        self.block = Some(block);
+        Ok(())
+    }
+
+    /// The first block, from this one on, that the plan does not pass over.
+    fn first_wanted(
+        &mut self,
+        mut segment: usize,
+        mut number: usize,
+    ) -> Result<Option<(usize, usize)>> {
+        let after = self.plan.after;
+        while let Some(slot) = self.table.root()?.segments.slots.get(segment) {
+            if after == 0 || slot.times.max > after {
+                let mut blocks = self.blocks_of(segment)?.slots.iter().enumerate().skip(number);
+                if let Some((number, _)) =
+                    blocks.find(|(_, slot)| after == 0 || slot.times.max > after)
+                {
+                    return Ok(Some((segment, number)));
+                }
+            }
+            (segment, number) = (segment + 1, 0);
+        }
+        self.block = None;
+        Ok(None)
+    }
+
+    /// Moves to the last entry before this block.
+    fn enter_before(&mut self, segment: usize, number: usize) -> Result<()> {
+        if number > 0 {
+            self.enter(segment, number - 1, BlockCursor::seek_last)
+        } else if segment > 0 {
+            let last = self.blocks_of(segment - 1)?.slots.len() - 1;
+            self.enter(segment - 1, last, BlockCursor::seek_last)
+        } else {
+            self.block = None;
+            Ok(())
+        }
+    }
+
+    #[cold]
+    fn next_block(&mut self) -> Result<()> {
+        match self.first_wanted(self.place.0, self.place.1 + 1)? {
+            Some((segment, number)) => self.enter(segment, number, BlockCursor::seek_first),
+            None => Ok(()),
+        }
+    }
+
+    fn flaw(&self, flaw: Flaw) -> crate::error::Error {
+        self.table.flaw(flaw, self.place.2)
+    }
+}
+
+impl Source for TableCursor {
+    #[inline]
+    fn entry(&self) -> Option<Entry<'_>> {
+        self.block.as_ref().map(|block| self.table.entry_of(block))
+    }
+
+    fn seek(&mut self, target: Position<'_>) -> Result<()> {
+        let segments = &self.table.root()?.segments;
+        let segment = segments.find(target);
+        let wanted = segments
+            .slots
+            .get(segment)
+            .is_some_and(|slot| self.plan.after == 0 || slot.times.max > self.plan.after);
+        let number = if wanted { self.blocks_of(segment)?.find(target) } else { 0 };
+        match self.first_wanted(segment, number)? {
+            Some(found) if found == (segment, number) => {
+                self.enter(segment, number, |block| block.seek(target))?
+            }
+            Some((segment, number)) => self.enter(segment, number, BlockCursor::seek_first)?,
+            None => {}
+        }
+        // An ingested version is stored at 0, so it may really lie before the target.
+        if self.table.meta.ingested
+            && self.entry().is_some_and(|entry| compare_positions(entry.position(), target).is_lt())
+        {
+            self.next()?;
+        }
+        Ok(())
+    }
+
+    fn seek_before(&mut self, end: Option<&[u8]>) -> Result<()> {
+        let segments = &self.table.root()?.segments;
+        let (count, segment) = (segments.slots.len(), end.map(|end| segments.find(first_of(end))));
+        let Some((end, segment)) = end.zip(segment).filter(|&(_, segment)| segment < count) else {
+            return self.enter_before(count, 0);
+        };
+        let blocks = self.blocks_of(segment)?;
+        let number = blocks.find(first_of(end)).min(blocks.slots.len() - 1);
+        self.enter(segment, number, |block| block.seek(first_of(end)))?;
+        self.prev()
+    }
+
+    #[inline]
+    fn next(&mut self) -> Result<()> {
+        match self.block.as_mut().map(BlockCursor::next) {
+            Some(Ok(true)) | None => Ok(()),
+            Some(Ok(false)) => self.next_block(),
+            Some(Err(flaw)) => Err(self.flaw(flaw)),
+        }
+    }
+
+    fn prev(&mut self) -> Result<()> {
+        match self.block.as_mut().map(BlockCursor::prev) {
+            Some(Ok(true)) | None => Ok(()),
+            Some(Ok(false)) => self.enter_before(self.place.0, self.place.1),
+            Some(Err(flaw)) => Err(self.flaw(flaw)),
+        }
+    }
+
+    fn max_ts(&self) -> Timestamp {
+        self.table.meta.max_ts
+    }
+}

@@ -1,0 +1,134 @@
+//! Indexes of frames, and the segments that pair an index of blocks with their filter.
+
+use super::frame::Extent;
+use crate::codec::{Decoded, Decoder, Encode, Flaw, ensure, skip_unknown};
+use crate::filter::Filter;
+use crate::key::{Position, Timestamp, compare_positions};
+use crate::search::SortedKeys;
+
+const INDEX: u64 = 2;
+const FILTER: u64 = 4;
+
+/// The lowest and highest timestamp among some versions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct TsRange {
+    pub min: Timestamp,
+    pub max: Timestamp,
+}
+
+impl TsRange {
+    pub(super) const EMPTY: Self = Self { min: Timestamp::MAX, max: 0 };
+
+    #[inline]
+    pub(super) fn include(&mut self, ts: Timestamp) {
+        (self.min, self.max) = (self.min.min(ts), self.max.max(ts));
+    }
+}
+
+/// What an index knows of one frame, apart from its last key.
+#[derive(Clone, Copy)]
+pub(super) struct Slot {
+    pub extent: Extent,
+    pub times: TsRange,
+    last_ts: Timestamp,
+}
+
+/// Frames in key order, each known by its last version. Never empty.
+pub(super) struct Index {
+    keys: SortedKeys,
+    pub slots: Box<[Slot]>,
+}
+
+impl Index {
+    /// Appends one frame to an index that is being written.
+    pub(super) fn encode_slot(
+        out: &mut Vec<u8>,
+        last: Position<'_>,
+        extent: Extent,
+        times: TsRange,
+    ) {
+        out.put_bytes(last.0);
+        for number in
+            [extent.offset, extent.len.into(), times.min, times.max - times.min, last.1 - times.min]
+        {
+            out.put_varint(number);
+        }
+    }
+
+    pub(super) fn decode(mut bytes: Decoder<'_>) -> Decoded<Self> {
+        let (mut keys, mut slots) =
+            (Vec::<&[u8]>::with_capacity(64), Vec::<Slot>::with_capacity(64));
+        while !bytes.0.is_empty() {
+            let (key, offset) = (bytes.bytes()?, bytes.varint()?);
+            let len =
+                bytes.varint()?.try_into().map_err(|_| Flaw::Damaged("a frame is too long"))?;
+            let min = bytes.varint()?;
+            let (max, last_ts) =
+                (min.saturating_add(bytes.varint()?), min.saturating_add(bytes.varint()?));
+            let previous = keys.last().zip(slots.last()).map(|(key, slot)| (*key, slot.last_ts));
+            ensure(
+                previous.is_none_or(|previous| compare_positions(previous, (key, last_ts)).is_lt()),
+                "an index is out of order",
+            )?;
+            keys.push(key);
+            slots.push(Slot {
+                extent: Extent { offset, len },
+                times: TsRange { min, max },
+                last_ts,
+            });
+        }
+        ensure(!slots.is_empty(), "an index is empty")?;
+        Ok(Self { keys: SortedKeys::new(&keys), slots: slots.into() })
+    }
+
+    /// The frame that holds the first version at or after `target`; past the last if there is none.
+    #[inline]
+    pub(super) fn find(&self, (key, ts): Position<'_>) -> usize {
+        self.keys.count_before(key, |i| self.slots[i].last_ts > ts)
+    }
+
+    pub(super) fn last_of(&self, frame: usize) -> Position<'_> {
+        (self.keys.get(frame), self.slots[frame].last_ts)
+    }
+
+    /// The frame at or around an offset in the file.
+    pub(super) fn near(&self, offset: u64) -> &Slot {
+        let ending_before = self.slots.partition_point(|slot| {
+            slot.extent.offset.saturating_add(slot.extent.len.into()) <= offset
+        });
+        &self.slots[ending_before.min(self.slots.len() - 1)]
+    }
+}
+
+pub(super) struct Segment {
+    pub filter: Filter,
+    pub blocks: Index,
+}
+
+impl Segment {
+    pub(super) fn encode(out: &mut Vec<u8>, index: &[u8], filter: &Filter) {
+        out.put_field(INDEX, |out| out.extend_from_slice(index));
+        out.put_field(FILTER, |out| filter.encode(out));
+    }
+
+    pub(super) fn decode(bytes: &[u8]) -> Decoded<Self> {
+        let (mut fields, mut blocks, mut filter) = (Decoder(bytes), None, None);
+        while let Some((tag, field)) = fields.field()? {
+            match tag {
+                INDEX => blocks = Some(Index::decode(field)?),
+                FILTER => filter = Some(Filter::decode(field.0)?),
+                _ => skip_unknown(tag)?,
+            }
+        }
+        let (blocks, filter) =
+            blocks.zip(filter).ok_or(Flaw::Damaged("a segment lacks its index or its filter"))?;
+        Ok(Self { filter, blocks })
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        size_of::<Self>()
+            + self.filter.bytes()
+            + self.blocks.keys.bytes()
+            + size_of_val(&*self.blocks.slots)
+    }
+}

@@ -1,0 +1,93 @@
+//! What is known of a table without reading its versions. Both the table and the manifest hold it.
+
+use crate::codec::{Decoded, Decoder, Encode, Flaw, ensure, skip_unknown};
+use crate::key::Timestamp;
+
+const ROLE: u64 = 2;
+const COUNTS: u64 = 4;
+const KEYS: u64 = 6;
+const TIMESTAMPS: u64 = 8;
+const INGESTED: u64 = 10;
+const SWEPT: u64 = 11;
+
+/// What a table's entries are. The numbers are stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Role {
+    /// Versions of users' keys.
+    #[default]
+    Data = 0,
+    /// When commits were made.
+    Times = 1,
+    RangeDeletes = 2,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct TableMeta {
+    pub role: Role,
+    /// The file's size. The file itself stores 0.
+    pub size: u64,
+    pub versions: u64,
+    pub first: Vec<u8>,
+    pub last: Vec<u8>,
+    pub min_ts: Timestamp,
+    pub max_ts: Timestamp,
+    /// Whether the file stores timestamp 0 throughout, and every version is really at `max_ts`.
+    pub ingested: bool,
+    /// It holds nothing that a range delete at or below this timestamp hides.
+    pub swept_ts: Timestamp,
+}
+
+impl TableMeta {
+    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
+        out.put_field(ROLE, |out| out.put_varint(self.role as u64));
+        out.put_field(COUNTS, |out| {
+            [self.size, self.versions].into_iter().for_each(|n| out.put_varint(n))
+        });
+        out.put_field(KEYS, |out| {
+            [&self.first, &self.last].into_iter().for_each(|key| out.put_bytes(key))
+        });
+        out.put_field(TIMESTAMPS, |out| {
+            [self.min_ts, self.max_ts].into_iter().for_each(|ts| out.put_varint(ts))
+        });
+        if self.ingested {
+            out.put_field(INGESTED, |_| ());
+        }
+        out.put_field(SWEPT, |out| out.put_varint(self.swept_ts));
+    }
+
+    pub(crate) fn decode(mut fields: Decoder<'_>) -> Decoded<Self> {
+        let mut meta = Self::default();
+        while let Some((tag, mut field)) = fields.field()? {
+            match tag {
+                ROLE => {
+                    let number = field.varint()?;
+                    let role = [Role::Data, Role::Times, Role::RangeDeletes]
+                        .into_iter()
+                        .find(|role| *role as u64 == number);
+                    meta.role = role.ok_or(Flaw::Unknown("table role", number))?;
+                }
+                COUNTS => (meta.size, meta.versions) = (field.varint()?, field.varint()?),
+                KEYS => {
+                    (meta.first, meta.last) = (field.bytes()?.to_vec(), field.bytes()?.to_vec())
+                }
+                TIMESTAMPS => (meta.min_ts, meta.max_ts) = (field.varint()?, field.varint()?),
+                INGESTED => meta.ingested = true,
+                SWEPT => meta.swept_ts = field.varint()?,
+                _ => skip_unknown(tag)?,
+            }
+        }
+        // The bound on counts keeps sums over all tables from overflowing.
+        let in_range = (1..1 << 48).contains(&meta.versions) && meta.size < 1 << 48;
+        ensure(
+            in_range && meta.first <= meta.last && meta.min_ts <= meta.max_ts,
+            "a table's description contradicts itself",
+        )?;
+        Ok(meta)
+    }
+
+    /// What the file itself says, given what the manifest does.
+    pub(super) fn as_in_file(&self) -> Self {
+        let (min_ts, max_ts) = if self.ingested { (0, 0) } else { (self.min_ts, self.max_ts) };
+        Self { size: 0, min_ts, max_ts, ingested: false, ..self.clone() }
+    }
+}

@@ -1,0 +1,215 @@
+//! An open table.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use super::block::BlockCursor;
+use super::cache::{BlockCache, Cached};
+use super::frame::{self, Extent};
+use super::index::Segment;
+use super::root::Root;
+use super::{TableMeta, Tables};
+use crate::codec::Flaw;
+use crate::error::{Error, Result};
+use crate::filter::HashedKey;
+use crate::fs::StoredFile;
+use crate::key::{Entry, Timestamp};
+
+/// Nothing is read from the file until a version is wanted.
+pub(crate) struct Table {
+    pub meta: TableMeta,
+    pub file: Arc<StoredFile>,
+    root: OnceLock<Root>,
+    cache: Arc<BlockCache>,
+    has_cached_items: AtomicBool,
+}
+
+impl Table {
+    pub(crate) fn new(
+        file: Arc<StoredFile>,
+        meta: TableMeta,
+        cache: &Arc<BlockCache>,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            meta,
+            file,
+            root: OnceLock::new(),
+            cache: cache.clone(),
+            has_cached_items: AtomicBool::new(false),
+        })
+    }
+
+    /// Opens a table that no manifest describes.
+    pub(crate) fn from_file(file: Arc<StoredFile>, tables: &Tables) -> Result<Arc<Self>> {
+        let handle = file.handle()?;
+        let size = handle.size()?;
+        let meta = TableMeta { size, ..Root::read(&handle, size)?.meta };
+        Ok(Self::new(file, meta, &tables.cache))
+    }
+
+    /// The same file, ingested at `ts`.
+    pub(crate) fn ingested_at(&self, ts: Timestamp) -> Arc<Self> {
+        Self::new(
+            self.file.clone(),
+            TableMeta { min_ts: ts, max_ts: ts, ingested: true, ..self.meta.clone() },
+            &self.cache,
+        )
+    }
+
+    /// Reads the newest version of `key` at or below `ts`.
+    #[inline]
+    pub(crate) fn get<T>(
+        &self,
+        key: &HashedKey<'_>,
+        ts: Timestamp,
+        read: impl FnOnce(Entry<'_>) -> T,
+    ) -> Result<Option<T>> {
+        if self.meta.min_ts > ts {
+            return Ok(None);
+        }
+        let target = (key.bytes, ts);
+        let segments = &self.root()?.segments;
+        let Some(slot) = segments.slots.get(segments.find(target)) else { return Ok(None) };
+        let segment = self.segment(slot.extent, true)?;
+        if !segment.filter.may_contain(key) {
+            return Ok(None);
+        }
+        let Some(slot) = segment.blocks.slots.get(segment.blocks.find(target)) else {
+            return Err(
+                self.flaw(Flaw::Damaged("a segment ends before the root says"), slot.extent)
+            );
+        };
+        let mut block = self.block(slot.extent, true, Vec::with_capacity(key.bytes.len() + 24))?;
+        block.seek(target).map_err(|flaw| self.flaw(flaw, slot.extent))?;
+        Ok(Some(self.entry_of(&block)).filter(|entry| entry.key == key.bytes).map(read))
+    }
+
+    /// Reads the version that lies `share` of the way through the table's bytes, from 0 to 1.
+    pub(crate) fn sample<T>(&self, share: f64, read: impl FnOnce(Entry<'_>) -> T) -> Result<T> {
+        let root = self.root()?;
+        let offset = (root.offset as f64 * share) as u64;
+        let segment = self.segment(root.segments.near(offset).extent, false)?;
+        let extent = segment.blocks.near(offset).extent;
+        let mut block = self.block(extent, false, Vec::new())?;
+        let mut walk = || {
+            let mut total = 0;
+            block.seek_first()?;
+            while {
+                total += block.entry().value.len() + 16;
+                block.next()?
+            } {}
+            let within = (offset.saturating_sub(extent.offset) % u64::from(extent.len)) as f64
+                / f64::from(extent.len);
+            let mut left = (total as f64 * within) as usize;
+            block.seek_first()?;
+            while let Some(rest) = left.checked_sub(block.entry().value.len() + 16)
+                && block.next()?
+            {
+                left = rest;
+            }
+            Ok(())
+        };
+        walk().map_err(|flaw| self.flaw(flaw, extent))?;
+        Ok(read(self.entry_of(&block)))
+    }
+
+    #[inline]
+    pub(super) fn entry_of<'a>(&self, block: &'a BlockCursor) -> Entry<'a> {
+        let entry = block.entry();
+        if self.meta.ingested { Entry { ts: self.meta.max_ts, ..entry } } else { entry }
+    }
+
+    #[inline]
+    pub(super) fn root(&self) -> Result<&Root> {
+        match self.root.get() {
+            Some(root) => Ok(root),
+            None => self.read_root(),
+        }
+    }
+
+    #[cold]
+    fn read_root(&self) -> Result<&Root> {
+        let root = Root::read(&*self.file.handle()?, self.meta.size)?;
+        if root.meta != self.meta.as_in_file() {
+            return Err(Error::corruption(
+                &self.file.path(),
+                root.offset,
+                "this is not the table that the manifest describes",
+            ));
+        }
+        Ok(self.root.get_or_init(|| root))
+    }
+
+    #[inline]
+    pub(super) fn segment(&self, extent: Extent, cached: bool) -> Result<Arc<Segment>> {
+        if let Some(Cached::Segment(segment)) = self.lookup(extent, cached) {
+            return Ok(segment);
+        }
+        let segment = Arc::new(
+            Segment::decode(&self.read_frame(extent)?).map_err(|flaw| self.flaw(flaw, extent))?,
+        );
+        if cached {
+            self.remember(extent, Cached::Segment(segment.clone()));
+        }
+        Ok(segment)
+    }
+
+    #[inline]
+    pub(super) fn block(
+        &self,
+        extent: Extent,
+        cached: bool,
+        spare: Vec<u8>,
+    ) -> Result<BlockCursor> {
+        let data = if let Some(Cached::Block(data)) = self.lookup(extent, cached) {
+            data
+        } else {
+            let data = self.read_frame(extent)?;
+            if cached {
+                self.remember(extent, Cached::Block(data.clone()));
+            }
+            data
+        };
+        BlockCursor::new(data, spare).map_err(|flaw| self.flaw(flaw, extent))
+    }
+
+    #[cold]
+    pub(super) fn flaw(&self, flaw: Flaw, extent: Extent) -> Error {
+        flaw.at(&self.file.path(), extent.offset)
+    }
+
+    #[inline]
+    fn lookup(&self, extent: Extent, cached: bool) -> Option<Cached> {
+        cached.then(|| self.cache.items.get(&(self.file.serial, extent.offset)))?
+    }
+
+    fn remember(&self, extent: Extent, item: Cached) {
+        if !self.has_cached_items.load(Ordering::Relaxed) {
+            self.has_cached_items.store(true, Ordering::Relaxed);
+        }
+        self.cache.misses.add(1);
+        self.cache.items.insert((self.file.serial, extent.offset), item);
+    }
+
+    fn read_frame(&self, extent: Extent) -> Result<Arc<[u8]>> {
+        // The root's offset has been checked against the real file.
+        if extent.offset.saturating_add(extent.len.into()) > self.root()?.offset {
+            return Err(Error::corruption(
+                &self.file.path(),
+                self.root()?.offset,
+                "an index points outside the file",
+            ));
+        }
+        let mut bytes = vec![0; extent.len as usize];
+        self.file.handle()?.read_exact(&mut bytes, extent.offset)?;
+        frame::decode(&bytes).map_err(|flaw| self.flaw(flaw, extent))
+    }
+}
+
+impl Drop for Table {
+    fn drop(&mut self) {
+        if *self.has_cached_items.get_mut() {
+            self.cache.dropped.lock().push(self.file.serial);
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! The end of a table: the root frame, and the footer that points to it.
+
+use super::TableMeta;
+use super::frame::{self, Extent};
+use super::index::Index;
+use crate::codec::{
+    Decoded, Decoder, Encode, FORMAT_VERSION, Flaw, check_version, ensure, skip_unknown,
+    strip_checksum,
+};
+use crate::error::{Error, Result};
+use crate::filter::HASH_ID;
+use crate::fs::{FileKind, Handle};
+
+pub(super) const MAGIC: [u8; 8] = FileKind::Table.magic();
+const FOOTER_BYTES: usize = 28;
+
+const META: u64 = 2;
+const SEGMENTS: u64 = 4;
+const HASH: u64 = 6;
+
+pub(super) struct Root {
+    pub meta: TableMeta,
+    pub segments: Index,
+    /// Where the frames that it indexes end.
+    pub offset: u64,
+}
+
+impl Root {
+    pub(super) fn encode(out: &mut Vec<u8>, meta: &TableMeta, segments: &[u8]) {
+        out.put_field(META, |out| meta.encode(out));
+        out.put_field(SEGMENTS, |out| out.extend_from_slice(segments));
+        out.put_field(HASH, |out| out.put_varint(HASH_ID));
+    }
+
+    pub(super) fn encode_footer(out: &mut Vec<u8>, root: Extent) {
+        let start = out.len();
+        out.put_u64(root.offset);
+        out.put_u32(root.len);
+        out.extend_from_slice(&MAGIC);
+        out.put_u32(FORMAT_VERSION);
+        out.put_checksum(start);
+    }
+
+    /// Reads the root of a file that is meant to have `size` bytes.
+    pub(super) fn read(file: &Handle, size: u64) -> Result<Self> {
+        let Some(footer_at) = size.checked_sub(FOOTER_BYTES as u64) else {
+            return Err(Error::corruption(file.path(), 0, "the file is too short to be a table"));
+        };
+        let mut footer = [0; FOOTER_BYTES];
+        file.read_exact(&mut footer, footer_at)?;
+        let extent =
+            decode_footer(&footer, footer_at).map_err(|flaw| flaw.at(file.path(), footer_at))?;
+        let mut bytes = vec![0; extent.len as usize];
+        file.read_exact(&mut bytes, extent.offset)?;
+        let root = frame::decode(&bytes).and_then(|bytes| Self::decode(&bytes, extent.offset));
+        root.map_err(|flaw| flaw.at(file.path(), extent.offset))
+    }
+
+    fn decode(bytes: &[u8], offset: u64) -> Decoded<Self> {
+        let (mut fields, mut meta, mut segments) = (Decoder(bytes), None, None);
+        while let Some((tag, mut field)) = fields.field()? {
+            match tag {
+                META => meta = Some(TableMeta::decode(field)?),
+                SEGMENTS => segments = Some(Index::decode(field)?),
+                HASH => match field.varint()? {
+                    HASH_ID => {}
+                    other => return Err(Flaw::Unknown("filter hash", other)),
+                },
+                _ => skip_unknown(tag)?,
+            }
+        }
+        let (meta, segments) =
+            meta.zip(segments).ok_or(Flaw::Damaged("a root lacks its description or its index"))?;
+        Ok(Self { meta, segments, offset })
+    }
+}
+
+fn decode_footer(footer: &[u8], footer_at: u64) -> Decoded<Extent> {
+    let mut footer = Decoder(strip_checksum(footer)?);
+    let extent = Extent { offset: footer.u64()?, len: footer.u32()? };
+    ensure(footer.array()? == MAGIC, "this is not a table")?;
+    check_version(footer.u32()?)?;
+    ensure(
+        extent.offset.checked_add(extent.len.into()) == Some(footer_at),
+        "the root is not where the footer says",
+    )?;
+    Ok(extent)
+}

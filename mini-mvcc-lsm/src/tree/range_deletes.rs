@@ -1,0 +1,153 @@
+//! All the range deletes of a database.
+//!
+//! They are kept apart from the versions that they hide: whole, in memory, and in one table of their
+//! own. No compaction ever has to split one at a table's edge, or carry one down the levels.
+
+use std::sync::Arc;
+
+use super::range_set::{RangeDelete, RangeSet};
+use crate::codec::{Decoder, Encode};
+use crate::error::Result;
+use crate::key::{Entry, Position, Timestamp};
+use crate::range::KeyRange;
+use crate::table::{Damage, Role, Table, TableWriter, Tables};
+
+/// Each set is at least this many times the size of the next, so there are few to search, and a
+/// delete is indexed again only a logarithmic number of times.
+const GROWTH: usize = 4;
+
+/// Sets in commit order. Clones are cheap, and do not see later additions.
+#[derive(Clone, Default)]
+pub(crate) struct RangeDeletes(Vec<Arc<RangeSet>>);
+
+impl RangeDeletes {
+    /// `deletes` must be in commit order.
+    pub(crate) fn new(deletes: Vec<Arc<RangeDelete>>) -> Self {
+        Self(if deletes.is_empty() { Vec::new() } else { vec![Arc::new(RangeSet::new(deletes))] })
+    }
+
+    pub(crate) fn add(&mut self, ts: Timestamp, ranges: &[KeyRange]) {
+        if ranges.is_empty() {
+            return;
+        }
+        let mut deletes: Vec<_> =
+            ranges.iter().map(|range| Arc::new(RangeDelete { ts, range: range.clone() })).collect();
+        while let Some(set) = self.0.pop_if(|set| set.deletes.len() < GROWTH * deletes.len()) {
+            deletes.splice(..0, set.deletes.iter().cloned());
+        }
+        self.0.push(Arc::new(RangeSet::new(deletes)));
+    }
+
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.0.iter().map(|set| set.deletes.len()).sum()
+    }
+
+    /// Those above `after` and at or below `ts`, in commit order.
+    pub(crate) fn between(
+        &self,
+        after: Timestamp,
+        ts: Timestamp,
+    ) -> impl Iterator<Item = &Arc<RangeDelete>> {
+        let newer = self.0.iter().flat_map(move |set| {
+            &set.deletes[set.deletes.partition_point(|delete| delete.ts <= after)..]
+        });
+        newer.take_while(move |delete| delete.ts <= ts)
+    }
+
+    /// The same, cut down to their parts in `range`.
+    pub(crate) fn within(
+        &self,
+        range: &KeyRange,
+        after: Timestamp,
+        ts: Timestamp,
+    ) -> impl Iterator<Item = (Timestamp, KeyRange)> {
+        self.between(after, ts)
+            .map(|delete| (delete.ts, delete.range.intersection(range)))
+            .filter(|(_, part)| !part.is_empty())
+    }
+
+    /// Whether a reader at `read_ts` finds this version deleted.
+    #[inline]
+    pub(crate) fn hides(&self, (key, ts): Position<'_>, read_ts: Timestamp) -> bool {
+        !self.is_empty() && self.newest_over(key, ts, read_ts).is_some()
+    }
+
+    /// The newest delete over `key` that is above `after` and at or below `ts`.
+    pub(crate) fn newest_over(
+        &self,
+        key: &[u8],
+        after: Timestamp,
+        ts: Timestamp,
+    ) -> Option<Timestamp> {
+        let sets =
+            self.0.iter().rev().take_while(|set| set.max_ts > after).filter(|set| set.min_ts <= ts);
+        sets.into_iter()
+            .find_map(|set| set.newest(set.piece_of(key), ts))
+            .filter(|&found| found > after)
+    }
+
+    /// The first delete to hide this version.
+    #[inline]
+    pub(crate) fn first_to_hide(&self, (key, ts): Position<'_>) -> Option<Timestamp> {
+        self.0
+            .iter()
+            .filter(|set| set.max_ts > ts)
+            .find_map(|set| set.oldest_above(set.piece_of(key), ts))
+    }
+
+    /// The newest delete over `key` at or below `ts`, or 0, and keys around it with the same answer.
+    pub(crate) fn cover(&self, key: &[u8], ts: Timestamp) -> RangeDelete {
+        let mut cover = RangeDelete { ts: 0, range: KeyRange::default() };
+        for set in self.0.iter().rev().filter(|set| set.min_ts <= ts) {
+            let piece = set.piece_of(key);
+            cover.range = cover.range.intersection(&set.keys_of(piece));
+            if let Some(ts) = set.newest(piece, ts) {
+                return RangeDelete { ts, ..cover };
+            }
+        }
+        cover
+    }
+
+    /// Writes these deletes, which are in commit order, as a table.
+    pub(crate) fn write<'a>(
+        deletes: impl Iterator<Item = &'a Arc<RangeDelete>>,
+        tables: &Tables,
+    ) -> Result<Option<Arc<Table>>> {
+        let mut deletes = deletes.peekable();
+        if deletes.peek().is_none() {
+            return Ok(None);
+        }
+        let mut table = TableWriter::create(tables, Role::RangeDeletes)?;
+        for (number, delete) in (0u64..).zip(deletes) {
+            let mut value = Vec::new();
+            value.put_range(&delete.range);
+            table.add(Entry::new(&number.to_be_bytes(), delete.ts, Some(&value)))?;
+        }
+        table.finish()
+    }
+
+    /// Reads such a table, as far as it can be read.
+    pub(crate) fn read_what_is_sound(
+        table: &Table,
+    ) -> Result<(Vec<Arc<RangeDelete>>, Vec<Damage>)> {
+        let mut deletes = Vec::new();
+        let damage = table.walk(|entry| {
+            let range =
+                Decoder(entry.value).range().map_err(|flaw| flaw.at(&table.file.path(), 0))?;
+            deletes.push(Arc::new(RangeDelete { ts: entry.ts, range }));
+            Ok(())
+        })?;
+        Ok((deletes, damage))
+    }
+
+    pub(crate) fn read(table: Option<&Arc<Table>>) -> Result<Self> {
+        let Some(table) = table else { return Ok(Self::default()) };
+        let (deletes, damage) = Self::read_what_is_sound(table)?;
+        damage.into_iter().next().map_or_else(|| Ok(Self::new(deletes)), |damage| Err(damage.cause))
+    }
+}

@@ -1,0 +1,141 @@
+//! An immutable set of range deletes, indexed by key.
+//!
+//! The ends of the ranges cut the keys into pieces, and a segment tree over the pieces holds each
+//! range's timestamp in a logarithmic number of nodes. So the size stays near linear even if every
+//! range overlaps every other, as it does when a queue keeps deleting up to a rising key.
+
+use std::sync::Arc;
+
+use crate::key::Timestamp;
+use crate::range::KeyRange;
+use crate::search::SortedKeys;
+
+/// Hides every version in `range` that is older than `ts`.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct RangeDelete {
+    pub ts: Timestamp,
+    pub range: KeyRange,
+}
+
+pub(super) struct RangeSet {
+    /// In commit order.
+    pub deletes: Vec<Arc<RangeDelete>>,
+    pub min_ts: Timestamp,
+    pub max_ts: Timestamp,
+    /// Where each piece starts. The first starts at the empty key, and the last has no end.
+    starts: SortedKeys,
+    /// Node `n` has the rising timestamps `stamps[nodes[n]..nodes[n + 1]]`. Its parent is `n / 2`,
+    /// and the pieces are the second half of the nodes.
+    nodes: Vec<usize>,
+    stamps: Vec<Timestamp>,
+}
+
+impl RangeSet {
+    pub(super) fn new(deletes: Vec<Arc<RangeDelete>>) -> Self {
+        let ends = deletes
+            .iter()
+            .flat_map(|delete| [Some(delete.range.start()), delete.range.end()])
+            .flatten();
+        let mut starts: Vec<&[u8]> = ends.chain([&[][..]]).collect();
+        starts.sort_unstable();
+        starts.dedup();
+        let starts = SortedKeys::new(&starts);
+        let pieces = starts.len();
+
+        let mut placed = Vec::with_capacity(deletes.len());
+        for delete in &deletes {
+            let leaf = |key| pieces + starts.count_before(key, |_| false);
+            let (mut low, mut high) =
+                (leaf(delete.range.start()), delete.range.end().map_or(2 * pieces, leaf));
+            while low < high {
+                placed.extend((low % 2 == 1).then_some((low, delete.ts)));
+                placed.extend((high % 2 == 1).then_some((high - 1, delete.ts)));
+                (low, high) = (low.div_ceil(2), high / 2);
+            }
+        }
+        placed.sort_unstable();
+        let mut nodes = vec![0; 2 * pieces + 1];
+        placed.iter().for_each(|&(node, _)| nodes[node + 1] += 1);
+        (1..nodes.len()).for_each(|node| nodes[node] += nodes[node - 1]);
+        let ts_of = |delete: Option<&Arc<RangeDelete>>| delete.map_or(0, |delete| delete.ts);
+        let (min_ts, max_ts) = (ts_of(deletes.first()), ts_of(deletes.last()));
+        Self {
+            stamps: placed.into_iter().map(|(_, ts)| ts).collect(),
+            deletes,
+            min_ts,
+            max_ts,
+            starts,
+            nodes,
+        }
+    }
+
+    #[inline]
+    pub(super) fn piece_of(&self, key: &[u8]) -> usize {
+        self.starts.count_before(key, |_| true) - 1
+    }
+
+    pub(super) fn keys_of(&self, piece: usize) -> KeyRange {
+        let end = (piece + 1 < self.starts.len()).then(|| self.starts.get(piece + 1).to_vec());
+        KeyRange { start: self.starts.get(piece).to_vec(), end }
+    }
+
+    /// The newest delete over `piece` at or below `ts`.
+    #[inline]
+    pub(super) fn newest(&self, piece: usize, ts: Timestamp) -> Option<Timestamp> {
+        self.stamps_over(piece)
+            .filter_map(|stamps| stamps[..stamps.partition_point(|&stamp| stamp <= ts)].last())
+            .max()
+            .copied()
+    }
+
+    /// The oldest delete over `piece` above `ts`.
+    pub(super) fn oldest_above(&self, piece: usize, ts: Timestamp) -> Option<Timestamp> {
+        self.stamps_over(piece)
+            .filter_map(|stamps| stamps.get(stamps.partition_point(|&stamp| stamp <= ts)))
+            .min()
+            .copied()
+    }
+
+    #[inline]
+    fn stamps_over(&self, piece: usize) -> impl Iterator<Item = &[Timestamp]> {
+        let path = std::iter::successors(Some(self.starts.len() + piece), |&node| {
+            (node > 1).then_some(node / 2)
+        });
+        path.map(|node| &self.stamps[self.nodes[node]..self.nodes[node + 1]])
+            .filter(|stamps| !stamps.is_empty())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lookups_agree_with_checking_every_range() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for count in 0..60 {
+            let mut range = || {
+                let start = rng.u8(..30);
+                KeyRange {
+                    start: vec![start],
+                    end: (rng.u8(..8) > 0).then(|| vec![start + rng.u8(1..20)]),
+                }
+            };
+            let set = RangeSet::new(
+                (1..=count).map(|ts| Arc::new(RangeDelete { ts, range: range() })).collect(),
+            );
+            for (key, ts) in (0..52).flat_map(|key| (0..=count).map(move |ts| ([key], ts))) {
+                let over = || {
+                    set.deletes
+                        .iter()
+                        .filter(|delete| delete.range.contains(key))
+                        .map(|delete| delete.ts)
+                };
+                let piece = set.piece_of(&key);
+                assert!(set.keys_of(piece).contains(key));
+                assert_eq!(set.newest(piece, ts), over().filter(|&stamp| stamp <= ts).max());
+                assert_eq!(set.oldest_above(piece, ts), over().filter(|&stamp| stamp > ts).min());
+            }
+        }
+    }
+}

@@ -1,0 +1,225 @@
+//! The rows that one timestamp sees: for each key its newest version there, unless that is deleted.
+
+use super::{RangeDelete, RangeDeletes, Versions, View};
+use crate::error::{Error, Result};
+use crate::key::{Kind, Timestamp, compare_keys, first_of};
+use crate::range::KeyRange;
+use crate::table::ReadPlan;
+
+/// Going backwards, a key's versions come oldest first. After this many, a seek finds the right one.
+const STEPS_BEFORE_SEEKING: usize = 16;
+
+pub(crate) struct Rows {
+    versions: Versions,
+    range: KeyRange,
+    ts: Timestamp,
+    place: Place,
+    key: Vec<u8>,
+    /// Only used going backwards, where `versions` has to move past the row.
+    value: Vec<u8>,
+    shadow: Option<Shadow>,
+}
+
+enum Place {
+    Fresh,
+    BeforeStart,
+    /// On a row, and `versions` is on its version.
+    Forward,
+    /// On a row, and `versions` is on the key before it.
+    Backward,
+    PastEnd,
+    Failed(Box<Error>),
+}
+
+impl Rows {
+    pub(crate) fn new(view: &View, range: KeyRange, ts: Timestamp) -> Self {
+        let deletes = &view.range_deletes;
+        let shadow = (!deletes.is_empty()).then(|| Shadow {
+            deletes: deletes.clone(),
+            cover: None,
+            skipped: false,
+        });
+        let versions = view.versions(&range, ts, ReadPlan::CACHED);
+        Self {
+            versions,
+            range,
+            ts,
+            place: Place::Fresh,
+            key: Vec::new(),
+            value: Vec::new(),
+            shadow,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn row(&self) -> Option<(&[u8], &[u8])> {
+        match self.place {
+            Place::Forward => self.versions.entry().map(|entry| (entry.key, entry.value)),
+            Place::Backward => Some((&self.key, &self.value)),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn is_past_end(&self) -> bool {
+        matches!(self.place, Place::PastEnd)
+    }
+
+    pub(crate) fn leave_forwards(&mut self) {
+        self.place = Place::PastEnd;
+    }
+
+    /// Makes steps give `error` until the next seek.
+    pub(crate) fn fail(&mut self, error: &Error) {
+        self.place = Place::Failed(Box::new(error.clone()));
+    }
+
+    /// Moves to the first row at or above `key`.
+    pub(crate) fn seek(&mut self, key: &[u8]) -> Result<()> {
+        self.versions.seek(first_of(key.max(self.range.start())))?;
+        self.settle_forward()
+    }
+
+    /// Moves to the last row below `end`, or the last of all.
+    pub(crate) fn seek_before(&mut self, end: Option<&[u8]>) -> Result<()> {
+        self.versions.seek_before([end, self.range.end()].into_iter().flatten().min())?;
+        self.settle_backward()
+    }
+
+    #[inline]
+    pub(crate) fn next(&mut self) -> Result<()> {
+        match &self.place {
+            Place::Forward => self.leave_key()?,
+            Place::Backward => self.versions.seek((&self.key, 0))?,
+            Place::Fresh | Place::BeforeStart => return self.seek(&[]),
+            Place::PastEnd => return Ok(()),
+            Place::Failed(error) => return Err(Error::clone(error)),
+        }
+        self.settle_forward()
+    }
+
+    pub(crate) fn prev(&mut self) -> Result<()> {
+        match &self.place {
+            Place::Backward => {}
+            Place::Forward => self.versions.seek_before(Some(&self.key))?,
+            Place::Fresh | Place::PastEnd => return self.seek_before(None),
+            Place::BeforeStart => return Ok(()),
+            Place::Failed(error) => return Err(Error::clone(error)),
+        }
+        self.settle_backward()
+    }
+
+    /// Moves `versions` past the rest of `self.key`.
+    #[inline(always)]
+    fn leave_key(&mut self) -> Result<()> {
+        self.versions.next()?;
+        if self.versions.entry().is_some_and(|entry| compare_keys(entry.key, &self.key).is_eq()) {
+            self.versions.forward_to((&self.key, 0))?;
+        }
+        Ok(())
+    }
+
+    /// Finds the next row, from the first version of some key. The range's end is checked before
+    /// anything is skipped, so deletes beyond it cost nothing.
+    #[inline(always)]
+    fn settle_forward(&mut self) -> Result<()> {
+        while let Some(entry) =
+            self.versions.entry().filter(|entry| self.range.ends_after(entry.key))
+        {
+            self.key.clear();
+            self.key.extend_from_slice(entry.key);
+            let (ts, kind) = (entry.ts, entry.kind);
+            if ts > self.ts {
+                self.versions.forward_to((&self.key, self.ts))?;
+            } else if kind == Kind::Put && !self.is_shadowed(ts) {
+                self.place = Place::Forward;
+                return Ok(());
+            } else {
+                self.leave_key()?;
+                self.skip_shadow()?;
+            }
+        }
+        self.place = Place::PastEnd;
+        Ok(())
+    }
+
+    /// Finds the previous row, from the last version of some key.
+    fn settle_backward(&mut self) -> Result<()> {
+        while let Some(entry) =
+            self.versions.entry().filter(|entry| !self.range.starts_after(entry.key))
+        {
+            self.key.clear();
+            self.key.extend_from_slice(entry.key);
+            if self
+                .read_key_backward()?
+                .is_some_and(|(ts, kind)| kind == Kind::Put && !self.is_shadowed(ts))
+            {
+                self.place = Place::Backward;
+                return Ok(());
+            }
+            self.skip_shadow()?;
+        }
+        self.place = Place::BeforeStart;
+        Ok(())
+    }
+
+    /// Moves `versions` back past `self.key`, and keeps the value of the version that decides it.
+    fn read_key_backward(&mut self) -> Result<Option<(Timestamp, Kind)>> {
+        let mut found = None;
+        for step in 0.. {
+            let seeking = step == STEPS_BEFORE_SEEKING;
+            if seeking {
+                self.versions.seek((&self.key, self.ts))?;
+            }
+            match self.versions.entry().filter(|entry| entry.key == self.key) {
+                Some(entry) if entry.ts <= self.ts => {
+                    entry.value.clone_into(&mut self.value);
+                    found = Some((entry.ts, entry.kind));
+                }
+                None if !seeking => break,
+                _ => {}
+            }
+            if seeking {
+                self.versions.seek_before(Some(&self.key))?;
+                break;
+            }
+            self.versions.prev()?;
+        }
+        Ok(found)
+    }
+
+    /// Whether a range delete hides the version of `self.key` at `ts`.
+    #[inline]
+    fn is_shadowed(&mut self, ts: Timestamp) -> bool {
+        self.shadow.as_mut().is_some_and(|shadow| shadow.over(&self.key, self.ts) > ts)
+    }
+
+    /// Leaps over a deleted range in the sources that hold nothing newer than its delete.
+    fn skip_shadow(&mut self) -> Result<()> {
+        if let Some(Shadow { cover: Some(cover), skipped: skipped @ false, .. }) = &mut self.shadow
+            && cover.ts > 0
+        {
+            *skipped = true;
+            self.versions.skip_older(cover.ts, &cover.range)?;
+        }
+        Ok(())
+    }
+}
+
+/// The range deletes, with the last answer kept for as long as it holds.
+struct Shadow {
+    deletes: RangeDeletes,
+    cover: Option<RangeDelete>,
+    skipped: bool,
+}
+
+impl Shadow {
+    fn over(&mut self, key: &[u8], read_ts: Timestamp) -> Timestamp {
+        match &self.cover {
+            Some(cover) if cover.range.contains(key) => cover.ts,
+            _ => {
+                self.skipped = false;
+                self.cover.insert(self.deletes.cover(key, read_ts)).ts
+            }
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! When commits were made.
+//!
+//! A mark is kept for the first commit of each millisecond. Flushed marks lie in tables of their own:
+//! the key is the commit's timestamp, and the entry's timestamp field holds the time. A lookup by
+//! timestamp is then a seek, and a lookup by time skips blocks by their timestamp ranges.
+
+use std::sync::Arc;
+
+use super::View;
+use crate::clock::Millis;
+use crate::codec::{Decoder, Encode};
+use crate::error::Result;
+use crate::key::{Entry, Stamp, Timestamp};
+use crate::range::successor;
+use crate::source::Source;
+use crate::table::{ReadPlan, Role, Table, TableCursor, TableWriter, Tables};
+
+/// A table of marks is not rewritten once it has this many, so no flush has much to copy.
+const MOST_MERGED_MARKS: u64 = 100_000;
+
+impl View {
+    /// The time of the last commit at or below `ts`, if it is still known.
+    pub(crate) fn time_of(&self, ts: Timestamp) -> Result<Option<Millis>> {
+        let in_memory = |marks: &[Stamp]| {
+            marks[..marks.partition_point(|mark| mark.ts <= ts)].last().map(|mark| mark.time)
+        };
+        if let Some(time) = self.memtables().find_map(|memtable| memtable.with_marks(in_memory)) {
+            return Ok(Some(time));
+        }
+        let key = ts.to_be_bytes();
+        let Some(table) = self.manifest.times.iter().rfind(|table| table.meta.first[..] <= key[..])
+        else {
+            return Ok(self
+                .manifest
+                .pins
+                .values()
+                .find(|pin| pin.ts == ts)
+                .and_then(|pin| pin.time));
+        };
+        let mut cursor = TableCursor::new(table.clone(), ReadPlan::CACHED);
+        cursor.seek_before(Some(&successor(&key)))?;
+        Ok(cursor.entry().map(|entry| entry.ts))
+    }
+
+    /// The first commit known to have been made after `time`.
+    pub(crate) fn first_commit_after(&self, time: Millis) -> Result<Option<Stamp>> {
+        if let Some(table) = self.manifest.times.iter().find(|table| table.meta.max_ts > time) {
+            let mut cursor =
+                TableCursor::new(table.clone(), ReadPlan { after: time, cached: true });
+            cursor.seek_first()?;
+            while cursor.entry().is_some_and(|entry| entry.ts <= time) {
+                cursor.next()?;
+            }
+            return cursor.entry().map(|entry| decode(entry, table)).transpose();
+        }
+        let in_memory =
+            |marks: &[Stamp]| marks.get(marks.partition_point(|mark| mark.time <= time)).copied();
+        Ok(self.memtables().rev().find_map(|memtable| memtable.with_marks(in_memory)))
+    }
+}
+
+/// Adds newer marks to `times`. Tables of similar size are merged on the way, so there are few, and
+/// the merged one starts with the last mark at or below `oldest_ts`.
+pub(crate) fn append_times(
+    times: &mut Vec<Arc<Table>>,
+    marks: &[Stamp],
+    oldest_ts: Timestamp,
+    tables: &Tables,
+) -> Result<()> {
+    if marks.is_empty() {
+        return Ok(());
+    }
+    let mut marks = marks.to_vec();
+    let is_similar = |table: &Table, marks: &[Stamp]| {
+        table.meta.versions <= (2 * marks.len() as u64).clamp(1024, MOST_MERGED_MARKS)
+    };
+    while marks[0].ts > oldest_ts
+        && let Some(table) = times.pop_if(|table| is_similar(table, &marks))
+    {
+        let mut earlier = Vec::new();
+        let mut cursor = TableCursor::new(table.clone(), ReadPlan::UNCACHED);
+        cursor.seek_first()?;
+        while let Some(entry) = cursor.entry() {
+            earlier.push(decode(entry, &table)?);
+            cursor.next()?;
+        }
+        marks.splice(..0, earlier);
+    }
+    let mut table = TableWriter::create(tables, Role::Times)?;
+    let mut value = Vec::new();
+    for mark in &marks[marks.partition_point(|mark| mark.ts <= oldest_ts).saturating_sub(1)..] {
+        value.clear();
+        value.put_varint(mark.ts - mark.previous);
+        table.add(Entry::new(&mark.ts.to_be_bytes(), mark.time, Some(&value)))?;
+    }
+    times.extend(table.finish()?);
+    drop_old_times(times, oldest_ts);
+    Ok(())
+}
+
+/// Drops the tables that lie wholly before the last mark at or below `oldest_ts`.
+pub(crate) fn drop_old_times(times: &mut Vec<Arc<Table>>, oldest_ts: Timestamp) {
+    let starting_at_or_below =
+        times.partition_point(|table| table.meta.first[..] <= oldest_ts.to_be_bytes()[..]);
+    times.drain(..starting_at_or_below.saturating_sub(1));
+}
+
+fn decode(entry: Entry<'_>, table: &Table) -> Result<Stamp> {
+    let decode = || {
+        let ts = u64::from_be_bytes(Decoder(entry.key).array()?);
+        Ok(Stamp {
+            ts,
+            previous: ts.saturating_sub(Decoder(entry.value).varint()?),
+            time: entry.ts,
+        })
+    };
+    decode().map_err(|flaw: crate::codec::Flaw| flaw.at(&table.file.path(), 0))
+}

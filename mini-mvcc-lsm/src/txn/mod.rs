@@ -1,0 +1,9 @@
+//! Transactions.
+
+mod options;
+mod reads;
+mod retry;
+mod transaction;
+
+pub use options::{Isolation, TransactionOptions};
+pub use transaction::{Savepoint, Transaction};

@@ -1,0 +1,40 @@
+//! What a serializable transaction has read.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::commit::{ReadKey, Reads};
+use crate::range::KeyRange;
+use crate::snapshot::Progress;
+
+#[derive(Default)]
+pub(super) struct ReadLog {
+    keys: Vec<ReadKey>,
+    /// Scans may outlive the call that opened them, so each reports its progress here.
+    scans: Vec<(KeyRange, Arc<Mutex<Progress>>)>,
+}
+
+impl ReadLog {
+    pub(super) fn add_key(&mut self, key: &[u8]) {
+        // Dropping repeats before each growth bounds the log by the number of distinct keys.
+        if self.keys.len() >= 64 && self.keys.len() == self.keys.capacity() {
+            self.keys.sort_unstable();
+            self.keys.dedup();
+            self.keys.reserve(self.keys.len());
+        }
+        self.keys.push(ReadKey::from_slice(key));
+    }
+
+    pub(super) fn add_scan(&mut self, range: KeyRange) -> Arc<Mutex<Progress>> {
+        let progress = Arc::default();
+        self.scans.push((range, Arc::clone(&progress)));
+        progress
+    }
+
+    pub(super) fn take(&mut self) -> Reads {
+        let ranges =
+            self.scans.iter().flat_map(|(range, progress)| progress.lock().consumed(range));
+        Reads { ranges: ranges.collect(), keys: std::mem::take(&mut self.keys) }
+    }
+}

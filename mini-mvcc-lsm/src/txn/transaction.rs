@@ -1,0 +1,283 @@
+//! One transaction, from begin to commit.
+
+use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use super::reads::ReadLog;
+use super::{Isolation, TransactionOptions};
+use crate::batch::point_size;
+use crate::commit::{LockMode, Owner, Payload, Request, Validation};
+use crate::db::Db;
+use crate::error::{Error, Limit, Result};
+use crate::key::Timestamp;
+use crate::mvcc::ReaderKind;
+use crate::range::KeyRange;
+use crate::snapshot::{Moment, Overlay, Scan};
+
+impl Db {
+    /// Begins a transaction with [`Isolation::Snapshot`].
+    pub fn begin(&self) -> Transaction {
+        self.begin_with(Isolation::default())
+    }
+
+    /// Begins a transaction with an [`Isolation`] or with [`TransactionOptions`].
+    pub fn begin_with(&self, options: impl Into<TransactionOptions>) -> Transaction {
+        Transaction::begin(self, options.into(), None)
+    }
+}
+
+/// Reads and writes that take effect together or not at all. It sees its own writes. Dropping it
+/// rolls it back.
+///
+/// [`Db::transact`] is the easier way to run one, since it retries.
+///
+/// ```
+/// use mini_mvcc_lsm::Error;
+///
+/// # let dir = tempfile::tempdir()?;
+/// # let db = mini_mvcc_lsm::Db::open(dir.path())?;
+/// let mut txn = db.begin();
+/// txn.put("seat/12", "ada")?;
+/// db.put("seat/12", "bob")?;
+/// assert!(matches!(txn.commit(), Err(Error::Conflict { key, .. }) if key == "seat/12"));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[must_use = "a transaction is rolled back unless it is committed"]
+pub struct Transaction {
+    moment: Moment,
+    options: TransactionOptions,
+    pub(super) owner: Owner,
+    may_hold_locks: bool,
+    writes: Overlay,
+    reads: Mutex<ReadLog>,
+    /// Oldest first, each with the writes as they were.
+    savepoints: Vec<(Savepoint, Overlay)>,
+    /// Set when a deadlock took the locks away. The transaction can then only end.
+    aborted: Option<Box<Error>>,
+    /// Whether a call has failed in a way that a retry may cure.
+    pub(super) lost_a_race: bool,
+}
+
+/// A point within a [`Transaction`] that its writes can be rolled back to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Savepoint(u64);
+
+impl Transaction {
+    /// A retry passes the `age` of its first attempt, so that it does not lose every deadlock.
+    pub(super) fn begin(db: &Db, options: TransactionOptions, age: Option<u64>) -> Self {
+        let id = db.engine.owner_ids.next();
+        let timeout = options.lock_timeout.unwrap_or(db.engine.config.lock_timeout);
+        Self {
+            moment: Moment::latest(&db.engine, ReaderKind::Transaction),
+            options,
+            owner: Owner { id, age: age.unwrap_or(id), timeout },
+            may_hold_locks: false,
+            writes: Overlay::default(),
+            reads: Mutex::default(),
+            savepoints: Vec::new(),
+            aborted: None,
+            lost_a_race: false,
+        }
+    }
+
+    /// A number that no other transaction has had since the database was opened.
+    pub fn id(&self) -> u64 {
+        self.owner.id
+    }
+
+    /// The latest timestamp when it began. Except under [`Isolation::ReadCommitted`], it reads there.
+    pub fn read_ts(&self) -> Timestamp {
+        self.moment.ts()
+    }
+
+    /// Its isolation level.
+    pub fn isolation(&self) -> Isolation {
+        self.options.isolation
+    }
+
+    /// The value of `key`.
+    pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        let key = key.as_ref();
+        self.check_live()?;
+        if self.isolation() == Isolation::Serializable {
+            self.reads.lock().add_key(key);
+        }
+        match self.writes.get(key) {
+            Some(own) => Ok(own),
+            None if self.isolation() == Isolation::ReadCommitted => {
+                self.moment.engine().get(key, None)
+            }
+            None => self.moment.get(key),
+        }
+    }
+
+    /// The rows in `range`, with this transaction's writes so far. Later writes do not show, so it
+    /// is safe to write while scanning.
+    pub fn scan(&self, range: impl Into<KeyRange>) -> Scan {
+        let range = range.into();
+        let (moment, witness) = match self.isolation() {
+            Isolation::ReadCommitted => {
+                (Moment::latest(self.moment.engine(), ReaderKind::Scan), None)
+            }
+            Isolation::Snapshot => (self.moment.clone(), None),
+            Isolation::Serializable => {
+                (self.moment.clone(), Some(self.reads.lock().add_scan(range.clone())))
+            }
+        };
+        Scan::new(moment, range).within(&self.writes, witness)
+    }
+
+    /// The rows whose keys begin with `prefix`.
+    pub fn scan_prefix(&self, prefix: impl AsRef<[u8]>) -> Scan {
+        self.scan(KeyRange::prefix(prefix))
+    }
+
+    /// Sets `key` to `value`.
+    pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        self.write(key.as_ref(), Some(value.as_ref()))
+    }
+
+    /// Deletes `key`.
+    pub fn delete(&mut self, key: impl AsRef<[u8]>) -> Result<()> {
+        self.write(key.as_ref(), None)
+    }
+
+    /// Deletes every key in `range`. For conflicts it counts as a write to all of them.
+    pub fn delete_range(&mut self, range: impl Into<KeyRange>) -> Result<()> {
+        self.check_writable()?;
+        self.writes.delete_range(range.into())
+    }
+
+    /// Locks `key` until the transaction ends, waiting its turn. No one else can then write the key,
+    /// with or without a transaction. A shared lock can be upgraded by asking again.
+    ///
+    /// After [`Error::LockTimeout`] the transaction can go on. After [`Error::Deadlock`] it has lost
+    /// its locks and must be run again.
+    pub fn lock(&mut self, key: impl AsRef<[u8]>, mode: LockMode) -> Result<()> {
+        let key = key.as_ref();
+        if mode == LockMode::Shared { self.check_live() } else { self.check_writable() }?;
+        Limit::Key.check(key.len())?;
+        let committer = &self.moment.engine().writer()?.committer;
+        self.may_hold_locks = true;
+        let locked = committer.lock(&self.owner, key, mode);
+        if let Err(error @ Error::Deadlock { .. }) = &locked {
+            committer.unlock_all(&self.owner);
+            self.aborted = Some(Box::new(error.clone()));
+            self.lost_a_race = true;
+        }
+        locked
+    }
+
+    /// Locks `key` exclusively and reads it. Under [`Isolation::ReadCommitted`] that gives the latest
+    /// value. Under the other levels it fails with [`Error::Conflict`] if the key has changed since
+    /// [`read_ts`](Self::read_ts).
+    pub fn get_for_update(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        let key = key.as_ref();
+        self.lock(key, LockMode::Exclusive)?;
+        if self.isolation() != Isolation::ReadCommitted {
+            let unchanged =
+                self.moment.engine().writer()?.committer.check_unchanged(key, self.read_ts());
+            unchanged.inspect_err(|error| self.lost_a_race |= error.is_retryable())?;
+        }
+        self.get(key)
+    }
+
+    /// Marks the writes so far, at no cost. Savepoints nest.
+    pub fn savepoint(&mut self) -> Savepoint {
+        // Unique in the process, so that no other transaction's savepoint is ever taken for ours.
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        let savepoint = Savepoint(NEXT.fetch_add(1, Ordering::Relaxed));
+        self.savepoints.push((savepoint, self.writes.clone()));
+        savepoint
+    }
+
+    /// Undoes the writes made since `savepoint` and drops later savepoints; this one stays. Locks are
+    /// kept, and reads still count for validation.
+    pub fn rollback_to(&mut self, savepoint: Savepoint) -> Result<()> {
+        let index = self.find(savepoint)?;
+        self.savepoints.truncate(index + 1);
+        self.writes = self.savepoints[index].1.clone();
+        Ok(())
+    }
+
+    /// Drops `savepoint` and those after it, and keeps the writes.
+    pub fn release(&mut self, savepoint: Savepoint) -> Result<()> {
+        let index = self.find(savepoint)?;
+        self.savepoints.truncate(index);
+        Ok(())
+    }
+
+    /// Commits, and returns the commit's timestamp. A transaction that wrote nothing makes no commit
+    /// and returns its [`read_ts`](Self::read_ts).
+    pub fn commit(mut self) -> Result<Timestamp> {
+        if self.writes.is_empty() {
+            return self.moment.engine().health.check_open().map(|()| self.read_ts());
+        }
+        self.check_live()?;
+        let writes = self.writes.to_batch().into_writes()?;
+        let validation = Validation { read_ts: self.read_ts(), reads: self.reads.get_mut().take() };
+        let request = Request {
+            durability: self.options.durability,
+            validation: (self.isolation() != Isolation::ReadCommitted).then_some(&validation),
+            owner: Some(self.owner),
+            ..Request::default()
+        };
+        self.moment.engine().writer()?.committer.commit(Payload::Writes(&writes), &request)
+    }
+
+    /// Discards the writes and releases the locks, as dropping does.
+    pub fn rollback(self) {}
+
+    fn write(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        self.check_writable()?;
+        if self.options.lock_writes {
+            point_size(key, value)?;
+            self.lock(key, LockMode::Exclusive)?;
+        }
+        self.writes.write(key, value)
+    }
+
+    fn find(&self, savepoint: Savepoint) -> Result<usize> {
+        self.check_live()?;
+        self.savepoints
+            .binary_search_by_key(&savepoint.0, |(own, _)| own.0)
+            .map_err(|_| Error::InvalidSavepoint)
+    }
+
+    fn check_live(&self) -> Result<()> {
+        self.moment.engine().health.check_open()?;
+        self.aborted.as_deref().cloned().map_or(Ok(()), Err)
+    }
+
+    fn check_writable(&self) -> Result<()> {
+        self.check_live()?;
+        if self.options.read_only || self.moment.engine().config.read_only {
+            Err(Error::ReadOnly)
+        } else {
+            Ok(())
+        }
+    }
+}
+
+impl Drop for Transaction {
+    fn drop(&mut self) {
+        if self.may_hold_locks
+            && let Ok(writer) = self.moment.engine().writer()
+        {
+            writer.committer.unlock_all(&self.owner);
+        }
+    }
+}
+
+impl fmt::Debug for Transaction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Transaction")
+            .field(&self.id())
+            .field(&self.isolation())
+            .field(&self.moment)
+            .finish()
+    }
+}

@@ -1,0 +1,9 @@
+//! The write-ahead log: one record for each commit.
+
+mod reader;
+mod record;
+mod writer;
+
+pub(crate) use reader::{Reader, walk};
+pub(crate) use record::{Commit, FILE_HEADER_BYTES};
+pub(crate) use writer::{LogFile, Writer};

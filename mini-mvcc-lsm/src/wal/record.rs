@@ -1,0 +1,128 @@
+//! The bytes of a log.
+//!
+//! A record's header has a checksum of its own, so its length is checked before it is used, and a
+//! search for intact records past damage is cheap.
+
+use crate::batch::{WriteBatch, Writes};
+use crate::codec::{
+    Decoded, Decoder, Encode, FORMAT_VERSION, Flaw, check_version, checksum, checksum_matches,
+    ensure, skip_unknown, strip_checksum,
+};
+use crate::fs::FileKind;
+use crate::key::Stamp;
+
+pub(crate) const FILE_HEADER_BYTES: u64 = 24;
+const RECORD_HEADER_BYTES: usize = 24;
+
+const PUT: u64 = 2;
+const DELETE: u64 = 4;
+const DELETE_RANGE: u64 = 6;
+const STAMP: u64 = 8;
+
+/// A decoded record.
+pub(crate) struct Commit {
+    pub stamp: Stamp,
+    pub writes: Writes,
+    /// Where the record starts and ends in its log.
+    pub extent: std::ops::Range<u64>,
+    /// How much of the log had been synced when it was written.
+    pub synced: u64,
+}
+
+pub(super) fn file_header(log: u64) -> Vec<u8> {
+    let mut header = FileKind::Log.magic().to_vec();
+    header.put_u32(FORMAT_VERSION);
+    header.put_u64(log);
+    header.put_checksum(0);
+    header
+}
+
+pub(super) fn check_file_header(header: &[u8], log: u64) -> Decoded<()> {
+    let mut header = Decoder(strip_checksum(header)?);
+    ensure(header.array()? == FileKind::Log.magic(), "this is not a log")?;
+    check_version(header.u32()?)?;
+    ensure(header.u64()? == log, "the log has another log's number")
+}
+
+/// Replaces the content of `out` with one record.
+pub(super) fn encode(out: &mut Vec<u8>, log: u64, synced: u64, stamp: Stamp, writes: &Writes) {
+    out.clear();
+    out.resize(RECORD_HEADER_BYTES, 0);
+    out.put_field(STAMP, |out| {
+        [stamp.ts, stamp.ts - stamp.previous, stamp.time]
+            .into_iter()
+            .for_each(|n| out.put_varint(n))
+    });
+    for range in &writes.ranges {
+        out.put_field(DELETE_RANGE, |out| out.put_range(range));
+    }
+    for entry in writes.entries(stamp.ts) {
+        // Written by hand, since the length is known: `put_field` would move a long value.
+        let key_len_bytes =
+            1 + usize::from(entry.key.len() >= 1 << 7) + usize::from(entry.key.len() >= 1 << 14);
+        out.put_varint(if entry.live_value().is_some() { PUT } else { DELETE });
+        out.put_varint((key_len_bytes + entry.key.len() + entry.value.len()) as u64);
+        out.put_bytes(entry.key);
+        out.extend_from_slice(entry.value);
+    }
+    let (header, body) = out.split_at_mut(RECORD_HEADER_BYTES);
+    header[..4].copy_from_slice(&(log as u32).to_le_bytes());
+    header[4..8].copy_from_slice(&(body.len() as u32).to_le_bytes());
+    header[8..16].copy_from_slice(&synced.to_le_bytes());
+    header[16..20].copy_from_slice(&checksum(body).to_le_bytes());
+    let own_checksum = checksum(&header[..20]);
+    header[20..].copy_from_slice(&own_checksum.to_le_bytes());
+}
+
+/// A record whose checksums are right.
+pub(super) struct Intact<'a> {
+    pub synced: u64,
+    body: &'a [u8],
+}
+
+impl<'a> Intact<'a> {
+    /// The record that `bytes` begins with, if there is one.
+    #[inline]
+    pub(super) fn find(bytes: &'a [u8], log: u64) -> Option<Self> {
+        let (header, rest) = bytes.split_first_chunk::<RECORD_HEADER_BYTES>()?;
+        let fields = header
+            .starts_with(&(log as u32).to_le_bytes())
+            .then(|| strip_checksum(header))?
+            .ok()?;
+        let mut fields = Decoder(&fields[4..]);
+        let (len, synced, body_checksum) =
+            (fields.u32().ok()?, fields.u64().ok()?, fields.u32().ok()?);
+        let body = rest.get(..len as usize)?;
+        checksum_matches(body, body_checksum).then_some(Self { synced, body })
+    }
+
+    pub(super) fn len(&self) -> usize {
+        RECORD_HEADER_BYTES + self.body.len()
+    }
+
+    /// The commit in it. A record with only skippable fields has none.
+    pub(super) fn decode(&self, offset: u64) -> Decoded<Option<Commit>> {
+        let (mut fields, mut stamp, mut batch) = (Decoder(self.body), None, WriteBatch::new());
+        while let Some((tag, mut field)) = fields.field()? {
+            match tag {
+                PUT => _ = batch.put(field.bytes()?, field.0),
+                DELETE => _ = batch.delete(field.bytes()?),
+                DELETE_RANGE => _ = batch.delete_range(field.range()?),
+                STAMP => {
+                    let (ts, step, time) = (field.varint()?, field.varint()?, field.varint()?);
+                    ensure((1..=ts).contains(&step), "a commit is not above the one before it")?;
+                    stamp = Some(Stamp { ts, previous: ts - step, time });
+                }
+                _ => skip_unknown(tag)?,
+            }
+        }
+        ensure(stamp.is_some() || batch.is_empty(), "a commit has no timestamp")?;
+        let writes = batch.into_writes().map_err(|_| Flaw::Damaged("a write is over its limit"))?;
+        Ok(stamp.map(|stamp| Commit {
+            stamp,
+            writes,
+            extent: offset..offset + self.len() as u64,
+            synced: self.synced,
+        }))
+    }
+}
