@@ -1,0 +1,116 @@
+//! What this engine's own features cost, each against its target.
+
+mod changes;
+mod history;
+mod ingest;
+mod transactions;
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+use mini_mvcc_lsm::Db;
+use mvcc_lsm_benches::{Dataset, KeyShape};
+
+use crate::engines::ours::Ours;
+use crate::engines::{Engine, Setup};
+use crate::findings::Findings;
+use crate::system::scratch;
+use crate::timing::parse_seconds;
+
+#[derive(Clone, Copy, Debug, ValueEnum)]
+enum Name {
+    /// The transaction workload at each isolation level
+    Isolation,
+    /// Locks against retries on one counter
+    HotKey,
+    /// `diff` and `changes` of 1,000 recent writes against a full scan
+    Changes,
+    /// A get among 100,000 versions of a key against one of a single version
+    Versions,
+    /// The space that one old pin costs
+    Pin,
+    /// A get after 10,000 range deletes against one before
+    RangeDeletes,
+    /// `ingest` against batches
+    Ingest,
+}
+
+#[derive(Debug, clap::Args, serde::Serialize)]
+pub struct Args {
+    /// What to run [default: all]
+    #[arg(value_enum)]
+    #[serde(skip)]
+    names: Vec<Name>,
+    /// Rows for `changes` and `ingest`; `range-deletes` takes a tenth, and `pin` a twentieth
+    #[arg(long, default_value_t = 2_000_000, value_parser = clap::value_parser!(u64).range(1000..1 << 32))]
+    rows: u64,
+    /// What keys look like
+    #[arg(long, value_enum, default_value_t = KeyShape::Decimal)]
+    keys: KeyShape,
+    /// How often each figure is measured for its median
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..))]
+    rounds: u32,
+    /// How long one measurement of a rate runs
+    #[arg(long, default_value_t = 0.3, value_parser = parse_seconds)]
+    seconds: f64,
+    /// Save the results to this file
+    #[arg(long, value_name = "FILE")]
+    #[serde(skip)]
+    json: Option<PathBuf>,
+}
+
+/// What every benchmark of this module is given.
+struct Bench<'a> {
+    args: &'a Args,
+    dir: &'a Path,
+}
+
+impl Bench<'_> {
+    fn data(&self, rows: u64) -> Dataset {
+        Dataset::new(rows, self.args.keys)
+    }
+
+    fn time_box(&self) -> Duration {
+        Duration::from_secs_f64(self.args.seconds)
+    }
+
+    /// Runs `work` on a new database.
+    fn with_db<T>(&self, setup: Setup, work: impl FnOnce(&mut Ours) -> Result<T>) -> Result<T> {
+        let dir = scratch(self.dir)?;
+        let mut engine = Ours::open(dir.path(), setup)?;
+        let outcome = work(&mut engine)?;
+        engine.close().map(|()| outcome)
+    }
+}
+
+fn keeping_history() -> Setup {
+    Setup { history: true, ..Setup::default() }
+}
+
+/// Calls `measure` with recent writes where they are, then flushed, then compacted.
+fn in_each_place(db: &Db, mut measure: impl FnMut(&str) -> Result<()>) -> Result<()> {
+    measure("in the memtable")?;
+    db.flush()?;
+    measure("flushed")?;
+    db.compact()?;
+    measure("compacted")
+}
+
+pub fn run(args: &Args, dir: &Path) -> Result<()> {
+    let (bench, mut findings) = (Bench { args, dir }, Findings::default());
+    for name in if args.names.is_empty() { Name::value_variants() } else { &args.names } {
+        let benchmark = match name {
+            Name::Isolation => transactions::isolation,
+            Name::HotKey => transactions::hot_key,
+            Name::Changes => changes::run,
+            Name::Versions => history::versions,
+            Name::Pin => history::pin,
+            Name::RangeDeletes => history::range_deletes,
+            Name::Ingest => ingest::run,
+        };
+        benchmark(&bench, &mut findings).with_context(|| format!("benchmark {name:?}"))?;
+    }
+    findings.publish(args, args.json.as_deref())
+}

@@ -1,0 +1,58 @@
+//! The benchmarks of mini-mvcc-lsm. `README.md` gives the commands and the methods.
+
+mod compaction;
+mod engines;
+mod features;
+mod findings;
+mod output;
+mod peers;
+mod scale;
+mod steps;
+mod system;
+mod timing;
+
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand};
+
+/// Benchmarks of mini-mvcc-lsm. Tables go to stdout and progress to stderr.
+#[derive(Debug, Parser)]
+struct Cli {
+    /// Where the databases are made, and so which disk is measured
+    #[arg(long, global = true, default_value_os_t = std::env::temp_dir())]
+    dir: PathBuf,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Compare with RocksDB, fjall and SurrealKV
+    Peers(peers::Args),
+    /// Print saved results of `peers` as one table
+    Merge(peers::MergeArgs),
+    /// Measure and plot both compaction strategies under several loads and histories
+    Compaction(compaction::Args),
+    /// Hold transactions, history and ingest against their targets
+    Features(features::Args),
+    /// Hold a large database with a small cache against its targets
+    Scale(scale::Args),
+    /// One job of `peers`, in a process of its own
+    #[command(hide = true)]
+    Job { order: String },
+}
+
+fn main() -> anyhow::Result<()> {
+    let Cli { dir, command } = Cli::parse();
+    if cfg!(debug_assertions) && !matches!(command, Command::Job { .. } | Command::Merge(_)) {
+        eprintln!("warning: this is a debug build; measure with `--release`");
+    }
+    match command {
+        Command::Peers(args) => peers::run(&args, &dir),
+        Command::Merge(args) => peers::merge(&args),
+        Command::Compaction(args) => compaction::run(&args, &dir),
+        Command::Features(args) => features::run(&args, &dir),
+        Command::Scale(args) => scale::run(&args, &dir),
+        Command::Job { order } => peers::jobs::run(&order),
+    }
+}
