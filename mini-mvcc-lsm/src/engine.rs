@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use crate::background::{Jobs, Threads};
 use crate::clock::{Clock, Stopwatch};
 use crate::commit::{Committer, Logs, Pipeline};
-use crate::compaction::Workshop;
+use crate::compaction::{Flusher, Workshop};
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::fs::Fs;
@@ -59,7 +59,7 @@ impl Engine {
         fs: Arc<dyn Fs>,
         clock: Arc<dyn Clock>,
     ) -> Result<Self> {
-        let tables = Tables::new(fs, path, config, config.read_only);
+        let tables = Tables::new(fs, path, config, config.read_only)?;
         let (tree, taken_over) = if config.read_only {
             (Tree::new(Manifest::default(), RangeDeletes::default(), config.memtable_bytes), None)
         } else {
@@ -182,12 +182,9 @@ impl Writer {
             sizes: config.sizes(),
         };
         // First of all, so that recovery's flush already keeps what the new retention asks for.
-        let stored = tree.view().manifest.clone();
-        let settings = (
-            config.retention.unwrap_or(stored.retention),
-            config.strategy.unwrap_or(stored.strategy),
-        );
-        if settings != (stored.retention, stored.strategy) {
+        let stored = (tree.view().manifest.retention, tree.view().manifest.strategy);
+        let settings = (config.retention.unwrap_or(stored.0), config.strategy.unwrap_or(stored.1));
+        if settings != stored {
             catalog.commit(|manifest| {
                 (manifest.retention, manifest.strategy) = settings;
                 Ok(())
@@ -197,27 +194,34 @@ impl Writer {
 
         // A log that was not closed may have a torn tail, or pages that a failed sync has dropped.
         // Rather than mend it, move its commits into a table.
-        let logs = Logs::new(tables.dir.clone(), catalog.clone());
-        let log = match stored.logs.first() {
+        let (logs, flusher) = (
+            Logs::new(tables.dir.clone(), catalog.clone()),
+            Flusher::new(shop.clone(), frontier.clone()),
+        );
+        let first_log = tree.view().manifest.logs.first().cloned();
+        let log = match first_log {
             Some(log) if replay.ends_cleanly()? => {
                 wal::Writer::reopen(log.file.open_writable()?, log.file.name.number, log.closed_len)
             }
-            unclosed => {
-                let log = logs.take()?;
-                if unclosed.is_some() {
-                    tracing::info!(
-                        up_to = replay.last.ts,
-                        "recovering from a log that was not closed"
-                    );
-                    tree.freeze(replay.last, log.number);
-                }
-                log
+            Some(_) => {
+                tracing::info!(up_to = replay.last.ts, "recovering from a log that was not closed");
+                tree.freeze(replay.last, tables.dir.next_number());
+                // Before the new log exists, so that an open that keeps failing adds no files.
+                let flushed = flusher.flush_frozen();
+                flushed.and(tables.dir.purge())?;
+                logs.take()?
             }
+            None => logs.take()?,
         };
-        drop(stored);
-        let pipeline =
-            Arc::new(Pipeline::new(log, replay.last, logs, shop.clone(), frontier.clone(), clock));
-        pipeline.flusher.flush_frozen()?;
+        let pipeline = Arc::new(Pipeline::new(
+            log,
+            replay.last,
+            logs,
+            flusher,
+            shop.clone(),
+            frontier.clone(),
+            clock,
+        ));
         frontier.mark_stored(replay.last.ts);
         let jobs = Arc::new(Jobs::new(shop.clone(), pipeline.clone()));
         jobs.purge()?;

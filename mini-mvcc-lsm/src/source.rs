@@ -18,6 +18,11 @@ pub(crate) trait Source {
     /// No version in it is newer than this.
     fn max_ts(&self) -> Timestamp;
 
+    /// A key before which no version from here on is at `ts` or above; `None` if none is at all.
+    fn next_newer(&self, ts: Timestamp) -> Result<Option<Vec<u8>>> {
+        Ok(self.entry().filter(|_| self.max_ts() >= ts).map(|entry| entry.key.to_vec()))
+    }
+
     fn seek_first(&mut self) -> Result<()> {
         self.seek(first_of(&[]))
     }

@@ -66,7 +66,7 @@ pub fn read_wal(bytes: &[u8], number: u64) -> Result<usize> {
 
 /// Parses `bytes` as a table, reads it in every way, and counts its versions.
 pub fn read_table(bytes: &[u8]) -> Result<usize> {
-    let tables = scratch_tables();
+    let tables = scratch_tables()?;
     let table = Table::from_file(tables.dir.adopt_temporary(scratch_file(bytes)?), &tables)?;
     let mut forward = TableCursor::new(table.clone(), ReadPlan::UNCACHED);
     let mut probe = TableCursor::new(table.clone(), ReadPlan::UNCACHED);
@@ -85,10 +85,10 @@ pub fn read_table(bytes: &[u8]) -> Result<usize> {
 
 /// Parses `bytes` as a manifest, and counts the files that it names.
 pub fn read_manifest(bytes: &[u8]) -> Result<usize> {
-    Ok(Manifest::decode(bytes, &scratch_tables(), None)?.files().count())
+    Ok(Manifest::decode(bytes, &scratch_tables()?, None)?.files().count())
 }
 
-fn scratch_tables() -> Tables {
+fn scratch_tables() -> Result<Tables> {
     Tables::new(
         Arc::new(OsFs),
         Path::new("scratch"),

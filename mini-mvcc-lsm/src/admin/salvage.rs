@@ -49,7 +49,7 @@ impl Options {
     /// or empty, and says what may be missing. `from` is only read, and should have no writer.
     pub fn salvage(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<SalvageReport> {
         self.check()?;
-        let source = Tables::new(self.fs.clone(), from.as_ref(), &self.config, false);
+        let source = Tables::new(self.fs.clone(), from.as_ref(), &self.config, false)?;
         let mut names: Vec<_> =
             source.dir.list()?.iter().filter_map(|name| FileName::parse(name)).collect();
         names.sort_unstable();
@@ -186,7 +186,7 @@ impl SalvageReport {
         let mut open_ended = false;
         for log in &old.logs {
             let (before, mut end) = (last, 0);
-            let found = wal::walk(&log.file, log.closed_len, |commit| {
+            let found = wal::walk(&log.file, log.closed_len, true, |commit| {
                 if commit.stamp.ts > last {
                     holes.extend((commit.stamp.previous > last).then(|| {
                         (last + 1, commit.stamp.previous, log.file.path(), commit.extent.start)

@@ -29,7 +29,7 @@ impl Target {
         config: &Config,
         first_own_number: u64,
     ) -> Result<Self> {
-        let tables = Tables::new(fs, path, config, false);
+        let tables = Tables::new(fs, path, config, false)?;
         let dir = &tables.dir;
         if !dir.list()?.is_empty() {
             return Err(Error::TargetNotEmpty { path: path.to_owned() });

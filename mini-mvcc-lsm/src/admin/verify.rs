@@ -7,6 +7,7 @@ use crate::db::{Db, Options};
 use crate::error::{Error, Result};
 use crate::fs::{FileKind, FileName, MANIFEST};
 use crate::iter::{Merge, RunCursor};
+use crate::key::first_of;
 use crate::manifest::{LogRecord, Manifest};
 use crate::range::KeyRange;
 use crate::recovery::{Replay, read_manifest};
@@ -47,7 +48,7 @@ impl Db {
             self.path(),
             &self.engine.config,
             true,
-        ))
+        )?)
     }
 }
 
@@ -56,18 +57,18 @@ impl Options {
     /// nothing.
     pub fn verify(&self, path: impl AsRef<Path>) -> Result<VerifyReport> {
         self.check()?;
-        verify(&Tables::new(self.fs.clone(), path.as_ref(), &self.config, true))
+        verify(&Tables::new(self.fs.clone(), path.as_ref(), &self.config, true)?)
     }
 }
 
 fn verify(tables: &Tables) -> Result<VerifyReport> {
-    let mut sound = HashSet::new();
+    let mut progress = Progress::default();
     let mut last_problems = Vec::new();
     for _ in 0..MOST_ROUNDS {
         let manifest = read_manifest(&tables.dir)
             .and_then(|bytes| Ok((Manifest::decode(&bytes, tables, None)?, bytes)));
         let (mut report, bytes) = match manifest {
-            Ok((manifest, bytes)) => (check_all(&manifest, &mut sound), bytes),
+            Ok((manifest, bytes)) => (check_all(&manifest, &mut progress), bytes),
             Err(error @ Error::Corruption { .. }) => return check_without_manifest(tables, error),
             Err(error) => return Err(error),
         };
@@ -83,8 +84,15 @@ fn verify(tables: &Tables) -> Result<VerifyReport> {
     Err(Error::Stale { file: tables.dir.path().to_owned() })
 }
 
-/// Tables in `sound` have passed in an earlier round.
-fn check_all(manifest: &Manifest, sound: &mut HashSet<FileName>) -> VerifyReport {
+/// What has passed in earlier rounds, so that even beside a busy writer the check comes to an end.
+#[derive(Default)]
+struct Progress {
+    sound: HashSet<FileName>,
+    /// The key that the check of the runs' order has reached.
+    ordered_up_to: Vec<u8>,
+}
+
+fn check_all(manifest: &Manifest, progress: &mut Progress) -> VerifyReport {
     let mut report =
         VerifyReport { files: 1 + manifest.files().count() as u64, ..VerifyReport::default() };
     // Opened before the slow part, so that they stay readable. A failure shows again in its turn.
@@ -95,9 +103,9 @@ fn check_all(manifest: &Manifest, sound: &mut HashSet<FileName>) -> VerifyReport
         report.problems.extend(replay.and_then(|mut replay| replay.advance(|_| ())).err());
     }
     let log_problems = report.problems.len();
-    manifest.tables().for_each(|table| report.add_table(table, sound));
+    manifest.tables().for_each(|table| report.add_table(table, &mut progress.sound));
     if report.problems.len() == log_problems {
-        report.problems.extend(check_order_of_runs(manifest).err());
+        report.problems.extend(check_order_of_runs(manifest, &mut progress.ordered_up_to).err());
     }
     report
 }
@@ -133,7 +141,7 @@ impl VerifyReport {
     }
 
     fn add_log(&mut self, log: &LogRecord) {
-        let problems = wal::walk(&log.file, log.closed_len, |commit| {
+        let problems = wal::walk(&log.file, log.closed_len, false, |commit| {
             self.bytes += commit.extent.end - commit.extent.start;
             self.versions += commit.writes.entries(0).len() as u64;
         });
@@ -141,18 +149,18 @@ impl VerifyReport {
     }
 }
 
-/// Checks that no version lies beneath an older one of its key, or is stored twice.
-fn check_order_of_runs(manifest: &Manifest) -> Result<()> {
+/// Checks that no version lies beneath an older one of its key, or is stored twice, from `key` on.
+fn check_order_of_runs(manifest: &Manifest, key: &mut Vec<u8>) -> Result<()> {
     let runs = manifest.levels.runs();
     let mut versions = Merge::new(
         runs.iter()
             .map(|run| RunCursor::new(run.sorted.clone(), &KeyRange::default(), ReadPlan::UNCACHED))
             .collect(),
     );
-    let (mut key, mut newer) = (Vec::new(), None);
-    versions.seek_first()?;
+    let mut newer = None;
+    versions.seek(first_of(key))?;
     while let Some((entry, run)) = versions.entry().zip(versions.source()) {
-        if entry.key == key
+        if entry.key == &key[..]
             && newer.is_some_and(|(newer_ts, newer_run)| newer_ts == entry.ts || newer_run > run)
         {
             let file = runs[run]
@@ -160,7 +168,7 @@ fn check_order_of_runs(manifest: &Manifest) -> Result<()> {
                 .map_or_else(|| MANIFEST.into(), |table| table.file.path());
             return Err(Error::corruption(&file, 0, "a version lies above a newer one of its key"));
         }
-        entry.key.clone_into(&mut key);
+        entry.key.clone_into(key);
         newer = Some((entry.ts, run));
         versions.next()?;
     }

@@ -7,7 +7,11 @@ use std::sync::Arc;
 use crate::commit::Pipeline;
 use crate::compaction::{Compactor, Workshop};
 use crate::error::Result;
-use crate::manifest::LAST_LEVEL;
+
+/// Fewer are not worth a look at what each of them hides.
+const MANY_RANGE_DELETES: usize = 256;
+/// Cleaning out old versions turns the deletes above them into garbage for the next round.
+const RECLAIM_ROUNDS: usize = 3;
 
 pub(crate) struct Jobs {
     pub(super) shop: Workshop,
@@ -28,6 +32,7 @@ impl Jobs {
     pub(crate) fn compact_all(&self) -> Result<()> {
         self.flush()?;
         self.compactor.compact_all()?;
+        self.compactor.prune_range_deletes(1)?;
         self.purge().map(drop)
     }
 
@@ -37,7 +42,11 @@ impl Jobs {
     }
 
     pub(crate) fn reclaim(&self) -> Result<()> {
-        self.free(&self.find_garbage()?)?;
+        for _ in 0..RECLAIM_ROUNDS {
+            if !self.free(&self.find_garbage()?)? {
+                break;
+            }
+        }
         self.purge().map(drop)
     }
 
@@ -84,21 +93,16 @@ impl Jobs {
         self.shop.health.guard(|| self.compactor.find_garbage())
     }
 
-    /// Compacts these tables, by number, with whatever has made them garbage.
+    /// Cleans these tables, by number, and sees to the range deletes if there are many.
     pub(super) fn free(&self, tables: &[u64]) -> Result<bool> {
-        if tables.is_empty() {
-            return Ok(false);
+        if !tables.is_empty() {
+            self.pipeline.flush()?;
         }
-        self.pipeline.flush()?;
         for &table in tables {
-            // A table is at most one step from each level above it. New flushes could keep it going.
-            for _ in 0..=LAST_LEVEL {
-                if !self.compactor.step_towards_freeing(table)? {
-                    break;
-                }
-            }
+            self.compactor.clean(table)?;
             self.compactor.compact_due()?;
         }
-        Ok(true)
+        self.compactor.prune_range_deletes(MANY_RANGE_DELETES)?;
+        Ok(!tables.is_empty())
     }
 }

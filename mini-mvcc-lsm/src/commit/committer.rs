@@ -58,8 +58,12 @@ impl Committer {
     pub(crate) fn commit(&self, payload: Payload<'_>, request: &Request<'_>) -> Result<Timestamp> {
         match payload {
             Payload::Writes(writes) => self.wait_for_room(writes.point_bytes())?,
-            // Leaves little for the flush that has to happen while other writers wait.
-            Payload::Tables(_) => self.pipeline.flush()?,
+            Payload::Tables(_) => {
+                // It adds a run, as a whole memtable of writes would.
+                self.wait_for_room(self.shop.sizes.memtable)?;
+                // Leaves little for the flush that has to happen while other writers wait.
+                self.pipeline.flush()?;
+            }
         }
         let outcome = match self.attempt(payload, request, request.owner.map(|owner| owner.id)) {
             Ok(Attempt::Committed(ts)) => Ok(ts),

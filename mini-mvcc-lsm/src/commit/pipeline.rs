@@ -53,12 +53,13 @@ impl Pipeline {
         log: wal::Writer,
         last: Stamp,
         logs: Logs,
+        flusher: Flusher,
         shop: Workshop,
         frontier: Arc<Frontier>,
         clock: Arc<dyn Clock>,
     ) -> Self {
         let head = Mutex::new(Head { log, last, last_sync_commit: 0 });
-        let flusher = Flusher::new(shop.clone(), frontier.clone());
+
         Self {
             head,
             previous_log: Mutex::new(None),
@@ -176,7 +177,7 @@ impl Pipeline {
 
     fn sync_all(&self) -> Result<()> {
         let head = self.head.lock();
-        // A sync that follows a failed one may report success for pages that the kernel has dropped.
+
         self.shop.health.check_not_stopped()?;
         let (ts, (log, len), previous) =
             (head.last.ts, head.log.sync_target(), self.previous_log.lock().clone());

@@ -45,7 +45,7 @@ fn check_range(view: &View, range: &KeyRange, after: Timestamp, kind: ConflictKi
     if let Some((ts, shared)) = view.range_deletes.within(range, after, Timestamp::MAX).next() {
         return conflict(shared.start(), ts, kind);
     }
-    let mut versions = view.versions(range, Timestamp::MAX, ReadPlan { after, cached: true });
+    let mut versions = view.versions(range, ReadPlan { after, ..ReadPlan::CACHED });
     versions.seek(first_of(range.start()))?;
     while let Some(entry) = versions.entry().filter(|entry| range.ends_after(entry.key)) {
         if entry.ts > after {

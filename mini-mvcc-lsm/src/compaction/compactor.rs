@@ -4,20 +4,21 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::plan::Plan;
+use super::plan::{Method, Plan};
 use super::sieve::{Sieve, is_buried};
 use super::survey::is_mostly_garbage;
 use super::workshop::{Workshop, totals};
-use super::{pick, pick_to_free};
+use super::{pick, prune};
 use crate::clock::Stopwatch;
 use crate::error::Result;
-use crate::iter::{Leaf, RunCursor, SortedRun};
+use crate::iter::{Leaf, Merge, RunCursor, SortedRun};
+use crate::key::{Timestamp, first_of};
 use crate::manifest::{LAST_LEVEL, Manifest, Slot};
 use crate::range::KeyRange;
 use crate::table::{ReadPlan, Table};
 
-/// Smaller tables are left to the regular compactions, however much garbage they hold.
-const WORTH_FREEING_BYTES: u64 = 64 << 10;
+/// Less garbage than this is not worth a flush, and is left to the regular compactions.
+const WORTH_CLEANING_BYTES: u64 = 64 << 10;
 
 /// Any thread may compact; they take turns. So while a plan runs, the tree changes only by new runs
 /// on top, and the plan stays valid.
@@ -44,41 +45,63 @@ impl Compactor {
         self.run(|manifest| Some(everything(manifest))).map(drop)
     }
 
-    /// The numbers of the tables that are mostly garbage, or will be once the memtable is flushed.
+    /// The numbers of the tables that are worth cleaning, or will be once the memtable is flushed.
+    /// The oldest come first, since deletes can go only after what they hide.
     pub(crate) fn find_garbage(&self) -> Result<Vec<u64>> {
         let shop = &self.shop;
         shop.readers.read_clock()?;
         let audience = shop.readers.audience();
         let view = shop.tree.view_owned();
-        let mut found = Vec::new();
-        for (slot, table) in view.manifest.levels.placed() {
+        let (mut found, mut is_urgent) = (Vec::new(), false);
+        for (slot, table) in view
+            .manifest
+            .levels
+            .placed()
+            .filter(|(_, table)| table.meta.min_ts <= audience.horizon())
+        {
             shop.health.check_open()?;
-            if table.meta.size >= WORTH_FREEING_BYTES.min(shop.sizes.table / 4)
-                && table.meta.min_ts <= audience.horizon()
-                && (is_buried(&table.meta, &view.range_deletes, &audience)
-                    || is_mostly_garbage(&view, &audience, slot, table)?)
-            {
-                found.push(table.file.name.number);
+            let urgent = is_buried(&table.meta, &view.range_deletes, &audience)
+                || prune::holds_back_many(&table.meta, &view.range_deletes, &audience);
+            if urgent || is_mostly_garbage(&view, &audience, slot, table)? {
+                found.push(table);
             }
+            is_urgent |= urgent;
         }
-        Ok(found)
+        if !is_urgent
+            && totals(found.iter().copied()).0 < WORTH_CLEANING_BYTES.min(shop.sizes.table / 4)
+        {
+            found.clear();
+        }
+        Ok(found.iter().rev().map(|table| table.file.name.number).collect())
     }
 
-    /// Takes one step towards freeing a table's garbage. False once the table is gone.
-    pub(crate) fn step_towards_freeing(&self, number: u64) -> Result<bool> {
+    /// Rewrites one table without its garbage, if it is still there. That costs about its own size,
+    /// whatever the size of the runs around it.
+    pub(crate) fn clean(&self, number: u64) -> Result<bool> {
         self.run(|manifest| {
             let (slot, table) =
                 manifest.levels.placed().find(|(_, table)| table.file.name.number == number)?;
-            let is_buried = is_buried(
-                &table.meta,
-                &self.shop.tree.view().range_deletes,
-                &self.shop.readers.audience(),
-            );
-            Some(if is_buried {
-                Plan::rewrite(slot, table)
+            Some(Plan::clean(slot, table))
+        })
+    }
+
+    /// Drops the range deletes that hide nothing, if at least `at_least` are stored.
+    pub(crate) fn prune_range_deletes(&self, at_least: usize) -> Result<()> {
+        let shop = &self.shop;
+        let _turn = self.turn.lock();
+        shop.health.check_writable()?;
+        if shop.tree.view().range_deletes.len() < at_least {
+            return Ok(());
+        }
+        shop.health.guard(|| {
+            let audience = shop.readers.begin_collecting(shop.tree.view().manifest.flushed_ts)?;
+            let view = shop.tree.view_owned();
+            let idle = prune::find_idle(&view, &audience)?;
+            if idle.is_empty() {
+                Ok(())
             } else {
-                pick_to_free(manifest, self.shop.sizes, slot, table)
-            })
+                shop.commit_and_prune(&audience, |_| Ok(()), |delete| idle.contains(delete))
+            }
         })
     }
 
@@ -94,7 +117,7 @@ impl Compactor {
         let manifest = shop.tree.view().manifest.clone();
         let Some(plan) = pick(&manifest) else { return Ok(false) };
         shop.health.guard(|| {
-            if plan.is_move {
+            if plan.method == Method::Move {
                 self.move_tables(&plan)
             } else {
                 self.rewrite(&plan, manifest.flushed_ts)
@@ -116,7 +139,7 @@ impl Compactor {
         })
     }
 
-    fn rewrite(&self, plan: &Plan, flushed_ts: u64) -> Result<()> {
+    fn rewrite(&self, plan: &Plan, flushed_ts: Timestamp) -> Result<()> {
         let (shop, started) = (&self.shop, Stopwatch::start());
         let audience = shop.readers.begin_collecting(flushed_ts)?;
         // Without its memtables, which a long compaction would keep in memory after their flush.
@@ -130,11 +153,20 @@ impl Compactor {
             .iter()
             .map(|run| SortedRun::new(run.tables().iter().filter(unburied).cloned().collect()))
             .collect();
-        let sources = runs.iter().map(|run| {
+        let open = |run: &Arc<SortedRun>| {
             Leaf::Run(RunCursor::new(run.clone(), &KeyRange::default(), ReadPlan::UNCACHED))
-        });
-        let sieve = Sieve::new(&audience, &range_deletes, manifest.levels.beneath(plan.target));
-        let tables = shop.sift(sources.collect(), sieve, || shop.health.check_open())?;
+        };
+        let mut sieve = Sieve::new(&audience, &range_deletes, manifest.levels.beneath(plan.target));
+        if plan.method == Method::Clean
+            && let Some(table) = runs.iter().flat_map(|run| run.tables()).next()
+        {
+            let above = manifest.levels.runs().iter().take_while(|run| run.slot < plan.target);
+            let mut above = Merge::new(above.map(|run| open(&run.sorted)).collect());
+            above.seek(first_of(&table.meta.first))?;
+            sieve = sieve.thorough(above);
+        }
+        let tables =
+            shop.sift(runs.iter().map(open).collect(), sieve, || shop.health.check_open())?;
         shop.commit(&audience, |manifest| {
             manifest.levels.replace(&plan.inputs, plan.target, &tables);
             Ok(())

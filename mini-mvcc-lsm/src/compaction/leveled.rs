@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use super::plan::{Plan, bytes};
+use super::plan::{Method, Plan, bytes};
 use crate::config::Sizes;
 use crate::iter::SortedRun;
 use crate::manifest::{LAST_LEVEL, Levels, Run, Slot};
@@ -52,20 +52,6 @@ pub(super) fn pick(levels: &Levels, sizes: Sizes) -> Option<Plan> {
     }
 }
 
-/// Merges what `run` has in `keys` into the next level that holds anything.
-pub(super) fn push_down(levels: &Levels, sizes: Sizes, run: &Run, keys: &KeyRange) -> Plan {
-    let upper = if run.slot.level == 0 {
-        levels.level_0().to_vec()
-    } else {
-        vec![Run::new(run.slot, run.tables_in(keys).to_vec())]
-    };
-    let target = levels
-        .beneath(Slot::level(run.slot.level))
-        .first()
-        .map_or(Slot::level(LAST_LEVEL), |next| next.slot);
-    into_level(levels, sizes, upper, target)
-}
-
 /// About what level 0 holds, compressed, when it is compacted.
 fn base_bytes(sizes: Sizes) -> u64 {
     4 * sizes.memtable as u64
@@ -101,7 +87,7 @@ fn into_level(levels: &Levels, sizes: Sizes, mut upper: Vec<Run>, target: Slot) 
         overlap.end += usize::from(below.get(overlap.end).is_some_and(is_small));
         upper.push(Run::new(target, below[overlap].to_vec()));
     }
-    Plan { inputs: upper, target, is_move }
+    Plan { inputs: upper, target, method: if is_move { Method::Move } else { Method::Merge } }
 }
 
 fn keys_of<'a>(tables: impl IntoIterator<Item = &'a Arc<Table>>) -> KeyRange {
@@ -132,16 +118,16 @@ mod tests {
         assert!(pick(&levels(flushes(7, 10, 20, 500).chain(bottom)), SIZES).is_none());
         let plan = pick(&levels(flushes(8, 10, 20, 500).chain(bottom)), SIZES).unwrap();
         assert_eq!(
-            (taken(&plan), plan.target, plan.is_move),
-            ((1..=9).collect(), Slot::level(6), false)
+            (taken(&plan), plan.target, plan.method),
+            ((1..=9).collect(), Slot::level(6), Method::Merge)
         );
     }
 
     #[test]
     fn tables_that_overlap_nothing_are_moved_unless_they_are_small() {
-        for (size, is_move) in [(500, true), (50, false)] {
+        for (size, method) in [(500, Method::Move), (50, Method::Merge)] {
             let sequential = (0..8).map(|i| (Slot::top(i.into()), i, i, size));
-            assert_eq!(pick(&levels(sequential), SIZES).unwrap().is_move, is_move);
+            assert_eq!(pick(&levels(sequential), SIZES).unwrap().method, method);
         }
     }
 

@@ -9,8 +9,16 @@ pub(super) struct Plan {
     /// The tables to take from each run, newest run first.
     pub inputs: Vec<Run>,
     pub target: Slot,
-    /// Whether the tables can change slots as they are, without being read.
-    pub is_move: bool,
+    pub method: Method,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Method {
+    Merge,
+    /// The tables change slots as they are, without being read.
+    Move,
+    /// One table is rewritten in its place, and judged against all the runs above and below it.
+    Clean,
 }
 
 impl Plan {
@@ -19,12 +27,12 @@ impl Plan {
         Self {
             target: runs.last().map_or(Slot::level(LAST_LEVEL), |run| run.slot),
             inputs: runs,
-            is_move: false,
+            method: Method::Merge,
         }
     }
 
-    pub(super) fn rewrite(slot: Slot, table: &Arc<Table>) -> Self {
-        Self::merge(vec![Run::new(slot, vec![table.clone()])])
+    pub(super) fn clean(slot: Slot, table: &Arc<Table>) -> Self {
+        Self { method: Method::Clean, ..Self::merge(vec![Run::new(slot, vec![table.clone()])]) }
     }
 
     pub(super) fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {

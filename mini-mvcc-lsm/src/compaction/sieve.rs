@@ -1,11 +1,12 @@
 //! Keep or drop: the decision for each version that a flush or a compaction passes.
 
 use crate::error::Result;
-use crate::key::{Entry, Kind, Timestamp, compare_keys};
-use crate::manifest::{Levels, Run};
+use crate::filter::HashedKey;
+use crate::key::{Entry, Kind, Timestamp, compare_keys, first_of};
+use crate::manifest::Run;
 use crate::mvcc::Audience;
 use crate::table::TableMeta;
-use crate::tree::{RangeDelete, RangeDeletes};
+use crate::tree::{RangeDeletes, Versions};
 
 /// Takes versions in order, and passes on those that must live.
 pub(super) struct Sieve<'a> {
@@ -13,6 +14,8 @@ pub(super) struct Sieve<'a> {
     range_deletes: &'a RangeDeletes,
     /// The runs that are older than the output.
     beneath: &'a [Run],
+    /// If the job is to be thorough: the versions in the runs above its input.
+    above: Option<Versions>,
     key: Vec<u8>,
     /// The timestamp of the key's previous, newer version.
     newer: Option<Timestamp>,
@@ -31,10 +34,16 @@ impl<'a> Sieve<'a> {
             audience,
             range_deletes,
             beneath,
+            above: None,
             key: Vec::new(),
             newer: None,
             doubtful: Vec::new(),
         }
+    }
+
+    /// Makes it consult the other runs, rather than go by the key ranges of their tables.
+    pub(super) fn thorough(self, above: Versions) -> Self {
+        Self { above: Some(above), ..self }
     }
 
     #[inline]
@@ -43,9 +52,16 @@ impl<'a> Sieve<'a> {
         entry: Entry<'_>,
         keep: &mut impl FnMut(Entry<'_>) -> Result<()>,
     ) -> Result<()> {
-        if compare_keys(entry.key, &self.key).is_ne() {
+        if self.newer.is_none() || compare_keys(entry.key, &self.key).is_ne() {
             self.end_key(keep)?;
             entry.key.clone_into(&mut self.key);
+            if let Some(above) = &mut self.above {
+                above.forward_to(first_of(entry.key))?;
+                while let Some(newer) = above.entry().filter(|newer| newer.key == entry.key) {
+                    self.newer = Some(newer.ts);
+                    above.next()?;
+                }
+            }
         }
         let by_version = self.newer.replace(entry.ts);
         let replaced_at =
@@ -64,8 +80,13 @@ impl<'a> Sieve<'a> {
     /// Must also be called after the last version.
     #[inline]
     pub(super) fn end_key(&mut self, keep: &mut impl FnMut(Entry<'_>) -> Result<()>) -> Result<()> {
-        if !self.doubtful.is_empty() && may_hold(self.beneath, &self.key) {
-            self.keep_doubtful(keep)?;
+        if !self.doubtful.is_empty() {
+            let may_hold = self.beneath.iter().any(|run| run.table_for(&self.key).is_some());
+            let hides_something =
+                may_hold && (self.above.is_none() || holds(self.beneath, &self.key)?);
+            if hides_something {
+                self.keep_doubtful(keep)?;
+            }
         }
         self.doubtful.clear();
         self.newer = None;
@@ -81,8 +102,15 @@ impl<'a> Sieve<'a> {
     }
 }
 
-pub(super) fn may_hold(runs: &[Run], key: &[u8]) -> bool {
-    runs.iter().any(|run| run.table_for(key).is_some())
+/// Whether any of the runs has a version of `key`.
+pub(super) fn holds(runs: &[Run], key: &[u8]) -> Result<bool> {
+    let key = HashedKey::new(key);
+    for table in runs.iter().filter_map(|run| run.table_for(key.bytes)) {
+        if table.get(&key, Timestamp::MAX, |_| ())?.is_some() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// Whether one range delete hides a whole table before anyone can have seen any of it.
@@ -93,13 +121,6 @@ pub(super) fn is_buried(
 ) -> bool {
     let mut in_time = range_deletes.between(table.max_ts, audience.first_reader_from(table.min_ts));
     in_time.any(|delete| delete.range.contains(&table.first) && delete.range.contains(&table.last))
-}
-
-/// Whether a range delete has nothing left to hide, and no other use.
-pub(super) fn is_spent(delete: &RangeDelete, levels: &Levels, audience: &Audience) -> bool {
-    let mut overlapping = levels.runs().iter().flat_map(|run| run.tables_in(&delete.range));
-    audience.only_hides(delete.ts)
-        && overlapping.all(|table| table.meta.min_ts.max(table.meta.swept_ts) >= delete.ts)
 }
 
 #[cfg(test)]

@@ -5,7 +5,7 @@
 //! pin, history that has aged out. And a table that was just rewritten has no garbage to be found, so
 //! none is rewritten again and again.
 
-use super::sieve::may_hold;
+use super::sieve::holds;
 use crate::error::Result;
 use crate::filter::HashedKey;
 use crate::iter::Merge;
@@ -71,7 +71,7 @@ impl Shares {
                         entry.ts.saturating_sub(1),
                         |_| (),
                     )?;
-                    Ok(older.is_none() && !may_hold(view.manifest.levels.beneath(slot), entry.key))
+                    Ok(older.is_none() && !holds(view.manifest.levels.beneath(slot), entry.key)?)
                 };
                 *self.share_of(view, audience, entry, hides_nothing)? +=
                     bytes_up_to(sample + 1) - bytes_up_to(sample);

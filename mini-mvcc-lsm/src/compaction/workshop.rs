@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::sieve::{Sieve, is_spent};
+use super::prune::is_spent;
+use super::sieve::Sieve;
 use crate::config::Sizes;
 use crate::error::Result;
 use crate::health::Health;
@@ -13,7 +14,7 @@ use crate::metrics::Metrics;
 use crate::mvcc::{Audience, Readers};
 use crate::signal::Signals;
 use crate::table::{RunWriter, Table, Tables};
-use crate::tree::{Catalog, Tree, drop_old_times};
+use crate::tree::{Catalog, RangeDelete, Tree, drop_old_times};
 
 /// The parts of the engine that a job works with.
 #[derive(Clone)]
@@ -56,13 +57,25 @@ impl Workshop {
         audience: &Audience,
         edit: impl FnOnce(&mut Manifest) -> Result<()>,
     ) -> Result<()> {
+        self.commit_and_prune(audience, edit, |_| false)
+    }
+
+    /// The same, and also drops the range deletes that are known to be `idle`.
+    pub(super) fn commit_and_prune(
+        &self,
+        audience: &Audience,
+        edit: impl FnOnce(&mut Manifest) -> Result<()>,
+        idle: impl Fn(&RangeDelete) -> bool,
+    ) -> Result<()> {
+        let all = self.tree.view().range_deletes.clone();
         let edit = |manifest: &mut Manifest| {
             manifest.oldest_ts = manifest.oldest_ts.max(audience.horizon());
             drop_old_times(&mut manifest.times, manifest.oldest_ts);
             edit(manifest)
         };
-        self.catalog
-            .commit_and_prune(edit, |manifest, delete| is_spent(delete, &manifest.levels, audience))
+        self.catalog.commit_and_prune(edit, |manifest, delete| {
+            idle(delete) || is_spent(delete, &all, &manifest.levels, audience)
+        })
     }
 }
 

@@ -33,7 +33,7 @@ pub struct Db {
 }
 
 impl Db {
-    /// The directory that the database lives in.
+    /// The directory that the database lives in, as an absolute path.
     pub fn path(&self) -> &Path {
         self.engine.tables.dir.path()
     }

@@ -17,6 +17,13 @@ use quick_cache::{DefaultHashBuilder, OptionsBuilder, UnitWeighter};
 use super::{FileKind, FileName, Fs, Handle};
 use crate::error::{Error, IoContext, Result};
 
+const OUT_OF_REACH: [ErrorKind; 4] = [
+    ErrorKind::PermissionDenied,
+    ErrorKind::InvalidInput,
+    ErrorKind::ReadOnlyFilesystem,
+    ErrorKind::Unsupported,
+];
+
 pub(crate) struct Directory {
     pub fs: Arc<dyn Fs>,
     path: PathBuf,
@@ -75,24 +82,18 @@ impl Directory {
         self.path.join(name.to_string())
     }
 
-    /// Creates the directory and its missing parents, and makes their names durable.
+    /// Creates the directory and its missing parents, and makes the whole path durable. Whoever made
+    /// the parts that exist may not have synced them.
     pub(crate) fn create_durably(&self) -> Result<()> {
-        fn create(fs: &dyn Fs, path: &Path) -> Result<()> {
-            let Some(parent) = path.parent() else { return Ok(()) };
-            let parent = if parent.as_os_str().is_empty() { Path::new(".") } else { parent };
-            let mut created = fs.create_dir(path);
-            if created.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotFound)
-                && parent != path
-            {
-                create(fs, parent)?;
-                created = fs.create_dir(path);
+        create_dir_all(&*self.fs, &self.path)?;
+        for (height, ancestor) in self.path.ancestors().skip(1).enumerate() {
+            match self.fs.sync_dir(ancestor) {
+                // Higher up may be another user's directory, or a filesystem that cannot be synced.
+                Err(error) if height > 0 && OUT_OF_REACH.contains(&error.kind()) => break,
+                synced => synced.context("sync", ancestor)?,
             }
-            if !created.as_ref().is_err_and(|error| error.kind() == ErrorKind::AlreadyExists) {
-                created.context("create", path)?;
-            }
-            fs.sync_dir(parent).context("sync", parent)
         }
-        create(&*self.fs, &self.path)
+        Ok(())
     }
 
     /// The names in the directory; none if it does not exist.
@@ -190,6 +191,20 @@ impl Directory {
 
     fn while_open(&self) -> Result<RwLockReadGuard<'_, bool>> {
         Some(self.closed.read()).filter(|closed| !**closed).ok_or(Error::Closed)
+    }
+}
+
+fn create_dir_all(fs: &dyn Fs, path: &Path) -> Result<()> {
+    let mut created = fs.create_dir(path);
+    if let (Err(error), Some(parent)) = (&created, path.parent())
+        && error.kind() == ErrorKind::NotFound
+    {
+        create_dir_all(fs, parent)?;
+        created = fs.create_dir(path);
+    }
+    match created {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
+        created => created.context("create", path),
     }
 }
 

@@ -42,8 +42,8 @@ impl Db {
             }
         };
         let range = range.into();
-        let plan = ReadPlan { after: earlier.ts(), cached: true };
-        let mut written = view.versions(&range, later.ts(), plan);
+        let plan = ReadPlan { after: earlier.ts(), until: later.ts(), cached: true };
+        let mut written = view.versions(&range, plan);
         written.seek(first_of(range.start()))?;
         let deleted = view.range_deletes.within(&range, earlier.ts(), later.ts());
         let mut deleted: Vec<_> = deleted.map(|(_, range)| range).collect();

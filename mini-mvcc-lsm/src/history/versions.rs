@@ -18,7 +18,7 @@ use crate::tree::View;
 
 impl Db {
     /// The retained versions of `key`, newest first, deletes included. A range delete is listed as a
-    /// delete, unless the key is known to have had no value then.
+    /// delete if the key had a value then; below [`oldest_ts`](Self::oldest_ts) it is part of a gap.
     ///
     /// ```
     /// use mini_mvcc_lsm::HistoryEntry;
@@ -94,10 +94,18 @@ impl Walk {
         let key = HashedKey::new(&self.key);
         let oldest = self.view.manifest.oldest_ts;
         while self.at > 0 {
-            let found = self.view.version_at(&key, self.at)?;
-            let ts = found.as_ref().map_or(0, |version| version.ts);
-            if std::mem::take(&mut self.gap_next) && ts < self.at || found.is_none() && oldest > 0 {
-                let last = std::mem::replace(&mut self.at, ts).min(oldest);
+            let mut found = self.view.version_at(&key, self.at)?;
+            // A put that the floor sees is known to have lasted until then. Nothing else is.
+            let has_lasted = !std::mem::take(&mut self.gap_next)
+                && found.as_ref().is_some_and(|version| version.value.is_some());
+            if found.as_ref().is_some_and(|version| version.by_range_delete && version.ts < oldest)
+            {
+                // Its own commit may have put the key again, in a version that is gone.
+                found = self.view.point_at(&key, self.at)?;
+            }
+            let (ts, last) = (found.as_ref().map_or(0, |version| version.ts), self.at.min(oldest));
+            if !has_lasted && ts < last {
+                self.at = ts;
                 return Ok(Some(HistoryEntry::Gap { first: ts + 1, last }));
             }
             let Some(version) = found else { break };

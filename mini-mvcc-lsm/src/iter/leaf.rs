@@ -6,6 +6,7 @@ use crate::key::{Entry, Position, Timestamp};
 use crate::memtable::{ChunkCursor, ListCursor};
 use crate::source::Source;
 
+#[allow(clippy::large_enum_variant, reason = "a box would cost each step a pointer chase")]
 pub(crate) enum Leaf {
     List(ListCursor),
     Chunk(ChunkCursor),
@@ -43,6 +44,10 @@ impl Source for Leaf {
 
     fn prev(&mut self) -> Result<()> {
         each_kind!(self, source => source.prev())
+    }
+
+    fn next_newer(&self, ts: Timestamp) -> Result<Option<Vec<u8>>> {
+        each_kind!(self, source => source.next_newer(ts))
     }
 
     fn max_ts(&self) -> Timestamp {

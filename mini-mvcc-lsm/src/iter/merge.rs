@@ -74,16 +74,21 @@ impl<S: Source> Merge<S> {
         Ok(())
     }
 
-    /// Takes every source that is wholly older than `ts` out of `range`, in the direction of travel.
+    /// Leaps over versions in `range` that are older than `ts`, as far as each source can tell where
+    /// they end.
     pub(crate) fn skip_older(&mut self, ts: Timestamp, range: &KeyRange) -> Result<()> {
         for Node { source: index, .. } in std::mem::take(&mut self.heap) {
             let source = &mut self.sources[index];
-            if source.max_ts() < ts && source.entry().is_some_and(|entry| range.contains(entry.key))
-            {
-                match (self.forward, range.end()) {
-                    (true, Some(end)) => source.seek(first_of(end))?,
-                    (true, None) => continue,
-                    (false, _) => source.seek_before(Some(range.start()))?,
+            if let Some(entry) = source.entry().filter(|entry| range.contains(entry.key)) {
+                if self.forward {
+                    let newer = source.next_newer(ts)?;
+                    match [newer.as_deref(), range.end()].into_iter().flatten().min() {
+                        Some(key) if key > entry.key => source.seek(first_of(key))?,
+                        Some(_) => {}
+                        None => continue,
+                    }
+                } else if source.max_ts() < ts {
+                    source.seek_before(Some(range.start()))?;
                 }
             }
             self.heap

@@ -91,7 +91,7 @@ impl RunCursor {
     ) -> Result<()> {
         for index in indexes {
             let table = &self.run.tables[index];
-            if self.plan.after > 0 && table.meta.max_ts <= self.plan.after {
+            if !self.plan.wants(table.meta.min_ts, table.meta.max_ts) {
                 continue;
             }
             if self.index != index {
@@ -151,6 +151,20 @@ impl Source for RunCursor {
             return Ok(());
         }
         self.enter((self.bounds.start..self.index).rev(), |cursor| cursor.seek_before(None))
+    }
+
+    fn next_newer(&self, ts: Timestamp) -> Result<Option<Vec<u8>>> {
+        let Some(entry) = self.entry() else { return Ok(None) };
+        let plan = ReadPlan { after: self.plan.after.max(ts.saturating_sub(1)), ..self.plan };
+        let mut scout = Self {
+            run: self.run.clone(),
+            bounds: self.bounds.clone(),
+            plan,
+            cursor: None,
+            index: 0,
+        };
+        scout.seek(entry.position())?;
+        Ok(scout.entry().map(|entry| entry.key.to_vec()))
     }
 
     fn max_ts(&self) -> Timestamp {

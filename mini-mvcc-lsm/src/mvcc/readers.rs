@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use parking_lot::Mutex;
 
@@ -152,9 +152,12 @@ impl Readers {
         let latest = self.frontier.latest();
         let view = self.tree.view_owned();
         if let Retention::Age(age) = view.manifest.retention {
-            let then = self.clock.now().checked_sub(age).map_or(0, to_millis);
-            let ts =
-                view.first_commit_after(then)?.map_or(latest, |next| next.previous.min(latest));
+            let ts = match self.clock.now().checked_sub(age).filter(|&then| then >= UNIX_EPOCH) {
+                Some(then) => view
+                    .first_commit_after(to_millis(then))?
+                    .map_or(latest, |next| next.previous.min(latest)),
+                None => 0,
+            };
             self.state.lock().aged = Some((age, ts));
         }
         Ok(())

@@ -58,10 +58,10 @@ impl Follower {
                 }
             };
             frontier.mark_stored(replay.durable_ts);
-            Ok(())
+            readers.read_clock()
         })?;
         self.tables.cache.sweep();
-        readers.read_clock()
+        Ok(())
     }
 
     pub(crate) fn close(&self) {

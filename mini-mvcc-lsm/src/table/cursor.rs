@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Table;
 use super::block::BlockCursor;
 use super::frame::Extent;
-use super::index::{Index, Segment};
+use super::index::{Index, Segment, Slot};
 use crate::codec::{Decoded, Flaw};
 use crate::error::Result;
 use crate::key::{Entry, Position, Timestamp, compare_positions, first_of};
@@ -14,16 +14,28 @@ use crate::source::Source;
 /// How versions are to be read.
 #[derive(Clone, Copy)]
 pub(crate) struct ReadPlan {
-    /// Going forwards, whatever holds no version above this may be passed over. The caller still sees
-    /// older versions that lie among newer ones.
+    /// Whatever holds no version above `after` and at or below `until` may be passed over. The caller
+    /// still sees other versions that lie among the wanted ones.
     pub after: Timestamp,
+    pub until: Timestamp,
     /// Bulk work stays out of the cache, so that it does not push out what users read.
     pub cached: bool,
 }
 
 impl ReadPlan {
-    pub(crate) const CACHED: Self = Self { after: 0, cached: true };
-    pub(crate) const UNCACHED: Self = Self { after: 0, cached: false };
+    pub(crate) const CACHED: Self = Self { after: 0, until: Timestamp::MAX, cached: true };
+    pub(crate) const UNCACHED: Self = Self { cached: false, ..Self::CACHED };
+
+    /// Whether versions from `min_ts` to `max_ts` have to be read. A table that is yet to be ingested
+    /// has only timestamp 0.
+    #[inline]
+    pub(crate) fn wants(&self, min_ts: Timestamp, max_ts: Timestamp) -> bool {
+        min_ts <= self.until && (max_ts > self.after || self.after == 0)
+    }
+
+    fn wants_frame(&self, slot: &Slot) -> bool {
+        self.wants(slot.times.min, slot.times.max)
+    }
 }
 
 pub(crate) struct TableCursor {
@@ -83,13 +95,11 @@ impl TableCursor {
         mut segment: usize,
         mut number: usize,
     ) -> Result<Option<(usize, usize)>> {
-        let after = self.plan.after;
+        let plan = self.plan;
         while let Some(slot) = self.table.root()?.segments.slots.get(segment) {
-            if after == 0 || slot.times.max > after {
+            if plan.wants_frame(slot) {
                 let mut blocks = self.blocks_of(segment)?.slots.iter().enumerate().skip(number);
-                if let Some((number, _)) =
-                    blocks.find(|(_, slot)| after == 0 || slot.times.max > after)
-                {
+                if let Some((number, _)) = blocks.find(|(_, slot)| plan.wants_frame(slot)) {
                     return Ok(Some((segment, number)));
                 }
             }
@@ -134,10 +144,7 @@ impl Source for TableCursor {
     fn seek(&mut self, target: Position<'_>) -> Result<()> {
         let segments = &self.table.root()?.segments;
         let segment = segments.find(target);
-        let wanted = segments
-            .slots
-            .get(segment)
-            .is_some_and(|slot| self.plan.after == 0 || slot.times.max > self.plan.after);
+        let wanted = segments.slots.get(segment).is_some_and(|slot| self.plan.wants_frame(slot));
         let number = if wanted { self.blocks_of(segment)?.find(target) } else { 0 };
         match self.first_wanted(segment, number)? {
             Some(found) if found == (segment, number) => {

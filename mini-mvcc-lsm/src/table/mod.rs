@@ -28,6 +28,7 @@ pub(crate) use reader::Table;
 pub(crate) use writer::{RunWriter, TableWriter};
 
 use crate::config::Config;
+use crate::error::{IoContext, Result};
 use crate::fs::{Directory, Fs};
 
 /// What it takes to read and write the tables of one directory.
@@ -40,12 +41,19 @@ pub(crate) struct Tables {
 
 impl Tables {
     /// If the directory is `borrowed`, another process may remove its files.
-    pub(crate) fn new(fs: Arc<dyn Fs>, path: &Path, config: &Config, borrowed: bool) -> Self {
-        let dir = Directory::new(fs, path, config.max_open_files, borrowed);
-        Self {
+    pub(crate) fn new(
+        fs: Arc<dyn Fs>,
+        path: &Path,
+        config: &Config,
+        borrowed: bool,
+    ) -> Result<Self> {
+        // Files are opened by path all the time, and the process may change its working directory.
+        let path = std::path::absolute(path).context("find", path)?;
+        let dir = Directory::new(fs, &path, config.max_open_files, borrowed);
+        Ok(Self {
             dir,
             cache: Arc::new(BlockCache::new(config.cache_bytes)),
             block_bytes: config.block_bytes,
-        }
+        })
     }
 }

@@ -11,7 +11,7 @@ use crate::range::KeyRange;
 use crate::search::SortedKeys;
 
 /// Hides every version in `range` that is older than `ts`.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq, Hash)]
 pub(crate) struct RangeDelete {
     pub ts: Timestamp,
     pub range: KeyRange,

@@ -6,7 +6,7 @@ use crate::key::{Kind, Timestamp, compare_keys, first_of};
 use crate::range::KeyRange;
 use crate::table::ReadPlan;
 
-/// Going backwards, a key's versions come oldest first. After this many, a seek finds the right one.
+/// After passing this many versions of one key, or keys of one deleted range, a seek is worth its cost.
 const STEPS_BEFORE_SEEKING: usize = 16;
 
 pub(crate) struct Rows {
@@ -37,9 +37,9 @@ impl Rows {
         let shadow = (!deletes.is_empty()).then(|| Shadow {
             deletes: deletes.clone(),
             cover: None,
-            skipped: false,
+            passed: 0,
         });
-        let versions = view.versions(&range, ts, ReadPlan::CACHED);
+        let versions = view.versions(&range, ReadPlan { until: ts, ..ReadPlan::CACHED });
         Self {
             versions,
             range,
@@ -193,13 +193,15 @@ impl Rows {
         self.shadow.as_mut().is_some_and(|shadow| shadow.over(&self.key, self.ts) > ts)
     }
 
-    /// Leaps over a deleted range in the sources that hold nothing newer than its delete.
+    /// Having passed a key without a row, tries now and then to leap over a deleted range.
     fn skip_shadow(&mut self) -> Result<()> {
-        if let Some(Shadow { cover: Some(cover), skipped: skipped @ false, .. }) = &mut self.shadow
+        if let Some(Shadow { cover: Some(cover), passed, .. }) = &mut self.shadow
             && cover.ts > 0
         {
-            *skipped = true;
-            self.versions.skip_older(cover.ts, &cover.range)?;
+            *passed += 1;
+            if passed.is_multiple_of(STEPS_BEFORE_SEEKING) {
+                self.versions.skip_older(cover.ts, &cover.range)?;
+            }
         }
         Ok(())
     }
@@ -209,7 +211,8 @@ impl Rows {
 struct Shadow {
     deletes: RangeDeletes,
     cover: Option<RangeDelete>,
-    skipped: bool,
+    /// The keys without a row that have been passed under `cover`.
+    passed: usize,
 }
 
 impl Shadow {
@@ -217,7 +220,7 @@ impl Shadow {
         match &self.cover {
             Some(cover) if cover.range.contains(key) => cover.ts,
             _ => {
-                self.skipped = false;
+                self.passed = 0;
                 self.cover.insert(self.deletes.cover(key, read_ts)).ts
             }
         }

@@ -46,7 +46,7 @@ impl View {
     pub(crate) fn first_commit_after(&self, time: Millis) -> Result<Option<Stamp>> {
         if let Some(table) = self.manifest.times.iter().find(|table| table.meta.max_ts > time) {
             let mut cursor =
-                TableCursor::new(table.clone(), ReadPlan { after: time, cached: true });
+                TableCursor::new(table.clone(), ReadPlan { after: time, ..ReadPlan::CACHED });
             cursor.seek_first()?;
             while cursor.entry().is_some_and(|entry| entry.ts <= time) {
                 cursor.next()?;

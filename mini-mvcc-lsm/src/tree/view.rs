@@ -63,13 +63,18 @@ impl View {
         Ok(self.find(&HashedKey::new(key), ts, 0, read)?.flatten())
     }
 
-    pub(crate) fn version_at(&self, key: &HashedKey<'_>, ts: Timestamp) -> Result<Option<Version>> {
+    /// The newest put or delete of `key` at or below `ts`, hidden by a range delete or not.
+    pub(crate) fn point_at(&self, key: &HashedKey<'_>, ts: Timestamp) -> Result<Option<Version>> {
         let read = |entry: Entry<'_>| Version {
             ts: entry.ts,
             value: entry.live_value().map(Bytes::copy_from_slice),
             by_range_delete: false,
         };
-        let point = self.find(key, ts, 0, read)?;
+        self.find(key, ts, 0, read)
+    }
+
+    pub(crate) fn version_at(&self, key: &HashedKey<'_>, ts: Timestamp) -> Result<Option<Version>> {
+        let point = self.point_at(key, ts)?;
         let after = point.as_ref().map_or(0, |point| point.ts);
         let range_delete = self.range_deletes.newest_over(key.bytes, after, ts);
         Ok(range_delete.map(|ts| Version { ts, value: None, by_range_delete: true }).or(point))
@@ -115,18 +120,14 @@ impl View {
         Ok(None)
     }
 
-    /// At least the versions in `range` that are above `plan.after` and at or below `ts`.
-    pub(crate) fn versions(&self, range: &KeyRange, ts: Timestamp, plan: ReadPlan) -> Versions {
-        let runs = self
-            .manifest
-            .levels
-            .runs()
-            .iter()
-            .filter(|run| run.min_ts <= ts && run.max_ts > plan.after);
+    /// At least the versions in `range` that the plan asks for.
+    pub(crate) fn versions(&self, range: &KeyRange, plan: ReadPlan) -> Versions {
+        let runs =
+            self.manifest.levels.runs().iter().filter(|run| plan.wants(run.min_ts, run.max_ts));
         let runs = runs.map(|run| Leaf::Run(RunCursor::new(run.sorted.clone(), range, plan)));
         Merge::new(
             self.memtables()
-                .flat_map(|memtable| memtable_sources(memtable, plan.after, ts))
+                .flat_map(|memtable| memtable_sources(memtable, plan.after, plan.until))
                 .chain(runs)
                 .collect(),
         )

@@ -176,12 +176,11 @@ impl Transaction {
     /// [`read_ts`](Self::read_ts).
     pub fn get_for_update(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         let key = key.as_ref();
+        self.check_writable()?;
+        // Also before the wait, which would be in vain if the key has changed already.
+        self.check_unchanged(key)?;
         self.lock(key, LockMode::Exclusive)?;
-        if self.isolation() != Isolation::ReadCommitted {
-            let unchanged =
-                self.moment.engine().writer()?.committer.check_unchanged(key, self.read_ts());
-            unchanged.inspect_err(|error| self.lost_a_race |= error.is_retryable())?;
-        }
+        self.check_unchanged(key)?;
         self.get(key)
     }
 
@@ -238,6 +237,15 @@ impl Transaction {
             self.lock(key, LockMode::Exclusive)?;
         }
         self.writes.write(key, value)
+    }
+
+    fn check_unchanged(&mut self, key: &[u8]) -> Result<()> {
+        if self.isolation() == Isolation::ReadCommitted {
+            return Ok(());
+        }
+        let unchanged =
+            self.moment.engine().writer()?.committer.check_unchanged(key, self.read_ts());
+        unchanged.inspect_err(|error| self.lost_a_race |= error.is_retryable())
     }
 
     fn find(&self, savepoint: Savepoint) -> Result<usize> {

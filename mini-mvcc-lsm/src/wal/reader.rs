@@ -38,7 +38,7 @@ impl Reader {
 
     /// The next commit, or `None` at the end of the log or at a torn tail.
     pub(crate) fn next_commit(&mut self) -> Result<Option<Commit>> {
-        while let Some(record) = Intact::find(&self.bytes[self.at..], self.log) {
+        while let Some(record) = self.intact_at(self.at) {
             let commit =
                 record.decode(self.offset()).map_err(|flaw| flaw.at(&self.path, self.offset()))?;
             self.at += record.len();
@@ -73,10 +73,14 @@ impl Reader {
         next.is_some()
     }
 
+    fn intact_at(&self, at: usize) -> Option<Intact<'_>> {
+        Intact::find(&self.bytes[at..], (self.log, self.base + at as u64))
+    }
+
     fn intact_from(&self, mut at: usize) -> impl Iterator<Item = (usize, Intact<'_>)> {
         std::iter::from_fn(move || {
-            let (found, record) = (at..self.bytes.len())
-                .find_map(|at| Some((at, Intact::find(&self.bytes[at..], self.log)?)))?;
+            let (found, record) =
+                (at..self.bytes.len()).find_map(|at| Some((at, self.intact_at(at)?)))?;
             at = found + record.len();
             Some((found, record))
         })
@@ -84,10 +88,11 @@ impl Reader {
 }
 
 /// Visits every intact commit of a log that was closed at `closed_len`, going on past damage, and
-/// lists the damage.
+/// lists the damage. What may be just a torn tail is damage only if `distrust_tail`.
 pub(crate) fn walk(
     file: &StoredFile,
     closed_len: u64,
+    distrust_tail: bool,
     mut visit: impl FnMut(&Commit),
 ) -> Vec<Error> {
     let (number, mut problems) = (file.name.number, Vec::new());
@@ -101,9 +106,21 @@ pub(crate) fn walk(
     loop {
         match reader.next_commit() {
             Ok(Some(commit)) => visit(&commit),
-            Ok(None) if reader.offset() >= closed_len => return problems,
-            other => {
-                problems.push(other.err().unwrap_or_else(|| reader.ends_before_its_close()));
+            end => {
+                problems.push(match end {
+                    Err(error) => error,
+                    _ if reader.offset() < closed_len => reader.ends_before_its_close(),
+                    _ if distrust_tail
+                        && reader.bytes[reader.at..].iter().any(|&byte| byte != 0) =>
+                    {
+                        Error::corruption(
+                            &reader.path,
+                            reader.offset(),
+                            "a record is torn or damaged",
+                        )
+                    }
+                    _ => return problems,
+                });
                 if !reader.skip_damage() {
                     return problems;
                 }

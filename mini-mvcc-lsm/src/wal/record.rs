@@ -44,8 +44,16 @@ pub(super) fn check_file_header(header: &[u8], log: u64) -> Decoded<()> {
     ensure(header.u64()? == log, "the log has another log's number")
 }
 
+/// A log's number and an offset in it.
+type Place = (u64, u64);
+
+/// Ties a record to its place, so that a copy of one inside a user's value is not taken for a record.
+fn place_tag((log, offset): Place) -> [u8; 4] {
+    ((log as u32).wrapping_mul(0x9e37_79b1) ^ offset as u32).to_le_bytes()
+}
+
 /// Replaces the content of `out` with one record.
-pub(super) fn encode(out: &mut Vec<u8>, log: u64, synced: u64, stamp: Stamp, writes: &Writes) {
+pub(super) fn encode(out: &mut Vec<u8>, place: Place, synced: u64, stamp: Stamp, writes: &Writes) {
     out.clear();
     out.resize(RECORD_HEADER_BYTES, 0);
     out.put_field(STAMP, |out| {
@@ -66,7 +74,7 @@ pub(super) fn encode(out: &mut Vec<u8>, log: u64, synced: u64, stamp: Stamp, wri
         out.extend_from_slice(entry.value);
     }
     let (header, body) = out.split_at_mut(RECORD_HEADER_BYTES);
-    header[..4].copy_from_slice(&(log as u32).to_le_bytes());
+    header[..4].copy_from_slice(&place_tag(place));
     header[4..8].copy_from_slice(&(body.len() as u32).to_le_bytes());
     header[8..16].copy_from_slice(&synced.to_le_bytes());
     header[16..20].copy_from_slice(&checksum(body).to_le_bytes());
@@ -83,12 +91,9 @@ pub(super) struct Intact<'a> {
 impl<'a> Intact<'a> {
     /// The record that `bytes` begins with, if there is one.
     #[inline]
-    pub(super) fn find(bytes: &'a [u8], log: u64) -> Option<Self> {
+    pub(super) fn find(bytes: &'a [u8], place: Place) -> Option<Self> {
         let (header, rest) = bytes.split_first_chunk::<RECORD_HEADER_BYTES>()?;
-        let fields = header
-            .starts_with(&(log as u32).to_le_bytes())
-            .then(|| strip_checksum(header))?
-            .ok()?;
+        let fields = header.starts_with(&place_tag(place)).then(|| strip_checksum(header))?.ok()?;
         let mut fields = Decoder(&fields[4..]);
         let (len, synced, body_checksum) =
             (fields.u32().ok()?, fields.u64().ok()?, fields.u32().ok()?);

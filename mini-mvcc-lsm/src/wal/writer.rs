@@ -3,9 +3,11 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use parking_lot::Mutex;
+
 use super::record::{self, FILE_HEADER_BYTES};
 use crate::batch::Writes;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::Handle;
 use crate::key::Stamp;
 
@@ -22,13 +24,20 @@ pub(crate) struct LogFile {
     file: Handle,
     synced: AtomicU64,
     syncs: AtomicU64,
+    /// Held during a sync. One that follows a failed one may report success for pages that the kernel
+    /// has dropped, so the first failure is final.
+    failure: Mutex<Option<Error>>,
 }
 
 impl LogFile {
     /// Makes the first `len` bytes durable. They must have been written.
     pub(crate) fn sync(&self, len: u64) -> Result<()> {
+        let mut failure = self.failure.lock();
         if self.synced.load(Ordering::Relaxed) < len {
-            self.file.sync()?;
+            failure
+                .clone()
+                .map_or_else(|| self.file.sync(), Err)
+                .inspect_err(|error| *failure = Some(error.clone()))?;
             self.synced.fetch_max(len, Ordering::Relaxed);
             self.syncs.fetch_add(1, Ordering::Relaxed);
         }
@@ -55,7 +64,12 @@ impl Writer {
 
     /// Goes on with a log whose `len` bytes are all whole records, and durable.
     pub(crate) fn reopen(file: Handle, number: u64, len: u64) -> Self {
-        let log = Arc::new(LogFile { file, synced: AtomicU64::new(len), syncs: AtomicU64::new(0) });
+        let log = Arc::new(LogFile {
+            file,
+            synced: AtomicU64::new(len),
+            syncs: AtomicU64::new(0),
+            failure: Mutex::new(None),
+        });
         Self { number, log, len, filled: len, buffer: Vec::new() }
     }
 
@@ -71,21 +85,17 @@ impl Writer {
     /// Hands one record to the kernel, and returns its size. After an error the log must not be
     /// appended to again.
     pub(crate) fn append(&mut self, stamp: Stamp, writes: &Writes, will_sync: bool) -> Result<u64> {
-        record::encode(
-            &mut self.buffer,
-            self.number,
-            self.log.synced.load(Ordering::Relaxed),
-            stamp,
-            writes,
-        );
+        let synced = self.log.synced.load(Ordering::Relaxed);
+        record::encode(&mut self.buffer, (self.number, self.len), synced, stamp, writes);
         let size = self.buffer.len() as u64;
+        // First, so that a full disk never fails a commit whose record other processes can read.
+        if will_sync && self.len + size > self.filled && size < MOST_FILL_BYTES / 64 {
+            self.fill_ahead()?;
+        }
         self.log.file.write_all(&self.buffer, self.len)?;
         self.len += size;
         if self.buffer.capacity() > KEPT_BUFFER_BYTES {
             self.buffer = Vec::new();
-        }
-        if will_sync && self.len >= self.filled && size < MOST_FILL_BYTES / 64 {
-            self.fill_ahead()?;
         }
         Ok(size)
     }
@@ -93,7 +103,7 @@ impl Writer {
     fn fill_ahead(&mut self) -> Result<()> {
         let syncs = self.log.syncs.load(Ordering::Relaxed);
         if syncs >= SYNCS_BEFORE_FILLING {
-            self.filled = self.len;
+            self.filled = self.filled.max(self.len);
             let end = self.len + syncs.saturating_mul(1024).min(MOST_FILL_BYTES);
             // Page by page: one large write would make the kernel cache, and later sync, large pages.
             while self.filled < end {
