@@ -1,0 +1,306 @@
+//! The commands that work on a database, on the command line and in the shell alike.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+
+use clap::{ArgGroup, Args, Subcommand, ValueHint};
+use mini_mvcc_lsm::{Retention, Timestamp};
+
+use super::values::{self, Format, RangeArgs};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Set a key, and print the commit's timestamp
+    #[command(
+        override_usage = "mvcc-lsm put [OPTIONS] <KEY> <VALUE>\n       mvcc-lsm put [OPTIONS] <KEY> --file <F>",
+        after_help = "\
+Examples:
+  mvcc-lsm put colour red
+  mvcc-lsm put logo --file logo.png
+  mvcc-lsm put options -- --verbose"
+    )]
+    Put(PutArgs),
+
+    /// Print a key's value, now or in the past
+    #[command(after_help = "\
+Examples:
+  mvcc-lsm get colour
+  mvcc-lsm get colour --at '10m ago'
+  mvcc-lsm get logo --raw > logo.png")]
+    Get {
+        /// The key to read
+        #[arg(allow_negative_numbers = true)]
+        key: OsString,
+        /// Read at a timestamp, pin, time or age
+        #[arg(long, value_name = "WHEN")]
+        at: Option<String>,
+        /// Print the exact bytes, with no newline
+        #[arg(long, conflicts_with = "json")]
+        raw: bool,
+    },
+
+    /// Delete a key or a range, and print the commit's timestamp
+    #[command(after_help = "\
+Examples:
+  mvcc-lsm delete colour
+  mvcc-lsm delete --prefix session/
+  mvcc-lsm delete --from log/2024 --to log/2026")]
+    Delete(DeleteArgs),
+
+    /// List keys and values in key order
+    #[command(after_help = "\
+Examples:
+  mvcc-lsm scan --prefix user/
+  mvcc-lsm scan --reverse --limit 10
+  mvcc-lsm scan --at '2026-03-01 09:30' --count")]
+    Scan(ScanArgs),
+
+    /// List a key's versions, newest first
+    #[command(after_help = "Examples:\n  mvcc-lsm history colour")]
+    History {
+        /// The key to trace
+        #[arg(allow_negative_numbers = true)]
+        key: OsString,
+    },
+
+    /// List every write after a moment, in commit order
+    #[command(after_help = "\
+Examples:
+  mvcc-lsm changes --since '1h ago'
+  mvcc-lsm changes --prefix order/ --since now --follow")]
+    Changes {
+        #[command(flatten)]
+        range: RangeArgs,
+        /// Start after this timestamp, pin, time or age
+        #[arg(long, value_name = "WHEN")]
+        since: String,
+        /// Keep printing new commits until Ctrl-C
+        #[arg(long)]
+        follow: bool,
+    },
+
+    /// List the keys that differ between two moments
+    #[command(after_help = "\
+A line starts with + for a key that was added, - for one removed, and ~ for one changed.
+
+Examples:
+  mvcc-lsm diff before-import
+  mvcc-lsm diff 110 120 --prefix user/")]
+    Diff {
+        /// The old state: a timestamp, pin, time or age
+        #[arg(value_name = "WHEN")]
+        old: String,
+        /// The new state [default: now]
+        #[arg(value_name = "WHEN")]
+        new: Option<String>,
+        #[command(flatten)]
+        range: RangeArgs,
+    },
+
+    /// Put a past state back, as a new commit
+    #[command(after_help = "\
+History is kept, so a revert can be reverted.
+
+Examples:
+  mvcc-lsm revert --at before-import --dry-run
+  mvcc-lsm revert --at '1h ago' --prefix price/")]
+    Revert {
+        /// The state to restore: a timestamp, pin, time or age
+        #[arg(long, value_name = "WHEN")]
+        at: String,
+        #[command(flatten)]
+        range: RangeArgs,
+        /// List what would change, and write nothing
+        #[arg(long)]
+        dry_run: bool,
+    },
+
+    /// Name a moment and keep it readable, whatever the retention
+    #[command(
+        after_help = "Examples:\n  mvcc-lsm pin before-import\n  mvcc-lsm pin march --at 2026-03-01T00:00:00Z"
+    )]
+    Pin {
+        /// A name that does not read as a number or a time
+        name: String,
+        /// The timestamp, pin, time or age to hold [default: now]
+        #[arg(long, value_name = "WHEN")]
+        at: Option<String>,
+    },
+
+    /// Remove a pin
+    #[command(after_help = "Examples:\n  mvcc-lsm unpin before-import")]
+    Unpin {
+        /// The pin's name
+        name: String,
+    },
+
+    /// List the pins
+    #[command(after_help = "Examples:\n  mvcc-lsm pins")]
+    Pins,
+
+    /// Show or set how much history is kept
+    #[command(
+        after_help = "Examples:\n  mvcc-lsm retention\n  mvcc-lsm retention 30d\n  mvcc-lsm retention 1000"
+    )]
+    Retention {
+        /// none, forever, a number of timestamps, or a duration such as 12h or 30d
+        #[arg(value_parser = values::retention)]
+        policy: Option<Retention>,
+    },
+
+    /// Move recent writes from the log into a table
+    #[command(after_help = "Examples:\n  mvcc-lsm flush")]
+    Flush,
+
+    /// Rewrite all tables without the versions that no one can see
+    #[command(after_help = "Examples:\n  mvcc-lsm compact")]
+    Compact,
+
+    /// Give up the history before a moment, for good; pins keep theirs
+    #[command(
+        after_help = "Examples:\n  mvcc-lsm gc --before '30d ago'\n  mvcc-lsm gc --before now"
+    )]
+    Gc {
+        /// The oldest timestamp, pin, time or age that stays readable
+        #[arg(long, value_name = "WHEN")]
+        before: String,
+    },
+
+    /// Load JSON Lines, CSV or TSV; a bad row changes nothing
+    #[command(after_help = "\
+Without --key, rows are as `export` writes them: {\"key\":\"a\",\"value\":\"x\"}.
+
+Examples:
+  mvcc-lsm import dump.jsonl
+  mvcc-lsm import users.csv --key id --prefix user/
+  mvcc-lsm import prices.csv --key sku --value price --prefix price/ --replace")]
+    Import(ImportArgs),
+
+    /// Print a state, or all history, as JSON Lines
+    #[command(after_help = "\
+Examples:
+  mvcc-lsm export --at before-import > state.jsonl
+  mvcc-lsm export --history | mvcc-lsm --db copy.db import -")]
+    Export {
+        #[command(flatten)]
+        range: RangeArgs,
+        /// The state at this timestamp, pin, time or age; with --history, stop there
+        #[arg(long, value_name = "WHEN")]
+        at: Option<String>,
+        /// Every write, with its timestamp and time
+        #[arg(long)]
+        history: bool,
+    },
+
+    /// Show what is stored, the levels, and what holds history back
+    #[command(after_help = "Examples:\n  mvcc-lsm stats\n  mvcc-lsm stats --json")]
+    Stats,
+
+    /// Check every checksum, and list all damage
+    #[command(after_help = "Examples:\n  mvcc-lsm verify")]
+    Verify,
+
+    /// Copy the database with its history and pins, also while it is in use
+    #[command(
+        after_help = "The copy is a database: use it with --db.\n\nExamples:\n  mvcc-lsm backup /mnt/backups/monday"
+    )]
+    Backup {
+        /// A new or empty directory
+        #[arg(value_hint = ValueHint::DirPath)]
+        dir: PathBuf,
+    },
+
+    /// Copy what is readable of a damaged database, and say what is lost
+    #[command(
+        after_help = "The original is left untouched.\n\nExamples:\n  mvcc-lsm salvage rescued.db"
+    )]
+    Salvage {
+        /// A new or empty directory
+        #[arg(value_hint = ValueHint::DirPath)]
+        dir: PathBuf,
+    },
+}
+
+#[derive(Args)]
+pub struct PutArgs {
+    /// The key to set
+    #[arg(allow_negative_numbers = true)]
+    pub key: OsString,
+    /// Its new value
+    #[arg(allow_negative_numbers = true, required_unless_present = "file")]
+    pub value: Option<OsString>,
+    /// Take the value's exact bytes from a file; - is standard input
+    #[arg(long, value_name = "F", conflicts_with = "value", value_hint = ValueHint::FilePath)]
+    pub file: Option<PathBuf>,
+    /// Commit at this timestamp, which must be above the latest
+    #[arg(long, value_name = "TS", value_parser = values::timestamp)]
+    pub at: Option<Timestamp>,
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("what").args(["key", "prefix", "from", "to"]).required(true).multiple(true))]
+pub struct DeleteArgs {
+    /// The key to delete
+    #[arg(allow_negative_numbers = true, conflicts_with_all = ["prefix", "from", "to"])]
+    pub key: Option<OsString>,
+    #[command(flatten)]
+    pub range: RangeArgs,
+    /// Commit at this timestamp, which must be above the latest
+    #[arg(long, value_name = "TS", value_parser = values::timestamp)]
+    pub at: Option<Timestamp>,
+}
+
+#[derive(Args)]
+pub struct ScanArgs {
+    #[command(flatten)]
+    pub range: RangeArgs,
+    /// Read at a timestamp, pin, time or age
+    #[arg(long, value_name = "WHEN")]
+    pub at: Option<String>,
+    /// Start from the last key
+    #[arg(long)]
+    pub reverse: bool,
+    /// Stop after N rows
+    #[arg(long, value_name = "N")]
+    pub limit: Option<usize>,
+    /// Leave out the values
+    #[arg(long)]
+    pub keys_only: bool,
+    /// Print only the number of rows
+    #[arg(long)]
+    pub count: bool,
+}
+
+#[derive(Args)]
+pub struct ImportArgs {
+    /// The file to load; - is standard input
+    #[arg(value_hint = ValueHint::FilePath)]
+    pub file: PathBuf,
+    /// The column, or JSON field, that holds the key
+    #[arg(long, value_name = "COLUMN")]
+    pub key: Option<String>,
+    /// The one that holds the value [default: the whole row, as a JSON object]
+    #[arg(long, value_name = "COLUMN", requires = "key")]
+    pub value: Option<String>,
+    /// Put P before every key
+    #[arg(long, value_name = "P")]
+    pub prefix: Option<OsString>,
+    /// Make the prefix, or the whole database, equal the file, writing only the differences
+    #[arg(long)]
+    pub replace: bool,
+    /// The file's format [default: detected]
+    #[arg(long, ignore_case = true)]
+    pub format: Option<Format>,
+    /// The file's encoding, such as windows-1251 [default: detected]
+    #[arg(long, value_name = "NAME", value_parser = values::encoding)]
+    pub encoding: Option<&'static encoding_rs::Encoding>,
+    /// The character between cells, or tab [default: detected]
+    #[arg(long, value_name = "CHAR", value_parser = values::delimiter)]
+    pub delimiter: Option<char>,
+    /// Take quotation marks in cells as ordinary text
+    #[arg(long)]
+    pub no_quotes: bool,
+    /// Ignore the first N lines
+    #[arg(long, value_name = "N", default_value_t = 0, hide_default_value = true)]
+    pub skip: u64,
+}

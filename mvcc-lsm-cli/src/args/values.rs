@@ -1,0 +1,121 @@
+//! Arguments that several commands share, and the parsers of single values.
+
+use std::ffi::{OsStr, OsString};
+use std::ops::Bound;
+
+use clap::{Args, ValueEnum};
+use encoding_rs::Encoding;
+use mini_mvcc_lsm::{KeyRange, Retention, Timestamp};
+
+use crate::failure::{Failure, Kind, Result};
+use crate::output::quoted;
+use crate::when::parse_duration;
+
+/// How keys, values and results are written.
+#[derive(Args, Clone, Copy, Default)]
+pub struct Notation {
+    /// Print one JSON object a line
+    #[arg(long, global = true, help_heading = "Global options")]
+    pub json: bool,
+    /// Keys and values are hexadecimal, in and out
+    #[arg(long, global = true, help_heading = "Global options")]
+    pub hex: bool,
+}
+
+impl Notation {
+    /// The bytes that an argument stands for.
+    pub fn argument(self, argument: &OsStr) -> Result<Vec<u8>> {
+        self.decode(argument.as_encoded_bytes().to_vec())
+            .map_err(|failure| Failure { kind: Kind::Usage, ..failure })
+    }
+
+    /// The bytes that a key or value in a file stands for.
+    pub fn decode(self, text: Vec<u8>) -> Result<Vec<u8>> {
+        if !self.hex {
+            return Ok(text);
+        }
+        hex::decode(&text).map_err(|_| {
+            Failure::bad_input(format!("{} is not hexadecimal", quoted(&text)))
+                .hint("with --hex, each byte is two digits, as in 00ff")
+        })
+    }
+}
+
+#[derive(Args)]
+pub struct RangeArgs {
+    /// Only the keys that begin with P
+    #[arg(long, value_name = "P", allow_negative_numbers = true, conflicts_with_all = ["from", "to"])]
+    prefix: Option<OsString>,
+    /// Only the keys from A on, A included
+    #[arg(long, value_name = "A", allow_negative_numbers = true)]
+    from: Option<OsString>,
+    /// Only the keys below B, B excluded
+    #[arg(long, value_name = "B", allow_negative_numbers = true)]
+    to: Option<OsString>,
+}
+
+impl RangeArgs {
+    pub fn to_range(&self, notation: Notation) -> Result<KeyRange> {
+        let bytes = |bound: &Option<OsString>| {
+            bound.as_deref().map(|bound| notation.argument(bound)).transpose()
+        };
+        if let Some(prefix) = bytes(&self.prefix)? {
+            return Ok(KeyRange::prefix(prefix));
+        }
+        let start = Bound::Included(bytes(&self.from)?.unwrap_or_default());
+        Ok((start, bytes(&self.to)?.map_or(Bound::Unbounded, Bound::Excluded)).into())
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Format {
+    Jsonl,
+    Csv,
+    Tsv,
+}
+
+pub fn timestamp(text: &str) -> Result<Timestamp, &'static str> {
+    text.parse().map_err(|_| "a write takes a timestamp, a whole number above the latest; only reads take pins and times")
+}
+
+pub fn retention(text: &str) -> Result<Retention, String> {
+    match text.to_ascii_lowercase().as_str() {
+        "none" => Ok(Retention::None),
+        "forever" => Ok(Retention::Forever),
+        _ => text.parse().map(Retention::Timestamps).or_else(|_| match parse_duration(text) {
+            Ok(age) => Ok(Retention::Age(age)),
+            Err(reason) => {
+                Err(format!("it is not none, forever or a number of timestamps, and {reason}"))
+            }
+        }),
+    }
+}
+
+pub fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
+    let label = label.to_ascii_lowercase();
+    // Names that Windows and Python use and the web's list lacks.
+    let label = match label.as_str() {
+        "cp932" => "shift_jis",
+        "cp936" => "gbk",
+        "cp949" => "euc-kr",
+        "cp950" => "big5",
+        "latin-1" => "latin1",
+        "utf16" => "utf-16",
+        "utf-8-sig" => "utf-8",
+        label => label,
+    };
+    Encoding::for_label_no_replacement(label.as_bytes()).ok_or(
+        "expected a name such as utf-8, utf-16le, windows-1252, windows-1251, shift_jis or gbk",
+    )
+}
+
+pub fn delimiter(text: &str) -> Result<char, &'static str> {
+    match text {
+        "tab" | "\\t" => Ok('\t'),
+        _ => text
+            .parse()
+            .ok()
+            .filter(|c| !"\"\r\n".contains(*c))
+            .ok_or("expected one character, such as ';', or the word tab"),
+    }
+}

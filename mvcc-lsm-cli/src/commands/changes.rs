@@ -1,0 +1,113 @@
+//! Writes in commit order: `changes` and `export --history`.
+
+use std::time::Duration;
+
+use mini_mvcc_lsm::{Change, ChangeKind, Changes, Db, KeyRange, Timestamp};
+
+use super::read::export_progress;
+use super::{STALE_RETRIES, key_range};
+use crate::args::RangeArgs;
+use crate::failure::{Kind, Result};
+use crate::output::{Output, Row};
+use crate::store::Store;
+use crate::{interrupt, when};
+
+/// How often an idle `--follow` checks that someone is still reading.
+const PATIENCE: Duration = Duration::from_millis(500);
+
+pub fn list(
+    range: &RangeArgs,
+    since: &str,
+    follow: bool,
+    store: &Store,
+    out: &mut Output,
+) -> Result {
+    let range = key_range(range, out)?;
+    let db = store.reader()?;
+    let since = when::to_read(&db, Some(since), out)?;
+    if follow {
+        return keep_listing(&db, &range, since, out);
+    }
+    out.begin_list();
+    db.changes(range, since)?.try_for_each(|change| {
+        interrupt::check()?;
+        out.row(&row_of(&change?)?)
+    })
+}
+
+/// Follows the writer, and picks the feed up again whenever a compaction takes a file from under it.
+fn keep_listing(db: &Db, range: &KeyRange, mut since: Timestamp, out: &mut Output) -> Result {
+    let mut retries = 0..STALE_RETRIES;
+    loop {
+        let mut feed = db.changes(range, since)?;
+        let mut between_commits = true;
+        let Err(failure) = follow(&mut feed, &mut between_commits, out);
+        if feed.position() > since {
+            (since, retries) = (feed.position(), 0..STALE_RETRIES);
+        }
+        if failure.kind != Kind::Stale || !between_commits || retries.next().is_none() {
+            return Err(failure);
+        }
+        db.refresh()?;
+    }
+}
+
+fn follow(
+    feed: &mut Changes,
+    between_commits: &mut bool,
+    out: &mut Output,
+) -> Result<std::convert::Infallible> {
+    loop {
+        for change in feed.by_ref() {
+            let change = change?;
+            out.row(&row_of(&change)?)?;
+            *between_commits = change.ends_commit;
+        }
+        out.flush()?;
+        out.check_reader()?;
+        feed.wait(PATIENCE)?;
+    }
+}
+
+pub fn export(range: &RangeArgs, at: Option<&str>, store: &Store, out: &mut Output) -> Result {
+    let range = key_range(range, out)?;
+    let db = store.reader()?;
+    let last = when::to_read(&db, at, out)?;
+    let floor = db.oldest_ts().min(last);
+    let base = db.snapshot_at(floor)?;
+    let feed = (floor < last).then(|| db.changes(&range, floor)).transpose()?;
+
+    let progress = export_progress(out);
+    out.begin_list();
+    let mut print = |row: &Row<'_>| {
+        interrupt::check()?;
+        progress.advance(1);
+        out.json_row(row)
+    };
+    if floor > 0 {
+        let commit = (floor, db.time_of(floor)?);
+        print(&Row::Floor(floor))?;
+        for row in base.scan(&range) {
+            let (key, value) = &row?;
+            print(&Row::Write { commit, key, value: Some(value) })?;
+        }
+    }
+    for change in feed.into_iter().flatten() {
+        let change = change?;
+        if change.ts > last {
+            break;
+        }
+        print(&row_of(&change)?)?;
+    }
+    Ok(())
+}
+
+fn row_of(change: &Change) -> Result<Row<'_>> {
+    let commit = (change.ts, change.time);
+    match &change.kind {
+        ChangeKind::Put { key, value, .. } => Ok(Row::Write { commit, key, value: Some(value) }),
+        ChangeKind::Delete { key, .. } => Ok(Row::Write { commit, key, value: None }),
+        ChangeKind::DeleteRange { range, .. } => Ok(Row::RangeDelete { commit, range }),
+        _ => Err(super::past::unknown_kind_of_write()),
+    }
+}

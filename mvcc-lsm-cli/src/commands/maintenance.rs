@@ -1,0 +1,70 @@
+//! `retention`, `flush`, `compact` and `gc`.
+
+use mini_mvcc_lsm::{Db, Retention};
+use serde_json::json;
+
+use crate::failure::Result;
+use crate::output::{Output, Progress, duration_text, grouped, size_text};
+use crate::store::Store;
+use crate::when;
+
+pub fn retention(policy: Option<Retention>, store: &mut Store, out: &mut Output) -> Result {
+    let db = if policy.is_some() { store.create_or_open() } else { store.reader() }?;
+    if let Some(policy) = policy {
+        db.set_retention(policy)?;
+        store.reclaim_at_close();
+    }
+    let text = retention_text(db.retention());
+    out.report(&text, &json!({ "retention": text }))
+}
+
+/// The policy as `retention` takes it.
+pub fn retention_text(retention: Retention) -> String {
+    match retention {
+        Retention::None => "none".to_owned(),
+        Retention::Forever => "forever".to_owned(),
+        Retention::Timestamps(count) => count.to_string(),
+        Retention::Age(age) => duration_text(age),
+        other => format!("{other:?}"),
+    }
+}
+
+pub fn flush(store: &mut Store, out: &mut Output) -> Result {
+    before_and_after(&store.writer()?, "flushing", Db::flush, out)
+}
+
+pub fn compact(store: &mut Store, out: &mut Output) -> Result {
+    before_and_after(&store.writer()?, "compacting", Db::compact, out)
+}
+
+pub fn gc(before: &str, store: &mut Store, out: &mut Output) -> Result {
+    let db = store.writer()?;
+    let ts = when::to_act_on(&db, before, out)?;
+    before_and_after(&db, "collecting", |db| db.gc_before(ts), out)
+}
+
+fn before_and_after(
+    db: &Db,
+    task: &str,
+    work: impl FnOnce(&Db) -> mini_mvcc_lsm::Result<()>,
+    out: &mut Output,
+) -> Result {
+    let before = db.stats();
+    Progress::during(task, || work(db).and_then(|()| db.settle()))?;
+    let after = db.stats();
+    let text = format!(
+        "versions  {} -> {}\nbytes     {} -> {}",
+        grouped(before.versions),
+        grouped(after.versions),
+        size_text(before.disk_bytes),
+        size_text(after.disk_bytes)
+    );
+    let json = json!({
+        "versions_before": before.versions,
+        "versions_after": after.versions,
+        "bytes_before": before.disk_bytes,
+        "bytes_after": after.disk_bytes,
+        "oldest_ts": after.oldest_ts,
+    });
+    out.report(text, &json)
+}

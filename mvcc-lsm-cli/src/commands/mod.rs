@@ -1,0 +1,93 @@
+//! What each command does.
+
+mod changes;
+mod maintenance;
+mod past;
+mod read;
+mod safety;
+mod stats;
+mod write;
+
+use mini_mvcc_lsm::{KeyRange, Transaction};
+
+use crate::args::{Command, RangeArgs};
+use crate::failure::{Failure, Kind, Result};
+use crate::output::{Output, quoted};
+use crate::store::Store;
+
+/// How often a reader starts over because a writer in another process removed a file under it.
+const STALE_RETRIES: u32 = 20;
+
+/// Runs `command`, within `txn` if the shell has one open.
+pub fn run(
+    command: &Command,
+    store: &mut Store,
+    out: &mut Output,
+    mut txn: Option<&mut Transaction>,
+) -> Result {
+    let mut retries = 0..STALE_RETRIES;
+    loop {
+        match dispatch(command, store, out, txn.as_deref_mut()) {
+            Err(Failure { kind: Kind::Stale, .. }) if retries.next().is_some() && out.retract() => {
+            }
+            ran => return ran,
+        }
+    }
+}
+
+fn dispatch(
+    command: &Command,
+    store: &mut Store,
+    out: &mut Output,
+    txn: Option<&mut Transaction>,
+) -> Result {
+    match command {
+        Command::Put(args) => write::put(args, store, txn, out),
+        Command::Delete(args) => write::delete(args, store, txn, out),
+        Command::Get { key, at, raw } => {
+            read::get(key, at.as_deref(), *raw, store, txn.as_deref(), out)
+        }
+        Command::Scan(args) => read::scan(args, store, txn.as_deref(), out),
+        Command::Export { range, at, history: false } => {
+            read::export(range, at.as_deref(), store, txn.as_deref(), out)
+        }
+        Command::Export { range, at, history: true } => {
+            changes::export(range, at.as_deref(), store, out)
+        }
+        Command::Changes { range, since, follow } => {
+            changes::list(range, since, *follow, store, out)
+        }
+        Command::History { key } => past::history(key, store, out),
+        Command::Diff { old, new, range } => past::diff(old, new.as_deref(), range, store, out),
+        Command::Revert { at, range, dry_run: true } => past::preview_revert(at, range, store, out),
+        Command::Revert { .. } | Command::Import(_) if txn.is_some() => {
+            Err(write::commits_by_itself("this command"))
+        }
+        Command::Revert { at, range, dry_run: false } => past::revert(at, range, store, out),
+        Command::Import(args) => crate::import::run(args, store, out),
+        Command::Pin { name, at } => past::pin(name, at.as_deref(), store, out),
+        Command::Unpin { name } => past::unpin(name, store, out),
+        Command::Pins => past::pins(store, out),
+        Command::Retention { policy } => maintenance::retention(*policy, store, out),
+        Command::Flush => maintenance::flush(store, out),
+        Command::Compact => maintenance::compact(store, out),
+        Command::Gc { before } => maintenance::gc(before, store, out),
+        Command::Stats => stats::show(store, out),
+        Command::Verify => safety::verify(store, out),
+        Command::Backup { dir } => safety::backup(dir, store, out),
+        Command::Salvage { dir } => safety::salvage(dir, store, out),
+    }
+}
+
+fn key_range(args: &RangeArgs, out: &mut Output) -> Result<KeyRange> {
+    let range = args.to_range(out.notation)?;
+    if range.is_empty() {
+        out.note("the range is empty: --to must be above --from")?;
+    }
+    Ok(range)
+}
+
+/// A key for use in a message, in the notation that it was given in.
+fn shown(key: &[u8], out: &Output) -> String {
+    if out.notation.hex { quoted(hex::encode(key)) } else { quoted(key) }
+}

@@ -1,0 +1,107 @@
+//! Looking back and going back: `history`, `diff`, `revert` and pins.
+
+use std::ffi::OsStr;
+
+use mini_mvcc_lsm::{Diff, HistoryEntry};
+
+use super::{key_range, shown};
+use crate::args::RangeArgs;
+use crate::failure::{Failure, Kind, Result};
+use crate::output::{Output, Progress, Row, counted};
+use crate::store::Store;
+use crate::{interrupt, when};
+
+pub fn history(key: &OsStr, store: &Store, out: &mut Output) -> Result {
+    let key = &out.notation.argument(key)?;
+    let mut found = false;
+    out.begin_list();
+    for entry in store.reader()?.history(key) {
+        interrupt::check()?;
+        match entry? {
+            HistoryEntry::Version { ts, time, value, .. } => {
+                found = true;
+                out.row(&Row::Version { commit: (ts, time), key, value: value.as_deref() })?;
+            }
+            HistoryEntry::Gap { first, last, .. } => {
+                let span = if first == last {
+                    format!("timestamp {first}")
+                } else {
+                    format!("timestamps {first} to {last}")
+                };
+                out.note(format!("gap: any versions at {span} have been garbage-collected"))?;
+            }
+            _ => return Err(unknown_kind_of_write()),
+        }
+    }
+    if found {
+        Ok(())
+    } else {
+        Err(Failure::new(Kind::NotFound, format!("{} has no versions", shown(key, out))))
+    }
+}
+
+/// The library's enums can grow. Leaving out what a newer one adds would make a list silently wrong.
+pub fn unknown_kind_of_write() -> Failure {
+    Failure::other("failed", "the history holds a kind of entry that this release cannot print")
+        .hint("install a newer mvcc-lsm")
+}
+
+pub fn diff(
+    old: &str,
+    new: Option<&str>,
+    range: &RangeArgs,
+    store: &Store,
+    out: &mut Output,
+) -> Result {
+    let range = key_range(range, out)?;
+    let db = store.reader()?;
+    let (old, new) = (when::to_read(&db, Some(old), out)?, when::to_read(&db, new, out)?);
+    list_differences(db.diff(range, old, new)?, out).map(drop)
+}
+
+pub fn preview_revert(at: &str, range: &RangeArgs, store: &Store, out: &mut Output) -> Result {
+    let range = key_range(range, out)?;
+    let db = store.reader()?;
+    let ts = when::to_act_on(&db, at, out)?;
+    let count = list_differences(db.diff(range, db.latest_ts(), ts)?, out)?;
+    out.note(format!(
+        "a revert to timestamp {ts} would change {}; nothing was written",
+        counted(count, "key")
+    ))
+}
+
+fn list_differences(mut differences: Diff, out: &mut Output) -> Result<u64> {
+    out.begin_list();
+    differences.try_fold(0, |count, difference| {
+        interrupt::check()?;
+        out.row(&Row::Difference(&difference?)).map(|()| count + 1)
+    })
+}
+
+pub fn revert(at: &str, range: &RangeArgs, store: &mut Store, out: &mut Output) -> Result {
+    let range = key_range(range, out)?;
+    let db = store.writer()?;
+    let ts = when::to_act_on(&db, at, out)?;
+    let committed = Progress::during("reverting", || db.revert(range, ts))?;
+    out.number("ts", committed)
+}
+
+pub fn pin(name: &str, at: Option<&str>, store: &mut Store, out: &mut Output) -> Result {
+    // A job that pins before it writes must work on its first day too.
+    let db = if at.is_some() { store.writer() } else { store.create_or_open() }?;
+    let ts = when::to_act_on(&db, at.unwrap_or("now"), out)?;
+    db.pin(name, ts)?;
+    out.number("ts", ts)
+}
+
+pub fn unpin(name: &str, store: &mut Store, out: &mut Output) -> Result {
+    let ts = store.writer()?.unpin(name)?;
+    store.reclaim_at_close();
+    out.number("ts", ts)
+}
+
+pub fn pins(store: &Store, out: &mut Output) -> Result {
+    let pins = store.reader()?.pins();
+    out.begin_list();
+    pins.iter().try_for_each(|pin| out.row(&Row::Pin(pin)))
+}

@@ -1,0 +1,118 @@
+//! `verify`, `backup` and `salvage`.
+
+use std::fs;
+use std::path::Path;
+
+use mini_mvcc_lsm::{Error, Loss, Options};
+use serde_json::{Value, json};
+
+use super::shown;
+use crate::failure::{Failure, Result};
+use crate::output::{Output, Progress, bytes_field, counted, one_line, size_text};
+use crate::store::Store;
+
+pub fn verify(store: &Store, out: &mut Output) -> Result {
+    let report = Progress::during("verifying", || Options::new().verify(store.directory()));
+    let report = report.map_err(|error| store.explain(error))?;
+    let checked = format!(
+        "{}, {}, {}",
+        counted(report.files, "file"),
+        size_text(report.bytes),
+        counted(report.versions, "version")
+    );
+    let json = json!({
+        "files": report.files,
+        "bytes": report.bytes,
+        "versions": report.versions,
+        "problems": report.problems.iter().map(problem_json).collect::<Value>(),
+    });
+    let Some(first) = report.problems.first() else {
+        return out.report(format!("ok: {checked}"), &json);
+    };
+    out.report(report.problems.iter().map(one_line).collect::<Vec<_>>().join("\n"), &json)?;
+    let message = format!(
+        "found {}, starting with: {first}",
+        counted(report.problems.len() as u64, "problem")
+    );
+    Err(Failure::other("corruption", message)
+        .hint("restore a backup, or copy what can still be read with `mvcc-lsm salvage DIR`"))
+}
+
+fn problem_json(problem: &Error) -> Value {
+    match problem {
+        Error::Corruption { file, offset, .. } => {
+            json!({ "message": problem.to_string(), "file": file.to_string_lossy(), "offset": offset })
+        }
+        _ => json!({ "message": problem.to_string() }),
+    }
+}
+
+pub fn backup(target: &Path, store: &Store, out: &mut Output) -> Result {
+    let db = store.reader()?;
+    let copied = Progress::during("copying", || db.checkpoint(target));
+    if let Err(Error::Stale { .. }) = copied {
+        // The copy got under way, so the target was empty and all that it holds is this attempt's.
+        clear(target)
+            .map_err(|cause| Failure::file("clear the unfinished copy", target, &cause))?;
+    }
+    out.number("ts", copied?)
+}
+
+fn clear(directory: &Path) -> std::io::Result<()> {
+    if !directory.exists() {
+        return Ok(());
+    }
+    let mut files = fs::read_dir(directory)?
+        .map(|entry| Ok(entry?.path()))
+        .collect::<std::io::Result<Vec<_>>>()?;
+    // The mark of an unfinished copy goes last.
+    files.sort_by_key(|file| file.ends_with("INCOMPLETE"));
+    files.iter().try_for_each(fs::remove_file)
+}
+
+pub fn salvage(target: &Path, store: &Store, out: &mut Output) -> Result {
+    let report =
+        Progress::during("salvaging", || Options::new().salvage(store.directory(), target));
+    let report = report.map_err(|error| store.explain(error))?;
+    let mut lines = vec![format!(
+        "copied {}, up to timestamp {}",
+        counted(report.versions, "version"),
+        report.latest_ts
+    )];
+    lines.extend(report.losses.iter().map(|loss| loss_text(loss, out)));
+    if report.losses.is_empty() {
+        lines.push("nothing was lost".to_owned());
+    }
+    let losses: Value =
+        report.losses.iter().map(|loss| loss_json(loss, out.notation.hex)).collect();
+    out.report(
+        lines.join("\n"),
+        &json!({ "versions": report.versions, "latest_ts": report.latest_ts, "losses": losses }),
+    )
+}
+
+fn loss_text(loss: &Loss, out: &Output) -> String {
+    let keys = match (loss.keys.start(), loss.keys.end()) {
+        ([], None) => "any key".to_owned(),
+        (start, None) => format!("keys from {} on", shown(start, out)),
+        (start, Some(end)) => match end.strip_suffix(&[0]) {
+            Some(last) => format!("keys from {} through {}", shown(start, out), shown(last, out)),
+            None => format!("keys from {} and below {}", shown(start, out), shown(end, out)),
+        },
+    };
+    let timestamps = match loss.last_ts {
+        u64::MAX => format!("from {} on", loss.first_ts),
+        last => format!("{} to {last}", loss.first_ts),
+    };
+    format!(
+        "may be missing or stale: {keys}, timestamps {timestamps}\n  because {}",
+        one_line(&loss.cause)
+    )
+}
+
+fn loss_json(loss: &Loss, hex: bool) -> Value {
+    let start = Some(loss.keys.start()).filter(|start| !start.is_empty());
+    let ((from, start), (to, end)) =
+        (bytes_field("from", start, hex), bytes_field("to", loss.keys.end(), hex));
+    json!({ from: start, to: end, "first_ts": loss.first_ts, "last_ts": loss.last_ts, "cause": loss.cause.to_string() })
+}

@@ -1,0 +1,142 @@
+//! Finding a table's header, and with it the delimiter.
+//!
+//! The header is the first row that names the wanted columns. That skips titles, and leaves little
+//! to guess: a wrong delimiter does not cut the names free.
+
+use super::cells::{Cells, Dialect};
+use crate::args::{Format, ImportArgs};
+use crate::failure::{Failure, Result};
+use crate::input::Line;
+use crate::output::quoted;
+
+const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
+/// The most lines that a header with line breaks in its names is followed over.
+const HEADER_LINES: usize = 10;
+
+pub struct Header {
+    /// The lines of the sample that it takes.
+    pub lines: std::ops::Range<usize>,
+    pub dialect: Dialect,
+    /// Trimmed, and without empty ones at the end.
+    pub names: Vec<String>,
+}
+
+impl Header {
+    /// Looks for the row with all the `wanted` names among the first lines of a file.
+    pub fn find(
+        sample: &[Line],
+        wanted: &[&str],
+        format: Option<Format>,
+        args: &ImportArgs,
+    ) -> Result<Self> {
+        let has_all = |header: &Self| {
+            wanted.iter().all(|wanted| header.names.iter().any(|name| same_name(name, wanted)))
+        };
+        let delimiters = args.delimiter.as_ref().map_or(&DELIMITERS[..], std::slice::from_ref);
+        let readings = |start| {
+            delimiters
+                .iter()
+                .filter_map(move |&delimiter| Self::read(sample, start, delimiter, args))
+        };
+
+        for (start, line) in sample.iter().enumerate() {
+            let mut found =
+                readings(start).filter(|header| header.names.len() > 1 && has_all(header));
+            let Some(header) = found.next() else { continue };
+            let Some(other) = found.next() else { return Ok(header) };
+            let [one, other] =
+                [header, other].map(|header| quoted(header.dialect.delimiter.to_string()));
+            return Err(Failure::bad_input(format!("the delimiter could be {one} or {other}"))
+                .hint("say which with --delimiter")
+                .at_line(line.number));
+        }
+        // A single column shows no delimiter.
+        let delimiter =
+            args.delimiter.unwrap_or(if format == Some(Format::Tsv) { '\t' } else { ',' });
+        let mut rows =
+            (0..sample.len()).filter_map(|start| Self::read(sample, start, delimiter, args));
+        rows.find(has_all).ok_or_else(|| {
+            let widest = (0..sample.len().min(HEADER_LINES))
+                .flat_map(readings)
+                .rev()
+                .max_by_key(Self::named);
+            not_found(sample, widest, wanted, format, args)
+        })
+    }
+
+    fn read(sample: &[Line], start: usize, delimiter: char, args: &ImportArgs) -> Option<Self> {
+        let mut dialect = Dialect { delimiter, quotes: !args.no_quotes, spaced: false };
+        let mut row = Cells::default();
+        let taken = 1 + sample[start..].iter().take(HEADER_LINES).position(|line| {
+            row.open.iter_mut().for_each(|name| name.push(' '));
+            row.feed(&line.text, dialect).map_or(true, |()| row.open.is_none())
+        })?;
+        let text = sample[start].text.trim_end();
+        dialect.spaced = text.contains(delimiter)
+            && text
+                .split(delimiter)
+                .skip(1)
+                .all(|after| after.starts_with(' ') || after.is_empty());
+        let mut names: Vec<_> = row.cells.iter().map(|name| name.trim().to_owned()).collect();
+        while names.pop_if(|name| name.is_empty()).is_some() {}
+        Some(Self { lines: start..start + taken, dialect, names })
+    }
+
+    fn named(&self) -> usize {
+        self.names.iter().filter(|name| !name.is_empty()).count()
+    }
+
+    /// The column called `wanted`. An exact match outranks one in another case.
+    pub fn column(&self, wanted: &str) -> Result<usize> {
+        let exact = self.names.iter().any(|name| name == wanted);
+        let mut matches = (0..self.names.len()).filter(|&i| {
+            if exact { self.names[i] == wanted } else { same_name(&self.names[i], wanted) }
+        });
+        match (matches.next(), matches.next()) {
+            (Some(column), None) => Ok(column),
+            _ => Err(Failure::bad_input(format!("{} names more than one column", quoted(wanted)))
+                .hint("rename one of them")),
+        }
+    }
+}
+
+fn not_found(
+    sample: &[Line],
+    widest: Option<Header>,
+    wanted: &[&str],
+    format: Option<Format>,
+    args: &ImportArgs,
+) -> Failure {
+    let (start, names) =
+        widest.map_or((0, Vec::new()), |header| (header.lines.start, header.names));
+    let missing = wanted
+        .iter()
+        .find(|wanted| !names.iter().any(|name| same_name(name, wanted)))
+        .unwrap_or(&"");
+    let columns = listed(names.iter());
+    let failure = match args.key {
+        None if format.is_none() && names.len() < 2 => Failure::bad_input(format!("{} is neither a JSON object nor a table's header", quoted(&sample[start].text)))
+            .hint("a row of JSON Lines looks like {\"key\":\"a\",\"value\":\"x\"}; a table needs --key COLUMN"),
+        None => Failure::usage("a table needs --key COLUMN").hint(format!("its columns are {columns}")),
+        Some(_) => Failure::bad_input(format!("there is no column {} among {columns}", quoted(missing))).hint(match names.len() {
+            ..2 => "if cells are not separated by commas, semicolons, tabs or bars, give --delimiter",
+            _ => "the file needs a header row, and --key and --value take names from it",
+        }),
+    };
+    failure.at_line(sample[start].number)
+}
+
+/// Whether two names differ only in case, spaces, hyphens and underscores.
+pub fn same_name(a: &str, b: &str) -> bool {
+    fn essence(name: &str) -> impl Iterator<Item = char> {
+        name.chars()
+            .filter(|&c| !c.is_whitespace() && c != '_' && c != '-')
+            .flat_map(char::to_lowercase)
+    }
+    essence(a).eq(essence(b))
+}
+
+pub fn listed<'a>(mut names: impl Iterator<Item = &'a String>) -> String {
+    let shown: Vec<_> = names.by_ref().take(20).map(quoted).collect();
+    shown.join(", ") + if names.next().is_some() { ", …" } else { "" }
+}

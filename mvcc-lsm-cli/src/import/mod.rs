@@ -1,0 +1,95 @@
+//! `import`, in two steps so that a bad row changes nothing.
+//!
+//! First the whole input is read, checked and sorted into a temporary file, the `spool`, without
+//! touching the database. Only then is the lock taken and the spool committed.
+
+mod apply;
+mod cells;
+mod header;
+mod jsonl;
+mod record;
+mod sorter;
+mod spool;
+mod table;
+
+use std::io::IsTerminal;
+
+use mini_mvcc_lsm::KeyRange;
+
+use crate::args::{Format, ImportArgs, Notation};
+use crate::failure::{Failure, Result};
+use crate::input::{Line, Lines, Source, is_stdin};
+use crate::output::{Output, Progress};
+use crate::store::Store;
+use spool::{Spool, Spooler};
+
+pub fn run(args: &ImportArgs, store: &mut Store, out: &mut Output) -> Result {
+    let prefix = out.notation.argument(args.prefix.as_deref().unwrap_or_default())?;
+    let source = Source::open(&args.file)?;
+    let name = source.name.display().to_string();
+    let spool = read(source, args, &prefix, out.notation).map_err(|failure| Failure {
+        message: format!("{name}: {}; nothing was imported", failure.message),
+        ..failure
+    })?;
+    spool.notes.iter().try_for_each(|note| out.note(note))?;
+
+    let db = store.create_or_open()?;
+    if args.replace || spool.has_range_deletes {
+        store.reclaim_at_close();
+    }
+    let (ts, notes) =
+        apply::commit_all(&db, spool, args.replace.then(|| KeyRange::prefix(&prefix)))?;
+    out.number("ts", ts)?;
+    notes.iter().try_for_each(|note| out.note(note))
+}
+
+fn read(mut source: Source, args: &ImportArgs, prefix: &[u8], notation: Notation) -> Result<Spool> {
+    let typed = is_stdin(&args.file) && std::io::stdin().is_terminal();
+    let progress =
+        if typed { Progress::default() } else { Progress::bytes("reading", source.size) };
+    if let Some(bar) = progress.bar() {
+        source.reader = Box::new(bar.wrap_read(source.reader));
+    }
+    let mut lines = Lines::new(source, args.encoding, notation.hex)?;
+    let mut spooler = Spooler::new(prefix, args.replace)?;
+    match first_line(&mut lines, args.skip)? {
+        Some(first) => match format(args, &first) {
+            Some(Format::Jsonl) => jsonl::read(first, &mut lines, args, notation, &mut spooler)?,
+            format => table::read(first, &mut lines, format, args, notation, &mut spooler)?,
+        },
+        None if args.replace => {
+            return Err(Failure::bad_input(
+                "the file is empty, and --replace would delete every key",
+            )
+            .hint("if that is what you want, use `mvcc-lsm delete --prefix P`"));
+        }
+        None => {}
+    }
+    drop(progress);
+    let mut spool = Progress::during("sorting", || spooler.finish())?;
+    spool.notes.extend(lines.guess().map(str::to_owned));
+    Ok(spool)
+}
+
+fn first_line(lines: &mut Lines, skip: u64) -> Result<Option<Line>> {
+    while let Some(line) = lines.next_line()? {
+        if line.number > skip && !line.is_blank() {
+            return Ok(Some(line));
+        }
+    }
+    Ok(None)
+}
+
+/// By the flags, the first line or the file's name. `None` is a table for want of anything better.
+fn format(args: &ImportArgs, first: &Line) -> Option<Format> {
+    let text: String = first.text.chars().filter(|c| !c.is_whitespace()).take(2).collect();
+    let extension = args.file.extension().unwrap_or_default().to_ascii_lowercase();
+    args.format.or(match extension.to_str() {
+        _ if args.delimiter.is_some() => Some(Format::Csv),
+        _ if ["{\"", "{}", "{", "[{", "["].contains(&text.as_str()) => Some(Format::Jsonl),
+        Some("jsonl" | "ndjson" | "json") => Some(Format::Jsonl),
+        Some("csv") => Some(Format::Csv),
+        Some("tsv" | "tab") => Some(Format::Tsv),
+        _ => text.starts_with('{').then_some(Format::Jsonl),
+    })
+}

@@ -1,0 +1,66 @@
+//! A put or a delete, and its form in temporary files.
+
+use std::io::{self, Read, Write};
+
+/// In the place of a length.
+const ABSENT: u64 = u64::MAX;
+
+pub struct Record {
+    pub key: Vec<u8>,
+    /// The line of the input that it came from.
+    pub line: u64,
+    /// `None` deletes.
+    pub value: Option<Vec<u8>>,
+}
+
+impl Record {
+    /// About how much memory it takes.
+    pub fn footprint(&self) -> usize {
+        self.key.capacity() + self.value.as_ref().map_or(0, Vec::capacity) + 2 * size_of::<Self>()
+    }
+
+    pub fn write(&self, file: &mut impl Write) -> io::Result<()> {
+        write_bytes(file, Some(&self.key))?;
+        write_number(file, self.line)?;
+        write_bytes(file, self.value.as_deref())
+    }
+
+    /// Ends a series of records.
+    pub fn write_end(file: &mut impl Write) -> io::Result<()> {
+        write_bytes(file, None)
+    }
+
+    /// The next record's key and line. Its value is left for [`read_bytes`].
+    pub fn read_head(file: &mut impl Read) -> io::Result<Option<(Vec<u8>, u64)>> {
+        read_bytes(file)?.map(|key| Ok((key, read_number(file)?))).transpose()
+    }
+
+    pub fn read(file: &mut impl Read) -> io::Result<Option<Self>> {
+        Self::read_head(file)?
+            .map(|(key, line)| Ok(Self { key, line, value: read_bytes(file)? }))
+            .transpose()
+    }
+}
+
+pub fn write_number(file: &mut impl Write, number: u64) -> io::Result<()> {
+    file.write_all(&number.to_le_bytes())
+}
+
+pub fn read_number(file: &mut impl Read) -> io::Result<u64> {
+    let mut bytes = [0; 8];
+    file.read_exact(&mut bytes).map(|()| u64::from_le_bytes(bytes))
+}
+
+pub fn write_bytes(file: &mut impl Write, bytes: Option<&[u8]>) -> io::Result<()> {
+    write_number(file, bytes.map_or(ABSENT, |bytes| bytes.len() as u64))?;
+    file.write_all(bytes.unwrap_or_default())
+}
+
+pub fn read_bytes(file: &mut impl Read) -> io::Result<Option<Vec<u8>>> {
+    let length = read_number(file)?;
+    if length == ABSENT {
+        return Ok(None);
+    }
+    let mut bytes = vec![0; length as usize];
+    file.read_exact(&mut bytes).map(|()| Some(bytes))
+}

@@ -1,0 +1,174 @@
+//! Reading CSV and TSV.
+
+use std::collections::HashSet;
+
+use mini_mvcc_lsm::MAX_VALUE_BYTES;
+
+use super::cells::{Cells, Dialect, misquoted};
+use super::header::Header;
+use super::spool::{Spooler, Stamp};
+use crate::args::{Format, ImportArgs, Notation};
+use crate::failure::{Failure, Result};
+use crate::input::{Line, Lines};
+use crate::output::{Object, counted, quoted};
+
+/// How far down the header is looked for.
+const SAMPLE_LINES: usize = 100;
+const SAMPLE_BYTES: usize = 1 << 20;
+
+pub fn read(
+    first: Line,
+    lines: &mut Lines,
+    format: Option<Format>,
+    args: &ImportArgs,
+    notation: Notation,
+    spooler: &mut Spooler<'_>,
+) -> Result {
+    let mut lines = std::iter::from_fn(|| lines.next_line().transpose()).fuse();
+    let mut bytes = first.text.len();
+    let mut sample = vec![first];
+    while sample.len() < SAMPLE_LINES
+        && bytes < SAMPLE_BYTES
+        && let Some(line) = lines.next().transpose()?
+    {
+        bytes += line.text.len();
+        sample.push(line);
+    }
+
+    let (key, value) =
+        args.key.as_deref().map_or(("key", Some("value")), |key| (key, args.value.as_deref()));
+    let wanted: Vec<_> = std::iter::once(key).chain(value).collect();
+    let header = Header::find(&sample, &wanted, format, args)?;
+    let header_line = sample[header.lines.start].number;
+    if header.lines.start > 0 {
+        spooler
+            .notes
+            .push(format!("the header is on line {header_line}; what is above it was skipped"));
+    }
+    let layout = Layout::new(&header, key, value, notation)
+        .map_err(|failure| failure.at_line(header_line))?;
+
+    let row_end = sample.get(header.lines.end).map_or("\n", |line| line.after);
+    let mut lines = sample.into_iter().skip(header.lines.end).map(Ok).chain(lines);
+    let mut total_line = None;
+    while let Some(line) = lines.next().transpose()? {
+        let cells = read_row(&line, &mut lines, header.dialect, row_end)?;
+        if let Some(label) = cells.iter().map(|cell| cell.trim()).find(|cell| !cell.is_empty()) {
+            total_line = is_label_of_a_total(label).then_some(line.number);
+            let written = layout.entry(cells).and_then(|(key, value)| {
+                spooler.write(Stamp::at_line(line.number), key, Some(value))
+            });
+            written.map_err(|failure| failure.at_line(line.number))?;
+        }
+    }
+    spooler.notes.extend(total_line.map(|line| {
+        format!("line {line} looks like a row of totals, and is stored like any other")
+    }));
+    Ok(())
+}
+
+fn is_label_of_a_total(cell: &str) -> bool {
+    ["total", "totals", "grand total", "sum"]
+        .iter()
+        .any(|label| cell.trim_end_matches(':').eq_ignore_ascii_case(label))
+}
+
+/// The cells of the row that starts with `first`. In a quoted cell, the file's own kind of line end
+/// becomes a newline, so that the system it was saved on leaves no trace.
+fn read_row(
+    first: &Line,
+    lines: &mut impl Iterator<Item = Result<Line>>,
+    dialect: Dialect,
+    row_end: &str,
+) -> Result<Vec<String>> {
+    let here = |failure: Failure| failure.at_line(first.number);
+    let mut row = Cells::default();
+    let mut bytes = 0;
+    row.feed(&first.text, dialect).map_err(here)?;
+    while let Some(cell) = &mut row.open {
+        let line = lines.next().transpose()?.filter(|_| bytes <= MAX_VALUE_BYTES);
+        let line =
+            line.ok_or_else(|| here(misquoted("a quote opens a cell and is never closed")))?;
+        bytes += line.text.len() + 1;
+        cell.push_str(if line.after == row_end { "\n" } else { line.after });
+        let unclosed = || {
+            misquoted(&format!(
+                "a quote opens a cell that runs on into the text of line {}",
+                line.number
+            ))
+        };
+        row.feed(&line.text, dialect).map_err(|_| here(unclosed()))?;
+    }
+    Ok(row.cells)
+}
+
+/// Where a row's key and value are.
+struct Layout {
+    names: Vec<String>,
+    /// For columns without a name, which are left out of a row where they are empty.
+    unnamed: Vec<bool>,
+    key: usize,
+    /// `None` for the whole row.
+    value: Option<usize>,
+    notation: Notation,
+}
+
+impl Layout {
+    fn new(header: &Header, key: &str, value: Option<&str>, notation: Notation) -> Result<Self> {
+        let unnamed = header.names.iter().map(String::is_empty).collect();
+        let name = |(index, name): (usize, &String)| {
+            if name.is_empty() { format!("column {}", index + 1) } else { name.clone() }
+        };
+        let names: Vec<_> = header.names.iter().enumerate().map(name).collect();
+        let mut seen = HashSet::new();
+        if let Some(name) = names.iter().find(|&name| value.is_none() && !seen.insert(name)) {
+            return Err(Failure::bad_input(format!("two columns are named {}", quoted(name)))
+                .hint("rename one, or store a single column with --value"));
+        }
+        Ok(Self {
+            names,
+            unnamed,
+            key: header.column(key)?,
+            value: value.map(|value| header.column(value)).transpose()?,
+            notation,
+        })
+    }
+
+    fn entry(&self, mut cells: Vec<String>) -> Result<(Vec<u8>, Vec<u8>)> {
+        while cells.len() > self.names.len()
+            && cells.pop_if(|cell| cell.trim().is_empty()).is_some()
+        {}
+        if cells.len() != self.names.len() {
+            let message = format!(
+                "the row has {} but the header has {}",
+                counted(cells.len() as u64, "cell"),
+                self.names.len()
+            );
+            return Err(Failure::bad_input(message).hint(if cells.len() > self.names.len() {
+                "quote a cell that holds the delimiter; if the header was misread, give --delimiter or --skip".to_owned()
+            } else {
+                format!("mend or remove the row, which starts with {}", quoted(&cells[0]))
+            }));
+        }
+        if cells[self.key].trim().is_empty() {
+            return Err(Failure::bad_input(format!(
+                "the key, in column {}, is empty",
+                quoted(&self.names[self.key])
+            ))
+            .hint("mend or remove the row"));
+        }
+        let key = self.notation.decode(cells[self.key].clone().into())?;
+        if let Some(column) = self.value {
+            return Ok((key, self.notation.decode(cells.swap_remove(column).into())?));
+        }
+        let mut json = Vec::new();
+        let columns =
+            (0..cells.len()).filter(|&column| !(self.unnamed[column] && cells[column].is_empty()));
+        columns
+            .fold(Object::new(&mut json, false), |object, column| {
+                object.field(&self.names[column], &cells[column])
+            })
+            .end();
+        Ok((key, json))
+    }
+}

@@ -1,0 +1,61 @@
+//! `mvcc-lsm`, the command line of mini-mvcc-lsm.
+//!
+//! `args` parses a command, `commands` runs it against a `store`, and `output` prints the result.
+//! The `shell` goes through the same three for each of its lines.
+
+mod args;
+mod bench;
+mod commands;
+mod demo;
+mod failure;
+mod import;
+mod input;
+mod interrupt;
+mod output;
+mod shell;
+mod store;
+mod when;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser};
+
+use args::{Cli, Program};
+use failure::{Kind, Result};
+use output::Output;
+use store::Store;
+
+fn main() -> ExitCode {
+    let cli = Cli::try_parse().unwrap_or_else(|error| args::with_tips(error).exit());
+    let mut out = Output::new(cli.notation);
+    let mut store = Store::new(cli.directory());
+
+    let ran = run(&cli.program, &mut store, &mut out);
+    // The result goes out first: a commit stands even if the housekeeping after it fails.
+    let printed = out.flush();
+    let closed = store.close();
+
+    let mut status = 0;
+    for failure in [ran.and(printed), closed].into_iter().filter_map(Result::err) {
+        output::complain(&failure);
+        if failure.kind == Kind::Interrupted {
+            interrupt::pass_on();
+        }
+        status = status.max(failure.status());
+    }
+    ExitCode::from(status)
+}
+
+fn run(program: &Program, store: &mut Store, out: &mut Output) -> Result {
+    match program {
+        Program::Database(command) => commands::run(command, store, out, None),
+        Program::Shell(args) => shell::run(args, store, out),
+        Program::Demo => demo::run(out),
+        Program::Bench(args) => bench::run(args, store.directory(), out),
+        Program::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(*shell, &mut Cli::command(), "mvcc-lsm", &mut script);
+            out.bytes(&script)
+        }
+    }
+}

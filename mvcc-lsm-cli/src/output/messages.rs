@@ -1,0 +1,42 @@
+//! Notes and errors, on stderr.
+
+use std::fmt::Display;
+use std::io::Write;
+
+use anstyle::AnsiColor;
+
+use super::text::escaped;
+use crate::failure::{Failure, Kind};
+
+pub fn note(message: impl Display) {
+    tell(&labelled("note", AnsiColor::Yellow, &message.to_string()));
+}
+
+pub fn complain(failure: &Failure) {
+    if !failure.message.is_empty() {
+        tell(&describe(failure));
+    }
+}
+
+/// The styled lines that report a failure.
+pub fn describe(failure: &Failure) -> String {
+    let first = match failure.kind {
+        Kind::NotFound => labelled("not found", AnsiColor::Yellow, &failure.message),
+        _ => labelled("error", AnsiColor::Red, &failure.message),
+    };
+    match &failure.hint {
+        Some(hint) => format!("{first}\n{}", labelled("hint", AnsiColor::Cyan, hint)),
+        None => first,
+    }
+}
+
+fn labelled(label: &str, colour: AnsiColor, message: &str) -> String {
+    let style = colour.on_default().bold();
+    // A message may quote a path or a script, which must not drive the terminal either.
+    format!("{style}{label}:{style:#} {}", escaped(message.as_bytes(), &['\\', '\n']))
+}
+
+fn tell(lines: &str) {
+    // Without stderr there is nowhere left to report to.
+    let _ = anstream::stderr().write_all(format!("{lines}\n").as_bytes());
+}

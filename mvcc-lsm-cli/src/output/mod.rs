@@ -1,0 +1,193 @@
+//! Everything that is printed. Results go to stdout through [`Output`], the rest to stderr.
+
+mod json;
+mod messages;
+mod progress;
+mod row;
+mod stdout;
+mod text;
+
+use std::fmt::Display;
+use std::io::IsTerminal;
+
+use serde_json::{Value, json};
+
+pub use json::{Object, bytes_field};
+pub use messages::{complain, describe, note};
+pub use progress::Progress;
+pub use row::Row;
+pub use text::{counted, duration_text, grouped, one_line, quoted, size_text, time_text};
+
+use crate::args::Notation;
+use crate::failure::{Failure, Result};
+use stdout::Stdout;
+
+pub struct Output {
+    pub notation: Notation,
+    stdout: Stdout,
+    terminal: bool,
+    colour: bool,
+    /// Set while a shell statement's result is gathered into one line of JSON.
+    reply: Option<Reply>,
+}
+
+/// How much of a reply has been written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Reply {
+    Nothing,
+    EmptyList,
+    List,
+    Whole,
+}
+
+impl Output {
+    pub fn new(notation: Notation) -> Self {
+        let stdout = std::io::stdout();
+        let colour = anstream::AutoStream::choice(&stdout) != anstream::ColorChoice::Never;
+        Self {
+            notation,
+            stdout: Stdout::default(),
+            terminal: stdout.is_terminal(),
+            colour,
+            reply: None,
+        }
+    }
+
+    /// Says that the result is a list, however few rows follow.
+    pub fn begin_list(&mut self) {
+        if let Some(reply) = &mut self.reply {
+            self.stdout.buffer.extend_from_slice(b"{\"ok\":[");
+            *reply = Reply::EmptyList;
+        }
+    }
+
+    pub fn row(&mut self, row: &Row<'_>) -> Result {
+        if self.notation.json {
+            return self.json_row(row);
+        }
+        row.write_text(&mut self.stdout.buffer, self.notation.hex, self.colour);
+        self.bytes(b"\n")
+    }
+
+    /// A row as JSON, whatever the notation.
+    pub fn json_row(&mut self, row: &Row<'_>) -> Result {
+        if self.reply == Some(Reply::List) {
+            self.stdout.buffer.push(b',');
+        }
+        row.write_json(Object::new(&mut self.stdout.buffer, self.notation.hex));
+        self.reply = self.reply.and(Some(Reply::List));
+        self.bytes(if self.reply.is_some() { b"" } else { b"\n" })
+    }
+
+    /// The result of `get`.
+    pub fn value(&mut self, key: &[u8], value: &[u8], raw: bool) -> Result {
+        let buffer = &mut self.stdout.buffer;
+        if let Some(reply) = &mut self.reply {
+            Object::new(buffer, self.notation.hex).bytes("ok", Some(value)).end();
+            *reply = Reply::Whole;
+        } else if raw {
+            return self.bytes(value);
+        } else if self.notation.json {
+            return self.row(&Row::Entry { key, value });
+        } else if self.notation.hex {
+            buffer.extend_from_slice(hex::encode(value).as_bytes());
+        } else if self.terminal {
+            text::escape(buffer, value, &['\\', '\t', '\n']);
+        } else {
+            buffer.extend_from_slice(value);
+        }
+        self.bytes(b"\n")
+    }
+
+    /// A result that is one number, which JSON calls `name`.
+    pub fn number(&mut self, name: &str, number: u64) -> Result {
+        self.report(
+            number,
+            &if self.reply.is_some() { json!(number) } else { json!({ name: number }) },
+        )
+    }
+
+    /// A result as lines of text, and as JSON.
+    pub fn report(&mut self, text: impl Display, json: &Value) -> Result {
+        if let Some(reply) = &mut self.reply {
+            Object::new(&mut self.stdout.buffer, false).field("ok", json).end();
+            *reply = Reply::Whole;
+        } else if self.notation.json {
+            json::write(&mut self.stdout.buffer, json);
+        } else {
+            return self.prose(text);
+        }
+        self.bytes(b"\n")
+    }
+
+    /// Lines for people, which JSON leaves out. Their styles are dropped where colour is unwanted.
+    pub fn prose(&mut self, text: impl Display) -> Result {
+        if self.notation.json {
+            return Ok(());
+        }
+        let text = format!("{text}\n");
+        self.bytes(
+            if self.colour { text } else { anstream::adapter::strip_str(&text).to_string() }
+                .as_bytes(),
+        )
+    }
+
+    pub fn bytes(&mut self, bytes: &[u8]) -> Result {
+        self.stdout.buffer.extend_from_slice(bytes);
+        self.stdout.pass_on_if_full(self.reply.is_some())
+    }
+
+    /// A remark on stderr, in its place among the results.
+    pub fn note(&mut self, message: impl Display) -> Result {
+        self.flush()?;
+        note(message);
+        Ok(())
+    }
+
+    pub fn flush(&mut self) -> Result {
+        if self.reply.is_some() { Ok(()) } else { self.stdout.flush() }
+    }
+
+    /// Drops what has been written, and says so, if none of it has left the process.
+    pub fn retract(&mut self) -> bool {
+        self.reply.is_none() && self.stdout.retract()
+    }
+
+    /// Fails if nobody reads the output any more, without writing to it.
+    pub fn check_reader(&self) -> Result {
+        stdout::check_reader()
+    }
+
+    /// Whether a progress bar can run without getting mixed up with the rows, or with a pager.
+    pub fn goes_to_a_file(&self) -> bool {
+        stdout::is_file()
+    }
+
+    /// Starts a shell statement. As JSON it prints exactly one line, so its result is held back.
+    pub fn begin_statement(&mut self, notation: Notation) {
+        self.notation = notation;
+        self.reply = notation.json.then_some(Reply::Nothing);
+    }
+
+    /// Ends a statement. As JSON, a failure takes the place of its result.
+    pub fn end_statement(&mut self, failure: Option<&Failure>) -> Result {
+        match (self.reply.take(), failure) {
+            (None, _) | (Some(Reply::Whole), None) => {}
+            (Some(Reply::Nothing), None) => {
+                self.stdout.buffer.extend_from_slice(b"{\"ok\":null}\n")
+            }
+            (Some(Reply::EmptyList | Reply::List), None) => {
+                self.stdout.buffer.extend_from_slice(b"]}\n")
+            }
+            (Some(_), Some(failure)) => {
+                self.stdout.retract();
+                json::write(
+                    &mut self.stdout.buffer,
+                    json!({ "error": failure.code(), "message": failure.message }),
+                );
+                self.stdout.buffer.push(b'\n');
+            }
+        }
+        self.flush()
+    }
+}

@@ -1,0 +1,141 @@
+//! The rows of lists, as a line of tab-separated text and as a JSON object.
+
+use std::time::SystemTime;
+
+use anstyle::{AnsiColor, Style};
+use mini_mvcc_lsm::{Difference, KeyRange, Pin, Timestamp};
+
+use super::Object;
+use super::text::{escape, time_text};
+
+pub enum Row<'a> {
+    Key(&'a [u8]),
+    Entry {
+        key: &'a [u8],
+        value: &'a [u8],
+    },
+    /// A put or a delete among those of many keys.
+    Write {
+        commit: Commit,
+        key: &'a [u8],
+        value: Option<&'a [u8]>,
+    },
+    /// The same in one key's history, whose text does not repeat the key.
+    Version {
+        commit: Commit,
+        key: &'a [u8],
+        value: Option<&'a [u8]>,
+    },
+    RangeDelete {
+        commit: Commit,
+        range: &'a KeyRange,
+    },
+    Difference(&'a Difference),
+    Pin(&'a Pin),
+    /// The timestamp below which history was collected.
+    Floor(Timestamp),
+}
+
+type Commit = (Timestamp, Option<SystemTime>);
+
+impl Row<'_> {
+    pub(super) fn write_text(&self, buffer: &mut Vec<u8>, hex: bool, colour: bool) {
+        let style = self.style().filter(|_| colour);
+        buffer.extend(style.iter().flat_map(|style| style.to_string().into_bytes()));
+        let verb = |value: Option<&[u8]>| if value.is_some() { "put" } else { "delete" };
+        let (label, cells) = match *self {
+            Self::Key(key) => (None, [Some(key), None, None]),
+            Self::Entry { key, value } => (None, [Some(key), Some(value), None]),
+            Self::Write { commit, key, value } => {
+                (Some(format!("{}\t{}", dated(commit), verb(value))), [Some(key), value, None])
+            }
+            Self::Version { commit, value, .. } => {
+                (Some(format!("{}\t{}", dated(commit), verb(value))), [value, None, None])
+            }
+            Self::RangeDelete { commit, range } => (
+                Some(format!("{}\tdelete-range", dated(commit))),
+                [Some(range.start()), Some(range.end().unwrap_or_default()), None],
+            ),
+            Self::Difference(Difference { key, old, new, .. }) => {
+                let sign = if old.is_none() {
+                    "+"
+                } else if new.is_none() {
+                    "-"
+                } else {
+                    "~"
+                };
+                (Some(sign.to_owned()), [Some(&key[..]), old.as_deref(), new.as_deref()])
+            }
+            Self::Pin(pin) => (
+                Some(format!("{}\t{}", pin.name.replace('\\', "\\\\"), dated((pin.ts, pin.time)))),
+                [None; 3],
+            ),
+            Self::Floor(ts) => (Some(ts.to_string()), [None; 3]),
+        };
+        buffer.extend_from_slice(label.as_deref().unwrap_or_default().as_bytes());
+        for (index, cell) in cells.into_iter().flatten().enumerate() {
+            if index > 0 || label.is_some() {
+                buffer.push(b'\t');
+            }
+            if hex {
+                buffer.extend_from_slice(hex::encode(cell).as_bytes())
+            } else {
+                escape(buffer, cell, &[])
+            }
+        }
+        buffer.extend(style.iter().flat_map(|style| format!("{style:#}").into_bytes()));
+    }
+
+    fn style(&self) -> Option<Style> {
+        let colour = match self {
+            Self::Difference(Difference { old: None, .. }) => AnsiColor::Green,
+            Self::Difference(Difference { new: None, .. })
+            | Self::Write { value: None, .. }
+            | Self::Version { value: None, .. }
+            | Self::RangeDelete { .. } => AnsiColor::Red,
+            Self::Difference(_) => AnsiColor::Yellow,
+            _ => return None,
+        };
+        Some(colour.on_default())
+    }
+
+    pub(super) fn write_json(&self, object: Object<'_>) {
+        let (object, time) = match *self {
+            Self::Key(key) => (object.bytes("key", Some(key)), None),
+            Self::Entry { key, value } => {
+                (object.bytes("key", Some(key)).bytes("value", Some(value)), None)
+            }
+            Self::Write { commit: (ts, time), key, value }
+            | Self::Version { commit: (ts, time), key, value } => {
+                (object.field("ts", ts).bytes("key", Some(key)).bytes("value", value), time)
+            }
+            Self::RangeDelete { commit: (ts, time), range } => {
+                let start = Some(range.start()).filter(|start| !start.is_empty());
+                (
+                    object
+                        .field("ts", ts)
+                        .bytes("delete_from", start)
+                        .bytes("delete_to", range.end()),
+                    time,
+                )
+            }
+            Self::Difference(Difference { key, old, new, .. }) => (
+                object
+                    .bytes("key", Some(key))
+                    .bytes("old", old.as_deref())
+                    .bytes("new", new.as_deref()),
+                None,
+            ),
+            Self::Pin(pin) => (object.field("name", &pin.name).field("ts", pin.ts), pin.time),
+            Self::Floor(ts) => (object.field("oldest_ts", ts), None),
+        };
+        match time.and_then(time_text) {
+            Some(time) => object.field("time", time).end(),
+            None => object.end(),
+        }
+    }
+}
+
+fn dated((ts, time): Commit) -> String {
+    format!("{ts}\t{}", time.and_then(time_text).as_deref().unwrap_or("-"))
+}

@@ -1,0 +1,87 @@
+//! Standard output behind a buffer that can be held back or taken back.
+
+use std::fs::File;
+use std::io::{self, Seek, Write};
+
+use crate::failure::{Failure, Kind, Result};
+
+const BUFFER_BYTES: usize = 64 << 10;
+
+#[derive(Default)]
+pub struct Stdout {
+    pub buffer: Vec<u8>,
+    /// What is held back and came before the buffer.
+    held: Option<File>,
+    printed: bool,
+}
+
+impl Stdout {
+    /// Empties a full buffer: into a temporary file if it is to be held back.
+    pub fn pass_on_if_full(&mut self, hold: bool) -> Result {
+        if self.buffer.len() < BUFFER_BYTES {
+            return Ok(());
+        }
+        if !hold {
+            return self.flush();
+        }
+        let mut held = self
+            .held
+            .take()
+            .map_or_else(tempfile::tempfile, Ok)
+            .map_err(Failure::temporary_file)?;
+        held.write_all(&self.buffer).map_err(Failure::temporary_file)?;
+        self.held = Some(held);
+        self.buffer.clear();
+        Ok(())
+    }
+
+    pub fn flush(&mut self) -> Result {
+        self.printed |= !self.buffer.is_empty();
+        let written = self.write_out(&mut io::stdout().lock());
+        self.buffer.clear();
+        written.map_err(|cause| match cause.kind() {
+            io::ErrorKind::BrokenPipe => Failure::new(Kind::ClosedPipe, ""),
+            _ => Failure::other("io", format!("cannot write the output: {cause}")),
+        })
+    }
+
+    fn write_out(&mut self, stdout: &mut impl Write) -> io::Result<()> {
+        if let Some(mut held) = self.held.take() {
+            held.rewind()?;
+            io::copy(&mut held, stdout)?;
+        }
+        stdout.write_all(&self.buffer)?;
+        stdout.flush()
+    }
+
+    /// Drops what has not been printed, and says whether that was everything.
+    pub fn retract(&mut self) -> bool {
+        self.held = None;
+        self.buffer.clear();
+        !self.printed
+    }
+}
+
+pub fn check_reader() -> Result {
+    #[cfg(unix)]
+    {
+        use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+        let stdout = io::stdout();
+        let mut polled = [PollFd::new(&stdout, PollFlags::empty())];
+        if poll(&mut polled, Some(&Timespec::default())).is_ok()
+            && polled[0].revents().intersects(PollFlags::ERR | PollFlags::HUP)
+        {
+            return Err(Failure::new(Kind::ClosedPipe, ""));
+        }
+    }
+    Ok(())
+}
+
+pub fn is_file() -> bool {
+    #[cfg(unix)]
+    return rustix::fs::fstat(io::stdout())
+        .is_ok_and(|stat| rustix::fs::FileType::from_raw_mode(stat.st_mode).is_file());
+    #[cfg(not(unix))]
+    false
+}

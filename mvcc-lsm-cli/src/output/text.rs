@@ -1,0 +1,107 @@
+//! Bytes, times and amounts as text.
+
+use std::time::{Duration, SystemTime};
+
+/// Appends `bytes` with backslashes, control characters and what is not UTF-8 escaped, except for
+/// the characters in `spared`.
+pub fn escape(buffer: &mut Vec<u8>, bytes: &[u8], spared: &[char]) {
+    if bytes.iter().fold(true, |plain, byte| plain & matches!(byte, b' '..=b'[' | b']'..=b'~')) {
+        return buffer.extend_from_slice(bytes);
+    }
+    let numbered = |buffer: &mut Vec<u8>, bytes: &[u8]| {
+        let digit = |nibble: u8| b"0123456789abcdef"[usize::from(nibble)];
+        buffer.extend(
+            bytes.iter().flat_map(|byte| [b'\\', b'x', digit(byte >> 4), digit(byte & 15)]),
+        );
+    };
+    for chunk in bytes.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            let mut encoded = [0; 4];
+            let encoded = c.encode_utf8(&mut encoded).as_bytes();
+            match c {
+                _ if spared.contains(&c) => buffer.extend_from_slice(encoded),
+                '\\' => buffer.extend_from_slice(b"\\\\"),
+                '\t' => buffer.extend_from_slice(b"\\t"),
+                '\n' => buffer.extend_from_slice(b"\\n"),
+                _ if c.is_control() => numbered(buffer, encoded),
+                _ => buffer.extend_from_slice(encoded),
+            }
+        }
+        numbered(buffer, chunk.invalid());
+    }
+}
+
+pub(super) fn escaped(bytes: &[u8], spared: &[char]) -> String {
+    let mut buffer = Vec::new();
+    escape(&mut buffer, bytes, spared);
+    String::from_utf8_lossy(&buffer).into_owned()
+}
+
+/// Text that may quote a path, made safe to print.
+pub fn one_line(text: impl ToString) -> String {
+    escaped(text.to_string().as_bytes(), &['\\'])
+}
+
+/// A user's key or text for use in a message: escaped, in quotes, and cut short if long.
+pub fn quoted(bytes: impl AsRef<[u8]>) -> String {
+    const MOST: usize = 80;
+    let bytes = bytes.as_ref();
+    let is_continuation = |index: &usize| bytes.get(*index).is_some_and(|byte| byte & 0xc0 == 0x80);
+    let end =
+        (MOST..MOST + 3).find(|index| !is_continuation(index)).unwrap_or(MOST + 3).min(bytes.len());
+    format!("\"{}{}\"", escaped(&bytes[..end], &[]), if end < bytes.len() { "…" } else { "" })
+}
+
+/// In UTC and to the millisecond, so it names the same commit when given back as `WHEN`. `None` past
+/// the year 9999.
+pub fn time_text(time: SystemTime) -> Option<String> {
+    jiff::Timestamp::try_from(time).ok().map(|time| format!("{time:.3}"))
+}
+
+/// Such as `1d12h`, which reads back as the same duration.
+pub fn duration_text(duration: Duration) -> String {
+    let mut left = duration.as_millis();
+    let mut text = String::new();
+    for (unit, millis) in
+        [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)]
+    {
+        if left >= millis {
+            text += &format!("{}{unit}", left / millis);
+            left %= millis;
+        }
+    }
+    if text.is_empty() { "0s".to_owned() } else { text }
+}
+
+pub fn size_text(bytes: u64) -> String {
+    indicatif::HumanBytes(bytes).to_string()
+}
+
+/// With commas between the thousands.
+pub fn grouped(number: u64) -> String {
+    indicatif::HumanCount(number).to_string()
+}
+
+/// Such as `1 row` or `2,000 rows`.
+pub fn counted(number: u64, noun: &str) -> String {
+    format!("{} {noun}{}", grouped(number), if number == 1 { "" } else { "s" })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_stays_text_and_controls_do_not() {
+        assert_eq!(escaped("café 名 \"x\"".as_bytes(), &[]), "café 名 \"x\"");
+        assert_eq!(
+            escaped(b"a\\b\t\n\r\x1b\x7f\xc2\x9b\xff", &[]),
+            r"a\\b\t\n\x0d\x1b\x7f\xc2\x9b\xff"
+        );
+    }
+
+    #[test]
+    fn long_text_is_cut_between_characters() {
+        assert_eq!(quoted("名".repeat(100)), format!("\"{}…\"", "名".repeat(27)));
+    }
+}

@@ -1,0 +1,105 @@
+//! Running one statement.
+
+use mini_mvcc_lsm::Db;
+use serde_json::json;
+
+use super::statement::{Action, Grammar, Parsed, Statement, split_name};
+use super::transactions::Transactions;
+use crate::args::{Command, ImportArgs, Notation, PutArgs};
+use crate::failure::{Failure, Kind, Result};
+use crate::input::is_stdin;
+use crate::output::Output;
+use crate::store::Store;
+use crate::{commands, interrupt};
+
+pub struct Session<'a> {
+    store: &'a mut Store,
+    notation: Notation,
+    pub(super) db: Db,
+    pub(super) grammar: Grammar,
+    pub(super) transactions: Transactions,
+    /// Whether `exit` has been given.
+    pub(super) ended: bool,
+}
+
+impl<'a> Session<'a> {
+    pub fn start(store: &'a mut Store, notation: Notation) -> Result<Self> {
+        let db = store.create_or_open()?;
+        Ok(Self {
+            store,
+            notation,
+            db,
+            grammar: Grammar::new(),
+            transactions: Transactions::default(),
+            ended: false,
+        })
+    }
+
+    /// Runs a line and prints its result. It returns the statement's failure, if any, which has been
+    /// printed only if the statement's notation is JSON. An error means that the shell cannot go on.
+    pub fn execute(&mut self, line: &str, out: &mut Output) -> Result<Option<Failure>> {
+        let (name, text) = split_name(line);
+        let parsed = self.grammar.parse(text);
+        let own = match &parsed {
+            Ok(Parsed::Nothing) => return Ok(None),
+            Ok(Parsed::Statement(statement)) => statement.notation,
+            _ => Notation::default(),
+        };
+        out.begin_statement(Notation {
+            json: self.notation.json || own.json,
+            hex: self.notation.hex || own.hex,
+        });
+
+        let deferral = interrupt::defer()?;
+        let ran = parsed.and_then(|parsed| match parsed {
+            Parsed::Statement(statement) => self.run(name, &statement, out),
+            Parsed::Help(help) => {
+                out.report(help.trim_end(), &json!(anstream::adapter::strip_str(&help).to_string()))
+            }
+            Parsed::Nothing => Ok(()),
+        });
+        let failure = match ran {
+            Err(failure) if failure.kind == Kind::ClosedPipe => return Err(failure),
+            ran => ran.err().map(|failure| self.in_the_shells_terms(failure)),
+        };
+        out.end_statement(failure.as_ref().filter(|failure| failure.kind != Kind::NotFound))?;
+        drop(deferral);
+        Ok(failure)
+    }
+
+    fn run(&mut self, name: &str, statement: &Statement, out: &mut Output) -> Result {
+        match &statement.action {
+            Action::Database(command) => {
+                refuse_what_cannot_work(command)?;
+                commands::run(command, self.store, out, self.transactions.addressed(name)?)
+            }
+            Action::Control(control) => self.transactions.control(name, control, &self.db, out),
+            Action::Exit => {
+                self.ended = true;
+                Ok(())
+            }
+        }
+    }
+
+    fn in_the_shells_terms(&self, failure: Failure) -> Failure {
+        let failure = self.transactions.name_holders(failure);
+        Failure { hint: failure.hint.map(|hint| hint.replace("`mvcc-lsm ", "`")), ..failure }
+    }
+}
+
+fn refuse_what_cannot_work(command: &Command) -> Result {
+    match command {
+        Command::Changes { follow: true, .. } => {
+            Err(Failure::usage("--follow would wait for ever, since this shell is the only writer")
+                .hint("run it in another terminal"))
+        }
+        Command::Import(ImportArgs { file, .. })
+        | Command::Put(PutArgs { file: Some(file), .. })
+            if is_stdin(file) =>
+        {
+            Err(Failure::usage("standard input cannot be read from inside the shell")
+                .hint("name a file"))
+        }
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,127 @@
+//! The database behind a command, opened when first needed and no further than needed.
+
+use std::io::IsTerminal;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use mini_mvcc_lsm::{Db, Error, Options, Retention};
+
+use crate::failure::{Failure, Result};
+use crate::output::{Progress, note};
+
+/// How long a writing command waits for another writer.
+const LOCK_WAIT: Duration = Duration::from_secs(10);
+/// Commands mostly read a block once, so a larger cache would only take memory.
+const CACHE_BYTES: usize = 32 << 20;
+
+pub struct Store {
+    directory: PathBuf,
+    writer: Option<Db>,
+    reclaim_due: bool,
+}
+
+impl Store {
+    pub fn new(directory: PathBuf) -> Self {
+        Self { directory, writer: None, reclaim_due: false }
+    }
+
+    pub fn directory(&self) -> &Path {
+        &self.directory
+    }
+
+    pub fn is_open_for_writing(&self) -> bool {
+        self.writer.is_some()
+    }
+
+    /// The latest state. It takes no lock, so it works beside a writer in another process.
+    pub fn reader(&self) -> Result<Db> {
+        match &self.writer {
+            Some(db) => Ok(db.clone()),
+            None => {
+                options().read_only(true).open(&self.directory).map_err(|error| self.explain(error))
+            }
+        }
+    }
+
+    /// Write access to a database that must exist already.
+    pub fn writer(&mut self) -> Result<Db> {
+        self.open_for_writing(options().create_if_missing(false))
+    }
+
+    pub fn create_or_open(&mut self) -> Result<Db> {
+        // Someone in the wrong directory should learn why their data seems to be gone.
+        let announce =
+            self.writer.is_none() && std::io::stderr().is_terminal() && !self.directory.exists();
+        let db = self.open_for_writing(options().initial_retention(Retention::Forever))?;
+        if announce {
+            note(format!("created a new database in {}", self.directory.display()));
+        }
+        Ok(db)
+    }
+
+    /// Has [`close`](Self::close) look for garbage, after a change that may have made much of it.
+    pub fn reclaim_at_close(&mut self) {
+        self.reclaim_due = true;
+    }
+
+    /// Does the work that a long-lived process leaves to the background, and frees the directory.
+    pub fn close(self) -> Result {
+        let Some(db) = self.writer else { return Ok(()) };
+        let _progress = Progress::spinner("tidying up");
+        let reclaimed = if self.reclaim_due { db.reclaim() } else { Ok(()) };
+        let settled = reclaimed.and_then(|()| db.settle());
+        settled.and(db.close()).map_err(|error| {
+            let failure = Failure::from(error);
+            Failure {
+                message: format!("while closing the database: {}", failure.message),
+                ..failure
+            }
+        })
+    }
+
+    fn open_for_writing(&mut self, options: Options) -> Result<Db> {
+        if let Some(db) = &self.writer {
+            return Ok(db.clone());
+        }
+        let opened = match options.open(&self.directory) {
+            Err(Error::Locked { pid, .. }) => {
+                let _progress = Progress::spinner(&format!("waiting for {}", holder(pid)));
+                options.open_timeout(LOCK_WAIT).open(&self.directory)
+            }
+            opened => opened,
+        };
+        let db = opened.map_err(|error| self.explain(error))?;
+        Ok(self.writer.insert(db).clone())
+    }
+
+    /// Adds what the surroundings tell about a failure to open.
+    pub fn explain(&self, error: Error) -> Failure {
+        let inner = self.directory.join(crate::args::DEFAULT_DIRECTORY);
+        match error {
+            Error::Locked { pid, .. } => {
+                let (directory, seconds) = (self.directory.display(), LOCK_WAIT.as_secs());
+                let message =
+                    format!("{directory} is locked by {}; gave up after {seconds} s", holder(pid));
+                Failure::other("locked", message)
+                    .hint("a database has one writer at a time; reading commands work beside it")
+            }
+            Error::NoDatabase { .. } if inner.is_dir() => {
+                Failure::from(error).hint(format!("try --db {}", inner.display()))
+            }
+            error => error.into(),
+        }
+    }
+}
+
+fn options() -> Options {
+    // Only the shell takes key locks, and its one thread would be waiting for itself.
+    Options::new().cache_bytes(CACHE_BYTES).lock_timeout(Duration::ZERO)
+}
+
+fn holder(pid: Option<u32>) -> String {
+    let Some(pid) = pid else { return "another process".to_owned() };
+    match std::fs::read_to_string(format!("/proc/{pid}/comm")) {
+        Ok(name) => format!("process {pid} ({})", name.trim_end().escape_debug()),
+        Err(_) => format!("process {pid}"),
+    }
+}

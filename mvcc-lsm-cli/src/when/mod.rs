@@ -1,0 +1,89 @@
+//! `WHEN`: a timestamp, a pin, a time or an age, turned into a timestamp.
+
+mod clock;
+
+use std::time::SystemTime;
+
+use mini_mvcc_lsm::{Db, Error, Timestamp};
+
+pub use clock::{parse_duration, parse_exact_time};
+
+use crate::failure::{Failure, Result};
+use crate::output::{Output, quoted, time_text};
+
+/// The timestamp to read at. Without `when`, or past the latest commit, that is the latest.
+pub fn to_read(db: &Db, when: Option<&str>, out: &mut Output) -> Result<Timestamp> {
+    let latest = db.latest_ts();
+    let ts = match when.map(|when| locate(db, when, out)).transpose()? {
+        None => latest,
+        Some(Place::At(ts)) => ts,
+        Some(Place::Future(what)) => {
+            out.note(format!("{what} is past the latest commit; reading at timestamp {latest}"))?;
+            latest
+        }
+    };
+    Ok(ts)
+}
+
+/// The timestamp to act on. The future is refused, since a mistyped one would do lasting harm.
+pub fn to_act_on(db: &Db, when: &str, out: &mut Output) -> Result<Timestamp> {
+    match locate(db, when, out)? {
+        Place::At(ts) => Ok(ts),
+        Place::Future(what) => {
+            let message =
+                format!("{what} is in the future; the latest timestamp is {}", db.latest_ts());
+            Err(Failure::other("too_new", message).hint("`now` names the latest commit"))
+        }
+    }
+}
+
+enum Place {
+    At(Timestamp),
+    /// Described for a message.
+    Future(String),
+}
+
+fn locate(db: &Db, when: &str, out: &mut Output) -> Result<Place> {
+    let (when, latest) = (when.trim(), db.latest_ts());
+    if when.eq_ignore_ascii_case("now") {
+        return Ok(Place::At(latest));
+    }
+    if !when.is_empty() && when.bytes().all(|byte| byte.is_ascii_digit()) {
+        let ts = when.parse().ok().filter(|&ts| ts <= latest);
+        return Ok(ts.map_or_else(|| Place::Future(format!("timestamp {when}")), Place::At));
+    }
+    if let Some(pin) = db.pins().iter().find(|pin| pin.name == when) {
+        return Ok(Place::At(pin.ts));
+    }
+
+    let now = SystemTime::now();
+    let Some(time) = clock::parse_moment(when, now, jiff::tz::TimeZone::try_system)? else {
+        return Err(unknown_pin(when));
+    };
+    let shown = time_text(time).unwrap_or_else(|| when.to_owned());
+    if clock::is_bare_date(when) {
+        out.note(format!("{when} is taken as the start of that day in local time, {shown}"))?;
+    }
+    if time > now {
+        return Ok(Place::Future(shown));
+    }
+    let ts = db.ts_at(time).map_err(|error| match error {
+        Error::TooOld { oldest, .. } => Failure {
+            message: format!("the state of {shown} has been garbage-collected; the oldest readable timestamp is {oldest}"),
+            ..error.into()
+        },
+        error => error.into(),
+    })?;
+    if ts == 0 && latest > 0 {
+        out.note(format!("{shown} is before the first commit, when the database was empty"))?;
+    }
+    Ok(Place::At(ts))
+}
+
+fn unknown_pin(name: &str) -> Failure {
+    let failure = Failure::other("no_such_pin", format!("there is no pin named {}", quoted(name)));
+    match parse_duration(name) {
+        Ok(_) => failure.hint(format!("an age is written in quotes: '{name} ago'")),
+        Err(_) => failure.hint(format!("{}; `mvcc-lsm pins` lists the pins", clock::FORMS)),
+    }
+}

@@ -1,0 +1,63 @@
+//! `verify`, `salvage` and `backup`.
+
+use std::path::PathBuf;
+
+use serde_json::Value;
+
+use crate::harness::{Sandbox, noise};
+
+/// A database of 300 rows whose table has a flipped bit in the middle.
+fn damaged() -> (Sandbox, PathBuf) {
+    let rows: String =
+        (0..300).map(|row| format!("put k{row:03} {}\n", noise(row, 1000))).collect();
+    let s = Sandbox::after(&format!("begin\n{rows}commit\ncompact"));
+    assert!(s.ok("verify").starts_with("ok: "));
+    let files = s.list("mvcc-lsm.db").into_iter().map(|name| s.db().join(name));
+    let table = files.max_by_key(|file| file.metadata().unwrap().len()).unwrap();
+    let mut bytes = std::fs::read(&table).unwrap();
+    let middle = bytes.len() / 2;
+    bytes[middle] ^= 1;
+    std::fs::write(&table, bytes).unwrap();
+    (s, table)
+}
+
+#[test]
+fn verify_names_the_damaged_file_and_salvage_accounts_for_every_key() {
+    let (s, table) = damaged();
+    let verified = s.run("verify");
+    assert_eq!(verified.status, Some(3));
+    assert!(
+        verified.stdout.contains(table.file_name().unwrap().to_str().unwrap()),
+        "{}",
+        verified.stdout
+    );
+    s.run("scan --count").fails(3, "salvage");
+
+    let before = std::fs::read(&table).unwrap();
+    let report = &s.json("salvage rescued")[0];
+    assert_eq!(std::fs::read(&table).unwrap(), before);
+    let (rescued, losses) =
+        (s.ok("--db rescued scan --keys-only"), report["losses"].as_array().unwrap());
+    assert!((250..300).contains(&rescued.lines().count()));
+    for key in (0..300).map(|row| format!("k{row:03}")) {
+        let covers = |loss: &Value| {
+            loss["from"].as_str() <= Some(&key) && loss["to"].as_str().is_none_or(|to| *key < *to)
+        };
+        assert!(rescued.contains(&key) || losses.iter().any(covers), "{key}: {report}");
+    }
+}
+
+#[test]
+fn a_json_list_that_fails_halfway_is_one_error_line() {
+    let ran = damaged().0.feed("shell --json", "scan");
+    assert_eq!(serde_json::from_str::<Value>(&ran.stdout).unwrap()["error"], "corruption");
+}
+
+#[test]
+fn a_backup_has_the_history_and_pins_and_never_overwrites() {
+    let s = Sandbox::after("put a 1\npin first\nflush\nput a 2");
+    assert_eq!(s.ok("backup copy"), "2\n");
+    s.ok("put a 3");
+    s.run("backup copy").fails(3, "not empty");
+    assert_eq!(s.ok("--db copy diff first"), "~\ta\t1\t2\n");
+}

@@ -1,0 +1,18 @@
+//! Runs the `mvcc-lsm` binary as a user would.
+
+#![cfg(unix)]
+#![allow(
+    clippy::unwrap_used,
+    clippy::panic,
+    reason = "helpers fail a test in the same way as the test"
+)]
+
+mod basics;
+mod damage;
+mod harness;
+mod history;
+mod import;
+mod processes;
+mod scripts;
+mod shell;
+mod tables;

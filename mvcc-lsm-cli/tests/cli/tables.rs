@@ -1,0 +1,79 @@
+//! CSV and TSV as people save them.
+
+use crate::harness::Sandbox;
+
+const CLEAN: &str = "Item ID,Name,Note\n007,Zoë,\"one, \"\"two\"\"\nthree\"\n12,Café €,\n";
+const STORED: &str = "007\t{\"Item ID\":\"007\",\"Name\":\"Zoë\",\"Note\":\"one, \\\\\"two\\\\\"\\\\nthree\"}\n\
+                      12\t{\"Item ID\":\"12\",\"Name\":\"Café €\",\"Note\":\"\"}\n";
+
+#[test]
+fn a_file_reads_the_same_however_it_was_saved() {
+    let delimited =
+        |delimiter: &str| CLEAN.replace(", ", "\0").replace(',', delimiter).replace('\0', ", ");
+    let utf16 = format!("\u{feff}{}", delimited("\t").replace('\n', "\r\n"))
+        .encode_utf16()
+        .flat_map(u16::to_le_bytes)
+        .collect();
+    let variants: [Vec<u8>; 12] = [
+        CLEAN.into(),
+        format!("\u{feff}{CLEAN}").into(),
+        utf16,
+        encoding_rs::WINDOWS_1252.encode(CLEAN).0.into(),
+        CLEAN.replace('\n', "\r").into(),
+        format!("sep=;\n{}", delimited(";")).into(),
+        delimited("|").trim_end().into(),
+        delimited(", ").into(),
+        format!("Stock, as of \"March\n\nItem ID\n{CLEAN}").into(),
+        format!("{}\n,,\n", CLEAN.replace("\n12", "\n\n  \n,,\n12")).into(),
+        CLEAN.replace("Item ID,Name,Note", " Item ID ,Name ,Note ,").into(),
+        CLEAN.replace("€,", "€,,").into(),
+    ];
+    for (index, variant) in variants.iter().enumerate() {
+        let s = Sandbox::new();
+        s.write("stock.csv", variant);
+        s.ok("import stock.csv --key item_id");
+        assert_eq!(s.ok("scan"), STORED, "variant {index}");
+    }
+}
+
+#[test]
+fn what_is_ambiguous_is_refused_with_the_flag_that_settles_it() {
+    let cyrillic = encoding_rs::WINDOWS_1251.encode("k,v\na,Москва\n").0;
+    for (file, flag, argument, stored) in [
+        (&cyrillic[..], "--encoding", "cp1251", "a\tМосква\n"),
+        (b"k,v,x;k;v\n1;a;b\n", "--delimiter", "';'", "a\tb\n"),
+        (b"k:v\na:b\n", "--delimiter", ":", "a\tb\n"),
+        (b"k\tv\na\t\"Hi\" she said\n", "--no-quotes", "", "a\t\"Hi\" she said\n"),
+        (b"k,v\nk,v,w\na,b,c\n", "--skip", "1", "a\tb\n"),
+    ] {
+        let s = Sandbox::new();
+        s.feed("import - --key k --value v", file).fails(3, flag);
+        s.feed(&format!("import - --key k --value v {flag} {argument}"), file).ok();
+        assert_eq!(s.ok("scan"), stored);
+    }
+}
+
+#[test]
+fn a_bad_table_is_named_by_line_and_changes_nothing() {
+    let s = Sandbox::new();
+    for (file, reason) in [
+        ("k,v\r\na,\"1\r\n2\"\r\n\r\nb,1,2\r\n", "line 5: the row has 3 cells"),
+        ("k,v\na,1\nb\n", "line 3: the row has 1 cell"),
+        ("k,v\n,1\n", "line 2: the key"),
+        ("k,v\na,\"1\nb,2\n", "line 2: a quote opens a cell and is never closed"),
+        ("k,v\na,\"1\nb,\"2\"\n", "line 2: a quote opens a cell that runs on"),
+        ("k,v,v\na,1,2\n", "line 1: two columns are named \"v\""),
+        ("Title\nid;name\n1;a\n", "line 2: there is no column \"k\" among \"id\", \"name\""),
+    ] {
+        s.feed("import - --key k", file).fails(3, reason);
+    }
+    s.feed("import -", "id,name\n1,a\n").fails(2, "its columns are \"id\", \"name\"");
+    assert!(s.list(".").is_empty());
+}
+
+#[test]
+fn a_last_row_that_looks_like_totals_is_kept_with_a_note() {
+    let s = Sandbox::new();
+    s.feed("import -", "key,value\na,1\nTotal,1\n").noting("line 3 looks like a row of totals");
+    assert_eq!(s.ok("scan"), "Total\t1\na\t1\n");
+}
