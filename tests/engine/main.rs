@@ -1,0 +1,28 @@
+//! Behaviour tests of the library, through its public API.
+//!
+//! `cargo test --release -p mvcc-lsm-tests --test engine -- --ignored` runs the full-size ones.
+
+#![allow(
+    clippy::expect_used,
+    clippy::panic,
+    clippy::unwrap_used,
+    reason = "tests fail by panicking"
+)]
+
+#[macro_use]
+mod support;
+
+mod api;
+mod collection;
+mod commit;
+mod directory;
+mod handles;
+mod history;
+mod ingest;
+mod limits;
+mod model;
+mod reads;
+mod recovery;
+mod resources;
+mod space;
+mod txn;

@@ -1,0 +1,98 @@
+//! Random keys, values and ranges, chosen to collide.
+
+use std::ops::Bound;
+use std::time::Duration;
+
+use fastrand::Rng;
+use mini_mvcc_lsm::{Bytes, KeyRange, Retention};
+
+/// With these, many keys are prefixes of one another, and the next byte looks like a timestamp's.
+const ALPHABET: [u8; 4] = [0, b'a', b'b', 0xff];
+/// Some keys start with one of these, so that comparisons also run past a machine word.
+const STEMS: [&[u8]; 2] = [b"a\0b\xffaaa", b"b\xff\xff\xff\xff\xff\xff\xff\xff\0\0\0\0\0\0\0\0a"];
+const HOT_KEY: &[u8] = b"ab";
+
+pub struct Draw {
+    pub rng: Rng,
+    pub key_depth: usize,
+}
+
+impl Draw {
+    pub fn one_in(&mut self, n: u32) -> bool {
+        self.rng.u32(..n) == 0
+    }
+
+    /// An index into a list of this length, unless it is empty.
+    pub fn index(&mut self, len: usize) -> Option<usize> {
+        (len > 0).then(|| self.rng.usize(..len))
+    }
+
+    pub fn key(&mut self) -> Bytes {
+        if self.one_in(8) {
+            return HOT_KEY.into();
+        }
+        let mut key = STEMS.get(self.rng.usize(..8)).map_or_else(Vec::new, |stem| stem.to_vec());
+        let len = self.rng.usize(..=self.key_depth).max(self.rng.usize(..=self.key_depth));
+        key.extend((0..len).map(|_| ALPHABET[self.rng.usize(..ALPHABET.len())]));
+        key.into()
+    }
+
+    /// A value to put, or `None` to delete.
+    pub fn write(&mut self) -> Option<Bytes> {
+        let len = match self.rng.u32(..100) {
+            0..18 => return None,
+            18..24 => return Some("same".into()),
+            24..28 => 0,
+            28 => 1500,
+            _ => self.rng.usize(1..120),
+        };
+        let mut value = vec![0; len];
+        self.rng.fill(&mut value);
+        Some(value.into())
+    }
+
+    /// Any range. Some are empty or inverted.
+    pub fn range(&mut self) -> KeyRange {
+        let mut ends = [self.key(), self.key()];
+        if !self.one_in(10) {
+            ends.sort();
+        }
+        let [start, end] = ends;
+        match self.rng.u32(..6) {
+            0 => (..).into(),
+            1 => KeyRange::prefix(&start[..start.len().min(2)]),
+            _ => (self.bound(start), self.bound(end)).into(),
+        }
+    }
+
+    /// Mostly a few keys, so that range deletes leave something to read.
+    pub fn narrow_range(&mut self) -> KeyRange {
+        match self.rng.u32(..12) {
+            0 => self.range(),
+            1..6 => KeyRange::prefix(self.key()),
+            _ => {
+                let key = self.key();
+                let [start, end] = [self.rng.u8(..=b'a'), self.rng.u8(b'a'..)]
+                    .map(|byte| [&key[..], &[byte]].concat());
+                (start..=end).into()
+            }
+        }
+    }
+
+    pub fn retention(&mut self) -> Retention {
+        match self.rng.u32(..4) {
+            0 => Retention::None,
+            1 => Retention::Forever,
+            2 => Retention::Timestamps(self.rng.u64(..100)),
+            _ => Retention::Age(Duration::from_millis(self.rng.u64(..10_000))),
+        }
+    }
+
+    fn bound(&mut self, key: Bytes) -> Bound<Bytes> {
+        match self.rng.u32(..7) {
+            0 => Bound::Unbounded,
+            1..4 => Bound::Included(key),
+            _ => Bound::Excluded(key),
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! Random operations on the engine, checked against a plain history in memory.
+//!
+//! A read must be right or refused, and refused only where retention, pins and readers allow it.
+//!
+//! - `MODEL_SEED=n` replays the run that a failure names. Without background threads it is exact.
+//! - `MODEL_SECONDS=n` runs fresh seeds for that long in each configuration.
+
+mod copies;
+mod draw;
+mod feeds;
+mod keeping;
+mod oracle;
+mod past;
+mod readers;
+mod run;
+mod txns;
+mod upkeep;
+mod writes;
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use mini_mvcc_lsm::{Retention, Strategy};
+
+const SEEDS: u64 = 2;
+const STEPS: usize = 5000;
+
+/// What each configuration's runs must have come across, so that they cannot go hollow unnoticed.
+const MILESTONES: &[&str] = &[
+    "three runs of tables",
+    "versions dropped",
+    "read refused",
+    "held read below the oldest timestamp",
+    "write conflict",
+    "read conflict",
+    "serializable commit past other commits",
+    "savepoint rolled back",
+    "history gap",
+    "feed delivered a range delete",
+    "feed spilled",
+    "follower refreshed",
+    "revert changed rows",
+];
+
+#[derive(Clone, Copy, Debug)]
+struct Config {
+    memtable_bytes: usize,
+    table_bytes: usize,
+    block_bytes: usize,
+    cache_bytes: usize,
+    threads: bool,
+    /// Runs stray from these two at times, and come back.
+    strategy: Strategy,
+    retention: Retention,
+    /// Keys end in up to this many bytes of a four-letter alphabet.
+    key_depth: usize,
+}
+
+const BASE: Config = Config {
+    memtable_bytes: 1024,
+    table_bytes: 512,
+    block_bytes: 64,
+    cache_bytes: 64 << 10,
+    threads: false,
+    strategy: Strategy::Leveled,
+    retention: Retention::None,
+    key_depth: 4,
+};
+
+fn check(config: Config, more_milestones: &[&str]) {
+    let setting = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect(name));
+    if let Some(seed) = setting("MODEL_SEED") {
+        run::run(config, seed, STEPS);
+        return;
+    }
+    let mut reached: BTreeSet<_> =
+        (0..SEEDS).flat_map(|seed| run::run(config, seed, STEPS)).collect();
+    if let Some(seconds) = setting("MODEL_SECONDS") {
+        let (start, mut runs) = (Instant::now(), 0);
+        while start.elapsed() < Duration::from_secs(seconds) {
+            reached.extend(run::run(config, fastrand::u64(..), STEPS));
+            runs += 1;
+        }
+        println!("{runs} fresh seeds of {STEPS} steps");
+    }
+    let missed: Vec<_> =
+        MILESTONES.iter().chain(more_milestones).filter(|name| !reached.contains(*name)).collect();
+    assert!(missed.is_empty(), "the runs never came across {missed:?}");
+}
+
+#[test]
+fn leveled_without_history() {
+    check(BASE, &["three levels", "recovered from a kill"]);
+}
+
+#[test]
+fn leveled_with_all_history() {
+    check(Config { retention: Retention::Forever, memtable_bytes: 512, ..BASE }, &["four levels"]);
+}
+
+#[test]
+fn leveled_with_one_version_a_block_and_no_cache() {
+    let retention = Retention::Timestamps(60);
+    check(
+        Config {
+            retention,
+            table_bytes: 200,
+            block_bytes: 1,
+            cache_bytes: 0,
+            key_depth: 2,
+            ..BASE
+        },
+        &["three levels"],
+    );
+}
+
+#[test]
+fn leveled_with_threads_and_aged_history() {
+    check(
+        Config { threads: true, retention: Retention::Age(Duration::from_secs(20)), ..BASE },
+        &["three levels"],
+    );
+}
+
+#[test]
+fn tiered_with_aged_history() {
+    let retention = Retention::Age(Duration::from_secs(5));
+    check(
+        Config { strategy: Strategy::Tiered, retention, key_depth: 3, ..BASE },
+        &["recovered from a kill"],
+    );
+}
+
+#[test]
+fn tiered_with_threads_and_large_blocks() {
+    let sizes = Config { memtable_bytes: 4096, table_bytes: 4096, block_bytes: 1024, ..BASE };
+    check(
+        Config {
+            threads: true,
+            strategy: Strategy::Tiered,
+            retention: Retention::Timestamps(200),
+            ..sizes
+        },
+        &[],
+    );
+}

@@ -1,0 +1,188 @@
+//! One run: the engine, the oracle, everything that is open, and the loop that picks operations.
+
+use std::collections::BTreeSet;
+
+use mini_mvcc_lsm::{Db, Options, Snapshot, Strategy, Timestamp};
+
+use super::Config;
+use super::copies::{self, Follower};
+use super::draw::Draw;
+use super::feeds::{self, Feed};
+use super::keeping::{self, Keeping};
+use super::oracle::{Oracle, Writes};
+use super::readers::{self, OpenCursor, OpenScan};
+use super::txns::{self, Txn};
+use super::{past, upkeep, writes};
+use crate::support::{Rig, open};
+
+type Operation = fn(&mut Run);
+
+/// Each operation, with how often it is picked.
+const OPERATIONS: &[(u32, Operation)] = &[
+    (300, writes::put_or_delete),
+    (20, writes::delete_range),
+    (150, writes::batch),
+    (20, writes::ingest),
+    (10, writes::revert),
+    (100, readers::get),
+    (80, readers::get_at),
+    (25, readers::open_snapshot),
+    (60, readers::use_snapshot),
+    (40, readers::open_scan),
+    (60, readers::use_scan),
+    (20, readers::open_cursor),
+    (50, readers::use_cursor),
+    (80, txns::begin),
+    (350, txns::work),
+    (70, txns::end),
+    (12, past::pin_or_unpin),
+    (30, past::history),
+    (25, past::diff),
+    (25, past::convert_time),
+    (12, feeds::open),
+    (40, feeds::read),
+    (25, copies::follow),
+    (2, copies::checkpoint),
+    (60, upkeep::move_clock),
+    (80, upkeep::background_work),
+    (2, upkeep::compact),
+    (3, upkeep::change_retention),
+    (2, upkeep::verify),
+    (3, upkeep::reopen),
+];
+
+/// The readers that are open on the writer's handle.
+#[derive(Default)]
+pub struct Open {
+    pub snapshots: Vec<Snapshot>,
+    pub scans: Vec<(Timestamp, OpenScan)>,
+    pub cursors: Vec<(Timestamp, OpenCursor)>,
+    pub txns: Vec<Txn>,
+    pub feeds: Vec<Feed>,
+}
+
+pub struct Run {
+    pub config: Config,
+    pub draw: Draw,
+    pub oracle: Oracle,
+    pub keeping: Keeping,
+    pub strategy: Strategy,
+    pub open: Open,
+    pub follower: Option<Follower>,
+    pub db: Db,
+    pub rig: Rig,
+    pub log: Log,
+}
+
+/// Returns the milestones that it reached.
+pub fn run(config: Config, seed: u64, steps: usize) -> BTreeSet<&'static str> {
+    let mut run = Run::new(config, seed);
+    let total: u32 = OPERATIONS.iter().map(|(weight, _)| weight).sum();
+    for step in 0..steps {
+        run.log.step = step;
+        let mut ticket = run.draw.rng.u32(..total);
+        let picked = OPERATIONS
+            .iter()
+            .find(|(weight, _)| ticket.checked_sub(*weight).map(|left| ticket = left).is_none());
+        picked.unwrap().1(&mut run);
+        keeping::check(&mut run);
+        upkeep::check_stats(&mut run);
+    }
+    upkeep::reopen(&mut run);
+    upkeep::verify(&mut run);
+    run.db.close().unwrap();
+    std::mem::take(&mut run.log.milestones)
+}
+
+impl Run {
+    fn new(config: Config, seed: u64) -> Self {
+        let options = Options::new()
+            .memtable_bytes(config.memtable_bytes)
+            .table_bytes(config.table_bytes)
+            .block_bytes(config.block_bytes)
+            .cache_bytes(config.cache_bytes)
+            .max_open_files(16)
+            .initial_retention(config.retention);
+        let (rig, db) = open(if config.threads { options } else { options.manual_background() });
+        db.close().unwrap();
+        Self {
+            config,
+            draw: Draw { rng: fastrand::Rng::with_seed(seed), key_depth: config.key_depth },
+            oracle: Oracle::new(),
+            keeping: Keeping::new(config.retention),
+            strategy: config.strategy,
+            open: Open::default(),
+            follower: None,
+            db: rig.open_with(|options| options.strategy(config.strategy)).unwrap(),
+            rig,
+            log: Log { seed, step: 0, lines: Vec::new(), milestones: BTreeSet::new() },
+        }
+    }
+
+    pub fn latest(&self) -> Timestamp {
+        self.oracle.latest().ts
+    }
+
+    /// Records a commit that took the next timestamp and the clock's time.
+    pub fn committed(&mut self, ts: Timestamp, writes: Writes) {
+        assert_eq!(ts, self.latest() + 1);
+        self.oracle.commit(ts, self.rig.clock.millis(), writes);
+    }
+
+    /// The timestamps that pins and open readers hold.
+    pub fn held(&self) -> Vec<Timestamp> {
+        let Open { snapshots, scans, cursors, txns, .. } = &self.open;
+        let pins = self.keeping.pins.values().map(|pin| pin.ts);
+        let readers = snapshots.iter().map(Snapshot::ts).chain(txns.iter().flat_map(Txn::held));
+        pins.chain(readers)
+            .chain(scans.iter().map(|scan| scan.0))
+            .chain(cursors.iter().map(|cursor| cursor.0))
+            .collect()
+    }
+
+    /// A timestamp near an edge: the latest, the oldest that may be kept, or a held one.
+    pub fn some_ts(&mut self) -> Timestamp {
+        let (latest, held) = (self.latest(), self.held());
+        let rng = &mut self.draw.rng;
+        let ts = match rng.u32(..10) {
+            0 => rng.u64(..=latest),
+            1..3 => latest.saturating_sub(rng.u64(..20)),
+            3..5 => self.keeping.ceiling,
+            5..7 => rng.u64(self.keeping.ceiling..=latest),
+            _ => rng.choice(held).unwrap_or(latest),
+        };
+        ts.saturating_add_signed(rng.choice([-1, 0, 0, 0, 0, 1]).unwrap())
+    }
+}
+
+/// What a run has done. It tells how to replay the run if that fails.
+pub struct Log {
+    seed: u64,
+    step: usize,
+    lines: Vec<String>,
+    milestones: BTreeSet<&'static str>,
+}
+
+impl Log {
+    pub fn note(&mut self, line: String) {
+        self.lines.push(format!("{:5} {line:.200}", self.step));
+    }
+
+    pub fn reach(&mut self, milestone: &'static str, reached: bool) {
+        self.milestones.extend(reached.then_some(milestone));
+    }
+}
+
+impl Drop for Log {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let last = &self.lines[self.lines.len().saturating_sub(30)..];
+            eprintln!(
+                "{}\nfailed at step {}; replay with MODEL_SEED={}",
+                last.join("\n"),
+                self.step,
+                self.seed
+            );
+        }
+    }
+}

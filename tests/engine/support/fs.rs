@@ -1,0 +1,197 @@
+//! The real filesystem, with calls that can be counted and held up. Syncs do nothing, for speed.
+
+use std::ffi::OsString;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
+use std::thread::{self, ThreadId};
+
+use mini_mvcc_lsm::testing::{File, Fs, LockAttempt, OsFs};
+use parking_lot::{Condvar, Mutex};
+
+use super::eventually;
+
+/// The calls that can be counted and held up.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Call {
+    LogSync,
+    TableRead,
+    TableWrite,
+    ManifestSync,
+    Temporary,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct TestFs(Arc<Shared>);
+
+#[derive(Debug, Default)]
+struct Shared {
+    calls: [AtomicU64; 5],
+    table_bytes_read: AtomicU64,
+    open_files: AtomicU64,
+    most_open_files: AtomicU64,
+    /// The call that is held up, and the thread that may still make it.
+    held: Mutex<Option<(Call, ThreadId)>>,
+    released: Condvar,
+    stuck: AtomicU64,
+}
+
+impl TestFs {
+    pub fn count(&self, call: Call) -> u64 {
+        self.0.calls[call as usize].load(SeqCst)
+    }
+
+    /// How many bytes of tables are read while `work` runs.
+    pub fn table_bytes_read_by(&self, work: impl FnOnce()) -> u64 {
+        let before = self.0.table_bytes_read.load(SeqCst);
+        work();
+        self.0.table_bytes_read.load(SeqCst) - before
+    }
+
+    pub fn open_files(&self) -> u64 {
+        self.0.open_files.load(SeqCst)
+    }
+
+    pub fn most_open_files(&self) -> u64 {
+        self.0.most_open_files.load(SeqCst)
+    }
+
+    /// Blocks every such call on other threads until the gate is dropped.
+    pub fn hold(&self, call: Call) -> Gate<'_> {
+        assert_eq!(
+            self.0.held.lock().replace((call, thread::current().id())),
+            None,
+            "one gate at a time"
+        );
+        Gate(&self.0)
+    }
+
+    fn wrap(&self, path: &Path, file: Box<dyn File>) -> Box<dyn File> {
+        self.0.most_open_files.fetch_max(self.0.open_files.fetch_add(1, SeqCst) + 1, SeqCst);
+        let extension = path.extension().unwrap_or_default().to_owned();
+        Box::new(TestFile { file, extension, shared: self.0.clone() })
+    }
+}
+
+impl Shared {
+    fn enter(&self, call: Call) {
+        self.calls[call as usize].fetch_add(1, SeqCst);
+        let mut held = self.held.lock();
+        if held.is_some_and(|(held, owner)| held == call && owner != thread::current().id()) {
+            self.stuck.fetch_add(1, SeqCst);
+            self.released.wait_while(&mut held, |held| held.is_some());
+            self.stuck.fetch_sub(1, SeqCst);
+        }
+    }
+}
+
+pub struct Gate<'a>(&'a Shared);
+
+impl Gate<'_> {
+    #[track_caller]
+    pub fn wait_until_reached(&self) {
+        eventually("a call reaches the gate", || self.0.stuck.load(SeqCst) > 0);
+    }
+}
+
+impl Drop for Gate<'_> {
+    fn drop(&mut self) {
+        *self.0.held.lock() = None;
+        self.0.released.notify_all();
+    }
+}
+
+impl Fs for TestFs {
+    fn create(&self, path: &Path) -> io::Result<Box<dyn File>> {
+        Ok(self.wrap(path, OsFs.create(path)?))
+    }
+
+    fn open(&self, path: &Path) -> io::Result<Box<dyn File>> {
+        Ok(self.wrap(path, OsFs.open(path)?))
+    }
+
+    fn open_writable(&self, path: &Path) -> io::Result<Box<dyn File>> {
+        Ok(self.wrap(path, OsFs.open_writable(path)?))
+    }
+
+    fn temporary(&self) -> io::Result<Box<dyn File>> {
+        self.0.enter(Call::Temporary);
+        Ok(self.wrap(Path::new(""), OsFs.temporary()?))
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        OsFs.rename(from, to)
+    }
+
+    fn hard_link(&self, from: &Path, to: &Path) -> io::Result<()> {
+        OsFs.hard_link(from, to)
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        OsFs.remove(path)
+    }
+
+    fn create_dir(&self, path: &Path) -> io::Result<()> {
+        OsFs.create_dir(path)
+    }
+
+    fn list(&self, path: &Path) -> io::Result<Vec<OsString>> {
+        OsFs.list(path)
+    }
+
+    fn sync_dir(&self, _: &Path) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn try_lock(&self, path: &Path) -> io::Result<LockAttempt> {
+        OsFs.try_lock(path)
+    }
+}
+
+struct TestFile {
+    file: Box<dyn File>,
+    extension: OsString,
+    shared: Arc<Shared>,
+}
+
+impl File for TestFile {
+    fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<usize> {
+        if self.extension == "sst" {
+            self.shared.enter(Call::TableRead);
+            self.shared.table_bytes_read.fetch_add(buf.len() as u64, SeqCst);
+        }
+        self.file.read_at(buf, offset)
+    }
+
+    fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<usize> {
+        if self.extension == "sst" {
+            self.shared.enter(Call::TableWrite);
+        }
+        self.file.write_at(buf, offset)
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        self.file.size()
+    }
+
+    fn truncate(&self, size: u64) -> io::Result<()> {
+        self.file.truncate(size)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        match self.extension.to_str() {
+            Some("wal") => self.shared.enter(Call::LogSync),
+            Some("tmp") => self.shared.enter(Call::ManifestSync),
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+impl Drop for TestFile {
+    fn drop(&mut self) {
+        self.shared.open_files.fetch_sub(1, SeqCst);
+    }
+}
