@@ -44,6 +44,13 @@ impl WriteBatch {
         Self::default()
     }
 
+    pub(crate) fn with_capacity(bytes: usize) -> Self {
+        Self {
+            writes: Writes { data: Vec::with_capacity(bytes), ..Writes::default() },
+            ..Self::default()
+        }
+    }
+
     /// Sets `key` to `value`.
     pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> &mut Self {
         self.add(key.as_ref(), Some(value.as_ref()))
@@ -183,6 +190,11 @@ impl Writes {
             let (key, rest) = bytes.split_at(point.key_len.into());
             Entry { key, ts, kind: point.kind, value: &rest[..point.value_len as usize] }
         })
+    }
+
+    /// Whether it puts or deletes `key` by name.
+    pub(crate) fn names(&self, key: &[u8]) -> bool {
+        self.points.binary_search_by(|point| compare_keys(point.key(&self.data), key)).is_ok()
     }
 
     /// The bytes of all keys and values.

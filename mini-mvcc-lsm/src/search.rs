@@ -1,54 +1,92 @@
 //! Binary search over sorted keys that rarely touches the keys.
 //!
 //! Each key is stood in for by its head: the eight bytes after the prefix that all of them share.
-//! Heads lie side by side, so a search costs few cache misses, and whole keys only break ties.
+//! Heads lie side by side, under layers that repeat every sixteenth. A search reads sixteen heads
+//! of each layer at once, so it waits for memory once a layer, and whole keys only break ties.
+
+use std::cmp::Ordering;
+use std::ops::Range;
+
+use smallvec::SmallVec;
 
 use crate::key::{compare_keys, shared_prefix_len};
 
+const FANOUT: usize = 16;
+/// The top layer is read whole.
+const TOP_LAYER: usize = 64;
+
 #[derive(Default)]
 pub(crate) struct Heads {
-    prefix: Box<[u8]>,
+    prefix: SmallVec<[u8; 24]>,
     heads: Box<[u64]>,
+    /// From the top down. Each has the last head of every full group of the layer below.
+    layers: Vec<Box<[u64]>>,
 }
 
 impl Heads {
     pub(crate) fn new<'a>(count: usize, key: impl Fn(usize) -> &'a [u8]) -> Self {
         let Some(last) = count.checked_sub(1) else { return Self::default() };
         let prefix = &key(0)[..shared_prefix_len(key(0), key(last))];
-        let heads =
+        let heads: Box<[u64]> =
             (0..count).map(|i| head(key(i).get(prefix.len()..).unwrap_or_default())).collect();
-        Self { prefix: prefix.into(), heads }
+        let mut layers = Vec::new();
+        while let Some(below) =
+            Some(layers.first().unwrap_or(&heads)).filter(|below| below.len() > TOP_LAYER)
+        {
+            layers.insert(0, below.iter().skip(FANOUT - 1).step_by(FANOUT).copied().collect());
+        }
+        Self { prefix: prefix.into(), heads, layers }
     }
 
-    /// How many items come before a target whose key is `key`. `is_before` decides for the items that
-    /// the heads cannot.
+    /// The items that the heads cannot tell from `key`. All before them are below it, and all after
+    /// them above.
     #[inline]
-    pub(crate) fn count_before(&self, key: &[u8], is_before: impl Fn(usize) -> bool) -> usize {
+    pub(crate) fn ties(&self, key: &[u8]) -> Range<usize> {
         let (start, rest) = key.split_at(self.prefix.len().min(key.len()));
         match compare_keys(start, &self.prefix) {
-            std::cmp::Ordering::Less => return 0,
-            std::cmp::Ordering::Greater => return self.heads.len(),
-            std::cmp::Ordering::Equal => {}
+            Ordering::Less => return 0..0,
+            Ordering::Greater => return self.heads.len()..self.heads.len(),
+            Ordering::Equal => {}
         }
         let wanted = head(rest);
-        let mut low = self.heads.partition_point(|&head| head < wanted);
-        let mut high = match self.heads[low..] {
-            [first, second, ..] if first == wanted && second == wanted => {
-                low + self.heads[low..].partition_point(|&head| head == wanted)
-            }
-            [first, ..] if first == wanted => low + 1,
-            _ => return low,
-        };
-        while low < high {
-            let middle = low.midpoint(high);
-            if is_before(middle) { low = middle + 1 } else { high = middle }
+        let first = self.count(|head| head < wanted);
+        match self.heads[first..] {
+            [a, b, ..] if a == wanted && b == wanted => first..self.count(|head| head <= wanted),
+            [a, ..] if a == wanted => first..first + 1,
+            _ => first..first,
         }
-        low
+    }
+
+    #[inline]
+    fn count(&self, is_before: impl Fn(u64) -> bool) -> usize {
+        let count = |layer: &[u64], (start, width): (usize, usize)| {
+            start
+                + layer[start..layer.len().min(start + width)]
+                    .iter()
+                    .filter(|&&head| is_before(head))
+                    .count()
+        };
+        count(
+            &self.heads,
+            self.layers
+                .iter()
+                .fold((0, TOP_LAYER), |group, layer| (count(layer, group) * FANOUT, FANOUT)),
+        )
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        self.prefix.len() + size_of_val(&*self.heads)
+        self.prefix.len() + size_of_val(&*self.heads) * FANOUT / (FANOUT - 1)
     }
+}
+
+/// The first index in `range` that is not before a target, or the range's end.
+#[inline]
+pub(crate) fn bisect(mut range: Range<usize>, is_before: impl Fn(usize) -> bool) -> usize {
+    while !range.is_empty() {
+        let middle = range.start.midpoint(range.end);
+        if is_before(middle) { range.start = middle + 1 } else { range.end = middle }
+    }
+    range.start
 }
 
 #[inline]
@@ -93,7 +131,7 @@ impl SortedKeys {
     /// How many keys are below `key`. Of those equal to it, `tie_is_before` says which count too.
     #[inline]
     pub(crate) fn count_before(&self, key: &[u8], tie_is_before: impl Fn(usize) -> bool) -> usize {
-        self.heads.count_before(key, |i| {
+        bisect(self.heads.ties(key), |i| {
             let order = compare_keys(self.get(i), key);
             order.is_lt() || order.is_eq() && tie_is_before(i)
         })
@@ -117,7 +155,7 @@ mod tests {
             [vec![7; prefix], tail].concat()
         };
         for round in 0..200 {
-            let mut keys: Vec<_> = (0..round % 50).map(|_| key(round % 11)).collect();
+            let mut keys: Vec<_> = (0..round * round / 20).map(|_| key(round % 11)).collect();
             keys.sort();
             let sorted = SortedKeys::new(&keys.iter().map(Vec::as_slice).collect::<Vec<_>>());
             for probe in (0..100).map(|n| key(n % 12)).chain(keys.clone()) {

@@ -22,6 +22,8 @@ use crate::wal::{self, LogFile};
 /// appended to, so that short runs do not each leave a table.
 const KEPT_LOG_BYTES: u64 = 128 << 10;
 
+const SPINS: usize = 128;
+
 pub(crate) struct Pipeline {
     head: Mutex<Head>,
     /// The frozen memtable's last timestamp, log and log length. A sync covers that log first.
@@ -157,7 +159,7 @@ impl Pipeline {
     }
 
     fn turn_regardless(&self) -> Turn<'_> {
-        Turn { pipeline: self, head: self.head.lock() }
+        Turn { pipeline: self, head: lock_spinning(&self.head) }
     }
 
     fn publish_after_sync_of(&self, barrier: Timestamp, ts: Timestamp) -> Result<()> {
@@ -191,6 +193,18 @@ impl Pipeline {
         self.frontier.publish(ts);
         Ok(())
     }
+}
+
+/// A commit holds the head for a few microseconds, while going to sleep and being woken takes tens.
+#[inline]
+fn lock_spinning<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    for _ in 0..SPINS {
+        if let Some(guard) = mutex.try_lock() {
+            return guard;
+        }
+        (0..4).for_each(|_| std::hint::spin_loop());
+    }
+    mutex.lock()
 }
 
 impl Turn<'_> {

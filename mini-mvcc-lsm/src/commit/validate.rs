@@ -28,7 +28,12 @@ pub(super) fn check(
             .iter()
             .try_for_each(|range| check_range(view, range, after, ConflictKind::Write))?;
     }
-    reads.keys.iter().try_for_each(|key| check_key(view, key, after, ConflictKind::Read))?;
+    let is_checked = |key: &[u8]| matches!(payload, Payload::Writes(writes) if writes.names(key));
+    reads
+        .keys
+        .iter()
+        .filter(|key| !is_checked(key))
+        .try_for_each(|key| check_key(view, key, after, ConflictKind::Read))?;
     reads.ranges.iter().try_for_each(|range| check_range(view, range, after, ConflictKind::Read))
 }
 

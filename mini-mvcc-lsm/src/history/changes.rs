@@ -201,7 +201,7 @@ impl Window {
         let mut sorter =
             Sorter::new(start.engine().tables.clone(), start.engine().config.memtable_bytes / 4);
         let mut versions =
-            view.versions(range, ReadPlan { after: start.ts(), until, cached: false });
+            view.versions(range, ReadPlan { after: start.ts(), until, cached: true });
         versions.seek(first_of(range.start()))?;
         while let Some(entry) = versions.entry().filter(|entry| range.ends_after(entry.key)) {
             if entry.ts > start.ts() && entry.ts <= until {

@@ -37,7 +37,7 @@ impl Source for Leaf {
         each_kind!(self, source => source.seek_before(end))
     }
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Result<()> {
         each_kind!(self, source => source.next())
     }

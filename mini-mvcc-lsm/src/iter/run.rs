@@ -115,7 +115,7 @@ impl RunCursor {
 }
 
 impl Source for RunCursor {
-    #[inline]
+    #[inline(always)]
     fn entry(&self) -> Option<Entry<'_>> {
         self.cursor.as_ref()?.entry()
     }
@@ -137,11 +137,11 @@ impl Source for RunCursor {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Result<()> {
         let Some(cursor) = &mut self.cursor else { return Ok(()) };
         cursor.next()?;
-        if cursor.entry().is_some() { Ok(()) } else { self.next_table() }
+        if cursor.is_on_entry() { Ok(()) } else { self.next_table() }
     }
 
     fn prev(&mut self) -> Result<()> {

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use super::shortcuts::Shortcuts;
 use crate::error::Result;
 use crate::filter::{Filter, HashedKey};
 use crate::key::{Entry, Kind, Position, Timestamp, compare_positions, first_of};
-use crate::search::Heads;
+use crate::search::{Heads, bisect};
 use crate::source::Source;
 
 /// Immutable and never empty. It holds one commit, or a small share of a memtable, so its offsets
@@ -14,6 +15,7 @@ pub(crate) struct Chunk {
     versions: Versions,
     heads: Heads,
     filter: Filter,
+    shortcuts: Shortcuts,
     pub min_ts: Timestamp,
     pub max_ts: Timestamp,
     /// How many merges have gone into it.
@@ -65,15 +67,28 @@ impl Chunk {
         if self.min_ts > ts || !self.filter.may_contain(key) {
             return None;
         }
+        let newest = self.shortcuts.candidates(key.hash).find_map(|shortcut| {
+            let starts_with_key = self.versions.data[shortcut.at as usize..].starts_with(key.bytes);
+            self.versions
+                .entry(shortcut.index())
+                .filter(|entry| starts_with_key && entry.key.len() == key.bytes.len())
+        })?;
+        if newest.ts <= ts {
+            return Some(newest);
+        }
         self.versions
             .entry(self.count_before((key.bytes, ts)))
             .filter(|entry| entry.key == key.bytes)
     }
 
     fn count_before(&self, target: Position<'_>) -> usize {
-        self.heads.count_before(target.0, |i| {
-            compare_positions(self.versions.position(i), target).is_lt()
-        })
+        let ties = self.heads.ties(target.0);
+        let is_the_key = |index| self.versions.position(index).0 == target.0;
+        if ties.len() > 2 && is_the_key(ties.start) && is_the_key(ties.end - 1) {
+            // Many versions of one key: their timestamps alone decide.
+            return bisect(ties, |i| self.versions.slots[i].ts > target.1);
+        }
+        bisect(ties, |i| compare_positions(self.versions.position(i), target).is_lt())
     }
 }
 
@@ -108,9 +123,18 @@ impl ChunkBuilder {
         let times = versions.slots.iter().map(|slot| slot.ts);
         let (min_ts, max_ts) = (times.clone().min()?, times.max()?);
         let heads = Heads::new(versions.slots.len(), |i| versions.position(i).0);
+        let is_newest = |&i: &usize| {
+            i == 0
+                || hashes[i] != hashes[i - 1]
+                || versions.position(i).0 != versions.position(i - 1).0
+        };
+        let keys =
+            (0..hashes.len()).filter(is_newest).map(|i| (hashes[i], i, versions.slots[i].at));
+        let shortcuts = Shortcuts::new(hashes.len(), keys);
         Some(Arc::new(Chunk {
             versions,
             heads,
+            shortcuts,
             filter: Filter::new(&hashes),
             min_ts,
             max_ts,

@@ -5,6 +5,7 @@
 
 mod chunk;
 mod list;
+mod shortcuts;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
@@ -19,7 +20,7 @@ use crate::filter::HashedKey;
 use crate::key::{Entry, Stamp, Timestamp};
 
 /// What a version takes in a chunk, on top of its key and value.
-const VERSION_OVERHEAD: usize = 26;
+const VERSION_OVERHEAD: usize = 36;
 /// Counted for each commit, so that empty ones also fill the memtable and its log stays bounded.
 const COMMIT_OVERHEAD: usize = 16;
 
@@ -43,7 +44,7 @@ struct Tally {
 
 impl Memtable {
     pub(crate) fn new(memtable_bytes: usize) -> Self {
-        let live = List::new((memtable_bytes / 64).clamp(256, 1 << 20));
+        let live = List::new((memtable_bytes / 64).clamp(256, 384 << 10));
         Self { live: Arc::new(live), chunks: Vec::new(), tally: Arc::default() }
     }
 
@@ -74,7 +75,7 @@ impl Memtable {
         drop(marks);
 
         // A large batch is sorted already, and would gain nothing from the skiplist.
-        let batch = if point_bytes >= (self.live.capacity / 16).max(256) {
+        let batch = if point_bytes >= (self.live.capacity / 6).max(256) {
             let mut chunk = ChunkBuilder::new(entries.len(), writes.point_bytes());
             entries.for_each(|entry| chunk.add(entry));
             chunk.finish(0)

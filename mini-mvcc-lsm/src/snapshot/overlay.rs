@@ -89,7 +89,7 @@ impl Overlay {
     }
 
     pub(crate) fn to_batch(&self) -> WriteBatch {
-        let mut batch = WriteBatch::new();
+        let mut batch = WriteBatch::with_capacity(self.size);
         for range in self.ranges.values() {
             batch.delete_range(range);
         }

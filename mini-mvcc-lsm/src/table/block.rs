@@ -7,6 +7,8 @@ use crate::key::{Entry, Kind, Position, SUFFIX_BYTES, compare_positions, split_s
 
 const HEADER_BYTES: usize = 8;
 const RESTART_BYTES: usize = 8;
+const TYPICAL_KEYS_BYTES: usize = 640;
+
 const OUT_OF_BOUNDS: &str = "an entry reaches outside its block";
 
 /// A position in a block, which is never empty. Once loaded, it is always on an entry.
@@ -36,6 +38,7 @@ impl BlockCursor {
     /// Opens a block, to be followed by a seek. `spare` is an allocation to build keys in.
     #[inline]
     pub(super) fn new(data: Arc<[u8]>, spare: Vec<u8>) -> Decoded<Self> {
+        touch(&data[..data.len().min(TYPICAL_KEYS_BYTES)]);
         let mut header = Decoder(&data);
         let (restarts, keys_len) = (header.u32()? as usize, header.u32()? as usize);
         let keys_at = restarts.saturating_mul(RESTART_BYTES).saturating_add(HEADER_BYTES);
@@ -159,6 +162,12 @@ impl BlockCursor {
     fn record(&self, at: usize) -> Decoded<Record<'_>> {
         parse(&self.data[..self.values_at], at)
     }
+}
+
+/// Reads a byte of each cache line, so that the lines come from memory together and not in turn.
+#[inline]
+fn touch(bytes: &[u8]) {
+    std::hint::black_box(bytes.iter().step_by(64).fold(0, |sum, byte| sum ^ byte));
 }
 
 #[inline(always)]

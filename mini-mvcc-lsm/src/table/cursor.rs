@@ -56,6 +56,11 @@ impl TableCursor {
         Self { table, plan, segment: None, block: None, place: Default::default() }
     }
 
+    #[inline]
+    pub(crate) fn is_on_entry(&self) -> bool {
+        self.block.is_some()
+    }
+
     fn blocks_of(&mut self, segment: usize) -> Result<&Index> {
         let loaded = match self.segment.take() {
             Some((number, loaded)) if number == segment => loaded,
@@ -136,7 +141,7 @@ impl TableCursor {
 }
 
 impl Source for TableCursor {
-    #[inline]
+    #[inline(always)]
     fn entry(&self) -> Option<Entry<'_>> {
         self.block.as_ref().map(|block| self.table.entry_of(block))
     }
@@ -174,7 +179,7 @@ impl Source for TableCursor {
         self.prev()
     }
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Result<()> {
         match self.block.as_mut().map(BlockCursor::next) {
             Some(Ok(true)) | None => Ok(()),

@@ -14,7 +14,7 @@ use crate::table::{Damage, Role, Table, TableWriter, Tables};
 
 /// Each set is at least this many times the size of the next, so there are few to search, and a
 /// delete is indexed again only a logarithmic number of times.
-const GROWTH: usize = 4;
+const GROWTH: usize = 8;
 
 /// Sets in commit order. Clones are cheap, and do not see later additions.
 #[derive(Clone, Default)]

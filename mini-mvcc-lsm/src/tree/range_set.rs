@@ -28,6 +28,8 @@ pub(super) struct RangeSet {
     /// and the pieces are the second half of the nodes.
     nodes: Vec<usize>,
     stamps: Vec<Timestamp>,
+    /// The newest timestamp over each piece, or 0. It answers most reads without the tree.
+    newest: Vec<Timestamp>,
 }
 
 impl RangeSet {
@@ -57,6 +59,10 @@ impl RangeSet {
         let mut nodes = vec![0; 2 * pieces + 1];
         placed.iter().for_each(|&(node, _)| nodes[node + 1] += 1);
         (1..nodes.len()).for_each(|node| nodes[node] += nodes[node - 1]);
+        let mut newest = vec![0; 2 * pieces];
+        placed.iter().for_each(|&(node, ts)| newest[node] = ts);
+        (1..newest.len()).for_each(|node| newest[node] = newest[node].max(newest[node / 2]));
+        let newest = newest.split_off(pieces);
         let ts_of = |delete: Option<&Arc<RangeDelete>>| delete.map_or(0, |delete| delete.ts);
         let (min_ts, max_ts) = (ts_of(deletes.first()), ts_of(deletes.last()));
         Self {
@@ -66,6 +72,7 @@ impl RangeSet {
             max_ts,
             starts,
             nodes,
+            newest,
         }
     }
 
@@ -82,6 +89,9 @@ impl RangeSet {
     /// The newest delete over `piece` at or below `ts`.
     #[inline]
     pub(super) fn newest(&self, piece: usize, ts: Timestamp) -> Option<Timestamp> {
+        if self.newest[piece] <= ts {
+            return Some(self.newest[piece]).filter(|&newest| newest > 0);
+        }
         self.stamps_over(piece)
             .filter_map(|stamps| stamps[..stamps.partition_point(|&stamp| stamp <= ts)].last())
             .max()
@@ -90,6 +100,9 @@ impl RangeSet {
 
     /// The oldest delete over `piece` above `ts`.
     pub(super) fn oldest_above(&self, piece: usize, ts: Timestamp) -> Option<Timestamp> {
+        if self.newest[piece] <= ts {
+            return None;
+        }
         self.stamps_over(piece)
             .filter_map(|stamps| stamps.get(stamps.partition_point(|&stamp| stamp <= ts)))
             .min()

@@ -14,12 +14,15 @@ pub(crate) struct Rows {
     range: KeyRange,
     ts: Timestamp,
     place: Place,
+    /// What made it `Failed`.
+    failure: Result<()>,
     key: Vec<u8>,
     /// Only used going backwards, where `versions` has to move past the row.
     value: Vec<u8>,
     shadow: Option<Shadow>,
 }
 
+#[derive(Clone, Copy)]
 enum Place {
     Fresh,
     BeforeStart,
@@ -28,7 +31,7 @@ enum Place {
     /// On a row, and `versions` is on the key before it.
     Backward,
     PastEnd,
-    Failed(Box<Error>),
+    Failed,
 }
 
 impl Rows {
@@ -45,13 +48,14 @@ impl Rows {
             range,
             ts,
             place: Place::Fresh,
+            failure: Ok(()),
             key: Vec::new(),
             value: Vec::new(),
             shadow,
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn row(&self) -> Option<(&[u8], &[u8])> {
         match self.place {
             Place::Forward => self.versions.entry().map(|entry| (entry.key, entry.value)),
@@ -70,7 +74,7 @@ impl Rows {
 
     /// Makes steps give `error` until the next seek.
     pub(crate) fn fail(&mut self, error: &Error) {
-        self.place = Place::Failed(Box::new(error.clone()));
+        (self.place, self.failure) = (Place::Failed, Err(error.clone()));
     }
 
     /// Moves to the first row at or above `key`.
@@ -87,23 +91,23 @@ impl Rows {
 
     #[inline]
     pub(crate) fn next(&mut self) -> Result<()> {
-        match &self.place {
+        match self.place {
             Place::Forward => self.leave_key()?,
             Place::Backward => self.versions.seek((&self.key, 0))?,
             Place::Fresh | Place::BeforeStart => return self.seek(&[]),
             Place::PastEnd => return Ok(()),
-            Place::Failed(error) => return Err(Error::clone(error)),
+            Place::Failed => return self.failure.clone(),
         }
         self.settle_forward()
     }
 
     pub(crate) fn prev(&mut self) -> Result<()> {
-        match &self.place {
+        match self.place {
             Place::Backward => {}
             Place::Forward => self.versions.seek_before(Some(&self.key))?,
             Place::Fresh | Place::PastEnd => return self.seek_before(None),
             Place::BeforeStart => return Ok(()),
-            Place::Failed(error) => return Err(Error::clone(error)),
+            Place::Failed => return self.failure.clone(),
         }
         self.settle_backward()
     }
