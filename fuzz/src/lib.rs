@@ -1,0 +1,57 @@
+//! What the fuzz targets share: real files to start from, and the verdict on a read.
+
+use std::error::Error as AnyError;
+use std::fs;
+use std::path::Path;
+
+use mini_mvcc_lsm::testing::ignoring_checksums;
+use mini_mvcc_lsm::{Error, Options, Result, Retention};
+
+/// Runs `read` past the checksums. It may refuse the bytes, but only as damaged or too new.
+pub fn judge(read: impl FnOnce() -> Result<usize>) {
+    match ignoring_checksums(read) {
+        Ok(_) | Err(Error::Corruption { .. } | Error::UnsupportedFormat { .. }) => {}
+        Err(error) => panic!("{error}"),
+    }
+}
+
+/// Adds the files of a small database to the corpus of `target`. `to_input` gets the name and the
+/// bytes of each, and gives the input that stands for it, if any.
+pub fn seed(target: &str, to_input: impl Fn(&str, Vec<u8>) -> Option<Vec<u8>>) {
+    let corpus = Path::new(env!("CARGO_MANIFEST_DIR")).join("corpus").join(target);
+    write_seeds(&corpus, to_input).expect("cannot seed the corpus");
+}
+
+fn write_seeds(
+    corpus: &Path,
+    to_input: impl Fn(&str, Vec<u8>) -> Option<Vec<u8>>,
+) -> Result<(), Box<dyn AnyError>> {
+    fs::create_dir_all(corpus)?;
+    let dir = tempfile::tempdir()?;
+    let options = Options::new().manual_background().block_bytes(96).retention(Retention::Forever);
+    for round in 0..4 {
+        let db = options.open(dir.path())?;
+        db.ingest([("ingested/a", "1"), ("ingested/b", "")])?;
+        for number in 0..3 << round {
+            db.put(format!("key/{}", number % 5), "compressible ".repeat(number % 7))?;
+        }
+        db.delete("key/1")?;
+        db.pin(format!("round-{round}"), db.delete_range("key/2".."key/4")?)?;
+        match round {
+            1 => db.flush()?,
+            2 => db.compact()?,
+            _ => {}
+        }
+        db.put("", "only in the log")?;
+        db.close()?;
+
+        for entry in fs::read_dir(dir.path())? {
+            let entry = entry?;
+            let name = entry.file_name().to_string_lossy().into_owned();
+            if let Some(input) = to_input(&name, fs::read(entry.path())?) {
+                fs::write(corpus.join(format!("seed-{round}-{name}")), input)?;
+            }
+        }
+    }
+    Ok(())
+}

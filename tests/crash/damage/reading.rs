@@ -1,0 +1,68 @@
+//! Each read of a damaged database is right or names the damage, and `verify` names it too.
+
+use mini_mvcc_lsm::{Db, Error, Result};
+
+use super::names;
+use super::victim::{Case, Harm};
+use crate::harness::{Context, DB, Outcome, bail, ensure, text};
+use crate::sim::keys;
+
+pub fn check(case: &Case) -> Outcome {
+    let (disk, options) = case.boot();
+    let problems = options.verify(DB).during("verify")?.problems;
+    for problem in &problems {
+        unless_damaged::<()>(case, Err(problem.clone())).during("verify")?;
+    }
+    ensure!(!problems.is_empty() || case.may_look_torn(), "verify found nothing");
+
+    let Some(db) = unless_damaged(case, options.open(DB))? else {
+        ensure!(case.is_untouched_on(&disk), "the failed open changed files");
+        ensure!(!problems.is_empty(), "verify passed a database that does not open");
+        return Ok(());
+    };
+    ensure!(db.latest_ts() >= case.accountable_ts(), "opened silently at {}", db.latest_ts());
+    read_everything(case, &db)?;
+    // A compaction must not turn damage into data with good checksums.
+    unless_damaged(case, db.compact()).during("compacting")?;
+    read_everything(case, &db).during("after compacting")
+}
+
+fn read_everything(case: &Case, db: &Db) -> Outcome {
+    let (model, latest) = (&case.victim.model, db.latest_ts());
+    for ts in (db.oldest_ts()..=latest).chain(db.pins().iter().map(|pin| pin.ts)) {
+        let mut expected = model.rows_at(ts).iter().map(|(k, v)| (k.clone(), v.clone()));
+        let mut scan = db.snapshot_at(ts)?.scan(..);
+        // Every row before an error must be right too.
+        while let Some(row) = unless_damaged(case, scan.next().transpose())? {
+            let row = row.map(|(key, value)| (text(key), text(value)));
+            ensure!(row == expected.next(), "at {ts} a scan gave {row:?}");
+            if row.is_none() {
+                break;
+            }
+        }
+    }
+    for key in keys() {
+        if let Some(value) = unless_damaged(case, db.get(&key))? {
+            ensure!(value.map(text).as_ref() == model.rows_at(latest).get(&key), "{key} is wrong");
+        }
+    }
+    Ok(())
+}
+
+/// `None` for an error that points at the damage.
+fn unless_damaged<T>(case: &Case, result: Result<T>) -> Outcome<Option<T>> {
+    let error = match result {
+        Ok(value) => return Ok(Some(value)),
+        Err(Error::Stopped { cause, .. }) => *cause,
+        Err(error) => error,
+    };
+    ensure!(names(&error, &case.damage.file), "the error does not name the damage: {error}");
+    match (error, case.damage.harm) {
+        (Error::Corruption { offset, .. }, Harm::Flip { offset: flipped, .. })
+            if offset > flipped as u64 =>
+        {
+            bail!("the damage is said to start at {offset}")
+        }
+        _ => Ok(None),
+    }
+}

@@ -1,0 +1,122 @@
+//! A small database with a bit of everything, and the ways to damage it.
+
+use std::path::PathBuf;
+
+use fastrand::Rng;
+use mini_mvcc_lsm::{Durability, Options, Retention, Timestamp};
+
+use crate::disk::{Disk, Image};
+use crate::harness::{DB, Outcome};
+use crate::sim::{Model, Run, Step, Workload, commit};
+
+pub struct Victim {
+    pub image: Image,
+    pub model: Model,
+    workload: Workload,
+    closed: bool,
+}
+
+#[derive(Debug)]
+pub struct Damage {
+    pub file: PathBuf,
+    pub harm: Harm,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Harm {
+    Flip { offset: usize, bit: u8 },
+    CutTo(usize),
+    Remove,
+}
+
+pub struct Case<'a> {
+    pub victim: &'a Victim,
+    pub damage: &'a Damage,
+    image: Image,
+}
+
+impl Victim {
+    pub fn new(seed: u64, closed: bool) -> Outcome<Self> {
+        use Durability::{Buffered, Sync};
+        let (mut workload, rng) =
+            (Workload::new(seed, 30).undisturbed(), &mut Rng::with_seed(seed));
+        (workload.retention, workload.memtable_bytes) = (Retention::Forever, 16 << 10);
+        workload.steps.extend([
+            commit(rng, Sync),
+            Step::TogglePin("kept".into(), 0),
+            Step::Compact,
+        ]);
+        workload.steps.extend([commit(rng, Sync), commit(rng, Sync), Step::Flush]);
+        workload.steps.extend([Sync, Buffered, Sync, Buffered, Buffered].map(|d| commit(rng, d)));
+        let run = Run::new(&workload).complete()?;
+        if closed {
+            run.db()?.close()?;
+        }
+        let (image, model) = (run.disk.image(), run.model.clone());
+        Ok(Self { image, model, workload: workload.clone(), closed })
+    }
+
+    pub fn damages(&self, stride: usize) -> Vec<Damage> {
+        let (mut damages, mut rng) = (Vec::new(), Rng::with_seed(self.workload.seed));
+        for (file, bytes) in self.image.files_in(DB) {
+            if file.ends_with("LOCK") {
+                continue;
+            }
+            let mut harms = vec![Harm::Remove, Harm::CutTo(0), Harm::CutTo(bytes.len() - 1)];
+            for offset in (rng.usize(..stride)..bytes.len()).step_by(stride) {
+                harms.push(Harm::Flip { offset, bit: rng.u8(..8) });
+                // Every length matters in a log. Elsewhere each loses the same footer or checksum.
+                if is_log(&file) || rng.u8(..8) == 0 {
+                    harms.push(Harm::CutTo(offset));
+                }
+            }
+            damages.extend(harms.into_iter().map(|harm| Damage { file: file.clone(), harm }));
+        }
+        damages
+    }
+
+    pub fn suffer<'a>(&'a self, damage: &'a Damage) -> Outcome<Case<'a>> {
+        let mut bytes = self.image.files_in(DB).remove(&damage.file);
+        match (damage.harm, &mut bytes) {
+            (Harm::Flip { offset, bit }, Some(bytes)) => bytes[offset] ^= 1 << bit,
+            (Harm::CutTo(length), Some(bytes)) => bytes.truncate(length),
+            _ => bytes = None,
+        }
+        Ok(Case { victim: self, damage, image: self.image.with_file(&damage.file, bytes)? })
+    }
+}
+
+impl Case<'_> {
+    pub fn boot(&self) -> (Disk, Options) {
+        let disk = Disk::boot(self.image.clone(), 0);
+        let options = self.victim.workload.options(&disk);
+        (disk, options)
+    }
+
+    pub fn is_untouched_on(&self, disk: &Disk) -> bool {
+        disk.image().files_in(DB) == self.image.files_in(DB)
+    }
+
+    /// Whether no reader could tell this damage from a write that a power cut tore.
+    pub fn may_look_torn(&self) -> bool {
+        !self.victim.closed
+            && is_log(&self.damage.file)
+            && !matches!(self.damage.harm, Harm::Remove)
+    }
+
+    /// The commits above this one may go without a word.
+    pub fn accountable_ts(&self) -> Timestamp {
+        let latest = self.victim.model.acknowledged;
+        match self.damage.harm {
+            // The last two commits come after the last sync.
+            Harm::Flip { .. } if self.may_look_torn() => latest - 2,
+            // Cutting the log also takes away the records that tell of its syncs.
+            Harm::CutTo(_) if self.may_look_torn() => latest - 5,
+            _ => latest,
+        }
+    }
+}
+
+fn is_log(path: &std::path::Path) -> bool {
+    path.extension().is_some_and(|extension| extension == "wal")
+}

@@ -1,0 +1,182 @@
+//! A running machine: an image, the locks of its processes, and the controls that tests hold.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::{fmt, mem, panic};
+
+use fastrand::Rng;
+use parking_lot::Mutex;
+
+use super::faults::{Call, Fate, Fault, INJECTED, Injector, Op, injected};
+use super::image::Image;
+
+/// Clones share one disk. Booting a second disk from [`image`](Self::image) is a killed process:
+/// the locks are gone, and what was not synced is still at risk.
+#[derive(Clone)]
+pub struct Disk(pub(super) Arc<Mutex<Machine>>);
+
+/// The disk right after a call that may have changed it.
+#[derive(Clone)]
+pub struct Frame {
+    pub call: Call,
+    pub image: Image,
+    /// Whether the call was a sync that the [`SyncFilter`] refused.
+    pub was_ignored: bool,
+}
+
+/// Asked about each sync, on the thread that makes it. The disk ignores those that it refuses.
+pub type SyncFilter = Arc<dyn Fn() -> bool + Send + Sync>;
+
+pub(super) struct Machine {
+    pub image: Image,
+    pub locks: BTreeSet<PathBuf>,
+    pub rng: Rng,
+    /// Whether writes are sometimes short without any failure, as the interface allows.
+    pub splits_writes: bool,
+    sync_filter: Option<SyncFilter>,
+    has_just_ignored_a_sync: bool,
+    injector: Injector,
+    calls: Vec<Call>,
+    failed: Vec<Call>,
+    has_struck: bool,
+    frames: Option<Vec<Frame>>,
+    future: VecDeque<Image>,
+}
+
+impl Disk {
+    pub fn boot(image: Image, seed: u64) -> Self {
+        Self(Arc::new(Mutex::new(Machine {
+            image,
+            locks: BTreeSet::new(),
+            rng: Rng::with_seed(seed),
+            splits_writes: false,
+            sync_filter: None,
+            has_just_ignored_a_sync: false,
+            injector: Injector::default(),
+            calls: Vec::new(),
+            failed: Vec::new(),
+            has_struck: false,
+            frames: None,
+            future: VecDeque::new(),
+        })))
+    }
+
+    pub fn empty() -> Self {
+        Self::boot(Image::default(), 0)
+    }
+
+    pub fn image(&self) -> Image {
+        self.0.lock().image.clone()
+    }
+
+    /// Goes back to `image`, and forgets the frames that have not been taken.
+    pub fn restart_from(&self, image: Image) {
+        self.take_frames();
+        self.0.lock().image = image;
+    }
+
+    /// Keeps a [`Frame`] of each change from now on, and splits some writes so that frames show
+    /// them half done.
+    pub fn record(&self) {
+        let mut machine = self.0.lock();
+        machine.frames = Some(Vec::new());
+        machine.splits_writes = true;
+    }
+
+    pub fn frame_count(&self) -> usize {
+        self.0.lock().frames.as_ref().map_or(0, Vec::len)
+    }
+
+    pub fn take_frames(&self) -> Vec<Frame> {
+        self.0.lock().frames.as_mut().map(mem::take).unwrap_or_default()
+    }
+
+    /// Plays another process's changes: some calls find the disk a few images further on.
+    pub fn play(&self, images: impl IntoIterator<Item = Image>) {
+        self.0.lock().future = images.into_iter().collect();
+    }
+
+    pub fn images_to_play(&self) -> usize {
+        self.0.lock().future.len()
+    }
+
+    pub fn filter_syncs(&self, filter: SyncFilter) {
+        self.0.lock().sync_filter = Some(filter);
+    }
+
+    /// Strikes the first call that `trigger` picks and that `fault` applies to.
+    pub fn inject(&self, fault: Fault, trigger: impl FnMut(&Call) -> bool + Send + 'static) {
+        self.0.lock().injector = Injector::Armed(fault, Box::new(trigger));
+    }
+
+    pub fn mend(&self) {
+        self.0.lock().injector = Injector::Healthy;
+    }
+
+    pub fn has_struck(&self) -> bool {
+        self.0.lock().has_struck
+    }
+
+    pub fn calls(&self) -> Vec<Call> {
+        self.0.lock().calls.clone()
+    }
+
+    /// The calls that were made to fail since this was last asked.
+    pub fn take_failed(&self) -> Vec<Call> {
+        mem::take(&mut self.0.lock().failed)
+    }
+
+    /// Makes one call. `effect` runs unless the call fails outright.
+    pub(super) fn call<T>(
+        &self,
+        op: Op,
+        path: &Path,
+        effect: impl FnOnce(&mut Machine, Fate) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let call = Call { op, path: path.to_owned() };
+        let machine = &mut *self.0.lock();
+        machine.play_some();
+        machine.calls.push(call.clone());
+        let fate = machine.injector.fate_of(&call);
+        machine.has_struck |= fate != Fate::Succeeds;
+        if !matches!(fate, Fate::Succeeds | Fate::WritesHalf) {
+            machine.failed.push(call.clone());
+        }
+        let result = match fate {
+            Fate::Panics => panic::resume_unwind(Box::new(INJECTED.to_owned())),
+            Fate::Fails(kind) if op == Op::Sync => effect(machine, fate).and(Err(injected(kind))),
+            Fate::Fails(kind) => return Err(injected(kind)),
+            Fate::FailsAfterEffect => effect(machine, fate).and(Err(injected(ErrorKind::Other))),
+            Fate::Succeeds | Fate::WritesHalf => effect(machine, fate),
+        };
+        if let Some(frames) = machine.frames.as_mut().filter(|_| !op.only_reads()) {
+            let was_ignored = mem::take(&mut machine.has_just_ignored_a_sync);
+            frames.push(Frame { call, image: machine.image.clone(), was_ignored });
+        }
+        result
+    }
+}
+
+impl Machine {
+    pub fn honours_sync(&mut self) -> bool {
+        self.has_just_ignored_a_sync = self.sync_filter.as_ref().is_some_and(|honours| !honours());
+        !self.has_just_ignored_a_sync
+    }
+
+    fn play_some(&mut self) {
+        if !self.future.is_empty() && self.rng.u8(..6) == 0 {
+            let most = [2, 8, 32][self.rng.usize(..3)].min(self.future.len());
+            if let Some(image) = self.future.drain(..self.rng.usize(..=most)).next_back() {
+                self.image = image;
+            }
+        }
+    }
+}
+
+impl fmt::Debug for Disk {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Disk")
+    }
+}

@@ -1,0 +1,15 @@
+//! A simulated disk that can lose power and fail calls.
+//!
+//! It promises no more than [`Fs`](mini_mvcc_lsm::testing::Fs) does: syncing a file says nothing
+//! about its name, and syncing a directory says nothing about its files or its parent.
+
+mod calls;
+mod content;
+mod faults;
+mod image;
+mod machine;
+mod tests;
+
+pub use faults::{Call, Fault, INJECTED, Op};
+pub use image::{Image, Survival};
+pub use machine::{Disk, Frame};

@@ -1,0 +1,157 @@
+//! Calls that fail: each one in turn, and the cases that other engines got wrong.
+
+use std::io::ErrorKind;
+use std::ops::Range;
+
+use fastrand::Rng;
+use mini_mvcc_lsm::{Db, Error};
+
+use crate::disk::{Disk, Fault, Op, Survival};
+use crate::harness::{Context, DB, Outcome, Rows, for_seeds, rows_of, stepped_on};
+use crate::sim::{Depth, Run, Workload};
+
+fn fail_each_call(seeds: Range<u64>, steps: usize) -> Outcome {
+    use Fault::{DiskFull, Error, ErrorAfterEffect, ShortWrite};
+    for_seeds(seeds, "injected faults", |seed| {
+        let workload = Workload::new(seed, steps).undisturbed();
+        let calls = Run::new(&workload).complete()?.disk.calls();
+        let mut faults = 0;
+        for (index, call) in calls.iter().enumerate() {
+            for fault in [Error, ErrorAfterEffect, ShortWrite, DiskFull] {
+                if fault.can_strike(call.op) {
+                    fail_one_call(&workload, index, fault)
+                        .during(format_args!("{fault:?} in call {index}, {call}"))?;
+                    faults += 1;
+                }
+            }
+        }
+        Ok(faults)
+    })
+}
+
+fn fail_one_call(workload: &Workload, index: usize, fault: Fault) -> Outcome {
+    let mut rng = Rng::with_seed(index as u64);
+    let mut run = Run::new(workload);
+    run.rng = rng.fork();
+    let mut indexes = 0..;
+    run.disk.inject(fault, move |_| indexes.next() == Some(index));
+    let run = run.complete()?;
+    assert!(run.disk.has_struck());
+    run.model.check(&run.db()?)?;
+
+    // Power fails soon after the fault, and at the very end.
+    let earlier = run.disk.calls()[..index].iter().filter(|call| !call.op.only_reads()).count();
+    let last = run.cuts.len() - 1;
+    for at in [earlier + rng.usize(..4), earlier + rng.usize(4..30), last] {
+        run.cuts[at.min(last)].check(workload, Some(Survival::Random), Depth::Once, &mut rng)?;
+    }
+    Ok(())
+}
+
+#[test]
+fn any_one_call_can_fail_without_a_lost_commit_or_a_wrong_answer() -> Outcome {
+    fail_each_call(0..3, 30)
+}
+
+#[test]
+#[ignore = "long run"]
+fn long_any_one_call_can_fail() -> Outcome {
+    fail_each_call(100..112, 50)
+}
+
+/// A database that holds `before`.
+fn started() -> Outcome<(Disk, Db)> {
+    let disk = Disk::empty();
+    let db = stepped_on(&disk).open(DB)?;
+    db.put("before", "")?;
+    Ok((disk, db))
+}
+
+fn keys_after_power_cut(disk: &Disk, survival: Survival) -> Outcome<Vec<String>> {
+    let image = disk.image().after_power_cut(survival, &mut Rng::with_seed(0));
+    let rows: Rows = rows_of(stepped_on(&Disk::boot(image, 0)).open(DB)?.scan(..))?;
+    Ok(rows.into_keys().collect())
+}
+
+#[test]
+fn commits_after_a_half_written_record_survive() -> Outcome {
+    let (disk, db) = started()?;
+    disk.inject(Fault::ShortWrite, |call| call.is(Op::Write, ".wal"));
+    assert!(db.put("torn", "x".repeat(100)).is_err());
+    assert!(matches!(db.put("refused", ""), Err(Error::Stopped { .. })));
+    db.resume()?;
+    db.put("later", "")?;
+    assert_eq!(keys_after_power_cut(&disk, Survival::Nothing)?, ["before", "later"]);
+    Ok(())
+}
+
+#[test]
+fn a_commit_whose_sync_failed_is_unknown_and_unseen_and_the_log_is_not_synced_again() -> Outcome {
+    let (disk, db) = started()?;
+    disk.inject(Fault::Error, |call| call.is(Op::Sync, ".wal"));
+    assert!(matches!(db.put("doubtful", ""), Err(Error::CommitUnknown { ts: 2, .. })));
+    assert_eq!((db.get("doubtful")?, db.latest_ts(), db.durable_ts()), (None, 1, 1));
+
+    let (failed, calls) = (disk.take_failed(), disk.calls().len());
+    assert!(matches!(db.sync(), Err(Error::Stopped { .. })));
+    db.resume()?;
+    db.put("later", "")?;
+    assert!(!disk.calls()[calls..].contains(&failed[0]));
+    let seen: Vec<_> = rows_of(db.scan(..))?.into_keys().collect();
+    assert_eq!(keys_after_power_cut(&disk, Survival::Nothing)?, seen);
+    Ok(())
+}
+
+#[test]
+fn a_manifest_that_arrives_though_its_sync_failed_finds_its_files() -> Outcome {
+    for (op, name) in [(Op::Sync, "MANIFEST.tmp"), (Op::Rename, "MANIFEST"), (Op::SyncDir, DB)] {
+        for spared in 0..3 {
+            let (disk, db) = started()?;
+            db.flush()?;
+            db.put("second", "")?;
+            let mut seen = 0..;
+            disk.inject(Fault::ErrorAfterEffect, move |call| {
+                call.is(op, name) && seen.next() == Some(spared)
+            });
+            assert!(db.compact().is_err(), "{op:?} {spared}");
+            drop(db);
+            for survival in [Survival::Nothing, Survival::NamesOnly] {
+                assert_eq!(keys_after_power_cut(&disk, survival)?, ["before", "second"]);
+            }
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn reads_go_on_while_the_disk_is_full_and_writes_resume_once_it_is_freed() -> Outcome {
+    let (disk, db) = started()?;
+    disk.inject(Fault::DiskFull, |call| call.is(Op::Write, ".sst"));
+    assert!(db.flush().is_err());
+    let Err(Error::Stopped { cause, .. }) = db.put("refused", "") else { panic!("writes go on") };
+    assert!(matches!(*cause, Error::Io { cause, .. } if cause.kind() == ErrorKind::StorageFull));
+    assert!(db.resume().is_err());
+    assert!(db.get("before")?.is_some());
+
+    disk.mend();
+    db.resume()?;
+    db.put("later", "")?;
+    db.close()?;
+    assert_eq!(keys_after_power_cut(&disk, Survival::Nothing)?, ["before", "later"]);
+    Ok(())
+}
+
+#[test]
+fn a_recovery_that_keeps_failing_on_a_full_disk_adds_no_files() -> Outcome {
+    let (disk, _killed) = started()?;
+    let disk = Disk::boot(disk.image(), 0);
+    let file_counts = [(); 10].map(|()| {
+        disk.inject(Fault::DiskFull, |call| call.is(Op::Write, ".sst"));
+        assert!(stepped_on(&disk).open(DB).is_err());
+        disk.image().files_in(DB).len()
+    });
+    assert_eq!(file_counts, [file_counts[0]; 10]);
+    disk.mend();
+    assert!(stepped_on(&disk).open(DB)?.get("before")?.is_some());
+    Ok(())
+}

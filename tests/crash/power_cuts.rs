@@ -1,0 +1,118 @@
+//! A crash after every call that changes the disk.
+
+use std::ops::Range;
+
+use fastrand::Rng;
+use mini_mvcc_lsm::Strategy;
+
+use crate::disk::{Disk, Op};
+use crate::harness::{Context, DB, Outcome, for_seeds, stepped_on};
+use crate::sim::{Cut, Depth, Run, Workload};
+
+const QUICK_SEEDS: Range<u64> = 0..6;
+const QUICK_STEPS: usize = 80;
+
+fn crash_everywhere(seeds: Range<u64>, steps: usize, depth: Depth) -> Outcome {
+    for_seeds(seeds, "recoveries", |seed| {
+        let (workload, mut rng) = (Workload::new(seed, steps), Rng::with_seed(seed));
+        let cuts = Run::new(&workload).complete()?.cuts;
+        let check = |(index, cut): (usize, &Cut)| {
+            cut.check_every_way(&workload, depth, &mut rng).during(format_args!("cut {index}"))
+        };
+        cuts.iter().enumerate().map(check).sum()
+    })
+}
+
+#[test]
+fn a_crash_at_any_call_leaves_whole_commits_and_every_durable_one() -> Outcome {
+    crash_everywhere(QUICK_SEEDS, QUICK_STEPS, Depth::Once)
+}
+
+#[test]
+fn the_quick_workloads_reach_every_kind_of_work() -> Outcome {
+    let (mut steps, mut calls, mut strategies) = (String::new(), Vec::new(), Vec::new());
+    for seed in QUICK_SEEDS {
+        let workload = Workload::new(seed, QUICK_STEPS);
+        let run = Run::new(&workload).complete()?;
+        steps += &format!("{:?}", workload.steps);
+        calls.extend(run.disk.calls());
+        strategies.extend(run.compacted_by);
+    }
+    let kinds = "Buffered DeleteRange Ingest Flush Compact Collect TogglePin Retain Checkpoint Salvage Reopen Kill PowerCut Break";
+    for kind in kinds.split(' ') {
+        assert!(steps.contains(kind), "{kind}");
+    }
+    assert!(strategies.contains(&Strategy::Leveled) && strategies.contains(&Strategy::Tiered));
+    // A closed log is appended to, and a log that was filled with zeros is cut back on closing.
+    for op in [Op::OpenWritable, Op::Truncate] {
+        assert!(calls.iter().any(|call| call.is(op, ".wal")), "{op:?}");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_second_crash_at_any_call_of_recovery_loses_nothing_more() -> Outcome {
+    crash_everywhere(6..7, 14, Depth::AlsoInRecovery)
+}
+
+#[test]
+fn crashes_and_failures_one_after_another_lose_nothing() -> Outcome {
+    for_seeds(1000..1050, "steps", survive_long_workload)
+}
+
+#[test]
+#[ignore = "long run"]
+fn long_a_crash_at_any_call() -> Outcome {
+    crash_everywhere(100..130, 100, Depth::Once)
+}
+
+#[test]
+#[ignore = "long run"]
+fn long_a_second_crash_at_any_call_of_recovery() -> Outcome {
+    crash_everywhere(200..206, 40, Depth::AlsoInRecovery)
+}
+
+#[test]
+#[ignore = "long run"]
+fn long_crashes_and_failures_one_after_another() -> Outcome {
+    for_seeds(2000..4000, "steps", survive_long_workload)
+}
+
+fn survive_long_workload(seed: u64) -> Outcome<usize> {
+    let workload = Workload::new(seed, 150);
+    let run = Run::new(&workload).complete()?;
+    run.model.check(&run.db()?)?;
+    Ok(workload.steps.len())
+}
+
+#[test]
+fn a_seed_replays_the_same_calls_and_bytes() -> Outcome {
+    let workload = Workload::new(3, 200);
+    let [first, second] = [(); 2].map(|()| Run::new(&workload).complete());
+    let (first, second) = (first?.disk, second?.disk);
+    assert!(first.calls().iter().any(|call| call.op == Op::Remove));
+    assert!(first.calls() == second.calls());
+    assert!(first.image().files_in(DB) == second.image().files_in(DB));
+    Ok(())
+}
+
+#[test]
+fn records_inside_a_torn_value_are_not_taken_for_the_logs_own() -> Outcome {
+    let log_of = |disk: &Disk| {
+        let mut files = disk.image().files_in(DB).into_iter();
+        files.find(|(path, _)| path.extension().is_some_and(|kind| kind == "wal")).unwrap()
+    };
+    let (other, disk) = (Disk::empty(), Disk::empty());
+    let (other_db, db) = (stepped_on(&other).open(DB)?, stepped_on(&disk).open(DB)?);
+    for number in 0..20 {
+        other_db.put("key", number.to_string())?;
+    }
+    db.put("key", "synced")?;
+    db.put("a copy of another log", log_of(&other).1)?;
+
+    let (path, mut log) = log_of(&disk);
+    log.pop();
+    let db = stepped_on(&Disk::boot(disk.image().with_file(&path, Some(log))?, 0)).open(DB)?;
+    assert_eq!((db.latest_ts(), db.get("key")?), (1, Some("synced".into())));
+    Ok(())
+}

@@ -1,0 +1,143 @@
+//! Read-only handles beside a writer.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+
+use fastrand::Rng;
+use mini_mvcc_lsm::{Db, Durability, Error, Options, Snapshot};
+
+use crate::child::Writer;
+use crate::disk::{Disk, Op};
+use crate::harness::{DB, Outcome, Rows, ensure, for_seeds, join, options_on, rows_of, stepped_on};
+use crate::load::{self, Counts};
+use crate::sim::{Run, Workload};
+
+/// `None` if the writer has removed a file that the call needed.
+fn unless_stale<T>(result: mini_mvcc_lsm::Result<T>) -> Outcome<Option<T>> {
+    match result {
+        Err(Error::Stale { .. }) => Ok(None),
+        result => Ok(Some(result?)),
+    }
+}
+
+fn rows_unless_stale(snapshot: &Snapshot) -> Outcome<Option<Rows>> {
+    unless_stale(rows_of(snapshot.scan(..)))
+}
+
+/// Replays a recorded writer, so that its changes land between any two calls of the reader.
+fn read_beside_a_replayed_writer(seed: u64) -> Outcome<usize> {
+    let (workload, mut rng) = (Workload::new(seed, 120).undisturbed(), Rng::with_seed(seed));
+    let Run { cuts, model, .. } = Run::new(&workload).complete()?;
+    let created =
+        cuts.iter().position(|cut| cut.frame.call.is(Op::Rename, "MANIFEST")).unwrap_or(0);
+    let disk = Disk::boot(cuts[created].frame.image.clone(), seed);
+    disk.play(cuts[created + 1..].iter().map(|cut| cut.frame.image.clone()));
+    let options = workload.options(&disk).read_only(true).cache_bytes([0, 1 << 20][rng.usize(..2)]);
+
+    let (mut reader, mut held, mut reads) = (None::<Db>, Vec::new(), 0);
+    loop {
+        let left = disk.images_to_play();
+        let promised = cuts[cuts.len() - 1 - left].model.acknowledged;
+        let caught_up = match reader.clone().filter(|_| rng.u8(..4) > 0) {
+            Some(db) => unless_stale(db.refresh())?.map(|_| db),
+            None => unless_stale(options.open(DB))?,
+        };
+        let Some(db) = caught_up else {
+            ensure!(left > 0, "stale beside an idle writer");
+            continue;
+        };
+        let latest = db.latest_ts();
+        ensure!(latest >= promised, "caught up to {latest}, but {promised} was acknowledged");
+        held.extend([db.snapshot(), db.snapshot_at(rng.u64(db.oldest_ts()..=latest))?]);
+        while held.len() > 2 {
+            let snapshot = held.swap_remove(rng.usize(..held.len()));
+            if let Some(rows) = rows_unless_stale(&snapshot)? {
+                ensure!(rows == *model.rows_at(snapshot.ts()), "wrong rows at {}", snapshot.ts());
+                reads += 1;
+            }
+        }
+        if let Some(report) = rng.bool().then(|| unless_stale(options.verify(DB))).transpose()? {
+            ensure!(report.iter().all(|report| report.is_ok()), "verify found {report:?}");
+        }
+        if left == 0 {
+            model.check(&db)?;
+            break;
+        }
+        reader = Some(db);
+    }
+    drop((reader, held));
+    let writes: Vec<_> = disk.calls().into_iter().filter(|call| !call.op.only_reads()).collect();
+    ensure!(writes.is_empty(), "the reader made the calls {writes:?}");
+    Ok(reads)
+}
+
+#[test]
+fn a_reader_is_right_or_stale_and_writes_nothing_wherever_the_writer_cuts_in() -> Outcome {
+    for_seeds(0..60, "reads", read_beside_a_replayed_writer)
+}
+
+#[test]
+#[ignore = "long run"]
+fn long_a_reader_beside_a_replayed_writer() -> Outcome {
+    for_seeds(100..2100, "reads", read_beside_a_replayed_writer)
+}
+
+/// Catches up and reads, and says whether the writer let it.
+fn follow(reader: &Db, promised: Counts) -> Outcome<bool> {
+    let before = reader.latest_ts();
+    let Some(latest) = unless_stale(reader.refresh())? else { return Ok(false) };
+    ensure!(latest >= before, "went back from {before} to {latest}");
+    let Some(rows) = rows_unless_stale(&reader.snapshot())? else { return Ok(false) };
+    let counts = load::check_rows(&rows, promised)?;
+    ensure!(counts.iter().sum::<u64>() == latest, "at {latest} there are {counts:?} commits");
+    Ok(true)
+}
+
+#[test]
+fn a_reader_follows_busy_threads_in_its_own_process() -> Outcome {
+    let (disk, done) = (Disk::empty(), AtomicBool::new(false));
+    let db = load::tiny(options_on(&disk)).open(DB)?;
+    let reader = options_on(&disk).read_only(true).max_open_files(2).open(DB)?;
+    thread::scope(|scope| {
+        let following = scope.spawn(|| {
+            while !done.load(Ordering::Relaxed) {
+                follow(&reader, Counts::default())?;
+                let problems = db.verify()?.problems;
+                ensure!(problems.is_empty(), "verify found {problems:?}");
+            }
+            Ok(())
+        });
+        let written = load::on_each_writer(&db, |writer, _| {
+            (1..=400).try_for_each(|n| load::commit(&db, writer, n, Durability::Sync).map(drop))
+        });
+        done.store(true, Ordering::Relaxed);
+        written?.into_iter().collect::<Result<(), _>>()?;
+        join::<Outcome>(following)
+    })?;
+    db.close()?;
+    assert!(follow(&reader, [400; load::WRITERS])?);
+    Ok(())
+}
+
+#[test]
+fn a_reader_follows_a_busy_writer_in_another_process() -> Outcome {
+    let dir = tempfile::tempdir()?;
+    let mut writer = Writer::spawn(dir.path(), Durability::Buffered)?;
+    writer.wait_for_commits(1)?;
+    let reader = Options::new().read_only(true).open(dir.path())?;
+    assert!(matches!(reader.put("a", "1"), Err(Error::ReadOnly)));
+    let mut reads = 0;
+    while reads < 100 {
+        writer.wait_for_commits(10)?;
+        reads += usize::from(follow(&reader, writer.acknowledged)?);
+    }
+    assert!(follow(&reader, writer.kill()?)?);
+    Ok(())
+}
+
+#[test]
+fn a_reader_creates_nothing_where_there_is_no_database() {
+    let disk = Disk::empty();
+    assert!(matches!(stepped_on(&disk).read_only(true).open(DB), Err(Error::NoDatabase { .. })));
+    assert!(disk.calls().iter().all(|call| call.op.only_reads()));
+}

@@ -1,0 +1,250 @@
+//! Runs a workload, keeps the model in step, and notes each moment at which power could fail.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use fastrand::Rng;
+use mini_mvcc_lsm::{Db, Durability, Error, Options, Strategy, Timestamp, WriteBatch};
+
+use super::cut::{Backup, Cut};
+use super::failure;
+use super::model::Model;
+use super::workload::{Step, Workload, Write};
+use crate::disk::{Disk, Image, Survival};
+use crate::harness::{Context, DB, Failure, Outcome, ensure};
+
+pub struct Run<'a> {
+    pub workload: &'a Workload,
+    pub disk: Disk,
+    pub model: Model,
+    pub cuts: Vec<Cut>,
+    /// The strategy behind each background compaction.
+    pub compacted_by: Vec<Strategy>,
+    pub(super) db: Option<Db>,
+    /// Chooses where to crash, and how to recover from a failure.
+    pub rng: Rng,
+    /// Where the cuts of the last action that changed the disk begin.
+    last_action: usize,
+    backup: Option<Backup>,
+    actions: u64,
+}
+
+impl<'a> Run<'a> {
+    pub fn new(workload: &'a Workload) -> Self {
+        let disk = Disk::boot(Default::default(), workload.seed);
+        disk.record();
+        let (model, rng) = (Model::new(workload.retention), Rng::with_seed(workload.seed));
+
+        Self {
+            workload,
+            disk,
+            model,
+            cuts: Vec::new(),
+            compacted_by: Vec::new(),
+            db: None,
+            rng,
+            last_action: 0,
+            backup: None,
+            actions: 0,
+        }
+    }
+
+    /// Creates the database and takes every step, recovering from injected failures on the way. The
+    /// database stays open.
+    pub fn complete(mut self) -> Outcome<Self> {
+        let creation = Step::Reopen(self.workload.strategy);
+        for (index, step) in [&creation].into_iter().chain(&self.workload.steps).enumerate() {
+            let result = self.take(step);
+            failure::recover(&mut self, step, result)
+                .during(format_args!("step {index}, {:.60}", format!("{step:?}")))?;
+        }
+        Ok(self)
+    }
+
+    pub fn db(&self) -> Outcome<Db> {
+        self.db.clone().ok_or_else(|| Failure("the database is not open".into()))
+    }
+
+    fn options(&self) -> Options {
+        self.workload.options(&self.disk)
+    }
+
+    fn take(&mut self, step: &Step) -> Outcome {
+        match step {
+            Step::Reopen(strategy) => self.close().and_then(|()| self.open(Some(*strategy))),
+            Step::Salvage => {
+                self.close()?;
+                self.back_up(|run, path| {
+                    let report = run.options().salvage(DB, path)?;
+                    // A file that could not be read is a loss, and the copy then promises less.
+                    run.backup.take_if(|_| !report.losses.is_empty());
+                    ensure!(report.losses.is_empty(), "salvage lost {:?}", report.losses);
+                    Ok(report.latest_ts)
+                })?;
+                self.open(None)
+            }
+            Step::Checkpoint => self.back_up(|run, path| Ok(run.db()?.checkpoint(path)?)),
+            Step::Kill | Step::PowerCut => {
+                let cut = &self.cuts[self.rng.usize(self.last_action..self.cuts.len())];
+                let image = cut.frame.image.clone();
+                (self.model, self.backup) = (Model::clone(&cut.model), cut.backup.clone());
+                self.crash(image, matches!(step, Step::PowerCut))
+            }
+            &Step::Break(fault, mut calls) => {
+                self.disk.inject(fault, move |call| {
+                    calls = calls.saturating_sub(usize::from(!call.op.only_reads()));
+                    calls == 0
+                });
+                Ok(())
+            }
+            _ => self.act(|run| run.call(&run.db()?, step)),
+        }
+    }
+
+    fn call(&mut self, db: &Db, step: &Step) -> Outcome {
+        let latest = self.model.acknowledged;
+        let time = UNIX_EPOCH + Duration::from_secs(self.actions);
+        match step {
+            Step::Commit(writes, durability) => {
+                let mut batch = WriteBatch::new();
+                for write in writes {
+                    match write {
+                        Write::Put(key, value) => batch.put(key, value),
+                        Write::Delete(key) => batch.delete(key),
+                        Write::DeleteRange(start, end) => batch.delete_range(start..end),
+                    };
+                }
+                batch.durability(*durability).time(time);
+                self.note_commit(db.write(batch), writes, time, *durability)?;
+            }
+            Step::Ingest(rows) => {
+                let (mut ingest, mut writes) = (db.begin_ingest()?, Vec::new());
+                for (key, value) in rows.iter().cloned() {
+                    match &value {
+                        Some(value) => ingest.put(&key, value)?,
+                        None => ingest.delete(&key)?,
+                    }
+                    writes.push(value.map_or(Write::Delete(key.clone()), |v| Write::Put(key, v)));
+                }
+                ingest.time(time);
+                self.note_commit(ingest.commit(), &writes, time, Durability::Sync)?;
+            }
+            Step::Sync => db.sync().map(|()| self.model.durable = latest)?,
+            Step::Flush => db.flush().map(|()| self.model.durable = latest)?,
+            Step::Work => {
+                let before = db.stats();
+                db.step()?;
+                self.compacted_by.extend(
+                    (db.stats().compactions > before.compactions).then_some(before.strategy),
+                );
+            }
+            Step::Compact => db.compact()?,
+            Step::Reclaim => db.reclaim()?,
+            Step::Collect(keep) => {
+                self.model.give_up_history_before(latest.saturating_sub(*keep));
+                db.gc_before(latest.saturating_sub(*keep))?;
+            }
+            Step::TogglePin(name, _) if self.model.settings().pins.contains_key(name) => {
+                self.model.propose(|settings| settings.pins.retain(|pinned, _| pinned != name));
+                db.unpin(name).map(|_| self.model.confirm_proposal())?;
+            }
+            Step::TogglePin(name, back) => {
+                let ts = latest.saturating_sub(*back).max(db.oldest_ts());
+                self.model.propose(|settings| settings.pins.extend([(name.clone(), ts)]));
+                db.pin(name, ts).map(|()| self.model.confirm_proposal())?;
+            }
+            Step::Retain(retention) => {
+                self.model.propose(|settings| settings.retention = *retention);
+                db.set_retention(*retention).map(|()| self.model.confirm_proposal())?;
+            }
+            _ => self.model = self.model.check(db)?,
+        }
+        Ok(())
+    }
+
+    fn note_commit(
+        &mut self,
+        result: mini_mvcc_lsm::Result<Timestamp>,
+        writes: &[Write],
+        time: SystemTime,
+        durability: Durability,
+    ) -> Outcome {
+        if let Ok(ts) | Err(Error::CommitUnknown { ts, .. }) = result {
+            let latest = self.model.acknowledged;
+            ensure!(ts == latest + 1, "the commit after {latest} got the timestamp {ts}");
+            self.model.attempt(ts, writes, time);
+            self.model.unknown = result.is_err().then_some(ts);
+        }
+        self.model.acknowledged = result?;
+        if durability == Durability::Sync {
+            self.model.durable = self.model.acknowledged;
+        }
+        Ok(())
+    }
+
+    fn back_up(&mut self, copy: impl FnOnce(&mut Self, &Path) -> Outcome<Timestamp>) -> Outcome {
+        let path = PathBuf::from(format!("/backups/{}", self.actions));
+        let model = Arc::new(self.model.clone());
+        self.backup = Some(Backup { path: path.clone(), model: model.clone(), finished: false });
+        self.act(|run| {
+            let ts = copy(run, &path)?;
+            ensure!(ts == model.acknowledged, "the copy ends at {ts}, not {}", model.acknowledged);
+            run.backup = Some(Backup { path, model, finished: true });
+            Ok(())
+        })
+    }
+
+    pub(super) fn open(&mut self, strategy: Option<Strategy>) -> Outcome {
+        let options = strategy.into_iter().fold(self.options(), Options::strategy);
+        self.act(|run| {
+            let db = run.db.insert(options.open(DB)?);
+            run.model = run.model.check(db)?;
+            Ok(())
+        })
+    }
+
+    pub(super) fn close(&mut self) -> Outcome {
+        let Some(db) = self.db.take() else { return Ok(()) };
+        self.act(|run| Ok(db.close().map(|()| run.model.durable = run.model.acknowledged)?))
+    }
+
+    /// Abandons the open database without closing it, and opens the one in `image`.
+    pub(super) fn crash(&mut self, mut image: Image, loses_power: bool) -> Outcome {
+        if loses_power {
+            image = image.after_power_cut(Survival::Random, &mut self.rng);
+            self.model = self.model.after_power_cut();
+        }
+        self.disk.mend();
+        // What this close writes is undone by the restart.
+        self.db = None;
+        self.disk.restart_from(image);
+        self.open(None)
+    }
+
+    /// Runs `action` and notes a cut after each change that it makes to the disk. The last cut is
+    /// also the moment after it returns, so that one is held to everything it promised.
+    pub(super) fn act(&mut self, action: impl FnOnce(&mut Self) -> Outcome) -> Outcome {
+        let (before, backup_before) = (self.model.clone(), self.backup.clone());
+        self.actions += 1;
+        let result = action(self);
+        if let Some(db) = &self.db {
+            self.model.durable = self.model.durable.max(db.durable_ts());
+        }
+
+        let frames = self.disk.take_frames();
+        if !frames.is_empty() {
+            self.last_action = self.cuts.len();
+        }
+        let model = Arc::new(self.model.on_the_way_from(&before));
+        self.cuts.extend(frames.into_iter().map(|frame| Cut {
+            frame,
+            model: model.clone(),
+            backup: self.backup.as_ref().and(backup_before.clone()),
+        }));
+        if let Some(last) = self.cuts.last_mut() {
+            (last.model, last.backup) = (Arc::new(self.model.clone()), self.backup.clone());
+        }
+        result
+    }
+}
