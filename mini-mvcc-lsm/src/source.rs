@@ -18,8 +18,9 @@ pub(crate) trait Source {
     /// No version in it is newer than this.
     fn max_ts(&self) -> Timestamp;
 
-    /// A key before which no version from here on is at `ts` or above; `None` if none is at all.
-    fn next_newer(&self, ts: Timestamp) -> Result<Option<Vec<u8>>> {
+    /// A key in the direction of travel, short of which every version is older than `ts`. `None` if
+    /// all that lie that way are.
+    fn next_newer(&self, ts: Timestamp, _forward: bool) -> Result<Option<Vec<u8>>> {
         Ok(self.entry().filter(|_| self.max_ts() >= ts).map(|entry| entry.key.to_vec()))
     }
 

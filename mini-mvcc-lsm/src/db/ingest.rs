@@ -40,7 +40,8 @@ impl Db {
     pub fn begin_ingest(&self) -> Result<Ingest> {
         self.engine.writer()?;
         self.engine.health.check_writable()?;
-        let run = RunWriter::new(self.engine.tables.clone(), self.engine.config.sizes().table);
+        let mut run = RunWriter::new(self.engine.tables.clone(), self.engine.config.sizes().table);
+        run.use_helper = self.engine.config.background_threads;
         Ok(Ingest { engine: self.engine.clone(), run: Ok(run), time: None })
     }
 }

@@ -46,8 +46,8 @@ impl Source for Leaf {
         each_kind!(self, source => source.prev())
     }
 
-    fn next_newer(&self, ts: Timestamp) -> Result<Option<Vec<u8>>> {
-        each_kind!(self, source => source.next_newer(ts))
+    fn next_newer(&self, ts: Timestamp, forward: bool) -> Result<Option<Vec<u8>>> {
+        each_kind!(self, source => source.next_newer(ts, forward))
     }
 
     fn max_ts(&self) -> Timestamp {

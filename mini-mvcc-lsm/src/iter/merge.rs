@@ -4,7 +4,7 @@ use std::cmp::Ordering;
 
 use crate::error::Result;
 use crate::key::{Entry, Position, Timestamp, compare_positions, first_of};
-use crate::range::KeyRange;
+use crate::range::{KeyRange, successor};
 use crate::source::Source;
 
 /// Skipping this few versions is quicker by stepping than by a seek.
@@ -80,15 +80,14 @@ impl<S: Source> Merge<S> {
         for Node { source: index, .. } in std::mem::take(&mut self.heap) {
             let source = &mut self.sources[index];
             if let Some(entry) = source.entry().filter(|entry| range.contains(entry.key)) {
-                if self.forward {
-                    let newer = source.next_newer(ts)?;
-                    match [newer.as_deref(), range.end()].into_iter().flatten().min() {
-                        Some(key) if key > entry.key => source.seek(first_of(key))?,
-                        Some(_) => {}
-                        None => continue,
-                    }
-                } else if source.max_ts() < ts {
-                    source.seek_before(Some(range.start()))?;
+                let newer = source.next_newer(ts, self.forward)?.filter(|key| range.contains(key));
+                match (self.forward, newer, range.end()) {
+                    (_, Some(key), _) if key == entry.key => {}
+                    (true, Some(key), _) => source.seek(first_of(&key))?,
+                    (true, None, Some(end)) => source.seek(first_of(end))?,
+                    (true, None, None) => continue,
+                    (false, Some(key), _) => source.seek_before(Some(&successor(&key)))?,
+                    (false, None, _) => source.seek_before(Some(range.start()))?,
                 }
             }
             self.heap

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::error::Result;
 use crate::key::{Entry, Position, Timestamp, compare_keys};
-use crate::range::KeyRange;
+use crate::range::{KeyRange, successor};
 use crate::search::SortedKeys;
 use crate::source::Source;
 use crate::table::{ReadPlan, Table, TableCursor};
@@ -153,7 +153,7 @@ impl Source for RunCursor {
         self.enter((self.bounds.start..self.index).rev(), |cursor| cursor.seek_before(None))
     }
 
-    fn next_newer(&self, ts: Timestamp) -> Result<Option<Vec<u8>>> {
+    fn next_newer(&self, ts: Timestamp, forward: bool) -> Result<Option<Vec<u8>>> {
         let Some(entry) = self.entry() else { return Ok(None) };
         let plan = ReadPlan { after: self.plan.after.max(ts.saturating_sub(1)), ..self.plan };
         let mut scout = Self {
@@ -163,7 +163,11 @@ impl Source for RunCursor {
             cursor: None,
             index: 0,
         };
-        scout.seek(entry.position())?;
+        if forward {
+            scout.seek(entry.position())
+        } else {
+            scout.seek_before(Some(&successor(entry.key)))
+        }?;
         Ok(scout.entry().map(|entry| entry.key.to_vec()))
     }
 

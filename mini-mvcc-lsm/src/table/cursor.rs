@@ -114,17 +114,21 @@ impl TableCursor {
         Ok(None)
     }
 
-    /// Moves to the last entry before this block.
+    /// Moves to the last entry of the last block before this one that the plan does not pass over.
     fn enter_before(&mut self, segment: usize, number: usize) -> Result<()> {
-        if number > 0 {
-            self.enter(segment, number - 1, BlockCursor::seek_last)
-        } else if segment > 0 {
-            let last = self.blocks_of(segment - 1)?.slots.len() - 1;
-            self.enter(segment - 1, last, BlockCursor::seek_last)
-        } else {
-            self.block = None;
-            Ok(())
+        let plan = self.plan;
+        for earlier in (0..segment + usize::from(number > 0)).rev() {
+            if plan.wants_frame(&self.table.root()?.segments.slots[earlier]) {
+                let blocks = &self.blocks_of(earlier)?.slots;
+                let end = if earlier == segment { number } else { blocks.len() };
+                if let Some(number) = blocks[..end].iter().rposition(|slot| plan.wants_frame(slot))
+                {
+                    return self.enter(earlier, number, BlockCursor::seek_last);
+                }
+            }
         }
+        self.block = None;
+        Ok(())
     }
 
     #[cold]
@@ -173,8 +177,11 @@ impl Source for TableCursor {
         let Some((end, segment)) = end.zip(segment).filter(|&(_, segment)| segment < count) else {
             return self.enter_before(count, 0);
         };
-        let blocks = self.blocks_of(segment)?;
+        let (plan, blocks) = (self.plan, self.blocks_of(segment)?);
         let number = blocks.find(first_of(end)).min(blocks.slots.len() - 1);
+        if !plan.wants_frame(&blocks.slots[number]) {
+            return self.enter_before(segment, number);
+        }
         self.enter(segment, number, |block| block.seek(first_of(end)))?;
         self.prev()
     }

@@ -23,6 +23,11 @@ impl TsRange {
     pub(super) fn include(&mut self, ts: Timestamp) {
         (self.min, self.max) = (self.min.min(ts), self.max.max(ts));
     }
+
+    pub(super) fn cover(&mut self, other: Self) {
+        self.include(other.min);
+        self.include(other.max);
+    }
 }
 
 /// What an index knows of one frame, apart from its last key.
@@ -106,9 +111,11 @@ pub(super) struct Segment {
 }
 
 impl Segment {
-    pub(super) fn encode(out: &mut Vec<u8>, index: &[u8], filter: &Filter) {
+    pub(super) fn encode(index: &[u8], filter: &Filter) -> Vec<u8> {
+        let mut out = Vec::new();
         out.put_field(INDEX, |out| out.extend_from_slice(index));
         out.put_field(FILTER, |out| filter.encode(out));
+        out
     }
 
     pub(super) fn decode(bytes: &[u8]) -> Decoded<Self> {

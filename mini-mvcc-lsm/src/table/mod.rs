@@ -13,8 +13,10 @@ mod cursor;
 mod frame;
 mod index;
 mod meta;
+mod output;
 mod reader;
 mod root;
+mod sink;
 mod writer;
 
 use std::path::Path;

@@ -26,10 +26,12 @@ pub(super) struct Root {
 }
 
 impl Root {
-    pub(super) fn encode(out: &mut Vec<u8>, meta: &TableMeta, segments: &[u8]) {
+    pub(super) fn encode(meta: &TableMeta, segments: &[u8]) -> Vec<u8> {
+        let mut out = Vec::new();
         out.put_field(META, |out| meta.encode(out));
         out.put_field(SEGMENTS, |out| out.extend_from_slice(segments));
         out.put_field(HASH, |out| out.put_varint(HASH_ID));
+        out
     }
 
     pub(super) fn encode_footer(out: &mut Vec<u8>, root: Extent) {

@@ -1,62 +1,53 @@
-//! Writing tables.
+//! Turning sorted versions into tables.
 
 use std::sync::Arc;
 
 use super::block_builder::BlockBuilder;
-use super::frame::{Extent, FrameEncoder};
-use super::index::{Index, Segment, TsRange};
-use super::root::{MAGIC, Root};
+use super::index::TsRange;
+use super::output::{Draft, DraftBlock, Output};
+use super::sink::{Finishing, Sink};
 use super::{Role, Table, TableMeta, Tables};
 use crate::error::Result;
-use crate::filter::{Filter, HashedKey};
-use crate::fs::{FileKind, Handle, StoredFile};
+use crate::filter::HashedKey;
+use crate::fs::FileKind;
 use crate::key::{Entry, Timestamp};
 
 const BLOCKS_PER_SEGMENT: usize = 64;
-const WRITE_BUFFER_BYTES: usize = 256 << 10;
+/// Large values end a segment early, since it is put together in memory.
+const MOST_SEGMENT_BYTES: usize = 1 << 20;
 
 /// Writes one table. Dropped unfinished, it leaves nothing behind.
 pub(crate) struct TableWriter {
-    tables: Tables,
-    output: Output,
+    sink: Sink,
     meta: TableMeta,
+    block_bytes: usize,
+    segment_bytes: usize,
     block: BlockBuilder,
     block_times: TsRange,
-    /// The index and the key hashes of the segment in the making.
-    block_index: Vec<u8>,
-    hashes: Vec<u64>,
-    blocks: usize,
-    segment_times: TsRange,
-    segment_index: Vec<u8>,
-    table_times: TsRange,
+    draft: Draft,
 }
 
 impl TableWriter {
     pub(crate) fn create(tables: &Tables, role: Role) -> Result<Self> {
-        let (file, handle) = tables.dir.create_numbered(FileKind::Table)?;
-        Ok(Self::new(tables, role, Output::new(file, Arc::new(handle), true)))
+        Ok(Self::new(tables, role, Sink::Here(numbered_output(tables)?)))
     }
 
     /// A table outside the database, which lasts until it is dropped.
     pub(crate) fn temporary(tables: &Tables) -> Result<Self> {
         let file = tables.dir.create_temporary()?;
-        let handle = file.handle()?;
-        Ok(Self::new(tables, Role::Data, Output::new(file, handle, false)))
+        let output = Output::new(file.clone(), file.handle()?, false, tables.cache.clone());
+        Ok(Self::new(tables, Role::Data, Sink::Here(output)))
     }
 
-    fn new(tables: &Tables, role: Role, output: Output) -> Self {
+    fn new(tables: &Tables, role: Role, sink: Sink) -> Self {
         Self {
-            tables: tables.clone(),
-            output,
+            sink,
             meta: TableMeta { role, ..TableMeta::default() },
+            block_bytes: tables.block_bytes,
+            segment_bytes: MOST_SEGMENT_BYTES,
             block: BlockBuilder::default(),
             block_times: TsRange::EMPTY,
-            block_index: Vec::new(),
-            hashes: Vec::new(),
-            blocks: 0,
-            segment_times: TsRange::EMPTY,
-            segment_index: Vec::new(),
-            table_times: TsRange::EMPTY,
+            draft: Draft::default(),
         }
     }
 
@@ -69,117 +60,51 @@ impl TableWriter {
         self.meta.versions += 1;
         self.block_times.include(entry.ts);
         // A key whose versions run on into a new segment goes into that one's filter too.
-        if self.block.add(entry) || self.hashes.is_empty() {
-            self.hashes.push(HashedKey::new(entry.key).hash);
+        if self.block.add(entry) || self.draft.hashes.is_empty() {
+            self.draft.hashes.push(HashedKey::new(entry.key).hash);
         }
-        if self.block.size() >= self.tables.block_bytes { self.end_block() } else { Ok(()) }
+        if self.block.size() >= self.block_bytes {
+            self.end_block();
+            if self.draft.blocks.len() == BLOCKS_PER_SEGMENT
+                || self.draft.content.len() >= self.segment_bytes
+            {
+                self.sink.write_segment(&mut self.draft)?;
+            }
+        }
+        Ok(())
     }
 
     /// Makes the table durable, apart from its name. There is none if nothing was added.
-    pub(crate) fn finish(mut self) -> Result<Option<Arc<Table>>> {
-        if self.meta.versions == 0 {
-            return Ok(None);
-        }
+    pub(crate) fn finish(self) -> Result<Option<Arc<Table>>> {
+        (self.meta.versions > 0).then(|| self.start_finishing()?.wait()).transpose()
+    }
+
+    fn start_finishing(mut self) -> Result<Finishing> {
         if self.block.size() > 0 {
-            self.end_block()?;
+            self.end_block();
         }
-        if self.blocks > 0 {
-            self.end_segment()?;
+        if !self.draft.blocks.is_empty() {
+            self.sink.write_segment(&mut self.draft)?;
         }
-        let TsRange { min: min_ts, max: max_ts } = self.table_times;
-        let meta = TableMeta { last: self.block.last_key, min_ts, max_ts, ..self.meta };
-        let root = self.output.frame(|out| Root::encode(out, &meta, &self.segment_index))?;
-        Root::encode_footer(&mut self.output.buffer, root);
-        self.output.write()?;
-        if self.output.durable {
-            self.output.handle.sync()?;
-        }
-        Ok(Some(Table::new(
-            self.output.file,
-            TableMeta { size: self.output.written, ..meta },
-            &self.tables.cache,
-        )))
+        self.sink.finish(TableMeta { last: self.block.last_key, ..self.meta })
     }
 
-    fn end_block(&mut self) -> Result<()> {
-        let extent = self.output.frame(|out| self.block.finish(out))?;
+    fn end_block(&mut self) {
+        let Draft { content, last_keys, blocks, .. } = &mut self.draft;
+        self.block.finish(content);
+        last_keys.extend_from_slice(&self.block.last_key);
         let times = std::mem::replace(&mut self.block_times, TsRange::EMPTY);
-        Index::encode_slot(
-            &mut self.block_index,
-            (&self.block.last_key, self.block.last_ts),
-            extent,
+        blocks.push(DraftBlock {
+            ends: (content.len(), last_keys.len()),
+            last_ts: self.block.last_ts,
             times,
-        );
-        [times.min, times.max].into_iter().for_each(|ts| self.segment_times.include(ts));
-        self.blocks += 1;
-        if self.blocks == BLOCKS_PER_SEGMENT { self.end_segment() } else { Ok(()) }
-    }
-
-    fn end_segment(&mut self) -> Result<()> {
-        let extent = self
-            .output
-            .frame(|out| Segment::encode(out, &self.block_index, &Filter::new(&self.hashes)))?;
-        let times = std::mem::replace(&mut self.segment_times, TsRange::EMPTY);
-        Index::encode_slot(
-            &mut self.segment_index,
-            (&self.block.last_key, self.block.last_ts),
-            extent,
-            times,
-        );
-        [times.min, times.max].into_iter().for_each(|ts| self.table_times.include(ts));
-        self.block_index.clear();
-        self.hashes.clear();
-        self.blocks = 0;
-        Ok(())
+        });
     }
 }
 
-/// Frames on their way into a file.
-struct Output {
-    file: Arc<StoredFile>,
-    handle: Arc<Handle>,
-    durable: bool,
-    encoder: FrameEncoder,
-    content: Vec<u8>,
-    buffer: Vec<u8>,
-    written: u64,
-}
-
-impl Output {
-    fn new(file: Arc<StoredFile>, handle: Arc<Handle>, durable: bool) -> Self {
-        Self {
-            file,
-            handle,
-            durable,
-            encoder: FrameEncoder::default(),
-            content: Vec::new(),
-            buffer: MAGIC.to_vec(),
-            written: 0,
-        }
-    }
-
-    fn size(&self) -> u64 {
-        self.written + self.buffer.len() as u64
-    }
-
-    fn frame(&mut self, content: impl FnOnce(&mut Vec<u8>)) -> Result<Extent> {
-        self.content.clear();
-        content(&mut self.content);
-        let offset = self.size();
-        self.encoder.encode(&self.content, &mut self.buffer);
-        let extent = Extent { offset, len: (self.size() - offset) as u32 };
-        if self.buffer.len() >= WRITE_BUFFER_BYTES {
-            self.write()?;
-        }
-        Ok(extent)
-    }
-
-    fn write(&mut self) -> Result<()> {
-        self.handle.write_all(&self.buffer, self.written)?;
-        self.written = self.size();
-        self.buffer.clear();
-        Ok(())
-    }
+fn numbered_output(tables: &Tables) -> Result<Output> {
+    let (file, handle) = tables.dir.create_numbered(FileKind::Table)?;
+    Ok(Output::new(file, Arc::new(handle), true, tables.cache.clone()))
 }
 
 /// Writes sorted versions as a run of tables.
@@ -191,13 +116,25 @@ pub(crate) struct RunWriter {
     table_bytes: u64,
     /// Becomes each table's [`TableMeta::swept_ts`].
     pub swept_ts: Timestamp,
+    /// Whether to compress and write on a second thread.
+    pub use_helper: bool,
     current: Option<TableWriter>,
+    /// The table before, whose sync a helper may still be waiting for.
+    finishing: Option<Finishing>,
     finished: Vec<Arc<Table>>,
 }
 
 impl RunWriter {
     pub(crate) fn new(tables: Tables, table_bytes: u64) -> Self {
-        Self { tables, table_bytes, swept_ts: 0, current: None, finished: Vec::new() }
+        Self {
+            tables,
+            table_bytes,
+            swept_ts: 0,
+            use_helper: false,
+            current: None,
+            finishing: None,
+            finished: Vec::new(),
+        }
     }
 
     #[inline]
@@ -209,7 +146,7 @@ impl RunWriter {
     pub(crate) fn add(&mut self, entry: Entry<'_>) -> Result<()> {
         match &mut self.current {
             Some(table)
-                if table.output.size() < self.table_bytes || table.block.last_key == entry.key =>
+                if table.sink.size() < self.table_bytes || table.block.last_key == entry.key =>
             {
                 table.add(entry)
             }
@@ -219,20 +156,32 @@ impl RunWriter {
 
     pub(crate) fn finish(mut self) -> Result<Vec<Arc<Table>>> {
         self.end_table()?;
+        self.finished.extend(self.finishing.map(Finishing::wait).transpose()?);
         Ok(self.finished)
     }
 
     #[cold]
     fn next_table(&mut self) -> Result<&mut TableWriter> {
         self.end_table()?;
-        let mut table = TableWriter::create(&self.tables, Role::Data)?;
+        let output = numbered_output(&self.tables)?;
+        // A helper reports the size late, which only a large table can overlook.
+        let sink = if self.use_helper && self.table_bytes >= 16 * MOST_SEGMENT_BYTES as u64 {
+            Sink::beside(output)?
+        } else {
+            Sink::Here(output)
+        };
+        let mut table = TableWriter::new(&self.tables, Role::Data, sink);
         table.meta.swept_ts = self.swept_ts;
+        // A table can only end once a segment has been written.
+        table.segment_bytes = (self.table_bytes / 2).min(MOST_SEGMENT_BYTES as u64) as usize;
         Ok(self.current.insert(table))
     }
 
     fn end_table(&mut self) -> Result<()> {
-        if let Some(table) = self.current.take() {
-            self.finished.extend(table.finish()?);
+        if let Some(table) = self.current.take()
+            && let Some(before) = self.finishing.replace(table.start_finishing()?)
+        {
+            self.finished.push(before.wait()?);
         }
         Ok(())
     }

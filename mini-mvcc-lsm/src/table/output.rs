@@ -1,0 +1,117 @@
+//! The half of writing a table that compresses, indexes and does the I/O, one segment at a time.
+
+use std::sync::Arc;
+
+use super::frame::{Extent, FrameEncoder};
+use super::index::{Index, Segment, TsRange};
+use super::root::{MAGIC, Root};
+use super::{BlockCache, Table, TableMeta};
+use crate::error::Result;
+use crate::filter::Filter;
+use crate::fs::{Handle, StoredFile};
+use crate::key::Timestamp;
+
+const WRITE_BUFFER_BYTES: usize = 256 << 10;
+
+/// The blocks of one segment, not yet compressed.
+#[derive(Default)]
+pub(super) struct Draft {
+    pub content: Vec<u8>,
+    pub last_keys: Vec<u8>,
+    pub blocks: Vec<DraftBlock>,
+    pub hashes: Vec<u64>,
+}
+
+pub(super) struct DraftBlock {
+    /// Where it ends in `content`, and its last key in `last_keys`.
+    pub ends: (usize, usize),
+    pub last_ts: Timestamp,
+    pub times: TsRange,
+}
+
+pub(super) struct Output {
+    file: Arc<StoredFile>,
+    handle: Arc<Handle>,
+    durable: bool,
+    cache: Arc<BlockCache>,
+    encoder: FrameEncoder,
+    buffer: Vec<u8>,
+    written: u64,
+    segment_index: Vec<u8>,
+    times: TsRange,
+}
+
+impl Output {
+    pub(super) fn new(
+        file: Arc<StoredFile>,
+        handle: Arc<Handle>,
+        durable: bool,
+        cache: Arc<BlockCache>,
+    ) -> Self {
+        let (encoder, segment_index) = Default::default();
+        Self {
+            file,
+            handle,
+            durable,
+            cache,
+            encoder,
+            buffer: MAGIC.to_vec(),
+            written: 0,
+            segment_index,
+            times: TsRange::EMPTY,
+        }
+    }
+
+    pub(super) fn size(&self) -> u64 {
+        self.written + self.buffer.len() as u64
+    }
+
+    /// Writes a segment, and empties the draft for the next.
+    pub(super) fn write_segment(&mut self, draft: &mut Draft) -> Result<()> {
+        let (mut index, mut times, mut starts, mut last) =
+            (Vec::new(), TsRange::EMPTY, (0, 0), (&[][..], 0));
+        for block in &draft.blocks {
+            let extent = self.frame(&draft.content[starts.0..block.ends.0])?;
+            last = (&draft.last_keys[starts.1..block.ends.1], block.last_ts);
+            Index::encode_slot(&mut index, last, extent, block.times);
+            times.cover(block.times);
+            starts = block.ends;
+        }
+        let extent = self.frame(&Segment::encode(&index, &Filter::new(&draft.hashes)))?;
+        Index::encode_slot(&mut self.segment_index, last, extent, times);
+        self.times.cover(times);
+        draft.content.clear();
+        draft.last_keys.clear();
+        draft.blocks.clear();
+        draft.hashes.clear();
+        Ok(())
+    }
+
+    pub(super) fn finish(mut self, meta: TableMeta) -> Result<Arc<Table>> {
+        let meta = TableMeta { min_ts: self.times.min, max_ts: self.times.max, ..meta };
+        let root = self.frame(&Root::encode(&meta, &self.segment_index))?;
+        Root::encode_footer(&mut self.buffer, root);
+        self.write()?;
+        if self.durable {
+            self.handle.sync()?;
+        }
+        Ok(Table::new(self.file, TableMeta { size: self.written, ..meta }, &self.cache))
+    }
+
+    fn frame(&mut self, content: &[u8]) -> Result<Extent> {
+        let offset = self.size();
+        self.encoder.encode(content, &mut self.buffer);
+        let extent = Extent { offset, len: (self.size() - offset) as u32 };
+        if self.buffer.len() >= WRITE_BUFFER_BYTES {
+            self.write()?;
+        }
+        Ok(extent)
+    }
+
+    fn write(&mut self) -> Result<()> {
+        self.handle.write_all(&self.buffer, self.written)?;
+        self.written = self.size();
+        self.buffer.clear();
+        Ok(())
+    }
+}

@@ -1,0 +1,130 @@
+//! Where a table's segments go: to its [`Output`], on this thread or on one of its own.
+//!
+//! Compressing is about half of the work, so a second thread nearly doubles the speed of a caller
+//! that has nothing else running beside it.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, SyncSender, channel, sync_channel};
+use std::thread::JoinHandle;
+
+use super::output::{Draft, Output};
+use super::{Table, TableMeta};
+use crate::error::{Error, IoContext, Result};
+
+const QUEUED_SEGMENTS: usize = 16;
+const THREAD_NAME: &str = "mvcc-lsm-ingest";
+
+pub(super) enum Sink {
+    Here(Output),
+    Beside(Helper),
+}
+
+enum Order {
+    Write(Draft),
+    Finish(TableMeta),
+}
+
+/// Dropping it abandons the table, and waits for the thread to let go of the file.
+pub(super) struct Helper {
+    orders: Option<SyncSender<Order>>,
+    /// Emptied drafts, each with the size that the table had then.
+    done: Receiver<(Draft, u64)>,
+    thread: Option<JoinHandle<Result<Option<Arc<Table>>>>>,
+    size: u64,
+}
+
+/// A table that is whole, or will be.
+pub(super) enum Finishing {
+    Done(Arc<Table>),
+    Beside(Helper),
+}
+
+impl Sink {
+    pub(super) fn beside(mut output: Output) -> Result<Self> {
+        let ((orders, inbox), (outbox, done)) = (sync_channel(QUEUED_SEGMENTS), channel());
+        let work = move || {
+            for order in inbox {
+                match order {
+                    Order::Finish(meta) => return output.finish(meta).map(Some),
+                    Order::Write(mut draft) => {
+                        output.write_segment(&mut draft)?;
+                        if outbox.send((draft, output.size())).is_err() {
+                            break;
+                        }
+                    }
+                }
+            }
+            Ok(None)
+        };
+        let thread = std::thread::Builder::new().name(THREAD_NAME.to_owned()).spawn(work);
+        let thread = thread.context("start the thread", Path::new(THREAD_NAME))?;
+        Ok(Self::Beside(Helper { orders: Some(orders), done, thread: Some(thread), size: 0 }))
+    }
+
+    /// The size of the table, as far as it is known yet.
+    #[inline]
+    pub(super) fn size(&self) -> u64 {
+        match self {
+            Self::Here(output) => output.size(),
+            Self::Beside(helper) => helper.size,
+        }
+    }
+
+    /// Takes the draft's content, and leaves it empty.
+    pub(super) fn write_segment(&mut self, draft: &mut Draft) -> Result<()> {
+        match self {
+            Self::Here(output) => output.write_segment(draft),
+            Self::Beside(helper) => {
+                let (empty, size) =
+                    helper.done.try_recv().unwrap_or((Draft::default(), helper.size));
+                helper.size = size;
+                helper.send(Order::Write(std::mem::replace(draft, empty)))
+            }
+        }
+    }
+
+    pub(super) fn finish(self, meta: TableMeta) -> Result<Finishing> {
+        match self {
+            Self::Here(output) => output.finish(meta).map(Finishing::Done),
+            Self::Beside(mut helper) => {
+                helper.send(Order::Finish(meta)).map(|()| Finishing::Beside(helper))
+            }
+        }
+    }
+}
+
+impl Finishing {
+    pub(super) fn wait(self) -> Result<Arc<Table>> {
+        match self {
+            Self::Done(table) => Ok(table),
+            Self::Beside(mut helper) => helper.join()?.ok_or_else(ended_early),
+        }
+    }
+}
+
+impl Helper {
+    fn send(&mut self, order: Order) -> Result<()> {
+        if self.orders.as_ref().is_some_and(|orders| orders.send(order).is_ok()) {
+            return Ok(());
+        }
+        self.join().and(Err(ended_early()))
+    }
+
+    fn join(&mut self) -> Result<Option<Arc<Table>>> {
+        self.orders = None;
+        self.thread.take().map_or(Ok(None), |thread| thread.join().map_err(|_| ended_early())?)
+    }
+}
+
+impl Drop for Helper {
+    fn drop(&mut self) {
+        if let Err(error) = self.join() {
+            tracing::debug!(%error, "an abandoned table had failed anyway");
+        }
+    }
+}
+
+fn ended_early() -> Error {
+    Error::Panicked { message: "the thread that writes a table ended early".to_owned() }
+}
