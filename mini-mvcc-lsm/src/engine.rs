@@ -21,7 +21,7 @@ use crate::metrics::{Counter, Metrics};
 use crate::mvcc::{Frontier, ReaderKind, Readers};
 use crate::recovery::{DirectoryLock, Follower, Replay, take_over};
 use crate::table::Tables;
-use crate::tree::{Catalog, RangeDeletes, Tree};
+use crate::tree::{Catalog, RangeDeletes, Tree, View};
 use crate::wal;
 
 /// How often a read-only database looks for new commits while a feed waits.
@@ -119,6 +119,15 @@ impl Engine {
             None => self.readers.hold_latest(ReaderKind::Snapshot),
         };
         hold.with_view(|view| view.get(key, hold.ts()))
+    }
+
+    /// Lets the background know that the memtable is being scanned.
+    pub(crate) fn count_scan(&self, view: &View) {
+        if let Some(writer) = &self.writer
+            && self.tree.count_scan(view)
+        {
+            writer.shop.signals.tidy.raise();
+        }
     }
 
     pub(crate) fn refresh(&self) -> Result<()> {

@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use crate::commit::Pipeline;
+use crate::commit::{Logs, Pipeline};
 use crate::compaction::{Compactor, Workshop};
 use crate::error::Result;
 
@@ -76,7 +76,7 @@ impl Jobs {
         let shop = &self.shop;
         let purged = self.purge()?;
         shop.health.check_writable()?;
-        let needs_log = shop.tree.view().active.bytes() >= shop.sizes.memtable / 2;
+        let needs_log = Logs::spare_is_due(shop);
         shop.health.guard(|| {
             Ok(needs_log && self.pipeline.logs.prepare()? || shop.tree.merge_chunks()? || purged)
         })

@@ -269,7 +269,8 @@ impl Turn<'_> {
         if sync {
             self.head.last_sync_commit = stamp.ts;
         }
-        if shop.tree.apply(stamp, writes, size) {
+        let had_use_for_spare = Logs::spare_is_due(shop);
+        if shop.tree.apply(stamp, writes, size) || !had_use_for_spare && Logs::spare_is_due(shop) {
             shop.signals.tidy.raise();
         }
         shop.metrics.wal_bytes_written.add(size);

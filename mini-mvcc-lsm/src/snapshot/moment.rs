@@ -46,7 +46,10 @@ impl Moment {
     }
 
     pub(crate) fn rows(&self, range: KeyRange) -> Rows {
-        self.0.0.with_view(|view| Rows::new(view, range, self.ts()))
+        self.0.0.with_view(|view| {
+            self.engine().count_scan(view);
+            Rows::new(view, range, self.ts())
+        })
     }
 }
 

@@ -4,6 +4,7 @@
 //! that is never held during I/O. The one thing that changes in place is the live skiplist.
 
 mod catalog;
+mod consolidate;
 mod range_deletes;
 mod range_set;
 mod rows;
@@ -11,6 +12,7 @@ mod times;
 mod view;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use arc_swap::{ArcSwap, Guard};
 use parking_lot::Mutex;
@@ -24,18 +26,22 @@ pub(crate) use view::{Frozen, Versions, View, memtable_sources};
 
 use crate::batch::Writes;
 use crate::error::Result;
-use crate::iter::Merge;
+
 use crate::key::Stamp;
 use crate::manifest::Manifest;
-use crate::memtable::{Chunk, ChunkBuilder, ChunkCursor, Memtable};
+use crate::memtable::{Chunk, Memtable};
 
-/// How many chunks of one generation are merged into one of the next.
-const CHUNKS_PER_MERGE: usize = 8;
+/// Scans over this few chunks are no reason to merge them.
+const FEW_CHUNKS: usize = 3;
+/// A seek in a chunk costs about as much as merging this many bytes.
+const BYTES_PER_SEEK: usize = 1024;
 
 pub(crate) struct Tree {
     view: ArcSwap<View>,
     editing: Mutex<()>,
     memtable_bytes: usize,
+    /// What scans have spent on chunks since they last earned a merge, in bytes of merging.
+    scan_credit: AtomicUsize,
 }
 
 impl Tree {
@@ -50,7 +56,12 @@ impl Tree {
             manifest: Arc::new(manifest),
             range_deletes,
         };
-        Self { view: ArcSwap::from_pointee(view), editing: Mutex::new(()), memtable_bytes }
+        Self {
+            view: ArcSwap::from_pointee(view),
+            editing: Mutex::new(()),
+            memtable_bytes,
+            scan_credit: AtomicUsize::new(0),
+        }
     }
 
     /// The current view, for a short while.
@@ -64,7 +75,7 @@ impl Tree {
         self.view.load_full()
     }
 
-    /// Adds a commit, and says whether that made a new chunk. Only one thread at a time may call this
+    /// Adds a commit, and says whether chunks are now due for a merge. Only one thread at a time may call this
     /// or [`freeze`](Self::freeze).
     pub(crate) fn apply(&self, stamp: Stamp, writes: &Writes, log_bytes: u64) -> bool {
         let view = self.view();
@@ -79,6 +90,8 @@ impl Tree {
             });
         }
         sealed
+            && consolidate::pick_peers(&self.view().active.chunks, self.most_merged_bytes())
+                .is_some()
     }
 
     /// Sets the memtable aside to be flushed, and starts an empty one. None may be frozen already.
@@ -104,44 +117,47 @@ impl Tree {
         self.edit(|view| *view = View::clone(&other.view()));
     }
 
-    /// Merges some chunks of the memtable, so that reads have few to look at. Says whether it did.
+    /// Notes that a scan is about to seek in `view`, and says whether that has earned a merge.
+    pub(crate) fn count_scan(&self, view: &View) -> bool {
+        let cost = view.active.chunks.len().saturating_sub(FEW_CHUNKS) * BYTES_PER_SEEK;
+        cost > 0 && {
+            let before = self.scan_credit.fetch_add(cost, Ordering::Relaxed);
+            (before + 1..=before + cost).contains(&self.most_merged_bytes())
+        }
+    }
+
+    /// Merges some chunks of the memtable if that is due, and says whether it was.
     pub(crate) fn merge_chunks(&self) -> Result<bool> {
-        let Some(group) = self
-            .view()
-            .active
-            .chunks
-            .windows(CHUNKS_PER_MERGE)
-            .rfind(|group| self.is_mergeable(group))
-            .map(<[_]>::to_vec)
+        let (chunks, most) = (self.view().active.chunks.clone(), self.most_merged_bytes());
+        let for_scans = || {
+            self.scan_credit
+                .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |credit| {
+                    (credit >= most).then_some(0)
+                })
+                .ok()?;
+            consolidate::pick_most(&chunks, most)
+        };
+        let Some(group) =
+            consolidate::pick_peers(&chunks, most).or_else(for_scans).map(|range| &chunks[range])
         else {
             return Ok(false);
         };
-        let mut builder =
-            ChunkBuilder::new(group.iter().map(|chunk| chunk.len()).sum(), data_bytes(&group));
-        let mut merge =
-            Merge::new(group.iter().map(|chunk| ChunkCursor::new(chunk.clone(), 0)).collect());
-        merge.seek_first()?;
-        while let Some(entry) = merge.entry() {
-            builder.add(entry);
-            merge.next()?;
-        }
-        let merged = builder.finish(group[0].generation + 1);
+        let merged = consolidate::merge(group)?;
         self.edit(|view| {
             // The memtable may have been frozen meanwhile, or the chunks merged by another thread.
             let chunks = &mut view.active.chunks;
             let is_group =
-                |window: &[Arc<Chunk>]| window.iter().zip(&group).all(|(a, b)| Arc::ptr_eq(a, b));
-            if let Some(at) = chunks.windows(CHUNKS_PER_MERGE).position(is_group) {
-                chunks.splice(at..at + CHUNKS_PER_MERGE, merged);
+                |window: &[Arc<Chunk>]| window.iter().zip(group).all(|(a, b)| Arc::ptr_eq(a, b));
+            if let Some(at) = chunks.windows(group.len()).position(is_group) {
+                chunks.splice(at..at + group.len(), merged);
             }
         });
         Ok(true)
     }
 
-    /// A merge copies its chunks, so their size is what it adds to the peak of memory.
-    fn is_mergeable(&self, group: &[Arc<Chunk>]) -> bool {
-        group.iter().all(|chunk| chunk.generation == group[0].generation)
-            && data_bytes(group) <= self.memtable_bytes / 4
+    /// A merge copies its chunks, so this is what it may add to the peak of memory.
+    fn most_merged_bytes(&self) -> usize {
+        self.memtable_bytes / 4
     }
 
     fn edit(&self, change: impl FnOnce(&mut View)) {
@@ -153,8 +169,4 @@ impl Tree {
         drop(editing);
         drop(old);
     }
-}
-
-fn data_bytes(chunks: &[Arc<Chunk>]) -> usize {
-    chunks.iter().map(|chunk| chunk.data_bytes()).sum()
 }

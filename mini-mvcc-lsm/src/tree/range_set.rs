@@ -22,8 +22,8 @@ pub(super) struct RangeSet {
     pub deletes: Vec<Arc<RangeDelete>>,
     pub min_ts: Timestamp,
     pub max_ts: Timestamp,
-    /// Where each piece starts. The first starts at the empty key, and the last has no end.
-    starts: SortedKeys,
+    /// The keys between the pieces. The first piece has no start, and the last no end.
+    cuts: SortedKeys,
     /// Node `n` has the rising timestamps `stamps[nodes[n]..nodes[n + 1]]`. Its parent is `n / 2`,
     /// and the pieces are the second half of the nodes.
     nodes: Vec<usize>,
@@ -38,15 +38,16 @@ impl RangeSet {
             .iter()
             .flat_map(|delete| [Some(delete.range.start()), delete.range.end()])
             .flatten();
-        let mut starts: Vec<&[u8]> = ends.chain([&[][..]]).collect();
-        starts.sort_unstable();
-        starts.dedup();
-        let starts = SortedKeys::new(&starts);
-        let pieces = starts.len();
+        // The empty key would leave the cuts no shared prefix to search past.
+        let mut cuts: Vec<&[u8]> = ends.filter(|key| !key.is_empty()).collect();
+        cuts.sort_unstable();
+        cuts.dedup();
+        let cuts = SortedKeys::new(&cuts);
+        let pieces = cuts.len() + 1;
 
         let mut placed = Vec::with_capacity(deletes.len());
         for delete in &deletes {
-            let leaf = |key| pieces + starts.count_before(key, |_| false);
+            let leaf = |key| pieces + cuts.count_before(key, |_| true);
             let (mut low, mut high) =
                 (leaf(delete.range.start()), delete.range.end().map_or(2 * pieces, leaf));
             while low < high {
@@ -70,7 +71,7 @@ impl RangeSet {
             deletes,
             min_ts,
             max_ts,
-            starts,
+            cuts,
             nodes,
             newest,
         }
@@ -78,12 +79,12 @@ impl RangeSet {
 
     #[inline]
     pub(super) fn piece_of(&self, key: &[u8]) -> usize {
-        self.starts.count_before(key, |_| true) - 1
+        self.cuts.count_before(key, |_| true)
     }
 
     pub(super) fn keys_of(&self, piece: usize) -> KeyRange {
-        let end = (piece + 1 < self.starts.len()).then(|| self.starts.get(piece + 1).to_vec());
-        KeyRange { start: self.starts.get(piece).to_vec(), end }
+        let cut = |index| (index < self.cuts.len()).then(|| self.cuts.get(index).to_vec());
+        KeyRange { start: piece.checked_sub(1).and_then(cut).unwrap_or_default(), end: cut(piece) }
     }
 
     /// The newest delete over `piece` at or below `ts`.
@@ -111,7 +112,7 @@ impl RangeSet {
 
     #[inline]
     fn stamps_over(&self, piece: usize) -> impl Iterator<Item = &[Timestamp]> {
-        let path = std::iter::successors(Some(self.starts.len() + piece), |&node| {
+        let path = std::iter::successors(Some(self.newest.len() + piece), |&node| {
             (node > 1).then_some(node / 2)
         });
         path.map(|node| &self.stamps[self.nodes[node]..self.nodes[node + 1]])
