@@ -23,7 +23,7 @@ use std::time::{Duration, Instant};
 use mini_mvcc_lsm::{Retention, Strategy};
 
 const SEEDS: u64 = 2;
-const STEPS: usize = 5000;
+const STEPS: usize = 4000;
 
 /// What each configuration's runs must have come across, so that they cannot go hollow unnoticed.
 const MILESTONES: &[&str] = &[

@@ -35,6 +35,7 @@ const OPERATIONS: &[(u32, Operation)] = &[
     (80, txns::begin),
     (350, txns::work),
     (70, txns::end),
+    (70, txns::duel),
     (12, past::pin_or_unpin),
     (30, past::history),
     (25, past::diff),

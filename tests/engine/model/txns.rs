@@ -1,10 +1,13 @@
 //! Interleaved transactions. The model says exactly which commits conflict.
 
-use mini_mvcc_lsm::{ConflictKind, Error, Isolation, KeyRange, Savepoint, Timestamp, Transaction};
+use mini_mvcc_lsm::{
+    Bytes, ConflictKind, Error, Isolation, KeyRange, Savepoint, Timestamp, Transaction,
+};
 
 use super::oracle::{Writes, overlap};
 use super::readers::OpenScan;
 use super::run::Run;
+use super::writes;
 
 pub struct Txn {
     real: Transaction,
@@ -42,28 +45,58 @@ impl Txn {
 
 pub fn begin(run: &mut Run) {
     if run.open.txns.len() < 4 {
-        let levels = [
-            Isolation::ReadCommitted,
-            Isolation::Snapshot,
-            Isolation::Serializable,
-            Isolation::Serializable,
-        ];
-        let isolation = run.draw.rng.choice(levels).unwrap();
-        let (real, read_ts) = (run.db.begin_with(isolation), run.latest());
-        run.log.note(format!("begin {real:?}"));
-        assert_eq!(real.read_ts(), read_ts);
-        let (writes, gets, scans, savepoints, dropped_savepoints) = Default::default();
-        run.open.txns.push(Txn {
-            real,
-            isolation,
-            read_ts,
-            writes,
-            gets,
-            scans,
-            savepoints,
-            dropped_savepoints,
-        });
+        begin_another(run);
     }
+}
+
+/// Returns its index.
+fn begin_another(run: &mut Run) -> usize {
+    let levels = [
+        Isolation::ReadCommitted,
+        Isolation::Snapshot,
+        Isolation::Serializable,
+        Isolation::Serializable,
+    ];
+    let isolation = run.draw.rng.choice(levels).unwrap();
+    let (real, read_ts) = (run.db.begin_with(isolation), run.latest());
+    run.log.note(format!("begin {real:?}"));
+    assert_eq!(real.read_ts(), read_ts);
+    let (writes, gets, scans, savepoints, dropped_savepoints) = Default::default();
+    run.open.txns.push(Txn {
+        real,
+        isolation,
+        read_ts,
+        writes,
+        gets,
+        scans,
+        savepoints,
+        dropped_savepoints,
+    });
+    run.open.txns.len() - 1
+}
+
+/// A short transaction against one rival write at an edge of what it touched. Long ones clash in so
+/// many ways that missing one would not show.
+pub fn duel(run: &mut Run) {
+    let index = begin_another(run);
+    write(run, index);
+    for _ in 0..run.draw.rng.u32(1..4) {
+        read(run, index);
+    }
+    let txn = &run.open.txns[index];
+    let touched = [txn.guarded(ConflictKind::Write), txn.guarded(ConflictKind::Read)].concat();
+    let edges = touched.iter().flat_map(|range| [Some(range.start()), range.end()]).flatten();
+    let edge = run.draw.rng.choice(Vec::from_iter(edges)).map(Bytes::copy_from_slice);
+    let key = edge.filter(|_| !run.draw.one_in(4)).unwrap_or_else(|| run.draw.key());
+    let value = run.draw.write().filter(|_| run.draw.rng.bool());
+    let is_delete = value.is_none();
+    writes::write(run, key, value);
+    match run.draw.rng.u32(..8) {
+        0 if is_delete => run.db.compact().unwrap(),
+        1 | 2 => run.db.flush().unwrap(),
+        _ => {}
+    }
+    finish(run, index);
 }
 
 pub fn work(run: &mut Run) {
@@ -148,7 +181,12 @@ fn use_savepoints(Run { draw, open, log, .. }: &mut Run, index: usize) {
 }
 
 pub fn end(run: &mut Run) {
-    let Some(index) = run.draw.index(run.open.txns.len()) else { return };
+    if let Some(index) = run.draw.index(run.open.txns.len()) {
+        finish(run, index);
+    }
+}
+
+fn finish(run: &mut Run, index: usize) {
     let txn = run.open.txns.swap_remove(index);
     if run.draw.one_in(10) {
         run.log.note(format!("roll back {:?}", txn.real));

@@ -1,6 +1,6 @@
 //! Commits made outside transactions.
 
-use mini_mvcc_lsm::{Durability, Error, Result, Timestamp, WriteBatch};
+use mini_mvcc_lsm::{Bytes, Durability, Error, Result, Timestamp, WriteBatch};
 
 use super::keeping::read_at;
 use super::oracle::Writes;
@@ -9,6 +9,10 @@ use crate::support::at_millis;
 
 pub fn put_or_delete(run: &mut Run) {
     let (key, value) = (run.draw.key(), run.draw.write());
+    write(run, key, value);
+}
+
+pub fn write(run: &mut Run, key: Bytes, value: Option<Bytes>) {
     run.log.note(format!("at {} write {key:?} {value:?}", run.latest() + 1));
     let ts = match &value {
         Some(value) => run.db.put(&key, value),
