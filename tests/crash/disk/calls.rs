@@ -148,10 +148,11 @@ impl File for OpenFile {
             Ok(())
         });
         // A real sync takes long enough for other threads to act before its outcome is known.
-        if result.is_ok() {
-            thread::yield_now()
-        } else {
-            thread::sleep(Duration::from_micros(500))
+        // Runs on one thread have no use for that, and would only give their time to other processes.
+        match &result {
+            _ if thread::current().id() == self.disk.0.lock().booted_by => {}
+            Ok(()) => thread::yield_now(),
+            Err(_) => thread::sleep(Duration::from_micros(500)),
         }
         result
     }

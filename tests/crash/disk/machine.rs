@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, VecDeque};
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::thread::{self, ThreadId};
 use std::{fmt, mem, panic};
 
 use fastrand::Rng;
@@ -33,6 +34,7 @@ pub(super) struct Machine {
     pub image: Image,
     pub locks: BTreeSet<PathBuf>,
     pub rng: Rng,
+    pub booted_by: ThreadId,
     /// Whether writes are sometimes short without any failure, as the interface allows.
     pub splits_writes: bool,
     sync_filter: Option<SyncFilter>,
@@ -51,6 +53,7 @@ impl Disk {
             image,
             locks: BTreeSet::new(),
             rng: Rng::with_seed(seed),
+            booted_by: thread::current().id(),
             splits_writes: false,
             sync_filter: None,
             has_just_ignored_a_sync: false,
