@@ -63,8 +63,8 @@ fn writers_wait_for_a_stuck_flush_instead_of_filling_memory() -> Result<()> {
     Ok(())
 }
 
-/// Runs transactions so that one is always open, and compares the memory that later ones add with
-/// what they wrote.
+/// Runs transactions so that one is always open, and compares the memory that the later ones take
+/// with that of the first ten thousand.
 fn memory_levels_off(transactions: u32, hold_one_open: bool) {
     let options = Options::new()
         .memtable_bytes(64 << 10)
@@ -86,6 +86,7 @@ fn overlap_transactions(db: &Db, count: u32) {
         current.get_for_update(key(n % 500)).unwrap();
         current.put(key(n % 500), n.to_be_bytes()).unwrap();
         std::mem::replace(&mut current, next).commit().unwrap();
+        while n % 1000 == 0 && db.step().unwrap() {}
     }
 }
 

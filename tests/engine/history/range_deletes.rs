@@ -100,3 +100,15 @@ fn range_deletes_with_nothing_left_to_hide_do_not_pile_up() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn range_delete_at_the_oldest_timestamp_gives_no_version_to_a_key_that_never_existed() -> Result<()>
+{
+    let (_rig, db) = open(forever());
+    // The pinned row keeps the range delete stored.
+    db.pin("pin", db.put("other", "1")?)?;
+    db.gc_before(db.delete_range(..)?)?;
+    assert_eq!(db.stats().range_deletes, 1);
+    assert_eq!(history(&db, "never"), "gap(1..=2)");
+    Ok(())
+}

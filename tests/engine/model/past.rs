@@ -88,7 +88,7 @@ pub fn history(run: &mut Run) {
         if !commit.writes.points.contains_key(&key)
             && !run.oracle.at(ts - 1).state.contains_key(&key)
         {
-            assert!(!is_listed || ts <= oldest, "{ts} deleted nothing, in {}", context());
+            assert!(!is_listed, "{ts} deleted nothing, in {}", context());
         } else if commit.state.contains_key(&key)
             && held.iter().any(|held| (ts..replaced).contains(held))
         {

@@ -171,7 +171,8 @@ fn locks_taken_in_any_order_never_hang_or_lose_an_update() {
             let mut rng = fastrand::Rng::with_seed(thread.into());
             for _ in 0..100 {
                 let keys = [(); 3].map(|()| key(rng.u32(..5)));
-                db.transact(options, |txn| keys.iter().try_for_each(|key| add(txn, key))).unwrap();
+                db.transact(options.clone(), |txn| keys.iter().try_for_each(|key| add(txn, key)))
+                    .unwrap();
             }
         };
         during(6, work, || {

@@ -194,7 +194,7 @@ fn locked_counter_needs_no_retries() -> Result<()> {
     };
     during(
         8,
-        |_| (0..200).for_each(|_| db.transact(once, increment).unwrap()),
+        |_| (0..200).for_each(|_| db.transact(once.clone(), increment).unwrap()),
         || db.compact().unwrap(),
     );
     assert_eq!((number(db.get("n")?), db.stats().conflicts, db.stats().deadlocks), (1600, 0, 0));
