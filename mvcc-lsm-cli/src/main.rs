@@ -8,6 +8,7 @@ mod bench;
 mod commands;
 mod demo;
 mod failure;
+mod housekeeping;
 mod import;
 mod input;
 mod interrupt;

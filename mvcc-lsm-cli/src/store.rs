@@ -7,6 +7,7 @@ use std::time::Duration;
 use mini_mvcc_lsm::{Db, Error, Options, Retention};
 
 use crate::failure::{Failure, Result};
+use crate::housekeeping::Housekeeping;
 use crate::output::{Progress, note};
 
 /// How long a writing command waits for another writer.
@@ -17,12 +18,12 @@ const CACHE_BYTES: usize = 32 << 20;
 pub struct Store {
     directory: PathBuf,
     writer: Option<Db>,
-    reclaim_due: bool,
+    housekeeping: Housekeeping,
 }
 
 impl Store {
     pub fn new(directory: PathBuf) -> Self {
-        Self { directory, writer: None, reclaim_due: false }
+        Self { directory, writer: None, housekeeping: Housekeeping::default() }
     }
 
     pub fn directory(&self) -> &Path {
@@ -31,6 +32,15 @@ impl Store {
 
     pub fn is_open_for_writing(&self) -> bool {
         self.writer.is_some()
+    }
+
+    /// Whether there is a database, sound or not.
+    pub fn exists(&self) -> bool {
+        self.writer.is_some()
+            || !matches!(
+                options().read_only(true).open(&self.directory),
+                Err(Error::NoDatabase { .. })
+            )
     }
 
     /// The latest state. It takes no lock, so it works beside a writer in another process.
@@ -61,15 +71,14 @@ impl Store {
 
     /// Has [`close`](Self::close) look for garbage, after a change that may have made much of it.
     pub fn reclaim_at_close(&mut self) {
-        self.reclaim_due = true;
+        self.housekeeping.expect_garbage();
     }
 
     /// Does the work that a long-lived process leaves to the background, and frees the directory.
     pub fn close(self) -> Result {
         let Some(db) = self.writer else { return Ok(()) };
         let _progress = Progress::spinner("tidying up");
-        let reclaimed = if self.reclaim_due { db.reclaim() } else { Ok(()) };
-        let settled = reclaimed.and_then(|()| db.settle());
+        let settled = self.housekeeping.run(&db);
         settled.and(db.close()).map_err(|error| {
             let failure = Failure::from(error);
             Failure {
@@ -91,6 +100,7 @@ impl Store {
             opened => opened,
         };
         let db = opened.map_err(|error| self.explain(error))?;
+        self.housekeeping.note_start(&db);
         Ok(self.writer.insert(db).clone())
     }
 

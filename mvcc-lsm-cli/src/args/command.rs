@@ -35,7 +35,7 @@ Examples:
         #[arg(long, value_name = "WHEN")]
         at: Option<String>,
         /// Print the exact bytes, with no newline
-        #[arg(long, conflicts_with = "json")]
+        #[arg(long)]
         raw: bool,
     },
 

@@ -2,15 +2,16 @@
 
 use std::time::Duration;
 
-use mini_mvcc_lsm::{Change, ChangeKind, Changes, Db, KeyRange, Timestamp};
+use mini_mvcc_lsm::{Change, ChangeKind, Changes, Db, KeyRange};
 
 use super::read::export_progress;
 use super::{STALE_RETRIES, key_range};
 use crate::args::RangeArgs;
 use crate::failure::{Kind, Result};
+use crate::interrupt;
 use crate::output::{Output, Row};
 use crate::store::Store;
-use crate::{interrupt, when};
+use crate::when::{self, Moment};
 
 /// How often an idle `--follow` checks that someone is still reading.
 const PATIENCE: Duration = Duration::from_millis(500);
@@ -24,10 +25,10 @@ pub fn list(
 ) -> Result {
     let range = key_range(range, out)?;
     let db = store.reader()?;
-    let since = when::to_read(&db, Some(since), out)?;
     if follow {
         return keep_listing(&db, &range, since, out);
     }
+    let since = when::to_read(&db, Some(since), out)?;
     out.begin_list();
     db.changes(range, since)?.try_for_each(|change| {
         interrupt::check()?;
@@ -36,12 +37,13 @@ pub fn list(
 }
 
 /// Follows the writer, and picks the feed up again whenever a compaction takes a file from under it.
-fn keep_listing(db: &Db, range: &KeyRange, mut since: Timestamp, out: &mut Output) -> Result {
+fn keep_listing(db: &Db, range: &KeyRange, since: &str, out: &mut Output) -> Result {
+    let (mut since, after) = when::to_follow(db, since, out)?;
     let mut retries = 0..STALE_RETRIES;
     loop {
         let mut feed = db.changes(range, since)?;
         let mut between_commits = true;
-        let Err(failure) = follow(&mut feed, &mut between_commits, out);
+        let Err(failure) = follow(&mut feed, after, &mut between_commits, out);
         if feed.position() > since {
             (since, retries) = (feed.position(), 0..STALE_RETRIES);
         }
@@ -54,13 +56,16 @@ fn keep_listing(db: &Db, range: &KeyRange, mut since: Timestamp, out: &mut Outpu
 
 fn follow(
     feed: &mut Changes,
+    after: Moment,
     between_commits: &mut bool,
     out: &mut Output,
 ) -> Result<std::convert::Infallible> {
     loop {
         for change in feed.by_ref() {
             let change = change?;
-            out.row(&row_of(&change)?)?;
+            if after.precedes(change.ts, change.time) {
+                out.row(&row_of(&change)?)?;
+            }
             *between_commits = change.ends_commit;
         }
         out.flush()?;
@@ -92,12 +97,17 @@ pub fn export(range: &RangeArgs, at: Option<&str>, store: &Store, out: &mut Outp
             print(&Row::Write { commit, key, value: Some(value) })?;
         }
     }
+    let mut reached = floor;
     for change in feed.into_iter().flatten() {
         let change = change?;
         if change.ts > last {
             break;
         }
         print(&row_of(&change)?)?;
+        reached = change.ts;
+    }
+    if reached < last {
+        print(&Row::Latest((last, db.time_of(last)?)))?;
     }
     Ok(())
 }

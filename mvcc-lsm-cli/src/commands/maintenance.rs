@@ -1,6 +1,6 @@
 //! `retention`, `flush`, `compact` and `gc`.
 
-use mini_mvcc_lsm::{Db, Retention};
+use mini_mvcc_lsm::{Db, Retention, Stats};
 use serde_json::json;
 
 use crate::failure::Result;
@@ -30,7 +30,11 @@ pub fn retention_text(retention: Retention) -> String {
 }
 
 pub fn flush(store: &mut Store, out: &mut Output) -> Result {
-    before_and_after(&store.writer()?, "flushing", Db::flush, out)
+    let flush = |db: &Db| {
+        db.flush()?;
+        if db.retention() == Retention::Forever { Ok(()) } else { db.reclaim() }
+    };
+    before_and_after(&store.writer()?, "flushing", flush, out)
 }
 
 pub fn compact(store: &mut Store, out: &mut Output) -> Result {
@@ -39,8 +43,20 @@ pub fn compact(store: &mut Store, out: &mut Output) -> Result {
 
 pub fn gc(before: &str, store: &mut Store, out: &mut Output) -> Result {
     let db = store.writer()?;
-    let ts = when::to_act_on(&db, before, out)?;
-    before_and_after(&db, "collecting", |db| db.gc_before(ts), out)
+    match when::to_act_on(&db, before, out) {
+        Ok(ts) if ts >= db.oldest_ts() => {
+            before_and_after(&db, "collecting", |db| db.gc_before(ts), out)
+        }
+        Err(failure) if failure.code() != "too_old" => Err(failure),
+        _ => {
+            let stats = db.stats();
+            let oldest = stats.oldest_ts;
+            out.note(format!(
+                "nothing to do: the history before timestamp {oldest} is collected already"
+            ))?;
+            compare(&stats, &stats, out)
+        }
+    }
 }
 
 fn before_and_after(
@@ -51,7 +67,10 @@ fn before_and_after(
 ) -> Result {
     let before = db.stats();
     Progress::during(task, || work(db).and_then(|()| db.settle()))?;
-    let after = db.stats();
+    compare(&before, &db.stats(), out)
+}
+
+fn compare(before: &Stats, after: &Stats, out: &mut Output) -> Result {
     let text = format!(
         "versions  {} -> {}\nbytes     {} -> {}",
         grouped(before.versions),

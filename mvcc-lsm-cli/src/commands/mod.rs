@@ -61,7 +61,15 @@ fn dispatch(
         Command::Diff { old, new, range } => past::diff(old, new.as_deref(), range, store, out),
         Command::Revert { at, range, dry_run: true } => past::preview_revert(at, range, store, out),
         Command::Revert { .. } | Command::Import(_) if txn.is_some() => {
-            Err(write::commits_by_itself("this command"))
+            Err(write::outside_transactions("this command makes a commit of its own"))
+        }
+        Command::Pin { .. }
+        | Command::Unpin { .. }
+        | Command::Retention { policy: Some(_) }
+        | Command::Gc { .. }
+            if txn.is_some() =>
+        {
+            Err(write::outside_transactions("this command takes effect at once"))
         }
         Command::Revert { at, range, dry_run: false } => past::revert(at, range, store, out),
         Command::Import(args) => crate::import::run(args, store, out),

@@ -54,6 +54,10 @@ pub fn get(
     txn: Option<&Transaction>,
     out: &mut Output,
 ) -> Result {
+    // The parser cannot see this conflict where --json comes before the command, or from the shell.
+    if raw && out.notation.json {
+        return Err(Failure::usage("--raw cannot be used with --json"));
+    }
     let key = out.notation.argument(key)?;
     let state = State::open(at, store, txn, out)?;
     let Some(value) = state.get(&key)? else {

@@ -83,8 +83,7 @@ pub fn salvage(target: &Path, store: &Store, out: &mut Output) -> Result {
     if report.losses.is_empty() {
         lines.push("nothing was lost".to_owned());
     }
-    let losses: Value =
-        report.losses.iter().map(|loss| loss_json(loss, out.notation.hex)).collect();
+    let losses: Value = report.losses.iter().map(|loss| loss_json(loss, out)).collect();
     out.report(
         lines.join("\n"),
         &json!({ "versions": report.versions, "latest_ts": report.latest_ts, "losses": losses }),
@@ -92,6 +91,13 @@ pub fn salvage(target: &Path, store: &Store, out: &mut Output) -> Result {
 }
 
 fn loss_text(loss: &Loss, out: &Output) -> String {
+    format!("{}\n  because {}", summary(loss, out), one_line(&loss.cause))
+}
+
+fn summary(loss: &Loss, out: &Output) -> String {
+    if loss.keys.is_empty() {
+        return "no write is missing here, only commit times or bytes that hold no data".to_owned();
+    }
     let keys = match (loss.keys.start(), loss.keys.end()) {
         ([], None) => "any key".to_owned(),
         (start, None) => format!("keys from {} on", shown(start, out)),
@@ -104,15 +110,20 @@ fn loss_text(loss: &Loss, out: &Output) -> String {
         u64::MAX => format!("from {} on", loss.first_ts),
         last => format!("{} to {last}", loss.first_ts),
     };
-    format!(
-        "may be missing or stale: {keys}, timestamps {timestamps}\n  because {}",
-        one_line(&loss.cause)
-    )
+    format!("may be missing or stale: {keys}, timestamps {timestamps}")
 }
 
-fn loss_json(loss: &Loss, hex: bool) -> Value {
-    let start = Some(loss.keys.start()).filter(|start| !start.is_empty());
+fn loss_json(loss: &Loss, out: &Output) -> Value {
+    let hex = out.notation.hex;
+    let start = Some(loss.keys.start()).filter(|start| !start.is_empty() || loss.keys.is_empty());
     let ((from, start), (to, end)) =
         (bytes_field("from", start, hex), bytes_field("to", loss.keys.end(), hex));
-    json!({ from: start, to: end, "first_ts": loss.first_ts, "last_ts": loss.last_ts, "cause": loss.cause.to_string() })
+    json!({
+        from: start,
+        to: end,
+        "first_ts": loss.first_ts,
+        "last_ts": Some(loss.last_ts).filter(|&ts| ts != u64::MAX),
+        "message": summary(loss, out),
+        "cause": loss.cause.to_string(),
+    })
 }

@@ -20,11 +20,12 @@ pub fn show(store: &Store, out: &mut Output) -> Result {
     let stats = db.stats();
     let mut sections = vec![history(&db, &stats)?, contents(&stats, &space), levels(&stats)];
     // The counters are those of this process, so they say something only in the shell.
-    if store.is_open_for_writing() {
+    let is_writer = store.is_open_for_writing();
+    if is_writer {
         sections.push(activity(&stats));
     }
     let sections: Vec<_> = sections.iter().map(|lines| lines.join("\n")).collect();
-    out.report(sections.join("\n\n"), &as_json(&stats, &space, db.pins().len()))
+    out.report(sections.join("\n\n"), &as_json(&stats, &space, db.pins().len(), is_writer))
 }
 
 fn history(db: &Db, stats: &Stats) -> Result<Vec<String>> {
@@ -150,7 +151,8 @@ fn reader_text(reader: &ReaderInfo) -> String {
     )
 }
 
-fn as_json(stats: &Stats, space: &Space, pins: usize) -> Value {
+fn as_json(stats: &Stats, space: &Space, pins: usize, is_writer: bool) -> Value {
+    let own = |count: u64| is_writer.then_some(count);
     let reader = |reader: &ReaderInfo| json!({ "kind": reader_kind(reader), "ts": reader.ts, "age_seconds": reader.age.as_secs_f64() });
     let holder = match &stats.watermark_holder {
         WatermarkHolder::Pin(name) => json!({ "kind": "pin", "name": name }),
@@ -176,11 +178,11 @@ fn as_json(stats: &Stats, space: &Space, pins: usize) -> Value {
         "garbage_bytes": space.garbage_bytes,
         "strategy": strategy(stats),
         "levels": levels.collect::<Value>(),
-        "open_transactions": stats.open_transactions,
-        "oldest_reader": stats.oldest_reader.as_ref().map(reader),
-        "commits": stats.commits,
-        "conflicts": stats.conflicts,
-        "lock_waits": stats.lock_waits,
-        "deadlocks": stats.deadlocks,
+        "open_transactions": own(stats.open_transactions),
+        "oldest_reader": stats.oldest_reader.as_ref().filter(|_| is_writer).map(reader),
+        "commits": own(stats.commits),
+        "conflicts": own(stats.conflicts),
+        "lock_waits": own(stats.lock_waits),
+        "deadlocks": own(stats.deadlocks),
     })
 }

@@ -51,11 +51,9 @@ pub fn delete(
     }
 }
 
-pub fn commits_by_itself(what: &str) -> Failure {
-    Failure::usage(format!(
-        "{what} makes a commit of its own, so it cannot be part of a transaction"
-    ))
-    .hint("`commit` or `rollback` first")
+pub fn outside_transactions(reason: &str) -> Failure {
+    Failure::usage(format!("{reason}, so it cannot be part of a transaction"))
+        .hint("`commit` or `rollback` first")
 }
 
 fn within(
@@ -63,7 +61,7 @@ fn within(
     at: Option<Timestamp>,
 ) -> Result<Option<&mut Transaction>> {
     if txn.is_some() && at.is_some() {
-        Err(commits_by_itself("a write with --at"))
+        Err(outside_transactions("a write with --at makes a commit of its own"))
     } else {
         Ok(txn)
     }

@@ -22,32 +22,24 @@ pub fn commit_all(
 ) -> Result<(Timestamp, Vec<String>)> {
     let _deferral = interrupt::defer()?;
     let progress = Progress::rows("writing", Some(spool.rows));
-    let mut import =
-        Import { db, spool, replace, progress, commits: 0, line: 1, notes: Vec::new() };
+    let mut import = Import {
+        db,
+        spool,
+        replace,
+        progress,
+        commits: 0,
+        last_ts: 0,
+        line: None,
+        notes: Vec::new(),
+    };
     let committed = import.commit_each();
-    db.sync()?;
-    let ts = db.latest_ts();
-    let Err(failure) = committed else { return Ok((ts, import.notes)) };
-    if failure.code() == "commit_unknown" {
-        return Err(failure);
+    let synced = db.sync();
+    let is_durable = synced.is_ok();
+    // After a failed write the sync fails too, but only the first failure tells the cause.
+    match committed.and(synced.map_err(Failure::from)) {
+        Ok(()) => Ok((db.latest_ts(), import.notes)),
+        Err(failure) => Err(import.account_for(failure, is_durable)),
     }
-    Err(match (import.commits, import.line) {
-        (0, _) => {
-            Failure { message: format!("{}; nothing was imported", failure.message), ..failure }
-        }
-        (commits, line) => Failure {
-            message: format!(
-                "{}; the rows before line {line} are kept: {}, up to timestamp {ts}",
-                failure.message,
-                counted(commits, "commit")
-            ),
-            hint: Some(format!(
-                "to go on from there, run the import again with --skip {}",
-                line - 1
-            )),
-            ..failure
-        },
-    })
 }
 
 struct Import<'a> {
@@ -56,18 +48,50 @@ struct Import<'a> {
     replace: Option<KeyRange>,
     progress: Progress,
     commits: u64,
-    /// Where the commit in the making starts.
-    line: u64,
+    /// Of the last of those commits.
+    last_ts: Timestamp,
+    /// Where the commit in the making starts, if there is one.
+    line: Option<u64>,
     notes: Vec<String>,
 }
 
 impl Import<'_> {
+    /// Adds to a failure how much of the file is in the database, and how to go on from there.
+    fn account_for(&self, failure: Failure, is_durable: bool) -> Failure {
+        if self.commits == 0 {
+            let message = match failure.code() {
+                "commit_unknown" => failure.message,
+                _ => format!("{}; nothing was imported", failure.message),
+            };
+            return Failure { message, ..failure };
+        }
+        let (commits, ts) = (counted(self.commits, "commit"), self.last_ts);
+        let rows =
+            self.line.map_or("rows".to_owned(), |line| format!("the rows before line {line}"));
+        let fate = if is_durable { "are kept" } else { "were written, but not synced" };
+        let by_stats = "--skip the lines whose \"ts\" is not above";
+        let hint = match self.line.map(|line| line - 1) {
+            Some(skip) if is_durable => {
+                format!("to go on from there, run the import again with --skip {skip}")
+            }
+            Some(skip) => format!(
+                "mend the cause; if the latest timestamp in `mvcc-lsm stats` is then {ts}, run the import again with --skip {skip}; if it is another, {by_stats} it"
+            ),
+            None => format!(
+                "mend the cause, run the import again, and {by_stats} the latest timestamp in `mvcc-lsm stats`"
+            ),
+        };
+        let message =
+            format!("{}; {rows} {fate}: {commits}, up to timestamp {ts}", failure.message);
+        Failure { message, hint: Some(hint), ..failure }
+    }
+
     fn commit_each(&mut self) -> Result {
         let start = self.db.latest_ts();
         let mut clock = self.db.time_of(start)?;
         let mut redated = 0;
         while let Some((mut stamp, ranges)) = self.spool.next_commit()? {
-            self.line = stamp.line;
+            self.line = Some(stamp.line);
             if let Some(ts) = stamp.ts.filter(|&ts| ts <= start) {
                 return Err(taken(ts, start).at_line(stamp.line));
             }
@@ -80,7 +104,7 @@ impl Import<'_> {
             clock = clock.max(Some(stamp.time.unwrap_or_else(SystemTime::now)));
 
             let ts = self.commit(stamp, ranges)?;
-            self.commits += 1;
+            (self.commits, self.last_ts, self.line) = (self.commits + 1, ts, None);
             if is_floor && start == 0 {
                 self.db.gc_before(ts)?;
             } else if is_floor {

@@ -4,6 +4,10 @@
 //! or drop characters. An import has to name that line instead.
 
 use crate::failure::{Failure, Result};
+use crate::output::grouped;
+
+/// Far more than a spreadsheet has. An empty cell takes one byte in a file, but dozens in memory.
+const MOST_CELLS: usize = 100_000;
 
 #[derive(Clone, Copy)]
 pub struct Dialect {
@@ -25,6 +29,13 @@ impl Cells {
     pub fn feed(&mut self, line: &str, dialect: Dialect) -> Result {
         let mut rest = line;
         loop {
+            if self.cells.len() == MOST_CELLS {
+                let most = grouped(MOST_CELLS as u64);
+                return Err(Failure::other(
+                    "too_large",
+                    format!("the row has more than {most} cells"),
+                ));
+            }
             let quoted =
                 rest.trim_start_matches(|c| c == ' ' && c != dialect.delimiter).strip_prefix('"');
             if let Some(inside) = quoted.filter(|_| dialect.quotes && self.open.is_none()) {

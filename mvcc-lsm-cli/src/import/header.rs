@@ -1,7 +1,8 @@
 //! Finding a table's header, and with it the delimiter.
 //!
 //! The header is the first row that names the wanted columns. That skips titles, and leaves little
-//! to guess: a wrong delimiter does not cut the names free.
+//! to guess: a wrong delimiter does not cut the names free. A row of data can hold those names
+//! too, so a line above it is skipped only if it has fewer cells filled.
 
 use super::cells::{Cells, Dialect};
 use crate::args::{Format, ImportArgs};
@@ -39,29 +40,43 @@ impl Header {
                 .filter_map(move |&delimiter| Self::read(sample, start, delimiter, args))
         };
 
+        // A single column shows no delimiter.
+        let usual = args.delimiter.unwrap_or(if format == Some(Format::Tsv) { '\t' } else { ',' });
+
         for (start, line) in sample.iter().enumerate() {
             let mut found =
                 readings(start).filter(|header| header.names.len() > 1 && has_all(header));
-            let Some(header) = found.next() else { continue };
-            let Some(other) = found.next() else { return Ok(header) };
+            let single = || Self::read(sample, start, usual, args).filter(has_all);
+            let Some(header) = found.next().or_else(single) else { continue };
+            let Some(other) = found.next() else {
+                return header.check_skipped(sample, args).map(|()| header);
+            };
             let [one, other] =
                 [header, other].map(|header| quoted(header.dialect.delimiter.to_string()));
             return Err(Failure::bad_input(format!("the delimiter could be {one} or {other}"))
                 .hint("say which with --delimiter")
                 .at_line(line.number));
         }
-        // A single column shows no delimiter.
-        let delimiter =
-            args.delimiter.unwrap_or(if format == Some(Format::Tsv) { '\t' } else { ',' });
-        let mut rows =
-            (0..sample.len()).filter_map(|start| Self::read(sample, start, delimiter, args));
-        rows.find(has_all).ok_or_else(|| {
-            let widest = (0..sample.len().min(HEADER_LINES))
-                .flat_map(readings)
-                .rev()
-                .max_by_key(Self::named);
-            not_found(sample, widest, wanted, format, args)
-        })
+        let widest =
+            (0..sample.len().min(HEADER_LINES)).flat_map(readings).rev().max_by_key(Self::named);
+        Err(not_found(sample, widest, wanted, format, args))
+    }
+
+    /// Refuses to skip a line that could be the real header, or a row.
+    fn check_skipped(&self, sample: &[Line], args: &ImportArgs) -> Result {
+        let above = &sample[..self.lines.start];
+        let mut rows = (0..above.len())
+            .filter_map(|start| Self::read(above, start, self.dialect.delimiter, args));
+        let Some(rival) = rows.find(|row| row.named() >= self.named()) else { return Ok(()) };
+        let (own, other) = (sample[self.lines.start].number, above[rival.lines.start].number);
+        let message =
+            format!("this row has the wanted names, but line {other} could be the header too");
+        let hint = format!(
+            "if line {own} is the header, give --skip {}; if line {other} is, its columns are {}",
+            own - 1,
+            listed(rival.names.iter())
+        );
+        Err(Failure::bad_input(message).hint(hint).at_line(own))
     }
 
     fn read(sample: &[Line], start: usize, delimiter: char, args: &ImportArgs) -> Option<Self> {

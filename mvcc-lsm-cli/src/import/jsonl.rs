@@ -1,6 +1,7 @@
 //! Reading JSON Lines: rows as `export` writes them, or any objects with `--key`.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use mini_mvcc_lsm::Timestamp;
@@ -16,6 +17,8 @@ use crate::output::quoted;
 use crate::when::parse_exact_time;
 
 const SHAPE: &str = "a row is one JSON object on one line, such as {\"key\":\"a\",\"value\":\"x\"}";
+/// How far the clock of the machine that wrote a file may be ahead of this one.
+const CLOCK_SKEW: Duration = Duration::from_secs(5 * 60);
 
 pub fn read(
     first: Line,
@@ -88,9 +91,10 @@ fn read_exported(line: u64, fields: &mut Fields<'_>, spooler: &mut Spooler<'_>) 
     }
     match (fields.bytes("delete_from")?, fields.bytes("delete_to")?) {
         (Some(start), Some(end)) => spooler.delete_range(stamp, start, end),
-        (None, None) => match fields.timestamp("oldest_ts")? {
-            Some(floor) => spooler.set_floor(line, floor),
-            None => Err(fields.missing("key").hint("name the field that holds the key with --key")),
+        (None, None) => match (fields.timestamp("oldest_ts")?, fields.timestamp("latest_ts")?) {
+            (Some(floor), None) => spooler.set_floor(line, floor),
+            (None, Some(latest)) => spooler.reach(Stamp { ts: Some(latest), ..stamp }),
+            _ => Err(fields.missing("key").hint("name the field that holds the key with --key")),
         },
         _ => Err(Failure::bad_input("a range delete needs both \"delete_from\" and \"delete_to\"")
             .hint("null is an open end")),
@@ -106,11 +110,14 @@ fn read_object(
 ) -> Result {
     let key = fields.key(key_name)?.ok_or_else(|| fields.missing(key_name))?;
     let value = match value_name {
-        Some(name) if same_name(name, key_name) => Some(key.clone()),
-        Some(name) => fields.bytes(name)?.ok_or_else(|| fields.missing(name))?,
-        None => Some(line.text.trim().into()),
+        Some(name) if same_name(name, key_name) => key.clone(),
+        Some(name) => fields
+            .bytes(name)?
+            .ok_or_else(|| fields.missing(name))?
+            .unwrap_or_else(|| "null".into()),
+        None => line.text.trim().into(),
     };
-    spooler.write(Stamp::at_line(line.number), key, value)
+    spooler.write(Stamp::at_line(line.number), key, Some(value))
 }
 
 struct Fields<'a> {
@@ -164,16 +171,21 @@ impl<'a> Fields<'a> {
         })
     }
 
-    fn time(&mut self) -> Result<Option<std::time::SystemTime>> {
+    fn time(&mut self) -> Result<Option<SystemTime>> {
         let Some(json) = self.take("time").filter(|&json| json != "null") else { return Ok(None) };
         let text = json.trim_matches('"');
-        parse_exact_time(text).map(Some).ok_or_else(|| {
+        let time = parse_exact_time(text).ok_or_else(|| {
             Failure::bad_input(format!(
                 "\"time\" is {}, not a date and time with an offset",
                 quoted(text)
             ))
             .hint("write it as 2026-03-01T09:30:00Z")
-        })
+        })?;
+        if time > SystemTime::now() + CLOCK_SKEW {
+            return Err(Failure::bad_input(format!("\"time\" is {}, in the future", quoted(text)))
+                .hint("times never go back, so it would date every later commit; mend it, or this machine's clock"));
+        }
+        Ok(Some(time))
     }
 
     fn missing(&self, name: &str) -> Failure {

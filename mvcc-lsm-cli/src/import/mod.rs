@@ -52,18 +52,11 @@ fn read(mut source: Source, args: &ImportArgs, prefix: &[u8], notation: Notation
     }
     let mut lines = Lines::new(source, args.encoding, notation.hex)?;
     let mut spooler = Spooler::new(prefix, args.replace)?;
-    match first_line(&mut lines, args.skip)? {
-        Some(first) => match format(args, &first) {
+    if let Some(first) = first_line(&mut lines, args.skip)? {
+        match format(args, &first) {
             Some(Format::Jsonl) => jsonl::read(first, &mut lines, args, notation, &mut spooler)?,
             format => table::read(first, &mut lines, format, args, notation, &mut spooler)?,
-        },
-        None if args.replace => {
-            return Err(Failure::bad_input(
-                "the file is empty, and --replace would delete every key",
-            )
-            .hint("if that is what you want, use `mvcc-lsm delete --prefix P`"));
         }
-        None => {}
     }
     drop(progress);
     let mut spool = Progress::during("sorting", || spooler.finish())?;

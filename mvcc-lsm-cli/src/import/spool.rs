@@ -110,6 +110,12 @@ impl<'a> Spooler<'a> {
         Ok(())
     }
 
+    /// Makes a commit at the stamp's timestamp, even if no row has it.
+    pub fn reach(&mut self, stamp: Stamp) -> Result {
+        self.refuse_in_replace("a history")?;
+        if stamp.ts == Some(0) { Ok(()) } else { self.enter(stamp, 0, None) }
+    }
+
     pub fn write(&mut self, stamp: Stamp, key: Vec<u8>, value: Option<Vec<u8>>) -> Result {
         let key = self.prefixed(key)?;
         let value_len = value.as_ref().map_or(0, Vec::len);
@@ -146,8 +152,11 @@ impl<'a> Spooler<'a> {
     }
 
     pub fn finish(mut self) -> Result<Spool> {
-        if self.replace && self.open.is_none() {
-            self.enter(Stamp::at_line(1), 0, None)?;
+        if self.replace && self.rows == 0 {
+            return Err(Failure::bad_input(
+                "the file has no rows, and --replace would delete every key",
+            )
+            .hint("if that is what you want, use `mvcc-lsm delete --prefix P`"));
         }
         self.close_commit()?;
         if let Some(first) = self.first_repeat {

@@ -97,7 +97,9 @@ fn read_row(
                 line.number
             ))
         };
-        row.feed(&line.text, dialect).map_err(|_| here(unclosed()))?;
+        row.feed(&line.text, dialect).map_err(|failure| {
+            here(if failure.code() == "too_large" { failure } else { unclosed() })
+        })?;
     }
     Ok(row.cells)
 }

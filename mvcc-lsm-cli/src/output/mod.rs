@@ -83,7 +83,11 @@ impl Output {
     pub fn value(&mut self, key: &[u8], value: &[u8], raw: bool) -> Result {
         let buffer = &mut self.stdout.buffer;
         if let Some(reply) = &mut self.reply {
-            Object::new(buffer, self.notation.hex).bytes("ok", Some(value)).end();
+            let reply_object = Object::new(buffer, false);
+            match bytes_field("value", Some(value), self.notation.hex) {
+                (name, text) if name == "value" => reply_object.field("ok", text).end(),
+                (name, text) => reply_object.field("ok", json!({ name: text })).end(),
+            }
             *reply = Reply::Whole;
         } else if raw {
             return self.bytes(value);
@@ -151,6 +155,16 @@ impl Output {
     /// Drops what has been written, and says so, if none of it has left the process.
     pub fn retract(&mut self) -> bool {
         self.reply.is_none() && self.stdout.retract()
+    }
+
+    /// From here on a closed pipe discards the output, and the work goes on.
+    pub fn outlast_the_reader(&mut self) {
+        self.stdout.optional = true;
+    }
+
+    /// Whether a write has met a closed pipe.
+    pub fn is_closed(&self) -> bool {
+        self.stdout.closed
     }
 
     /// Fails if nobody reads the output any more, without writing to it.

@@ -34,6 +34,8 @@ pub enum Row<'a> {
     Pin(&'a Pin),
     /// The timestamp below which history was collected.
     Floor(Timestamp),
+    /// The end of a history whose last commit has no rows.
+    Latest(Commit),
 }
 
 type Commit = (Timestamp, Option<SystemTime>);
@@ -70,6 +72,7 @@ impl Row<'_> {
                 Some(format!("{}\t{}", pin.name.replace('\\', "\\\\"), dated((pin.ts, pin.time)))),
                 [None; 3],
             ),
+            Self::Latest(commit) => (Some(dated(commit)), [None; 3]),
             Self::Floor(ts) => (Some(ts.to_string()), [None; 3]),
         };
         buffer.extend_from_slice(label.as_deref().unwrap_or_default().as_bytes());
@@ -127,6 +130,7 @@ impl Row<'_> {
                 None,
             ),
             Self::Pin(pin) => (object.field("name", &pin.name).field("ts", pin.ts), pin.time),
+            Self::Latest((ts, time)) => (object.field("latest_ts", ts), time),
             Self::Floor(ts) => (object.field("oldest_ts", ts), None),
         };
         match time.and_then(time_text) {

@@ -13,6 +13,9 @@ pub struct Stdout {
     /// What is held back and came before the buffer.
     held: Option<File>,
     printed: bool,
+    /// Whether a closed pipe only discards the output, instead of ending the work.
+    pub optional: bool,
+    pub closed: bool,
 }
 
 impl Stdout {
@@ -39,10 +42,14 @@ impl Stdout {
         self.printed |= !self.buffer.is_empty();
         let written = self.write_out(&mut io::stdout().lock());
         self.buffer.clear();
-        written.map_err(|cause| match cause.kind() {
-            io::ErrorKind::BrokenPipe => Failure::new(Kind::ClosedPipe, ""),
-            _ => Failure::other("io", format!("cannot write the output: {cause}")),
-        })
+        match written {
+            Err(cause) if cause.kind() == io::ErrorKind::BrokenPipe => {
+                self.closed = true;
+                if self.optional { Ok(()) } else { Err(Failure::new(Kind::ClosedPipe, "")) }
+            }
+            written => written
+                .map_err(|cause| Failure::other("io", format!("cannot write the output: {cause}"))),
+        }
     }
 
     fn write_out(&mut self, stdout: &mut impl Write) -> io::Result<()> {

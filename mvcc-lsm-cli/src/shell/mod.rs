@@ -41,6 +41,8 @@ fn run_script(
     out: &mut Output,
 ) -> Result {
     let mut lines = Lines::new(script, args.encoding, out.notation.hex)?;
+    // A script is run for its writes, and half of them must not pass for all.
+    out.outlast_the_reader();
     let mut outcome = Ok(());
     let mut guess = None;
     while !session.ended
@@ -58,7 +60,7 @@ fn run_script(
         }
         let Some(failure) = failure else { continue };
         let failure = failure.at_line(line.number);
-        if !out.notation.json {
+        if !out.notation.json || out.is_closed() {
             output::complain(&failure);
         }
         if failure.kind == Kind::NotFound {

@@ -19,7 +19,10 @@ pub fn parse_moment(
     zone: impl FnOnce() -> Result<TimeZone, jiff::Error>,
 ) -> Result<Option<SystemTime>> {
     let refuse = |reason: &str| Failure::usage(format!("{} {reason}", quoted(text)));
-    if let Some(age) = text.to_ascii_lowercase().strip_suffix(" ago") {
+    // The units keep their case: 6M may be meant as months, and must not pass for minutes.
+    if let Some((age, _)) =
+        text.rsplit_once(' ').filter(|(_, last)| last.eq_ignore_ascii_case("ago"))
+    {
         let age =
             parse_duration(age).map_err(|reason| refuse(&format!("is not an age: {reason}")))?;
         return Ok(Some(now.checked_sub(age).unwrap_or(UNIX_EPOCH)));
@@ -86,7 +89,8 @@ pub fn is_bare_date(text: &str) -> bool {
 
 /// A length of time, such as `90s`, `1h30m` or `2 weeks`. A day is 24 hours.
 pub fn parse_duration(text: &str) -> Result<Duration, &'static str> {
-    const EXPECTED: &str = "expected a length of time such as 90s, 10m, 12h, 7d or 2w";
+    const EXPECTED: &str =
+        "expected a length of time such as 90s, 10m, 12h, 7d or 2w, in lower case";
     let span: Span = text.trim().parse().map_err(|_| EXPECTED)?;
     if span.get_years() != 0 || span.get_months() != 0 {
         return Err("months and years vary in length; count in days, as in 30d");
@@ -143,7 +147,7 @@ mod tests {
             ("2026-03-01", "2026-02-28T23:00:00Z"),
             ("10m ago", "2026-06-01T11:50:00Z"),
             ("1h30m ago", "2026-06-01T10:30:00Z"),
-            ("2 Days Ago", "2026-05-30T12:00:00Z"),
+            ("2 days Ago", "2026-05-30T12:00:00Z"),
         ] {
             assert_eq!(in_berlin(text).unwrap(), parse_exact_time(instant), "{text}");
         }
@@ -160,6 +164,7 @@ mod tests {
             ("2026-02-30 10:00", "not a valid time"),
             ("2026-03-01 09:30[Asia/Tokyo]", "no offset"),
             ("1 month ago", "vary in length"),
+            ("6M ago", "not an age"),
             ("-5m ago", "not an age"),
             ("-3", "neither"),
         ] {

@@ -11,13 +11,30 @@ pub use clock::{parse_duration, parse_exact_time};
 use crate::failure::{Failure, Result};
 use crate::output::{Output, quoted, time_text};
 
+/// What a `WHEN` names, which may lie in the future.
+#[derive(Clone, Copy)]
+pub enum Moment {
+    Timestamp(Timestamp),
+    Time(SystemTime),
+}
+
+impl Moment {
+    /// Whether a commit comes after this moment.
+    pub fn precedes(self, ts: Timestamp, time: Option<SystemTime>) -> bool {
+        match self {
+            Self::Timestamp(moment) => moment < ts,
+            Self::Time(moment) => time.is_none_or(|time| moment < time),
+        }
+    }
+}
+
 /// The timestamp to read at. Without `when`, or past the latest commit, that is the latest.
 pub fn to_read(db: &Db, when: Option<&str>, out: &mut Output) -> Result<Timestamp> {
     let latest = db.latest_ts();
     let ts = match when.map(|when| locate(db, when, out)).transpose()? {
         None => latest,
-        Some(Place::At(ts)) => ts,
-        Some(Place::Future(what)) => {
+        Some((_, Place::At(ts))) => ts,
+        Some((_, Place::Future(what))) => {
             out.note(format!("{what} is past the latest commit; reading at timestamp {latest}"))?;
             latest
         }
@@ -25,9 +42,20 @@ pub fn to_read(db: &Db, when: Option<&str>, out: &mut Output) -> Result<Timestam
     Ok(ts)
 }
 
+/// The timestamp that a live feed starts from, and the moment that its rows must come after.
+pub fn to_follow(db: &Db, when: &str, out: &mut Output) -> Result<(Timestamp, Moment)> {
+    match locate(db, when, out)? {
+        (moment, Place::At(ts)) => Ok((ts, moment)),
+        (moment, Place::Future(what)) => {
+            out.note(format!("{what} is past the latest commit; waiting for what comes after it"))?;
+            Ok((db.latest_ts(), moment))
+        }
+    }
+}
+
 /// The timestamp to act on. The future is refused, since a mistyped one would do lasting harm.
 pub fn to_act_on(db: &Db, when: &str, out: &mut Output) -> Result<Timestamp> {
-    match locate(db, when, out)? {
+    match locate(db, when, out)?.1 {
         Place::At(ts) => Ok(ts),
         Place::Future(what) => {
             let message =
@@ -43,17 +71,23 @@ enum Place {
     Future(String),
 }
 
-fn locate(db: &Db, when: &str, out: &mut Output) -> Result<Place> {
+fn locate(db: &Db, when: &str, out: &mut Output) -> Result<(Moment, Place)> {
     let (when, latest) = (when.trim(), db.latest_ts());
+    let at = |ts| (Moment::Timestamp(ts), Place::At(ts));
     if when.eq_ignore_ascii_case("now") {
-        return Ok(Place::At(latest));
+        return Ok(at(latest));
     }
     if !when.is_empty() && when.bytes().all(|byte| byte.is_ascii_digit()) {
-        let ts = when.parse().ok().filter(|&ts| ts <= latest);
-        return Ok(ts.map_or_else(|| Place::Future(format!("timestamp {when}")), Place::At));
+        return Ok(match when.parse() {
+            Ok(ts) if ts <= latest => at(ts),
+            ts => (
+                Moment::Timestamp(ts.unwrap_or(Timestamp::MAX)),
+                Place::Future(format!("timestamp {when}")),
+            ),
+        });
     }
     if let Some(pin) = db.pins().iter().find(|pin| pin.name == when) {
-        return Ok(Place::At(pin.ts));
+        return Ok(at(pin.ts));
     }
 
     let now = SystemTime::now();
@@ -65,7 +99,7 @@ fn locate(db: &Db, when: &str, out: &mut Output) -> Result<Place> {
         out.note(format!("{when} is taken as the start of that day in local time, {shown}"))?;
     }
     if time > now {
-        return Ok(Place::Future(shown));
+        return Ok((Moment::Time(time), Place::Future(shown)));
     }
     let ts = db.ts_at(time).map_err(|error| match error {
         Error::TooOld { oldest, .. } => Failure {
@@ -77,7 +111,7 @@ fn locate(db: &Db, when: &str, out: &mut Output) -> Result<Place> {
     if ts == 0 && latest > 0 {
         out.note(format!("{shown} is before the first commit, when the database was empty"))?;
     }
-    Ok(Place::At(ts))
+    Ok((Moment::Time(time), Place::At(ts)))
 }
 
 fn unknown_pin(name: &str) -> Failure {

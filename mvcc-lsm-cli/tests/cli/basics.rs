@@ -39,6 +39,8 @@ fn exit_status_tells_an_absent_key_from_wrong_usage_from_other_failures() {
     s.run("delete a --prefix a").fails(2, "cannot be used with");
     s.run("get a --at 10m ago").fails(2, "quotes");
     s.run("get --hex xyz").fails(2, "hexadecimal");
+    s.run("--json get a --raw").fails(2, "cannot be used with");
+    s.run("get a --raw --json").fails(2, "cannot be used with");
     s.run("retention soon").fails(2, "forever");
     s.run("put a 2 --at 1").fails(3, "above the latest");
     s.run("put a --file nothing").fails(3, "cannot open nothing");
@@ -55,6 +57,9 @@ fn only_a_write_creates_the_database_and_it_keeps_all_history() {
         s.run(line).fails(3, "no database");
         assert!(s.list(".").is_empty(), "{line}");
     }
+    s.run("pin 12").fails(2, "cannot name a pin");
+    assert!(s.list(".").is_empty());
+    assert_eq!(s.ok("pin first --db pinned"), "0\n");
     s.ok("put a 1");
     assert_eq!(s.ok("retention"), "forever\n");
 }

@@ -61,3 +61,30 @@ fn a_backup_has_the_history_and_pins_and_never_overwrites() {
     s.run("backup copy").fails(3, "not empty");
     assert_eq!(s.ok("--db copy diff first"), "~\ta\t1\t2\n");
 }
+
+#[test]
+fn salvage_tells_an_open_ended_loss_and_one_that_took_no_write() {
+    let s = Sandbox::after("put a 1\nflush");
+    let mut reports = Vec::new();
+    for name in
+        s.list("mvcc-lsm.db").iter().filter(|name| name.ends_with(".sst") || *name == "MANIFEST")
+    {
+        let file = s.db().join(name);
+        let sound = std::fs::read(&file).unwrap();
+        let mut bytes = sound.clone();
+        // A table starts with its magic number, which holds no data.
+        bytes[if name == "MANIFEST" { sound.len() / 2 } else { 0 }] ^= 1;
+        std::fs::write(&file, bytes).unwrap();
+        let loss = s.json(&format!("salvage json-{name}"))[0]["losses"][0].clone();
+        assert!(s.ok(&format!("salvage text-{name}")).contains(loss["message"].as_str().unwrap()));
+        assert_eq!(loss["last_ts"].is_null(), name == "MANIFEST", "{loss}");
+        std::fs::write(&file, sound).unwrap();
+        reports.push(loss);
+    }
+    let mut took_no_write = reports.iter().filter(|loss| loss["last_ts"].is_u64()).peekable();
+    assert!(took_no_write.peek().is_some());
+    for loss in took_no_write {
+        assert!(loss["message"].as_str().unwrap().contains("no write is missing"), "{loss}");
+        assert!(loss["from"] == "" && loss["to"] == "", "{loss}");
+    }
+}

@@ -158,3 +158,32 @@ fn an_export_keeps_to_its_range_and_moment() {
         s.json("export --history --prefix a --at 5").iter().map(|row| row["ts"].clone()).collect();
     assert_eq!(timestamps, [1, 5]);
 }
+
+#[test]
+fn an_exported_history_keeps_its_trailing_empty_commits() {
+    let (s, copy) = (dated(), Sandbox::new());
+    assert_eq!(s.ok("revert --at now"), "7\n");
+    let exported = s.ok("export --history");
+    assert!(
+        exported.lines().last().unwrap().starts_with(r#"{"latest_ts":7,"time":""#),
+        "{exported}"
+    );
+    let imported = copy.feed("import -", &exported);
+    assert_eq!((imported.stdout.as_str(), imported.stderr.as_str()), ("7\n", ""));
+    assert_eq!(copy.ok("export --history"), exported);
+    assert_eq!(
+        s.ok("export --history --prefix z --at 2"),
+        "{\"latest_ts\":2,\"time\":\"2020-01-02T10:00:00.250Z\"}\n"
+    );
+}
+
+#[test]
+fn collecting_what_is_collected_does_nothing_however_the_moment_is_named() {
+    let s = dated();
+    s.ok("gc --before 5");
+    let [by_timestamp, by_time] = ["2", "2020-01-02T12:00Z"]
+        .map(|when| s.run(&format!("gc --json --before {when}")).noting("nothing to do"));
+    assert_eq!(by_timestamp, by_time);
+    s.run("gc --before '6M ago'").fails(2, "not an age");
+    assert_eq!(s.json("stats")[0]["oldest_ts"], 5);
+}

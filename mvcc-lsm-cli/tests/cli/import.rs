@@ -1,8 +1,9 @@
 //! `import` of JSON Lines, and what holds for every format.
 
 use std::collections::BTreeMap;
+use std::process::Command;
 
-use crate::harness::{Sandbox, noise};
+use crate::harness::{Ran, Sandbox, noise};
 
 #[test]
 fn rows_without_timestamps_form_one_commit_and_other_values_keep_their_json_text() {
@@ -39,6 +40,11 @@ fn a_bad_row_is_named_by_line_and_changes_nothing() {
         (r#"{"ts":7.5,"key":"a","value":""}"#, "\"ts\" must be a whole number"),
         (r#"{"key":"a","value":""}"#, "only one of this row and line 3"),
         (r#"{"ts":7,"key":"a","value":"","time":"2020-01-01 10:00"}"#, "\"time\""),
+        (
+            r#"{"ts":7,"key":"a","value":"","time":"2999-01-01T00:00Z"}"#,
+            "\"time\" is \"2999-01-01T00:00Z\", in the future",
+        ),
+        (r#"{"latest_ts":5}"#, "timestamp 5 comes after 6"),
         (r#"{"ts":7,"key":"a","value_base64":"?"}"#, "\"value_base64\" is not base64"),
         (r#"{"ts":7,"delete_from":"a"}"#, "a range delete needs both"),
         (r#"{"oldest_ts":9}"#, "\"oldest_ts\" can only come before"),
@@ -83,9 +89,11 @@ fn replace_writes_only_the_differences_within_its_prefix() {
     );
     assert_eq!(s.ok("diff 3"), "-\tp/first\t1\n~\tp/last\t1\t2\n+\tp/new\t1\n-\tp/zz\t1\n");
     assert_eq!(s.ok("changes --since 3").lines().count(), 4);
-    replace("").fails(3, "empty");
-    replace("k,v\n").noting("3 deleted");
-    assert_eq!(s.ok("scan"), "a\t0\nz\t0\n");
+    for no_rows in ["", "\n", "k,v\n", "k,v\n,\n\n"] {
+        replace(no_rows).fails(3, "no rows");
+    }
+    s.feed("import - --replace", r#"{"latest_ts":9}"#).fails(3, "one state");
+    assert_eq!(s.ok("scan --keys-only"), "a\np/last\np/new\np/same\nz\n");
     let history =
         "{\"ts\":8,\"key\":\"a\",\"value\":\"\"}\n{\"ts\":9,\"key\":\"a\",\"value\":\"\"}";
     s.feed("import - --replace", history).fails(3, "line 2: --replace takes one state");
@@ -104,4 +112,40 @@ fn an_unsorted_file_larger_than_the_sort_buffer_is_one_commit() {
     }
     assert_eq!(s.feed("import -", file).noting("repeated"), "1\n");
     assert!(s.ok("scan") == expected.into_values().collect::<String>());
+}
+
+#[test]
+fn a_null_in_a_chosen_field_is_stored_and_deletes_nothing() {
+    let s = Sandbox::after("put 7 old");
+    s.feed("import - --key id --value v", r#"{"id":7,"v":null}"#).ok();
+    assert_eq!(s.ok("get 7"), "null\n");
+}
+
+#[test]
+fn a_time_from_a_clock_that_is_slightly_ahead_is_accepted() {
+    let time = jiff::Timestamp::now() + jiff::SignedDuration::from_mins(2);
+    let row = format!(r#"{{"ts":1,"key":"a","value":"","time":"{time}"}}"#);
+    assert_eq!(Sandbox::new().feed("import -", row).ok(), "1\n");
+}
+
+#[test]
+fn an_import_that_meets_a_write_error_says_what_it_wrote_and_can_be_taken_up_again() {
+    // The log starts out long, so it reaches the limit of 128 KiB and the temporary files do not.
+    let s = Sandbox::after(&format!("put pad {}", noise(0, 100_000)));
+    let row = |ts| format!("{{\"ts\":{ts},\"key\":\"k\",\"value\":\"{}\"}}\n", noise(ts, 1000));
+    s.write("rows", (2..=60).map(row).collect::<String>());
+    let limited = Command::new("sh")
+        .args(["-c", "trap '' XFSZ; ulimit -f 256; exec \"$0\" --db mvcc-lsm.db import rows"])
+        .arg(env!("CARGO_BIN_EXE_mvcc-lsm"))
+        .current_dir(s.path("."))
+        .output();
+    let ran = Ran::from(limited.unwrap());
+    let latest = s.json("stats")[0]["latest_ts"].as_u64().unwrap();
+    assert!((2..60).contains(&latest), "{latest}: {}", ran.stderr);
+    let (first, skip) = (ran.stderr.lines().next().unwrap(), format!("--skip {}", latest - 1));
+    assert!(first.contains("too large") && !first.contains("have stopped"), "{first}");
+    assert!(first.ends_with(&format!("up to timestamp {latest}")), "{first}");
+    ran.fails(3, &skip);
+    assert_eq!(s.ok(&format!("import rows {skip}")), "60\n");
+    assert_eq!(s.ok("history k").lines().count(), 59);
 }

@@ -14,5 +14,7 @@ mod history;
 mod import;
 mod processes;
 mod scripts;
+mod shapes;
 mod shell;
+mod space;
 mod tables;

@@ -167,3 +167,42 @@ fn ctrl_c_during_a_statement_stops_the_script_after_it() {
     assert!(Ran::from(output).stderr.contains("including line 2"));
     assert_eq!(s.ok("scan --keys-only"), "a\n");
 }
+
+#[test]
+fn follow_prints_nothing_at_or_below_a_moment_that_is_yet_to_come() {
+    let hour = std::time::Duration::from_secs(3600);
+    let now = std::time::SystemTime::now();
+    let third = jiff::Timestamp::try_from(now + 3 * hour).unwrap();
+    for since in ["3".to_owned(), third.to_string()] {
+        let s = Sandbox::after("put k 1");
+        let mut follower = s.spawn(&format!("changes --since {since} --follow"));
+        let mut note = String::new();
+        BufReader::new(follower.stderr.as_mut().unwrap()).read_line(&mut note).unwrap();
+        assert!(note.contains("waiting"), "{note}");
+        let db = Db::open(s.db()).unwrap();
+        for hours in 2..=4 {
+            let mut batch = WriteBatch::new();
+            batch.put("k", "v").time(now + hours * hour);
+            db.write(batch).unwrap();
+        }
+        let first =
+            BufReader::new(follower.stdout.take().unwrap()).lines().next().unwrap().unwrap();
+        assert!(first.starts_with("4\t"), "{since}: {first}");
+        assert!(follower.wait().unwrap().success());
+    }
+}
+
+#[test]
+fn stats_give_no_figures_for_what_only_the_writer_knows() {
+    let s = Sandbox::new();
+    let own = s.feed("shell --json", "put a 1\nbegin\nstats").ok();
+    let own: serde_json::Value = serde_json::from_str(own.lines().last().unwrap()).unwrap();
+    let db = Db::open(s.db()).unwrap();
+    let _open = db.begin();
+    let beside = &s.json("stats")[0];
+    for name in
+        ["open_transactions", "oldest_reader", "commits", "conflicts", "lock_waits", "deadlocks"]
+    {
+        assert!(beside.get(name).unwrap().is_null() && !own["ok"][name].is_null(), "{name}");
+    }
+}

@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, Write};
 
 use serde_json::{Value, json};
 
-use crate::harness::{Sandbox, noise};
+use crate::harness::{Ran, Sandbox, noise};
 
 #[test]
 fn a_script_stops_at_its_first_failure_unless_told_to_keep_going() {
@@ -63,7 +63,7 @@ fn as_json_every_statement_is_answered_by_one_line_before_the_next_is_read() {
     let long = noise(1, 100_000);
     assert_eq!(ask(&format!("put a {long}")), json!({"ok": 1}));
     assert_eq!(ask("put --hex 62 ff"), json!({"ok": 2}));
-    assert_eq!(ask("get b"), json!({"ok_base64": "/w=="}));
+    assert_eq!(ask("get b"), json!({"ok": {"value_base64": "/w=="}}));
     assert!(
         ask("export")
             == json!({"ok": [{"key": "a", "value": long}, {"key": "b", "value_base64": "/w=="}]})
@@ -80,4 +80,19 @@ fn as_json_every_statement_is_answered_by_one_line_before_the_next_is_read() {
     drop(stdin);
     assert_eq!(shell.wait().unwrap().code(), Some(3));
     assert!(replies.next().is_none());
+}
+
+#[test]
+fn a_script_runs_to_its_end_when_nobody_reads_its_output() {
+    let puts: String = (0..200).map(|key| format!("put k{key} v\n")).collect();
+    for (line, last, status) in [("shell", "scan", 0), ("shell --json", "commit", 3)] {
+        let s = Sandbox::new();
+        let mut shell = s.spawn(line);
+        drop(shell.stdout.take());
+        write!(shell.stdin.take().unwrap(), "{puts}{last}").unwrap();
+        let ran = Ran::from(shell.wait_with_output().unwrap());
+        assert_eq!(ran.status, Some(status));
+        assert_eq!(ran.stderr.contains("line 201"), status != 0, "{}", ran.stderr);
+        assert_eq!(s.ok("scan --count"), "200\n");
+    }
 }

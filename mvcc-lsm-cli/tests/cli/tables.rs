@@ -23,7 +23,7 @@ fn a_file_reads_the_same_however_it_was_saved() {
         format!("sep=;\n{}", delimited(";")).into(),
         delimited("|").trim_end().into(),
         delimited(", ").into(),
-        format!("Stock, as of \"March\n\nItem ID\n{CLEAN}").into(),
+        format!("Stock, as of \"March\n\nAll items\n{CLEAN}").into(),
         format!("{}\n,,\n", CLEAN.replace("\n12", "\n\n  \n,,\n12")).into(),
         CLEAN.replace("Item ID,Name,Note", " Item ID ,Name ,Note ,").into(),
         CLEAN.replace("€,", "€,,").into(),
@@ -76,4 +76,31 @@ fn a_last_row_that_looks_like_totals_is_kept_with_a_note() {
     let s = Sandbox::new();
     s.feed("import -", "key,value\na,1\nTotal,1\n").noting("line 3 looks like a row of totals");
     assert_eq!(s.ok("scan"), "Total\t1\na\t1\n");
+}
+
+#[test]
+fn a_row_of_data_is_not_taken_for_the_header() {
+    let s = Sandbox::new();
+    let fields = "Field,Type\nage,int\ncity,text\nname,text\nzip,int\n";
+    s.feed("import - --key name", fields).fails(3, "--skip 3;");
+    s.feed("import - --key name", "Field\nage\nname\nzip\n").fails(3, "--skip 2;");
+    s.feed("import - --key id", "id\nid,name\n1,a\n").fails(3, "--skip");
+    assert!(s.list(".").is_empty());
+
+    s.feed("import - --key id", "id\n1\n2\nid;x\n").ok();
+    assert_eq!(s.ok("scan --keys-only"), "1\n2\nid;x\n");
+    s.feed("import - --key name --value text --skip 3", fields).ok();
+    assert_eq!(s.ok("get zip"), "int\n");
+}
+
+#[test]
+fn the_cells_of_a_row_are_limited() {
+    let s = Sandbox::new();
+    let import = |start: &str, commas| {
+        s.feed("import -", format!("key,value\n{start}{}", ",".repeat(commas)))
+    };
+    for start in ["a,1", "a,\"1\n2\""] {
+        import(start, 99_999).fails(3, "line 2: the row has more than 100,000 cells");
+        import(start, 99_998).ok();
+    }
 }

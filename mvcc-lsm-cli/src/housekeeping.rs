@@ -1,0 +1,69 @@
+//! What a short run does before it closes, in place of a long-lived process's background work.
+//!
+//! Looking for garbage reads a few blocks of every table, so a plain write seldom pays for it.
+
+use mini_mvcc_lsm::{Db, Result, Retention, Stats, Timestamp};
+
+/// A little under the length at which closing flushes the log, where it is too late to see it.
+const LONG_LOG_BYTES: u64 = 120 << 10;
+/// How many tables a commit pays to have sampled, on average, while range deletes are stored.
+const TABLES_PER_COMMIT: u64 = 4;
+
+#[derive(Default)]
+pub struct Housekeeping {
+    expects_garbage: bool,
+    start_ts: Timestamp,
+    start_table_bytes: u64,
+}
+
+impl Housekeeping {
+    pub fn note_start(&mut self, db: &Db) {
+        let stats = db.stats();
+        (self.start_ts, self.start_table_bytes) = (stats.latest_ts, table_bytes(&stats));
+    }
+
+    pub fn expect_garbage(&mut self) {
+        self.expects_garbage = true;
+    }
+
+    pub fn run(&self, db: &Db) -> Result<()> {
+        let history_expires = db.retention() != Retention::Forever;
+        if history_expires && db.stats().wal_bytes > LONG_LOG_BYTES {
+            db.flush()?;
+        }
+        if self.expects_garbage || history_expires && self.is_worth_a_look(&db.stats()) {
+            db.reclaim()?;
+        }
+        db.settle()
+    }
+
+    fn is_worth_a_look(&self, stats: &Stats) -> bool {
+        let wrote_tables = stats.flushes > 0 || table_bytes(stats) != self.start_table_bytes;
+        // A range delete that hides little stays stored, so this can hold for every run.
+        let may_have_expired = stats.range_deletes > 0 && stats.horizon > stats.oldest_ts;
+        let tables = stats.levels.iter().map(|level| level.tables).sum();
+        wrote_tables || may_have_expired && has_its_turn(self.start_ts, stats.latest_ts, tables)
+    }
+}
+
+fn table_bytes(stats: &Stats) -> u64 {
+    stats.disk_bytes - stats.wal_bytes
+}
+
+/// Whether it falls to the run that went from `start` to `end` to sample the tables.
+fn has_its_turn(start: Timestamp, end: Timestamp, tables: u64) -> bool {
+    let period = tables.div_ceil(TABLES_PER_COMMIT).max(1);
+    start / period != end / period
+}
+
+#[cfg(test)]
+mod tests {
+    use super::has_its_turn;
+
+    #[test]
+    fn the_more_tables_there_are_the_fewer_runs_sample_them() {
+        let turns = |tables| (0..1000).filter(|&ts| has_its_turn(ts, ts + 1, tables)).count();
+        assert_eq!([0, 4, 40, 400].map(turns), [1000, 1000, 100, 10]);
+        assert!(has_its_turn(1, 1001, 400));
+    }
+}
