@@ -25,9 +25,11 @@ impl Flaw {
     pub(crate) fn at(self, file: &Path, offset: u64) -> Error {
         match self {
             Self::Damaged(reason) => Error::corruption(file, offset, reason),
-            Self::Unknown(feature, number) => {
-                Error::UnsupportedFormat { file: file.to_owned(), feature, number }
-            }
+            Self::Unknown(feature, number) => Error::UnsupportedFormat {
+                file: file.to_owned(),
+                feature: feature.to_owned(),
+                number,
+            },
         }
     }
 }

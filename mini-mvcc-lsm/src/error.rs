@@ -12,6 +12,8 @@ use crate::key::{MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Timestamp};
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why a call failed. A failed write changed nothing, unless the error is [`Error::CommitUnknown`].
+///
+/// A message includes its causes, so there is no chain of sources to print.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -109,7 +111,7 @@ pub enum Error {
         /// The refused name.
         name: String,
         /// What is wrong with it.
-        reason: &'static str,
+        reason: String,
     },
 
     /// A pin of this name exists.
@@ -135,7 +137,7 @@ pub enum Error {
     #[non_exhaustive]
     InvalidOption {
         /// The setting and its range.
-        reason: &'static str,
+        reason: String,
     },
 
     /// There is no database here, and the options do not allow creating one.
@@ -226,7 +228,7 @@ pub enum Error {
         /// Where the damaged part starts.
         offset: u64,
         /// What was found.
-        reason: &'static str,
+        reason: String,
     },
 
     /// A file was written by a newer release.
@@ -236,7 +238,7 @@ pub enum Error {
         /// The file.
         file: PathBuf,
         /// What this release does not know, such as `"format version"`.
-        feature: &'static str,
+        feature: String,
         /// Which one of those.
         number: u64,
     },
@@ -246,7 +248,7 @@ pub enum Error {
     #[non_exhaustive]
     Io {
         /// The operation, as a verb.
-        action: &'static str,
+        action: String,
         /// The file or directory.
         path: PathBuf,
         /// The system's error.
@@ -261,15 +263,13 @@ impl Error {
     }
 
     pub(crate) fn corruption(file: &Path, offset: u64, reason: &'static str) -> Self {
-        Self::Corruption { file: file.to_owned(), offset, reason }
+        Self::Corruption { file: file.to_owned(), offset, reason: reason.to_owned() }
     }
 
     /// What this error means if no writer can have removed a file.
     pub(crate) fn when_nothing_moved(self) -> Self {
         match self {
-            Self::Stale { file } => {
-                Self::Corruption { file, offset: 0, reason: "the file is missing" }
-            }
+            Self::Stale { file } => Self::corruption(&file, 0, "the file is missing"),
             other => other,
         }
     }
@@ -340,7 +340,11 @@ pub(crate) trait IoContext<T> {
 
 impl<T> IoContext<T> for io::Result<T> {
     fn context(self, action: &'static str, path: &Path) -> Result<T> {
-        self.map_err(|cause| Error::Io { action, path: path.to_owned(), cause: Arc::new(cause) })
+        self.map_err(|cause| Error::Io {
+            action: action.to_owned(),
+            path: path.to_owned(),
+            cause: Arc::new(cause),
+        })
     }
 }
 

@@ -30,8 +30,8 @@ impl Options {
         self
     }
 
-    /// Starts no threads. Background work happens in [`Db::step`], or in a commit that has no room
-    /// left, so one thread's file operations are the same on every run.
+    /// Starts no threads, so one thread's file operations are the same on every run. A commit that has
+    /// no room left flushes, and all other background work waits for [`Db::step`].
     pub fn manual_background(mut self) -> Self {
         self.config.background_threads = false;
         self

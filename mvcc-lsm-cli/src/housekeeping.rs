@@ -4,8 +4,6 @@
 
 use mini_mvcc_lsm::{Db, Result, Retention, Stats, Timestamp};
 
-/// A little under the length at which closing flushes the log, where it is too late to see it.
-const LONG_LOG_BYTES: u64 = 120 << 10;
 /// How many tables a commit pays to have sampled, on average, while range deletes are stored.
 const TABLES_PER_COMMIT: u64 = 4;
 
@@ -28,13 +26,11 @@ impl Housekeeping {
 
     pub fn run(&self, db: &Db) -> Result<()> {
         let history_expires = db.retention() != Retention::Forever;
-        if history_expires && db.stats().wal_bytes > LONG_LOG_BYTES {
-            db.flush()?;
-        }
+        db.settle()?;
         if self.expects_garbage || history_expires && self.is_worth_a_look(&db.stats()) {
             db.reclaim()?;
         }
-        db.settle()
+        Ok(())
     }
 
     fn is_worth_a_look(&self, stats: &Stats) -> bool {

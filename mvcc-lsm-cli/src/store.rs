@@ -34,15 +34,6 @@ impl Store {
         self.writer.is_some()
     }
 
-    /// Whether there is a database, sound or not.
-    pub fn exists(&self) -> bool {
-        self.writer.is_some()
-            || !matches!(
-                options().read_only(true).open(&self.directory),
-                Err(Error::NoDatabase { .. })
-            )
-    }
-
     /// The latest state. It takes no lock, so it works beside a writer in another process.
     pub fn reader(&self) -> Result<Db> {
         match &self.writer {

@@ -66,7 +66,7 @@ fn count_up(bench: &Bench, sync: bool, threads: u64, lock: bool) -> Result<(f64,
         let tally = in_parallel(threads, |_| {
             let mut attempts = 0;
             let tally = repeat_up_to(u64::MAX, bench.time_box(), |_| {
-                db.transact(options, |txn| {
+                db.transact(options.clone(), |txn| {
                     attempts += 1;
                     let old = if lock { txn.get_for_update(KEY) } else { txn.get(KEY) };
                     Ok(txn.put(KEY, (count(old?)? + 1).to_le_bytes())?)

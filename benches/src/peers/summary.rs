@@ -47,6 +47,8 @@ impl Row {
         let engines: Vec<_> = EngineName::ALL.into_iter().filter_map(cell).collect();
         let (goal, ratio) = (workload.goal, advantage(workload.goal, &engines));
         let target = if let Goal::Faster(times) = goal { times } else { 1.0 };
+        // A target is against the best of all peers, so with one left out only a miss is certain.
+        let has_every_peer = engines.len() == EngineName::ALL.len();
         (!engines.is_empty()).then_some(Self {
             workload: workload.name,
             label: workload.label,
@@ -54,7 +56,7 @@ impl Row {
             ratio,
             target,
             of_target: ratio.map(|ratio| ratio / target),
-            met: ratio.map(|ratio| ratio >= target),
+            met: ratio.map(|ratio| ratio >= target).filter(|&met| !met || has_every_peer),
             goal,
         })
     }

@@ -44,8 +44,8 @@ impl Db {
         writer.jobs.compact_all()
     }
 
-    /// Does the flushes and compactions that are due, and returns when none is. A process that lives
-    /// too briefly for the background threads calls this before it closes.
+    /// Does the flush that closing would do and the compactions that are due, and returns when none is.
+    /// A process that lives too briefly for the background threads calls this before it closes.
     pub fn settle(&self) -> Result<()> {
         self.engine.writer()?.jobs.settle()
     }

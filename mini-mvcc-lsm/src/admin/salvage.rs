@@ -38,7 +38,7 @@ pub struct Loss {
     pub keys: KeyRange,
     /// The lowest timestamp of those writes.
     pub first_ts: Timestamp,
-    /// The highest.
+    /// The highest. `Timestamp::MAX` if the end of the history is missing, however long it was.
     pub last_ts: Timestamp,
     /// The damage.
     pub cause: Error,

@@ -136,10 +136,10 @@ impl Db {
         let watermark = audience.watermark();
         let readers = engine.readers.list();
         let oldest_reader =
-            readers.iter().min_by_key(|reader| (reader.ts, std::cmp::Reverse(reader.age))).copied();
+            readers.iter().min_by_key(|reader| (reader.ts, std::cmp::Reverse(reader.age))).cloned();
         let pin =
             manifest.pins.iter().find(|(_, pin)| pin.ts == watermark).map(|(name, _)| name.clone());
-        let reader = oldest_reader.filter(|reader| reader.ts == watermark);
+        let reader = oldest_reader.clone().filter(|reader| reader.ts == watermark);
         let holder = pin.map(WatermarkHolder::Pin).or(reader.map(WatermarkHolder::Reader));
 
         let levels = level_stats(&manifest.levels);

@@ -37,6 +37,7 @@ impl Jobs {
     }
 
     pub(crate) fn settle(&self) -> Result<()> {
+        self.pipeline.flush_long_log()?;
         while self.flush_frozen()? || self.compactor.compact_due()? {}
         self.purge().map(drop)
     }

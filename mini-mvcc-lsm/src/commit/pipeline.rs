@@ -115,6 +115,12 @@ impl Pipeline {
         Ok(())
     }
 
+    /// Does the flush that closing would do.
+    pub(crate) fn flush_long_log(&self) -> Result<()> {
+        let is_long = self.turn()?.log_is_long();
+        if is_long { self.flush() } else { Ok(()) }
+    }
+
     /// After a failure, moves all that is in memory into tables, and starts afresh in a new log.
     pub(crate) fn resume(&self) -> Result<()> {
         let mut turn = self.turn_regardless();
@@ -133,7 +139,7 @@ impl Pipeline {
         let shop = &self.shop;
         shop.health.check_not_stopped()?;
         self.flusher.flush_frozen()?;
-        if turn.head.log.len() > KEPT_LOG_BYTES {
+        if turn.log_is_long() {
             turn.drain()?;
         }
         let (ts, log) = (turn.stamped(), &mut turn.head.log);
@@ -275,6 +281,10 @@ impl Turn<'_> {
         }
         shop.metrics.wal_bytes_written.add(size);
         Ok(())
+    }
+
+    fn log_is_long(&self) -> bool {
+        self.head.log.len() > KEPT_LOG_BYTES
     }
 
     fn can_rotate(&self) -> bool {

@@ -156,6 +156,6 @@ impl Options {
         } else {
             return Ok(());
         };
-        Err(Error::InvalidOption { reason })
+        Err(Error::InvalidOption { reason: reason.to_owned() })
     }
 }

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use super::sorter::{Sorted, Sorter};
 use crate::clock::from_millis;
 use crate::db::Db;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::key::{Entry, Timestamp, first_of};
 use crate::mvcc::ReaderKind;
 use crate::range::KeyRange;
@@ -22,7 +22,7 @@ use crate::tree::View;
 
 impl Db {
     /// Every write into `range` after `since`, in commit order, up to the latest commit and then on
-    /// with [`Changes::wait`]. Fails with [`TooOld`](crate::Error::TooOld) if `since` is below
+    /// with [`Changes::wait`]. Fails with [`Error::TooOld`] if `since` is below
     /// [`oldest_ts`](Self::oldest_ts).
     ///
     /// ```
@@ -94,7 +94,7 @@ pub enum ChangeKind {
 ///
 /// They come one at a time, so memory is bounded however large a commit is; a long backlog is sorted
 /// through temporary files. In the writer's process a feed holds back collection. In a read-only
-/// process it cannot, and fails with [`TooOld`](crate::Error::TooOld) if it falls behind.
+/// process it cannot, and fails with [`Error::TooOld`] if it falls behind.
 ///
 /// After an error the feed is over. Start a new one from [`position`](Self::position).
 #[must_use = "nothing is read until it is iterated"]
@@ -105,7 +105,7 @@ pub struct Changes {
     until: Timestamp,
     position: Timestamp,
     window: Option<Window>,
-    failure: Option<crate::Error>,
+    failure: Option<Error>,
 }
 
 impl Changes {

@@ -22,6 +22,15 @@ pub struct Pin {
     pub time: Option<SystemTime>,
 }
 
+impl Pin {
+    /// Fails with [`Error::InvalidPinName`] unless [`Db::pin`] would accept `name`.
+    pub fn check_name(name: &str) -> Result<()> {
+        objection_to(name).map_or(Ok(()), |reason| {
+            Err(Error::InvalidPinName { name: name.to_owned(), reason: reason.to_owned() })
+        })
+    }
+}
+
 impl Db {
     /// Keeps `ts` readable under `name`, through restarts and whatever the retention. It costs only
     /// the versions that `ts` sees.
@@ -41,9 +50,7 @@ impl Db {
     /// ```
     pub fn pin(&self, name: impl AsRef<str>, ts: Timestamp) -> Result<()> {
         let name = name.as_ref();
-        if let Some(reason) = objection_to(name) {
-            return Err(Error::InvalidPinName { name: name.to_owned(), reason });
-        }
+        Pin::check_name(name)?;
         let writer = self.engine.writer()?;
         // Held until the pin takes over, so that no collection slips in between.
         let moment = Moment::at(&self.engine, ts, ReaderKind::Snapshot)?;

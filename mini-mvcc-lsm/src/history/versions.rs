@@ -18,7 +18,7 @@ use crate::tree::View;
 
 impl Db {
     /// The retained versions of `key`, newest first, deletes included. A range delete is listed as a
-    /// delete if the key had a value then; below [`oldest_ts`](Self::oldest_ts) it is part of a gap.
+    /// delete if the key had a value then; up to [`oldest_ts`](Self::oldest_ts) it is part of a gap.
     ///
     /// ```
     /// use mini_mvcc_lsm::HistoryEntry;
@@ -98,7 +98,7 @@ impl Walk {
             // A put that the floor sees is known to have lasted until then. Nothing else is.
             let has_lasted = !std::mem::take(&mut self.gap_next)
                 && found.as_ref().is_some_and(|version| version.value.is_some());
-            if found.as_ref().is_some_and(|version| version.by_range_delete && version.ts < oldest)
+            if found.as_ref().is_some_and(|version| version.by_range_delete && version.ts <= oldest)
             {
                 // Its own commit may have put the key again, in a version that is gone.
                 found = self.view.point_at(&key, self.at)?;
@@ -111,9 +111,8 @@ impl Walk {
             let Some(version) = found else { break };
             self.at = ts.saturating_sub(1);
             self.gap_next = ts <= oldest;
-            let deleted_nothing = version.by_range_delete
-                && ts > oldest
-                && self.view.get(&self.key, self.at)?.is_none();
+            let deleted_nothing =
+                version.by_range_delete && self.view.get(&self.key, self.at)?.is_none();
             if !deleted_nothing {
                 let time = self.view.time_of(ts)?.map(from_millis);
                 return Ok(Some(HistoryEntry::Version { ts, time, value: version.value }));

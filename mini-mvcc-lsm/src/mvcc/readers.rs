@@ -33,7 +33,7 @@ pub enum ReaderKind {
 }
 
 /// An open reader.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct ReaderInfo {
     /// What it is.

@@ -22,7 +22,7 @@ pub enum Isolation {
 
 /// Settings for [`Db::begin_with`](crate::Db::begin_with) and [`Db::transact`](crate::Db::transact),
 /// which also take a bare [`Isolation`].
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 #[must_use]
 pub struct TransactionOptions {
     pub(super) isolation: Isolation,

@@ -39,7 +39,7 @@ impl Db {
         let mut age = None;
         let mut retries = 0;
         loop {
-            let mut txn = Transaction::begin(self, options, age);
+            let mut txn = Transaction::begin(self, options.clone(), age);
             age = Some(txn.owner.age);
             let (error, retryable) = match body(&mut txn) {
                 Ok(value) => match txn.commit() {

@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 
-use mini_mvcc_lsm::{Db, Diff, HistoryEntry};
+use mini_mvcc_lsm::{Diff, HistoryEntry, Pin};
 
 use super::{key_range, shown};
 use crate::args::RangeArgs;
@@ -87,22 +87,12 @@ pub fn revert(at: &str, range: &RangeArgs, store: &mut Store, out: &mut Output) 
 }
 
 pub fn pin(name: &str, at: Option<&str>, store: &mut Store, out: &mut Output) -> Result {
+    Pin::check_name(name)?;
     // A job that pins before it writes must work on its first day too.
-    let db = if at.is_some() || store.exists() {
-        store.writer()
-    } else {
-        try_name(name).and_then(|()| store.create_or_open())
-    }?;
+    let db = if at.is_some() { store.writer() } else { store.create_or_open() }?;
     let ts = when::to_act_on(&db, at.unwrap_or("now"), out)?;
     db.pin(name, ts)?;
     out.number("ts", ts)
-}
-
-/// Only a database can judge a name, and a refused one should leave none behind.
-fn try_name(name: &str) -> Result {
-    let scratch = tempfile::tempdir().map_err(Failure::temporary_file)?;
-    let db = Db::open(scratch.path())?;
-    Ok(db.pin(name, 0).and(db.close())?)
 }
 
 pub fn unpin(name: &str, store: &mut Store, out: &mut Output) -> Result {
