@@ -19,6 +19,9 @@ use crate::batch::Writes;
 use crate::filter::HashedKey;
 use crate::key::{Entry, Stamp, Timestamp};
 
+/// A smaller list takes inserts a little faster, but is sealed so often that the pause shows in the
+/// 99.9th percentile of writes.
+const MOST_LIST_BYTES: usize = 1 << 20;
 /// What a version takes in a chunk, on top of its key and value.
 const VERSION_OVERHEAD: usize = 36;
 /// Counted for each commit, so that empty ones also fill the memtable and its log stays bounded.
@@ -44,7 +47,7 @@ struct Tally {
 
 impl Memtable {
     pub(crate) fn new(memtable_bytes: usize) -> Self {
-        let live = List::new((memtable_bytes / 64).clamp(256, 384 << 10));
+        let live = List::new((memtable_bytes / 64).clamp(256, MOST_LIST_BYTES));
         Self { live: Arc::new(live), chunks: Vec::new(), tally: Arc::default() }
     }
 
@@ -75,7 +78,7 @@ impl Memtable {
         drop(marks);
 
         // A large batch is sorted already, and would gain nothing from the skiplist.
-        let batch = if point_bytes >= (self.live.capacity / 6).max(256) {
+        let batch = if point_bytes >= (self.live.capacity / 16).max(256) {
             let mut chunk = ChunkBuilder::new(entries.len(), writes.point_bytes());
             entries.for_each(|entry| chunk.add(entry));
             chunk.finish(0)
