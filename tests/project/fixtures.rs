@@ -102,8 +102,9 @@ fn check_every_timestamp(db: &Db, fixture: &Fixture) -> Outcome {
         let commit = story::commit_at(ts);
         let state = story::state_after(commit);
         assert_eq!(rows_at(db, ts)?, state, "{name} at {ts}");
-        for (key, value) in &state {
-            assert_eq!(db.get_at(key, ts)?.as_deref(), Some(&value[..]), "{name} at {ts}");
+        for key in story::keys() {
+            let value = state.get(&key).map(Vec::as_slice);
+            assert_eq!(db.get_at(&key, ts)?.as_deref(), value, "{name} at {ts}");
         }
         assert_eq!(db.time_of(ts)?, (commit > 0).then(|| story::time(commit)), "{name} at {ts}");
     }

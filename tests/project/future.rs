@@ -77,3 +77,24 @@ fn an_unknown_field_is_skipped_if_its_tag_is_odd_and_refused_if_even() -> Outcom
     ));
     Ok(())
 }
+
+#[test]
+fn a_log_record_of_unknown_fields_follows_the_same_rule() -> Outcome {
+    let with_record = |tag: u8| {
+        edited(".wal", |bytes| {
+            let (body, start) = ([tag, 3, b'n', b'e', b'w'], bytes.len());
+            let log = u32::from_le_bytes([bytes[12], bytes[13], bytes[14], bytes[15]]);
+            let place = log.wrapping_mul(0x9e37_79b1) ^ start as u32;
+            let header = [place, body.len() as u32, 0, 0, crc32fast::hash(&body), 0];
+            bytes.extend(header.into_iter().flat_map(u32::to_le_bytes));
+            reseal(&mut bytes[start..]);
+            bytes.extend(body);
+        })
+    };
+    assert_eq!(count_rows(&with_record(101)?)?, 2);
+    assert!(matches!(
+        count_rows(&with_record(100)?),
+        Err(Error::UnsupportedFormat { number: 100, .. })
+    ));
+    Ok(())
+}

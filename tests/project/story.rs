@@ -35,6 +35,10 @@ fn key(n: u64) -> Vec<u8> {
     }
 }
 
+pub fn keys() -> impl Iterator<Item = Vec<u8>> {
+    (0..600).map(key)
+}
+
 fn writes(commit: u64) -> Vec<Write> {
     let range = commit
         .is_multiple_of(17)
