@@ -10,7 +10,7 @@ use crate::key::{Entry, Kind, Timestamp, compare_keys};
 use crate::range::KeyRange;
 
 /// What a write counts towards the limit of a commit, on top of its bytes.
-pub(crate) const WRITE_OVERHEAD: usize = 8;
+const WRITE_OVERHEAD: usize = 8;
 
 /// Writes that commit together, at one timestamp. Of several writes to one key, the last wins.
 ///

@@ -22,6 +22,7 @@ use crate::wal::{self, LogFile};
 /// appended to, so that short runs do not each leave a table.
 const KEPT_LOG_BYTES: u64 = 128 << 10;
 
+/// How often a commit tries for the head before it goes to sleep.
 const SPINS: usize = 128;
 
 pub(crate) struct Pipeline {

@@ -81,9 +81,10 @@ impl<'a> Sieve<'a> {
     #[inline]
     pub(super) fn end_key(&mut self, keep: &mut impl FnMut(Entry<'_>) -> Result<()>) -> Result<()> {
         if !self.doubtful.is_empty() {
-            let may_hold = self.beneath.iter().any(|run| run.table_for(&self.key).is_some());
-            let hides_something =
-                may_hold && (self.above.is_none() || holds(self.beneath, &self.key)?);
+            let hides_something = match self.above {
+                Some(_) => holds(self.beneath, &self.key)?,
+                None => self.beneath.iter().any(|run| run.table_for(&self.key).is_some()),
+            };
             if hides_something {
                 self.keep_doubtful(keep)?;
             }

@@ -68,6 +68,7 @@ impl Chunk {
             return None;
         }
         let newest = self.shortcuts.candidates(key.hash).find_map(|shortcut| {
+            // Compared by way of the shortcut, not the slot, so that both are fetched at once.
             let starts_with_key = self.versions.data[shortcut.at as usize..].starts_with(key.bytes);
             self.versions
                 .entry(shortcut.index())

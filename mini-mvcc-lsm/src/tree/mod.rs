@@ -26,7 +26,6 @@ pub(crate) use view::{Frozen, Versions, View, memtable_sources};
 
 use crate::batch::Writes;
 use crate::error::Result;
-
 use crate::key::Stamp;
 use crate::manifest::Manifest;
 use crate::memtable::{Chunk, Memtable};
@@ -75,8 +74,8 @@ impl Tree {
         self.view.load_full()
     }
 
-    /// Adds a commit, and says whether chunks are now due for a merge. Only one thread at a time may call this
-    /// or [`freeze`](Self::freeze).
+    /// Adds a commit, and says whether chunks are now due for a merge. Only one thread at a time
+    /// may call this or [`freeze`](Self::freeze).
     pub(crate) fn apply(&self, stamp: Stamp, writes: &Writes, log_bytes: u64) -> bool {
         let view = self.view();
         let chunks = view.active.insert(stamp, writes, log_bytes);
