@@ -43,6 +43,12 @@ impl Health {
     /// Runs `work`. If it fails or panics, writes stop.
     #[inline]
     pub(crate) fn guard<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        self.stop_on_failure(work)
+    }
+
+    /// Runs `work`, whose failure leaves a file in doubt. If it fails or panics, writes stop.
+    #[inline]
+    pub(crate) fn stop_on_failure<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
         let outcome = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
             let text = panic
                 .downcast_ref::<&str>()

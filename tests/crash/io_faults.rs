@@ -155,3 +155,22 @@ fn a_recovery_that_keeps_failing_on_a_full_disk_adds_no_files() -> Outcome {
     assert!(stepped_on(&disk).open(DB)?.get("before")?.is_some());
     Ok(())
 }
+
+#[test]
+fn an_ingest_that_a_reader_saw_outlasts_the_failure_of_its_manifest_and_a_resume() -> Outcome {
+    let (disk, db) = started()?;
+    db.flush()?;
+    let mut is_renamed = false;
+    disk.inject(Fault::Error, move |call| {
+        is_renamed |= call.op == Op::Rename;
+        is_renamed && call.op == Op::SyncDir
+    });
+    assert!(matches!(db.ingest([("seen", "")]), Err(Error::CommitUnknown { ts: 2, .. })));
+    let seen = rows_of(stepped_on(&disk).read_only(true).open(DB)?.snapshot_at(2)?.scan(..))?;
+    assert!(seen.contains_key("seen"));
+
+    db.resume()?;
+    assert_eq!(rows_of(db.snapshot_at(2)?.scan(..))?, seen);
+    assert_eq!(keys_after_power_cut(&disk, Survival::Nothing)?, ["before", "seen"]);
+    Ok(())
+}

@@ -78,7 +78,7 @@ impl Target {
         }
         let dir = &self.tables.dir;
         dir.purge()?;
-        manifest.write(dir)?;
+        manifest.write_draft(dir)?.install(dir)?;
         dir.remove(INCOMPLETE)?;
         dir.sync()
     }

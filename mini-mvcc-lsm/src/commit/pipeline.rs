@@ -127,6 +127,7 @@ impl Pipeline {
         let mut turn = self.turn_regardless();
         self.shop.health.check_open()?;
         if self.shop.health.check_not_stopped().is_err() {
+            self.shop.catalog.resolve_doubt()?;
             turn.drain()?;
             self.frontier.publish(turn.stamped());
             self.shop.health.resume();

@@ -79,13 +79,23 @@ impl Manifest {
         }
     }
 
-    /// Replaces the directory's manifest, atomically and durably. After an error, either the old or
-    /// the new one is in force.
-    pub(crate) fn write(&self, dir: &Directory) -> Result<()> {
+    /// Writes it beside the manifest in force, which stays in force.
+    pub(crate) fn write_draft(&self, dir: &Directory) -> Result<Draft> {
         dir.remove(MANIFEST_DRAFT)?;
         let draft = dir.create(MANIFEST_DRAFT)?;
         draft.write_all(&self.encode(dir.next_number()), 0)?;
         draft.sync()?;
+        Ok(Draft)
+    }
+}
+
+/// A manifest that is durable under its temporary name.
+#[must_use]
+pub(crate) struct Draft;
+
+impl Draft {
+    /// Puts it in force, atomically and durably. After an error, either it or the old one is.
+    pub(crate) fn install(self, dir: &Directory) -> Result<()> {
         dir.rename(MANIFEST_DRAFT, MANIFEST)?;
         dir.sync()
     }

@@ -30,7 +30,7 @@ pub(crate) fn take_over(tables: &Tables, config: &Config) -> Result<(DirectoryLo
                 strategy: config.strategy.unwrap_or_default(),
                 ..Manifest::default()
             };
-            manifest.write(dir)?;
+            manifest.write_draft(dir)?.install(dir)?;
             manifest
         }
         bytes => Manifest::decode(&bytes?, tables, None)?,

@@ -3,14 +3,13 @@
 //! One change at a time is written to disk, and only then shown to readers. A file that a change
 //! frees is let go only after that.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::manifest_writer::ManifestWriter;
 use super::{RangeDelete, RangeDeletes, Tree};
 use crate::error::Result;
-use crate::fs::StoredFile;
 use crate::health::Health;
 use crate::key::Timestamp;
 use crate::manifest::Manifest;
@@ -20,14 +19,13 @@ pub(crate) struct Catalog {
     tree: Arc<Tree>,
     tables: Tables,
     health: Arc<Health>,
-    /// The new files of changes that failed. The manifest on disk may name them all the same, so they
-    /// stay until another has replaced it.
-    in_doubt: Mutex<Vec<Arc<StoredFile>>>,
+    writer: Mutex<ManifestWriter>,
 }
 
 impl Catalog {
     pub(crate) fn new(tree: Arc<Tree>, tables: Tables, health: Arc<Health>) -> Self {
-        Self { tree, tables, health, in_doubt: Mutex::default() }
+        let writer = Mutex::new(ManifestWriter::new(tables.dir.clone(), health.clone()));
+        Self { tree, tables, health, writer }
     }
 
     /// Makes `edit` durable and then visible, unless it returns an error. New files must be synced.
@@ -41,7 +39,7 @@ impl Catalog {
         edit: impl FnOnce(&mut Manifest) -> Result<T>,
         spent: impl Fn(&Manifest, &RangeDelete) -> bool,
     ) -> Result<T> {
-        let mut in_doubt = self.in_doubt.lock();
+        let mut writer = self.writer.lock();
         let view = self.tree.view_owned();
         let mut manifest = Manifest::clone(&view.manifest);
         let outcome = edit(&mut manifest)?;
@@ -55,7 +53,7 @@ impl Catalog {
             {
                 manifest.range_deletes = RangeDeletes::write(kept.iter().copied(), &self.tables)?;
             }
-            self.write(&view.manifest, &manifest, &mut in_doubt)
+            writer.write(&view.manifest, &manifest)
         })?;
         self.tree.install(manifest);
         if !dropped.is_empty() {
@@ -68,34 +66,18 @@ impl Catalog {
         Ok(outcome)
     }
 
-    /// Waits for a change that is under way, and makes all later ones fail.
-    pub(crate) fn close(&self) {
-        let _idle = self.in_doubt.lock();
-        self.tables.dir.close();
+    /// Completes the change that failed after other processes may have seen it, if there is one.
+    pub(crate) fn resolve_doubt(&self) -> Result<()> {
+        let mut writer = self.writer.lock();
+        if let Some(manifest) = writer.resolve_doubt(&self.tree.view_owned().manifest)? {
+            self.tree.install(manifest);
+        }
+        Ok(())
     }
 
-    fn write(
-        &self,
-        old: &Manifest,
-        new: &Manifest,
-        in_doubt: &mut Vec<Arc<StoredFile>>,
-    ) -> Result<()> {
-        let names =
-            |manifest: &Manifest| manifest.files().map(|file| file.name).collect::<HashSet<_>>();
-        let (old_names, new_names) = (names(old), names(new));
-        let added: Vec<_> =
-            new.files().filter(|file| !old_names.contains(&file.name)).cloned().collect();
-        if !added.is_empty() {
-            // Otherwise the manifest's new name could outlast a power cut that theirs do not.
-            self.tables.dir.sync()?;
-        }
-        added.iter().for_each(|file| file.set_keep(true));
-        in_doubt.extend(added);
-        new.write(&self.tables.dir)?;
-        for file in old.files().chain(&*in_doubt).filter(|file| !new_names.contains(&file.name)) {
-            file.set_keep(false);
-        }
-        in_doubt.clear();
-        Ok(())
+    /// Waits for a change that is under way, and makes all later ones fail.
+    pub(crate) fn close(&self) {
+        let _idle = self.writer.lock();
+        self.tables.dir.close();
     }
 }

@@ -1,0 +1,60 @@
+//! Writing the manifest, and deciding with it which files live.
+//!
+//! From its rename on, other processes may read a new manifest. So one that fails at or after its
+//! rename is never taken back: it stops all writing, and no other follows until it is durable.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use crate::error::Result;
+use crate::fs::{Directory, FileName};
+use crate::health::Health;
+use crate::manifest::Manifest;
+
+pub(super) struct ManifestWriter {
+    dir: Arc<Directory>,
+    health: Arc<Health>,
+    /// The manifest that may or may not be in force. The files of both are kept meanwhile.
+    in_doubt: Option<Manifest>,
+}
+
+impl ManifestWriter {
+    pub(super) fn new(dir: Arc<Directory>, health: Arc<Health>) -> Self {
+        Self { dir, health, in_doubt: None }
+    }
+
+    /// Replaces `old`, the manifest in force, with `new`.
+    pub(super) fn write(&mut self, old: &Manifest, new: &Manifest) -> Result<()> {
+        if self.in_doubt.is_some() {
+            self.health.check_not_stopped()?;
+        }
+        self.replace(old, new)
+    }
+
+    /// Writes the manifest that is in doubt again, if there is one, and returns it.
+    pub(super) fn resolve_doubt(&mut self, old: &Manifest) -> Result<Option<Manifest>> {
+        let Some(new) = self.in_doubt.clone() else { return Ok(None) };
+        self.replace(old, &new).map(|()| Some(new))
+    }
+
+    fn replace(&mut self, old: &Manifest, new: &Manifest) -> Result<()> {
+        let (old_names, new_names) = (names(old), names(new));
+        if !new_names.is_subset(&old_names) {
+            // Otherwise the manifest's new name could outlast a power cut that theirs do not.
+            self.health.stop_on_failure(|| self.dir.sync())?;
+        }
+        let draft = new.write_draft(&self.dir)?;
+        new.files().for_each(|file| file.set_keep(true));
+        self.in_doubt = Some(new.clone());
+        self.health.stop_on_failure(|| draft.install(&self.dir))?;
+        self.in_doubt = None;
+        for file in old.files().filter(|file| !new_names.contains(&file.name)) {
+            file.set_keep(false);
+        }
+        Ok(())
+    }
+}
+
+fn names(manifest: &Manifest) -> HashSet<FileName> {
+    manifest.files().map(|file| file.name).collect()
+}
