@@ -2,7 +2,10 @@
 
 use crate::codec::{Decoded, Encode, ensure};
 
-/// Names the hash in each table: FarmHash `fingerprint64`, with the bit layout below.
+/// Names the hash in each table: `fingerprint64` of `farmhash` 1.1.5, with the bit layout below.
+///
+/// For keys of 128, 192, 256, … bytes that crate takes one round more than FarmHash. Stored filters
+/// hold its answers, so a corrected hash would hide those keys, and needs an id of its own.
 pub(crate) const HASH_ID: u64 = 1;
 
 const BITS_PER_KEY: usize = 10;
@@ -85,6 +88,22 @@ mod tests {
     fn hash_gives_the_published_answers() {
         assert_eq!(HashedKey::new(b"").hash, 0x9ae1_6a3b_2f90_404f);
         assert_eq!(HashedKey::new(b"test").hash, 8_581_389_452_482_819_506);
+    }
+
+    #[test]
+    fn hash_keeps_its_own_answers_at_multiples_of_64_bytes_from_128() {
+        let bytes: Vec<u8> = (0..=255).collect();
+        let hash = |length: usize| HashedKey::new(&bytes[..length]).hash;
+        // FarmHash agrees on these.
+        assert_eq!(
+            [64, 127, 129].map(hash),
+            [0xf585_04bb_53de_cc4b, 0xea8b_e9fa_0539_3db5, 0xce8b_a374_1121_083e]
+        );
+        // FarmHash gives 0x1c48_4c95_f0ea_5dd3 for the first of these.
+        assert_eq!(
+            [128, 192, 256].map(hash),
+            [0x9593_a689_71fe_c8b0, 0x1b81_5666_d666_2393, 0xa74e_41fd_a0d7_d7f4]
+        );
     }
 
     #[test]
