@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use quick_cache::Weighter;
 use quick_cache::sync::Cache;
+use quick_cache::{OptionsBuilder, Weighter};
 
 use super::index::Segment;
 use crate::metrics::Counter;
@@ -14,6 +14,7 @@ pub(super) type Address = (u64, u64);
 
 /// What the cache and the allocator spend on an item, on top of its bytes.
 const ITEM_OVERHEAD: usize = 112;
+const MOST_SHARDS: usize = 256;
 
 #[derive(Clone)]
 pub(super) enum Cached {
@@ -44,7 +45,14 @@ pub(crate) struct BlockCache {
 impl BlockCache {
     pub(crate) fn new(bytes: usize) -> Self {
         let expected_items = (bytes / 4096).clamp(1, 1 << 28);
-        let items = Cache::with_weighter(expected_items, bytes.min(usize::MAX / 2) as u64, ByBytes);
+        #[expect(clippy::expect_used, reason = "building fails only without a capacity")]
+        let options = OptionsBuilder::new()
+            .shards(shards_for(bytes))
+            .estimated_items_capacity(expected_items)
+            .weight_capacity(bytes.min(usize::MAX / 2) as u64)
+            .build()
+            .expect("the capacity is set");
+        let items = Cache::with_options(options, ByBytes, Default::default(), Default::default());
         Self { items, dropped: Mutex::default(), misses: Counter::default() }
     }
 
@@ -63,5 +71,43 @@ impl BlockCache {
 
     pub(crate) fn clear(&self) {
         self.items.clear();
+    }
+}
+
+/// Each shard has a lock of its own, and refuses an item that would all but fill it. So readers want
+/// many shards, and large values want large ones. Both grow with the square root of the capacity: 256
+/// MiB make 16 shards of 16 MiB. The number of cores has no say, so every machine caches the same items.
+fn shards_for(bytes: usize) -> usize {
+    1 << (bytes >> 20).isqrt().clamp(1, MOST_SHARDS).ilog2()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MIB: usize = 1 << 20;
+
+    fn keeps(cache_bytes: usize, block_bytes: usize) -> bool {
+        let cache = BlockCache::new(cache_bytes);
+        cache.items.insert((1, 0), Cached::Block(vec![0; block_bytes].into()));
+        assert!(cache.bytes() <= cache_bytes as u64);
+        cache.items.get(&(1, 0)).is_some()
+    }
+
+    #[test]
+    fn the_capacity_alone_decides_which_blocks_can_be_cached() {
+        for (capacity, shards) in [(MIB, 1), (8 * MIB, 2), (16 * MIB, 4), (256 * MIB, 16)] {
+            let shard = capacity / shards;
+            assert!(keeps(capacity, shard / 100 * 96), "{capacity}");
+            assert!(!keeps(capacity, shard), "{capacity}");
+        }
+        assert!(!keeps(0, 1));
+    }
+
+    #[test]
+    fn larger_caches_have_more_locks_for_readers_to_spread_over() {
+        for (capacity, shards) in [(0, 1), (64 * MIB, 8), (1024 * MIB, 32), (usize::MAX, 256)] {
+            assert_eq!(BlockCache::new(capacity).items.num_shards(), shards, "{capacity}");
+        }
     }
 }
