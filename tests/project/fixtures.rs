@@ -7,7 +7,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use mini_mvcc_lsm::{Db, Error, Options, Retention, Strategy, Timestamp};
+use mini_mvcc_lsm::{Db, Error, KeyRange, Options, Retention, Strategy, Timestamp, WriteBatch};
 
 use crate::story::{self, COMMITS, State};
 
@@ -81,10 +81,15 @@ fn rows_at(db: &Db, ts: Timestamp) -> Result<State, Error> {
 }
 
 fn check_every_timestamp(db: &Db, fixture: &Fixture) -> Outcome {
-    let (name, stats) = (fixture.name, db.stats());
+    check_with_sequel(db, fixture, &[])
+}
+
+/// `sequel` is the state after each commit that has been made since the story's last.
+fn check_with_sequel(db: &Db, fixture: &Fixture, sequel: &[State]) -> Outcome {
+    let (name, stats, last) = (fixture.name, db.stats(), story::ts(COMMITS));
     assert_eq!(
         (stats.latest_ts, stats.oldest_ts),
-        (story::ts(COMMITS), story::ts(fixture.floor)),
+        (last + sequel.len() as u64, story::ts(fixture.floor)),
         "{name}"
     );
     assert_eq!((stats.retention, stats.strategy), (fixture.retention, fixture.strategy), "{name}");
@@ -94,7 +99,7 @@ fn check_every_timestamp(db: &Db, fixture: &Fixture) -> Outcome {
         PINS.map(|(name, commit)| (name.to_owned(), story::ts(commit), Some(story::time(commit))));
     assert_eq!(pins, if fixture.floor > 0 { &expected[..] } else { &[] }, "{name}");
 
-    for ts in 0..=stats.latest_ts {
+    for ts in 0..=last {
         if ts < stats.oldest_ts && pins.iter().all(|pin| pin.1 != ts) {
             assert!(matches!(rows_at(db, ts), Err(Error::TooOld { .. })), "{name} at {ts}");
             continue;
@@ -108,8 +113,31 @@ fn check_every_timestamp(db: &Db, fixture: &Fixture) -> Outcome {
         }
         assert_eq!(db.time_of(ts)?, (commit > 0).then(|| story::time(commit)), "{name} at {ts}");
     }
+    for (ts, state) in (last + 1..).zip(sequel) {
+        assert_eq!(&rows_at(db, ts)?, state, "{name} at {ts}");
+    }
     assert!(db.verify()?.is_ok(), "{name}");
     Ok(())
+}
+
+/// Overwrites and deletes stored keys, and returns the state after each commit.
+fn write_a_sequel(db: &Db) -> Result<Vec<State>, Error> {
+    let mut state = story::state_after(COMMITS);
+    let mut batch = WriteBatch::new();
+    for (index, key) in story::keys().step_by(2).enumerate() {
+        if index % 3 == 0 {
+            batch.delete(&key);
+            state.remove(&key);
+        } else {
+            batch.put(&key, "sequel");
+            state.insert(key, "sequel".into());
+        }
+    }
+    db.write(batch)?;
+    let after_points = state.clone();
+    db.delete_range(KeyRange::prefix("key/1"))?;
+    state.retain(|key, _| !key.starts_with(b"key/1"));
+    Ok(vec![after_points, state])
 }
 
 #[test]
@@ -130,6 +158,30 @@ fn format_1_reads_right_at_every_timestamp_before_and_after_being_rewritten() ->
         db.compact()?;
         check_every_timestamp(&db, fixture)?;
         assert_eq!(db.put("new", "row")?, story::ts(COMMITS) + 1);
+    }
+    Ok(())
+}
+
+#[test]
+fn format_1_keeps_every_timestamp_through_a_write_a_flush_a_compaction_and_reopens() -> Outcome {
+    // Reopening after each step reads each mixture of old and new files from the disk.
+    for (fixture, reopen_each_time) in FIXTURES.iter().flat_map(|f| [(f, false), (f, true)]) {
+        let scratch = tempfile::tempdir()?;
+        let path = scratch.path().join("db");
+        copy(&folder("format-1", fixture), &path)?;
+        let options = Options::new().manual_background();
+        let mut db = options.open(&path)?;
+        let sequel = write_a_sequel(&db)?;
+        for step in [Db::sync, Db::flush, Db::compact] {
+            step(&db)?;
+            if reopen_each_time {
+                db.close()?;
+                db = options.open(&path)?;
+            }
+            check_with_sequel(&db, fixture, &sequel)?;
+        }
+        db.close()?;
+        check_with_sequel(&options.read_only(true).open(&path)?, fixture, &sequel)?;
     }
     Ok(())
 }
