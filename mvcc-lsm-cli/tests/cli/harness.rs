@@ -6,6 +6,8 @@ use std::process::{Child, Command, Output, Stdio};
 
 use serde_json::Value;
 
+pub const BINARY: &str = env!("CARGO_BIN_EXE_mvcc-lsm");
+
 pub struct Sandbox(tempfile::TempDir);
 
 pub struct Ran {
@@ -49,12 +51,21 @@ impl Sandbox {
     }
 
     pub fn command(&self, line: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_mvcc-lsm"));
+        let mut command = self.program(BINARY);
+        command.args(shlex::split(line).unwrap());
         command
-            .args(shlex::split(line).unwrap())
-            .current_dir(self.0.path())
-            .env_clear()
-            .env("TMPDIR", self.0.path());
+    }
+
+    /// The command as a script starts it after `setup`, such as a `ulimit` or a `trap`.
+    pub fn command_after(&self, setup: &str, line: &str) -> Command {
+        let mut command = self.program("/bin/sh");
+        command.args(["-ec", &format!("{setup}; exec \"$0\" {line}"), BINARY]);
+        command
+    }
+
+    pub fn program(&self, path: &str) -> Command {
+        let mut command = Command::new(path);
+        command.current_dir(self.0.path()).env_clear().env("TMPDIR", self.0.path());
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command
     }

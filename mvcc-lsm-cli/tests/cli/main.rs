@@ -16,5 +16,6 @@ mod processes;
 mod scripts;
 mod shapes;
 mod shell;
+mod signals;
 mod space;
 mod tables;
