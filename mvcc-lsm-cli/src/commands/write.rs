@@ -1,15 +1,12 @@
 //! `put` and `delete`.
 
-use std::io::Read;
-use std::path::Path;
-
-use mini_mvcc_lsm::{MAX_VALUE_BYTES, Timestamp, Transaction, WriteBatch};
+use mini_mvcc_lsm::{Timestamp, Transaction, WriteBatch};
 
 use super::key_range;
 use crate::args::{DeleteArgs, PutArgs};
 use crate::failure::{Failure, Result};
 use crate::input::Source;
-use crate::output::{Output, size_text};
+use crate::output::Output;
 use crate::store::Store;
 
 pub fn put(
@@ -20,7 +17,7 @@ pub fn put(
 ) -> Result {
     let key = out.notation.argument(&args.key)?;
     let value = match &args.file {
-        Some(path) => read_value(path)?,
+        Some(path) => Source::open(path)?.read_value()?,
         None => out.notation.argument(args.value.as_deref().unwrap_or_default())?,
     };
     match within(txn, args.at)? {
@@ -81,25 +78,4 @@ fn commit(
         None => db.write(batch),
     };
     out.number("ts", ts?)
-}
-
-fn read_value(path: &Path) -> Result<Vec<u8>> {
-    let source = Source::open(path)?;
-    let most = MAX_VALUE_BYTES as u64;
-    let too_large = || {
-        Failure::other(
-            "too_large",
-            format!("{} is over a value's limit of {}", source.name.display(), size_text(most)),
-        )
-    };
-    if source.size.is_some_and(|size| size > most) {
-        return Err(too_large());
-    }
-    let mut value = Vec::new();
-    source
-        .reader
-        .take(most + 1)
-        .read_to_end(&mut value)
-        .map_err(|cause| Failure::file("read", &source.name, &cause))?;
-    if value.len() > MAX_VALUE_BYTES { Err(too_large()) } else { Ok(value) }
 }

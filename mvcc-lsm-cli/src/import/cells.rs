@@ -63,6 +63,12 @@ impl Cells {
             rest = rest.strip_prefix(' ').filter(|_| dialect.spaced).unwrap_or(rest);
         }
     }
+
+    /// Frees the text so far. What is left can still tell where the row ends.
+    pub fn forget_text(&mut self) {
+        self.cells.clear();
+        self.open.iter_mut().for_each(|cell| *cell = String::new());
+    }
 }
 
 pub fn misquoted(problem: &str) -> Failure {

@@ -10,6 +10,7 @@ use mini_mvcc_lsm::{KeyRange, MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, T
 use super::record::{Record, read_bytes, read_number, write_bytes, write_number};
 use super::sorter::{BUFFER_BYTES, Sorter, rewound};
 use crate::failure::{Failure, Result};
+use crate::input::Room;
 use crate::interrupt;
 use crate::output::{counted, grouped, quoted};
 
@@ -74,6 +75,7 @@ struct OpenCommit {
     /// With their lines, in the order of the input.
     ranges: Vec<(u64, KeyRange)>,
     bytes: usize,
+    room: Room,
 }
 
 impl<'a> Spooler<'a> {
@@ -217,8 +219,12 @@ impl<'a> Spooler<'a> {
             self.refuse_in_replace("several timestamps")?;
             self.close_commit()?;
         }
-        let open =
-            self.open.get_or_insert_with(|| OpenCommit { stamp, ranges: Vec::new(), bytes: 0 });
+        let open = self.open.get_or_insert_with(|| OpenCommit {
+            stamp,
+            ranges: Vec::new(),
+            bytes: 0,
+            room: Room::new(),
+        });
         self.first_time = self.first_time.or(stamp.time);
         open.stamp.time = open.stamp.time.max(stamp.time);
         open.ranges.extend(range.map(|range| (stamp.line, range)));
@@ -227,7 +233,8 @@ impl<'a> Spooler<'a> {
         if open.ranges.is_empty() {
             Ok(())
         } else {
-            check_size("commit with a range delete", open.bytes, MAX_BATCH_BYTES)
+            check_size("commit with a range delete", open.bytes, MAX_BATCH_BYTES)?;
+            open.room.check("a commit with a range delete", open.bytes)
         }
     }
 

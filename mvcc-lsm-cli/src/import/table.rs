@@ -9,7 +9,7 @@ use super::header::Header;
 use super::spool::{Spooler, Stamp};
 use crate::args::{Format, ImportArgs, Notation};
 use crate::failure::{Failure, Result};
-use crate::input::{Line, Lines};
+use crate::input::{Line, Lines, Room};
 use crate::output::{Object, counted, quoted};
 
 /// How far down the header is looked for.
@@ -84,13 +84,18 @@ fn read_row(
     let here = |failure: Failure| failure.at_line(first.number);
     let mut row = Cells::default();
     let mut bytes = 0;
+    let mut room = Room::new();
     row.feed(&first.text, dialect).map_err(here)?;
     while let Some(cell) = &mut row.open {
         let line = lines.next().transpose()?.filter(|_| bytes <= MAX_VALUE_BYTES);
         let line =
             line.ok_or_else(|| here(misquoted("a quote opens a cell and is never closed")))?;
         bytes += line.text.len() + 1;
-        cell.push_str(if line.after == row_end { "\n" } else { line.after });
+        if room.fits(first.text.len() + bytes) {
+            cell.push_str(if line.after == row_end { "\n" } else { line.after });
+        } else {
+            row.forget_text();
+        }
         let unclosed = || {
             misquoted(&format!(
                 "a quote opens a cell that runs on into the text of line {}",
@@ -101,6 +106,7 @@ fn read_row(
             here(if failure.code() == "too_large" { failure } else { unclosed() })
         })?;
     }
+    room.check("a row", first.text.len() + bytes).map_err(here)?;
     Ok(row.cells)
 }
 
@@ -163,6 +169,10 @@ impl Layout {
         if let Some(column) = self.value {
             return Ok((key, self.notation.decode(cells.swap_remove(column).into())?));
         }
+        // JSON spells a control character in up to six bytes.
+        let spelled =
+            |cell: &String| cell.len() + 5 * cell.bytes().filter(u8::is_ascii_control).count();
+        Room::new().check("a row", cells.iter().map(spelled).sum())?;
         let mut json = Vec::new();
         let columns =
             (0..cells.len()).filter(|&column| !(self.unnamed[column] && cells[column].is_empty()));

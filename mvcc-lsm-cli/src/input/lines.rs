@@ -8,12 +8,11 @@ use std::path::PathBuf;
 use encoding_rs::{Encoding, UTF_8};
 use mini_mvcc_lsm::MAX_VALUE_BYTES;
 
+use super::room::Gathered;
 use super::transcode::{HEAD_BYTES, Transcoder, sniff};
-use super::{Source, western};
+use super::{BUFFER_BYTES, Source, western};
 use crate::failure::{Failure, Result};
 use crate::output::size_text;
-
-const BUFFER_BYTES: usize = 64 << 10;
 
 pub struct Line {
     pub number: u64,
@@ -99,7 +98,7 @@ impl Lines {
     }
 
     fn read_bytes(&mut self) -> Result<Option<(Vec<u8>, &'static str)>> {
-        let mut line = Vec::new();
+        let mut line = Gathered::new();
         let mut least_meaning = 0;
         loop {
             let chunk = self
@@ -107,9 +106,10 @@ impl Lines {
                 .fill_buf()
                 .map_err(|cause| Failure::file("read", &self.name, &cause))?;
             if chunk.is_empty() {
+                let line = line.finish("a line")?;
                 return Ok((!line.is_empty()).then_some((line, self.last_end)));
             }
-            if line.is_empty() && self.last_end == "\r" && chunk[0] == b'\n' {
+            if line.len() == 0 && self.last_end == "\r" && chunk[0] == b'\n' {
                 self.last_end = "\r\n";
                 self.reader.consume(1);
                 continue;
@@ -125,17 +125,17 @@ impl Lines {
                         format!("the line is too long: a value's limit is {limit}"),
                     ));
                 }
-                line.extend_from_slice(chunk);
+                line.push(chunk);
                 self.reader.consume(length);
                 continue;
             };
-            line.extend_from_slice(&chunk[..end]);
+            line.push(&chunk[..end]);
             let after = std::mem::replace(
                 &mut self.last_end,
                 if chunk[end] == b'\r' { "\r" } else { "\n" },
             );
             self.reader.consume(end + 1);
-            return Ok(Some((line, after)));
+            return Ok(Some((line.finish("a line")?, after)));
         }
     }
 

@@ -1,16 +1,24 @@
 //! The one place that reads users' files: as bytes, or as lines of text however they were saved.
 
 mod lines;
+mod room;
 mod transcode;
 mod western;
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 
+use mini_mvcc_lsm::MAX_VALUE_BYTES;
+
 pub use lines::{Line, Lines};
+pub use room::Room;
 
 use crate::failure::{Failure, Result};
+use crate::output::size_text;
+use room::Gathered;
+
+const BUFFER_BYTES: usize = 64 << 10;
 
 pub struct Source {
     /// What messages call it.
@@ -40,6 +48,27 @@ impl Source {
             .filter(|metadata| metadata.is_file())
             .map(|metadata| metadata.len());
         Ok(Self { name: path.to_owned(), size, reader: Box::new(file) })
+    }
+
+    /// All its bytes, as one value.
+    pub fn read_value(self) -> Result<Vec<u8>> {
+        let Self { name, size, reader } = self;
+        let most = MAX_VALUE_BYTES as u64;
+        let mut reader = BufReader::with_capacity(BUFFER_BYTES, reader);
+        let mut value = Gathered::new();
+        while size.unwrap_or(0).max(value.len() as u64) <= most {
+            let chunk = reader.fill_buf().map_err(|cause| Failure::file("read", &name, &cause))?;
+            let length = chunk.len();
+            if length == 0 {
+                return value.finish("a value");
+            }
+            value.push(chunk);
+            reader.consume(length);
+        }
+        Err(Failure::other(
+            "too_large",
+            format!("{} is over a value's limit of {}", name.display(), size_text(most)),
+        ))
     }
 }
 

@@ -27,15 +27,13 @@ fn is_spelled_as_western(word: &str) -> bool {
     if word.is_ascii() {
         return true;
     }
-    let chars: Vec<char> = word.chars().collect();
-    let is_letter = |c: &char| c.is_alphabetic() && !"ƒˆ".contains(*c);
+    let is_letter = |c: char| c.is_alphabetic() && !"ƒˆ".contains(c);
     // Signs stand at the edge of a word: m², £5, ¿Qué.
-    let start = usize::from(chars.first().is_some_and(|c| "¿¡£¥§±×".contains(*c)));
-    let end = chars.len()
-        - usize::from(chars.len() <= 3 && chars.last().is_some_and(|c| "²³¼½¾¢÷‰".contains(*c)));
-    let letters = &chars[start..end];
-    let longest_run = letters.split(char::is_ascii).map(<[char]>::len).max().unwrap_or(0);
-    letters.iter().all(is_letter) && longest_run <= 2
+    let is_short = word.chars().nth(3).is_none();
+    let letters = word.strip_prefix(|c| "¿¡£¥§±×".contains(c)).unwrap_or(word);
+    let letters = letters.strip_suffix(|c| is_short && "²³¼½¾¢÷‰".contains(c)).unwrap_or(letters);
+    let mut runs = letters.split(|c: char| c.is_ascii());
+    letters.chars().all(is_letter) && runs.all(|run| run.chars().count() <= 2)
 }
 
 #[cfg(test)]

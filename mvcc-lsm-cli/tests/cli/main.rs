@@ -12,6 +12,7 @@ mod damage;
 mod harness;
 mod history;
 mod import;
+mod memory;
 mod processes;
 mod scripts;
 mod shapes;
