@@ -14,6 +14,7 @@ mod history;
 mod import;
 mod memory;
 mod processes;
+mod replay;
 mod scripts;
 mod shapes;
 mod shell;
