@@ -10,7 +10,7 @@ use crate::output::size_text;
 
 /// Up to this size, input is small beside the buffers that the process needs anyway.
 const ALWAYS_FITS: usize = 4 << 20;
-/// The most copies of a large value that exist at once, on top of the first.
+/// About how many copies of a large value exist at once, on top of the first.
 const COPIES: usize = 4;
 /// glibc sets address space aside for each of the database's three threads, if there is any left.
 const THREAD_HEAPS: usize = 3 * (64 << 20);
