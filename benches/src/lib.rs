@@ -1,8 +1,10 @@
-//! The rows and the key distributions that every benchmark uses.
+//! The rows and the key distributions that every benchmark uses, and how results are taken and shown.
 
 mod keys;
+pub mod output;
 mod random;
 mod rows;
+pub mod system;
 
 pub use keys::{Key, KeyShape};
 pub use random::{Shuffle, Zipfian};

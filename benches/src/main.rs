@@ -4,16 +4,18 @@ mod compaction;
 mod engines;
 mod features;
 mod findings;
-mod output;
 mod peers;
 mod scale;
 mod steps;
-mod system;
 mod timing;
 
-use std::path::PathBuf;
+use std::ffi::OsString;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
 
+use anyhow::Context;
 use clap::{Parser, Subcommand};
+use mvcc_lsm_benches::{output, system};
 
 /// Benchmarks of mini-mvcc-lsm. Tables go to stdout and progress to stderr.
 #[derive(Debug, Parser)]
@@ -37,6 +39,12 @@ enum Command {
     Features(features::Args),
     /// Hold a large database with a small cache against its targets
     Scale(scale::Args),
+    /// Run each public call at a usual size and at ten times that, and compare time and memory
+    #[command(disable_help_flag = true)]
+    Growth {
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        args: Vec<OsString>,
+    },
     /// One job of `peers`, in a process of its own
     #[command(hide = true)]
     Job { order: String },
@@ -53,6 +61,21 @@ fn main() -> anyhow::Result<()> {
         Command::Compaction(args) => compaction::run(&args, &dir),
         Command::Features(args) => features::run(&args, &dir),
         Command::Scale(args) => scale::run(&args, &dir),
+        Command::Growth { args } => growth(&args, &dir),
         Command::Job { order } => peers::jobs::run(&order),
     }
+}
+
+/// `growth` counts every allocation, which would slow the other benchmarks. So it is a program of
+/// its own, built beside this one.
+fn growth(args: &[OsString], dir: &Path) -> anyhow::Result<()> {
+    let program = std::env::current_exe()?.with_file_name("mvcc-lsm-growth");
+    Err(std::process::Command::new(&program).arg("--dir").arg(dir).args(args).exec()).with_context(
+        || {
+            format!(
+                "starting {}, which `cargo build -p mvcc-lsm-benches` builds",
+                program.display()
+            )
+        },
+    )
 }

@@ -42,18 +42,22 @@ pub fn table(header: &[&str], text_columns: usize, rows: &[Vec<String>]) -> Stri
     [&header, &rule.collect()].into_iter().chain(rows).map(line).collect()
 }
 
+/// The word for a target that was met or missed.
 pub fn verdict(met: Option<bool>) -> String {
     met.map_or("", |met| if met { "met" } else { "MISSED" }).to_owned()
 }
 
+/// Writes a line to stdout. Unlike `println!`, it does not panic on a closed pipe.
 pub fn print(text: &str) -> Result<()> {
     Ok(writeln!(std::io::stdout(), "{text}")?)
 }
 
+/// Writes a file, and names it in an error.
 pub fn save_text(path: &Path, text: &str) -> Result<()> {
     std::fs::write(path, text).with_context(|| format!("writing {}", path.display()))
 }
 
+/// Writes a value as indented JSON.
 pub fn save_json(path: &Path, value: &impl Serialize) -> Result<()> {
     save_text(path, &(serde_json::to_string_pretty(value)? + "\n"))
 }

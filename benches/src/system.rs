@@ -7,6 +7,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use tempfile::TempDir;
 
+/// The bytes in a mebibyte.
 pub const MIB: f64 = (1 << 20) as f64;
 
 /// The most memory that this process has had resident, in MiB.
@@ -22,6 +23,7 @@ pub struct Written {
 }
 
 impl Written {
+    /// The counts so far.
     pub fn now() -> Result<Self> {
         let io = |name| number("/proc/self/io", name);
         Ok(Self { by_calls: io("wchar")?, in_pages: io("write_bytes")? })
@@ -33,6 +35,7 @@ impl Written {
     }
 }
 
+/// How many descriptors this process has open.
 pub fn open_descriptors() -> Result<usize> {
     Ok(fs::read_dir("/proc/self/fd").context("listing /proc/self/fd")?.count())
 }
