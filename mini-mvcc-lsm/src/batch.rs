@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use crate::config::Durability;
 use crate::error::{Error, Limit, Result};
 use crate::key::{Entry, Kind, Timestamp, compare_keys};
-use crate::range::KeyRange;
+use crate::range::{KeyRange, RangeUnion};
 
 /// What a write counts towards the limit of a commit, on top of its bytes.
 const WRITE_OVERHEAD: usize = 8;
@@ -133,25 +133,23 @@ impl WriteBatch {
             return Err(*refusal);
         }
         let Writes { data, mut points, ranges } = self.writes;
+        if !ranges.is_empty() {
+            let mut ahead = ranges.iter().zip(&self.range_turns).rev().peekable();
+            let mut deleted_later = RangeUnion::default();
+            points.reverse();
+            points.retain(|point| {
+                while let Some((range, _)) = ahead.next_if(|(_, turn)| **turn > point.turn) {
+                    deleted_later.insert(range);
+                }
+                !deleted_later.contains(point.key(&data))
+            });
+        }
         if points.len() > 1 {
             points.sort_unstable_by(|a, b| {
                 compare_keys(a.key(&data), b.key(&data)).then(b.turn.cmp(&a.turn))
             });
             points
                 .dedup_by(|older, newer| compare_keys(older.key(&data), newer.key(&data)).is_eq());
-        }
-        if !ranges.is_empty() {
-            let mut kept = vec![true; points.len()];
-            for (range, &turn) in ranges.iter().zip(&self.range_turns) {
-                let first = points.partition_point(|point| range.starts_after(point.key(&data)));
-                let end = points.partition_point(|point| range.ends_after(point.key(&data)));
-                (first..end).for_each(|i| kept[i] &= points[i].turn >= turn);
-            }
-            points = points
-                .into_iter()
-                .zip(kept)
-                .filter_map(|(point, kept)| kept.then_some(point))
-                .collect();
         }
         Ok(Writes { data, points, ranges })
     }
@@ -223,6 +221,8 @@ impl Point {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::range::fixtures::numbered;
+    use crate::search::assert_growth;
 
     #[test]
     fn last_write_wins_and_a_range_delete_drops_only_earlier_ones() {
@@ -236,5 +236,19 @@ mod tests {
             Entry::new(b"d", 9, Some(b"1")),
         ];
         assert_eq!(writes.entries(9).collect::<Vec<_>>(), expected);
+    }
+
+    #[test]
+    fn nested_range_deletes_do_not_each_go_through_the_points() {
+        assert_growth(15, |count| {
+            let mut batch = WriteBatch::new();
+            for n in 1..=count {
+                batch.put(n.to_be_bytes(), "").delete_range(numbered(0..n));
+            }
+            move || {
+                let (writes, last) = (batch.into_writes().unwrap(), count.to_be_bytes());
+                assert!(writes.entries(1).map(|entry| entry.key).eq([last]));
+            }
+        });
     }
 }

@@ -1,8 +1,13 @@
 //! Ranges of keys.
 
+mod union;
+
 use std::ops::{Bound, Range, RangeFrom, RangeFull, RangeInclusive, RangeTo, RangeToInclusive};
 
+pub(crate) use union::RangeUnion;
+
 use crate::key::compare_keys;
+use crate::search::count_step;
 
 /// The keys from a start, included, up to an end, excluded.
 ///
@@ -55,11 +60,13 @@ impl KeyRange {
 
     #[inline]
     pub(crate) fn starts_after(&self, key: &[u8]) -> bool {
+        count_step();
         compare_keys(key, &self.start).is_lt()
     }
 
     #[inline]
     pub(crate) fn ends_after(&self, key: &[u8]) -> bool {
+        count_step();
         self.end().is_none_or(|end| compare_keys(key, end).is_lt())
     }
 
@@ -140,6 +147,27 @@ impl From<RangeFull> for KeyRange {
 impl From<&KeyRange> for KeyRange {
     fn from(range: &KeyRange) -> Self {
         range.clone()
+    }
+}
+
+#[cfg(test)]
+pub(crate) mod fixtures {
+    use super::{KeyRange, Range};
+
+    /// Keys of one byte, among them all the bounds of random ranges.
+    pub const KEYS: Range<u8> = 0..42;
+
+    pub fn random_range(rng: &mut fastrand::Rng) -> KeyRange {
+        let start = rng.u8(..30);
+        KeyRange {
+            start: if start == 0 { Vec::new() } else { vec![start] },
+            end: (rng.u8(..16) > 0).then(|| vec![start + rng.u8(1..10)]),
+        }
+    }
+
+    /// The keys that are these numbers.
+    pub fn numbered(numbers: Range<u64>) -> KeyRange {
+        (numbers.start.to_be_bytes()..numbers.end.to_be_bytes()).into()
     }
 }
 
