@@ -6,6 +6,7 @@ use crate::error::Result;
 use crate::key::first_of;
 use crate::manifest::Levels;
 use crate::mvcc::Audience;
+use crate::range::KeyRange;
 use crate::table::{ReadPlan, TableMeta};
 use crate::tree::{RangeDelete, RangeDeletes, View};
 
@@ -41,11 +42,9 @@ fn may_hide_in(delete: &RangeDelete, table: &TableMeta) -> bool {
 
 /// Whether rewriting a table would let many deletes go.
 pub(super) fn holds_back_many(table: &TableMeta, all: &RangeDeletes, audience: &Audience) -> bool {
-    let ripe = all.between(0, audience.watermark()).filter(|delete| may_hide_in(delete, table));
-    let mut overlapping = ripe.filter(|delete| {
-        delete.range.ends_after(&table.first) && !delete.range.starts_after(&table.last)
-    });
-    all.len() >= MANY && overlapping.nth(MANY - 1).is_some()
+    let keys = KeyRange::from(&table.first..=&table.last);
+    let mut held = all.overlapping(&keys, table.min_ts.max(table.swept_ts), audience.watermark());
+    all.len() >= MANY && held.nth(MANY - 1).is_some()
 }
 
 /// The deletes that turn out, on reading, to hide no stored version.

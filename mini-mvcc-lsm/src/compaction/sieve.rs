@@ -120,8 +120,8 @@ pub(super) fn is_buried(
     range_deletes: &RangeDeletes,
     audience: &Audience,
 ) -> bool {
-    let mut in_time = range_deletes.between(table.max_ts, audience.first_reader_from(table.min_ts));
-    in_time.any(|delete| delete.range.contains(&table.first) && delete.range.contains(&table.last))
+    let first_reader = audience.first_reader_from(table.min_ts);
+    range_deletes.any_contains((&table.first, &table.last), table.max_ts, first_reader)
 }
 
 #[cfg(test)]

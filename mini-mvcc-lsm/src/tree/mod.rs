@@ -5,6 +5,7 @@
 
 mod catalog;
 mod consolidate;
+mod intervals;
 mod manifest_writer;
 mod range_deletes;
 mod range_set;

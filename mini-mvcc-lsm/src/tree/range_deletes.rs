@@ -3,6 +3,7 @@
 //! They are kept apart from the versions that they hide: whole, in memory, and in one table of their
 //! own. No compaction ever has to split one at a table's edge, or carry one down the levels.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::range_set::{RangeDelete, RangeSet};
@@ -53,10 +54,18 @@ impl RangeDeletes {
         after: Timestamp,
         ts: Timestamp,
     ) -> impl Iterator<Item = &Arc<RangeDelete>> {
-        let newer = self.0.iter().flat_map(move |set| {
-            &set.deletes[set.deletes.partition_point(|delete| delete.ts <= after)..]
-        });
-        newer.take_while(move |delete| delete.ts <= ts)
+        self.sets_between(after, ts).flat_map(|(set, indexes)| &set.deletes[indexes])
+    }
+
+    /// Those of them that share a key with `range`. The others cost next to nothing.
+    pub(crate) fn overlapping(
+        &self,
+        range: &KeyRange,
+        after: Timestamp,
+        ts: Timestamp,
+    ) -> impl Iterator<Item = &RangeDelete> {
+        let sets = self.sets_between(after, ts).filter(|_| !range.is_empty());
+        sets.flat_map(|(set, indexes)| set.overlapping(indexes, range))
     }
 
     /// The same, cut down to their parts in `range`.
@@ -66,9 +75,27 @@ impl RangeDeletes {
         after: Timestamp,
         ts: Timestamp,
     ) -> impl Iterator<Item = (Timestamp, KeyRange)> {
-        self.between(after, ts)
+        self.overlapping(range, after, ts)
             .map(|delete| (delete.ts, delete.range.intersection(range)))
-            .filter(|(_, part)| !part.is_empty())
+    }
+
+    /// Whether one delete above `after` and at or below `ts` contains all keys from `first` to `last`.
+    pub(crate) fn any_contains(
+        &self,
+        (first, last): (&[u8], &[u8]),
+        after: Timestamp,
+        ts: Timestamp,
+    ) -> bool {
+        self.sets_between(after, ts).any(|(set, indexes)| set.any_contains(indexes, first, last))
+    }
+
+    fn sets_between(
+        &self,
+        after: Timestamp,
+        ts: Timestamp,
+    ) -> impl Iterator<Item = (&RangeSet, Range<usize>)> {
+        let sets = self.0.iter().filter(move |set| set.max_ts > after && set.min_ts <= ts);
+        sets.map(move |set| (&**set, set.between(after, ts)))
     }
 
     /// Whether a reader at `read_ts` finds this version deleted.
@@ -149,5 +176,58 @@ impl RangeDeletes {
         let Some(table) = table else { return Ok(Self::default()) };
         let (deletes, damage) = Self::read_what_is_sound(table)?;
         damage.into_iter().next().map_or_else(|| Ok(Self::new(deletes)), |damage| Err(damage.cause))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::range::fixtures::{numbered, random_range};
+    use crate::search::assert_growth;
+
+    /// One commit for each range, from timestamp 1 on.
+    fn committed(ranges: impl IntoIterator<Item = KeyRange>) -> RangeDeletes {
+        let mut all = RangeDeletes::default();
+        (1..).zip(ranges).for_each(|(ts, range)| all.add(ts, &[range]));
+        all
+    }
+
+    #[test]
+    fn questions_about_ranges_agree_with_checking_every_delete() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let ranges: Vec<_> = (0..300).map(|_| random_range(&mut rng)).collect();
+        let all = committed(ranges.clone());
+        for _ in 0..3000 {
+            let after = rng.u64(..300);
+            let ts = (after + rng.u64(..40)).saturating_sub(2);
+            let in_time = || (1..).zip(&ranges).filter(|(own, _)| (after + 1..=ts).contains(own));
+            let (first, last) = ([rng.u8(..20)], [rng.u8(15..25)]);
+            for probe in [random_range(&mut rng), (first..last).into()] {
+                let parts = in_time().map(|(ts, range)| (ts, range.intersection(&probe)));
+                assert!(all.within(&probe, after, ts).eq(parts.filter(|part| !part.1.is_empty())));
+            }
+            let (first, last) = (first.min(last), first.max(last));
+            assert_eq!(
+                all.any_contains((&first, &last), after, ts),
+                in_time().any(|(_, range)| range.contains(first) && range.contains(last))
+            );
+        }
+    }
+
+    #[test]
+    fn questions_about_ranges_pass_over_the_deletes_that_do_not_matter() {
+        assert_growth(3, |count| {
+            // Old ones that reach everywhere, and among their starts new ones that do not.
+            let wide = (0..count).map(|n| numbered(4 * n..u64::MAX));
+            let all = committed(wide.chain((0..count).map(|n| numbered(4 * n + 1..4 * n + 2))));
+            move || {
+                for n in (0..100).map(|n| n * count / 100) {
+                    let found = all.within(&numbered(4 * n..4 * n + 4), count, 2 * count).count();
+                    assert_eq!(found, 1);
+                    let (first, last) = ((4 * n + 1).to_be_bytes(), (4 * n + 2).to_be_bytes());
+                    assert!(!all.any_contains((&first, &last), count, 2 * count));
+                }
+            }
+        });
     }
 }

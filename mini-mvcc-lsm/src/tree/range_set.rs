@@ -4,8 +4,10 @@
 //! range's timestamp in a logarithmic number of nodes. So the size stays near linear even if every
 //! range overlaps every other, as it does when a queue keeps deleting up to a rising key.
 
+use std::ops::Range;
 use std::sync::Arc;
 
+use super::intervals::{Intervals, Query};
 use crate::key::Timestamp;
 use crate::range::KeyRange;
 use crate::search::SortedKeys;
@@ -30,6 +32,8 @@ pub(super) struct RangeSet {
     stamps: Vec<Timestamp>,
     /// The newest timestamp over each piece, or 0. It answers most reads without the tree.
     newest: Vec<Timestamp>,
+    /// The pieces of each delete, for questions about a range rather than a key.
+    intervals: Intervals,
 }
 
 impl RangeSet {
@@ -45,11 +49,15 @@ impl RangeSet {
         let cuts = SortedKeys::new(&cuts);
         let pieces = cuts.len() + 1;
 
+        let piece_of = |key| cuts.count_before(key, |_| true);
+        let ranges = deletes.iter().map(|delete| &delete.range);
+        let intervals: Vec<_> = ranges
+            .map(|range| piece_of(range.start())..range.end().map_or(pieces, piece_of))
+            .collect();
+
         let mut placed = Vec::with_capacity(deletes.len());
-        for delete in &deletes {
-            let leaf = |key| pieces + cuts.count_before(key, |_| true);
-            let (mut low, mut high) =
-                (leaf(delete.range.start()), delete.range.end().map_or(2 * pieces, leaf));
+        for (delete, interval) in deletes.iter().zip(&intervals) {
+            let (mut low, mut high) = (pieces + interval.start, pieces + interval.end);
             while low < high {
                 placed.extend((low % 2 == 1).then_some((low, delete.ts)));
                 placed.extend((high % 2 == 1).then_some((high - 1, delete.ts)));
@@ -74,7 +82,32 @@ impl RangeSet {
             cuts,
             nodes,
             newest,
+            intervals: Intervals::new(intervals),
         }
+    }
+
+    /// Which of the deletes are above `after` and at or below `ts`.
+    pub(super) fn between(&self, after: Timestamp, ts: Timestamp) -> Range<usize> {
+        let up_to = |limit| self.deletes.partition_point(|delete| delete.ts <= limit);
+        up_to(after)..up_to(ts.max(after))
+    }
+
+    /// Those of `indexes` that share a key with `range`, which must not be empty.
+    pub(super) fn overlapping(
+        &self,
+        indexes: Range<usize>,
+        range: &KeyRange,
+    ) -> impl Iterator<Item = &RangeDelete> + use<'_> {
+        let last =
+            range.end().map_or(self.cuts.len(), |end| self.cuts.count_before(end, |_| false));
+        let query = Query { starts_by: last, ends_above: self.piece_of(range.start()) };
+        self.intervals.matches(indexes, query).map(|index| &*self.deletes[index])
+    }
+
+    /// Whether one of `indexes` contains both keys.
+    pub(super) fn any_contains(&self, indexes: Range<usize>, first: &[u8], last: &[u8]) -> bool {
+        let query = Query { starts_by: self.piece_of(first), ends_above: self.piece_of(last) };
+        self.intervals.matches(indexes, query).next().is_some()
     }
 
     #[inline]
