@@ -96,12 +96,9 @@ impl Compactor {
         shop.health.guard(|| {
             let audience = shop.readers.begin_collecting(shop.tree.view().manifest.flushed_ts)?;
             let view = shop.tree.view_owned();
-            let idle = prune::find_idle(&view, &audience)?;
-            if idle.is_empty() {
-                Ok(())
-            } else {
-                shop.commit_and_prune(&audience, |_| Ok(()), |delete| idle.contains(delete))
-            }
+            let mut spent = prune::find_spent(&view, &audience);
+            prune::add_idle(&view, &audience, &mut spent)?;
+            shop.prune(&audience, &spent)
         })
     }
 

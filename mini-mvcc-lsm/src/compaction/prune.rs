@@ -1,12 +1,15 @@
 //! When a range delete can go. Each one costs memory, so none should outlive its use.
+//!
+//! A verdict stays true, so it needs no lock: no later commit is old enough for a flushed delete to
+//! hide, and no reader can appear where the audience has none.
 
 use std::collections::HashSet;
 
 use crate::error::Result;
-use crate::key::first_of;
+use crate::key::{Timestamp, first_of};
 use crate::manifest::Levels;
 use crate::mvcc::Audience;
-use crate::range::KeyRange;
+use crate::range::{KeyRange, RangeUnion};
 use crate::table::{ReadPlan, TableMeta};
 use crate::tree::{RangeDelete, RangeDeletes, View};
 
@@ -15,62 +18,141 @@ const MANY: usize = 1024;
 /// After this many newer versions, the search for one that a delete hides gives up.
 const MOST_STEPS: usize = 1024;
 
-/// Whether a delete is of no more use, judged without reading a table.
-pub(super) fn is_spent(
-    delete: &RangeDelete,
-    all: &RangeDeletes,
-    levels: &Levels,
+/// The deletes that are of no more use, judged without reading a table.
+pub(super) fn find_spent<'a>(view: &'a View, audience: &Audience) -> HashSet<&'a RangeDelete> {
+    let deletes: Vec<_> = ripe(view, audience).collect();
+    let mut spent = HashSet::from_iter(superseded(&deletes, audience));
+    let deletes = &deletes[..deletes.partition_point(|delete| audience.only_hides(delete.ts))];
+    if !deletes.is_empty() {
+        spent.extend(over_no_table(deletes, &view.manifest.levels));
+    }
+    spent
+}
+
+/// The flushed deletes that are no part of retained history, in commit order.
+fn ripe<'a>(
+    view: &'a View,
     audience: &Audience,
-) -> bool {
-    let mut overlapping = levels.runs().iter().flat_map(|run| run.tables_in(&delete.range));
-    audience.only_hides(delete.ts) && overlapping.all(|table| !may_hide_in(delete, &table.meta))
-        || is_superseded(delete, all, audience)
+) -> impl Iterator<Item = &'a RangeDelete> + use<'a> {
+    let last = audience.horizon().min(view.manifest.flushed_ts);
+    view.range_deletes.between(0, last).map(|delete| &**delete)
 }
 
-/// Whether a later delete takes in its whole range before anyone can have read in between.
-fn is_superseded(delete: &RangeDelete, all: &RangeDeletes, audience: &Audience) -> bool {
-    let later =
-        all.newest_over(delete.range.start(), delete.ts, audience.first_reader_from(delete.ts));
-    later.is_some_and(|ts| {
-        all.within(&delete.range, ts - 1, ts).any(|(_, shared)| shared == delete.range)
-    })
+/// Those whose whole range later deletes take in before anyone can have read in between.
+fn superseded<'a>(deletes: &[&'a RangeDelete], audience: &Audience) -> Vec<&'a RangeDelete> {
+    let first_reader = |delete: &RangeDelete| audience.first_reader_from(delete.ts);
+    let mut found = Vec::new();
+    for unread in deletes.chunk_by(|a, b| first_reader(a) == first_reader(b)) {
+        let mut later = RangeUnion::default();
+        for commit in unread.chunk_by(|a, b| a.ts == b.ts).rev() {
+            found.extend(commit.iter().filter(|delete| later.covers(&delete.range)));
+            commit.iter().for_each(|delete| later.insert(&delete.range));
+        }
+    }
+    found
 }
 
-fn may_hide_in(delete: &RangeDelete, table: &TableMeta) -> bool {
-    delete.ts > table.min_ts.max(table.swept_ts)
+/// Those that overlap no table in which they may hide something.
+fn over_no_table<'a>(deletes: &[&'a RangeDelete], levels: &Levels) -> Vec<&'a RangeDelete> {
+    let mut tables: Vec<_> = levels
+        .tables()
+        .map(|table| (hides_nothing_up_to(&table.meta), keys(&table.meta)))
+        .collect();
+    tables.sort_unstable_by_key(|(ts, _)| *ts);
+    let (mut tables, mut older) = (tables.iter().peekable(), RangeUnion::default());
+    let is_over_none = |delete: &&RangeDelete| {
+        while let Some((_, keys)) = tables.next_if(|(ts, _)| *ts < delete.ts) {
+            older.insert(keys);
+        }
+        !older.overlaps(&delete.range)
+    };
+    deletes.iter().copied().filter(is_over_none).collect()
+}
+
+/// No delete at or below this hides anything in the table.
+fn hides_nothing_up_to(table: &TableMeta) -> Timestamp {
+    table.min_ts.max(table.swept_ts)
+}
+
+fn keys(table: &TableMeta) -> KeyRange {
+    (&table.first..=&table.last).into()
 }
 
 /// Whether rewriting a table would let many deletes go.
 pub(super) fn holds_back_many(table: &TableMeta, all: &RangeDeletes, audience: &Audience) -> bool {
-    let keys = KeyRange::from(&table.first..=&table.last);
-    let mut held = all.overlapping(&keys, table.min_ts.max(table.swept_ts), audience.watermark());
-    all.len() >= MANY && held.nth(MANY - 1).is_some()
+    let (keys, after) = (keys(table), hides_nothing_up_to(table));
+    all.count_between(after, audience.watermark()) >= MANY
+        && all.overlapping(&keys, after, audience.watermark()).nth(MANY - 1).is_some()
 }
 
-/// The deletes that turn out, on reading, to hide no stored version.
-pub(super) fn find_idle<'a>(
+/// Adds to `spent` the deletes that turn out, on reading, to hide no stored version.
+pub(super) fn add_idle<'a>(
     view: &'a View,
     audience: &Audience,
-) -> Result<HashSet<&'a RangeDelete>> {
-    let mut idle = HashSet::new();
-    for delete in view
-        .range_deletes
-        .between(0, audience.horizon())
-        .filter(|delete| audience.only_hides(delete.ts))
-    {
-        let mut versions =
-            view.versions(&delete.range, ReadPlan { until: delete.ts - 1, ..ReadPlan::CACHED });
-        versions.seek(first_of(delete.range.start()))?;
-        for _ in 0..MOST_STEPS {
-            match versions.entry().filter(|entry| delete.range.ends_after(entry.key)) {
-                Some(entry) if entry.ts >= delete.ts => versions.next()?,
-                Some(_) => break,
-                None => {
-                    idle.insert(&**delete);
-                    break;
-                }
-            }
+    spent: &mut HashSet<&'a RangeDelete>,
+) -> Result<()> {
+    for delete in ripe(view, audience).filter(|delete| audience.only_hides(delete.ts)) {
+        if !spent.contains(delete) && is_idle(view, delete)? {
+            spent.insert(delete);
         }
     }
-    Ok(idle)
+    Ok(())
+}
+
+fn is_idle(view: &View, delete: &RangeDelete) -> Result<bool> {
+    let mut versions =
+        view.versions(&delete.range, ReadPlan { until: delete.ts - 1, ..ReadPlan::CACHED });
+    versions.seek(first_of(delete.range.start()))?;
+    for _ in 0..MOST_STEPS {
+        match versions.entry().filter(|entry| delete.range.ends_after(entry.key)) {
+            Some(entry) if entry.ts >= delete.ts => versions.next()?,
+            Some(_) => break,
+            None => return Ok(true),
+        }
+    }
+    Ok(false)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::plan::fixtures::levels;
+    use super::*;
+    use crate::manifest::Slot;
+    use crate::search::assert_growth;
+
+    fn delete(ts: Timestamp, start: u8, end: u8) -> RangeDelete {
+        RangeDelete { ts, range: ([start]..[end]).into() }
+    }
+
+    #[test]
+    fn a_delete_is_superseded_if_later_ones_cover_it_with_no_reader_in_between() {
+        let first = delete(10, 2, 8);
+        let cases: [(&[RangeDelete], &[Timestamp], bool); 7] = [
+            (&[delete(20, 2, 8)], &[], true),
+            (&[delete(20, 0, 5), delete(30, 5, 9)], &[9, 30], true),
+            (&[delete(20, 0, 5), delete(30, 5, 9)], &[29], false),
+            (&[delete(20, 0, 4), delete(30, 5, 9)], &[], false),
+            (&[delete(20, 2, 7)], &[], false),
+            (&[delete(20, 2, 8)], &[10], false),
+            (&[delete(10, 2, 8)], &[], false),
+        ];
+        for (later, readers, expected) in cases {
+            let deletes: Vec<_> = std::iter::once(&first).chain(later).collect();
+            let found = superseded(&deletes, &Audience::new(40, readers.iter().copied(), None));
+            assert_eq!(found, Vec::from_iter(expected.then_some(&first)), "{later:?}, {readers:?}");
+        }
+    }
+
+    #[test]
+    fn deletes_do_not_each_go_through_the_tables() {
+        assert_growth(15, |count| {
+            let tables = (0..count / 40).map(|n| (Slot::top(n), n as u8, n as u8, 1));
+            let levels = levels(tables);
+            let deletes: Vec<_> = (1..=count).map(|ts| delete(ts, 250, 255)).collect();
+            move || {
+                let deletes: Vec<_> = deletes.iter().collect();
+                assert_eq!(over_no_table(&deletes, &levels), deletes);
+            }
+        });
+    }
 }

@@ -1,8 +1,9 @@
 //! What flushes and compactions both do: sift versions into tables, and commit the result.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
-use super::prune::is_spent;
+use super::prune::find_spent;
 use super::sieve::Sieve;
 use crate::config::Sizes;
 use crate::error::Result;
@@ -15,6 +16,10 @@ use crate::mvcc::{Audience, Readers};
 use crate::signal::Signals;
 use crate::table::{RunWriter, Table, Tables};
 use crate::tree::{Catalog, RangeDelete, Tree, drop_old_times};
+
+/// Judging this many range deletes costs about as much as the least that a job does. With more
+/// stored, only some jobs judge them, so that many small jobs do not each pay for all.
+const JUDGED_PER_JOB: usize = 1024;
 
 /// The parts of the engine that a job works with.
 #[derive(Clone)]
@@ -51,32 +56,37 @@ impl Workshop {
         run.finish()
     }
 
-    /// Commits a job's change to the manifest, along with the floor that its dropping has set.
+    /// Commits a job's change to the manifest, along with the floor that its dropping has set. Then
+    /// it drops the range deletes that are spent, which are judged under no lock.
     pub(super) fn commit(
         &self,
         audience: &Audience,
         edit: impl FnOnce(&mut Manifest) -> Result<()>,
     ) -> Result<()> {
-        self.commit_and_prune(audience, edit, |_| false)
+        let flushed_before = self.tree.view().manifest.flushed_ts;
+        self.catalog.commit(|manifest| {
+            raise_floor(manifest, audience);
+            edit(manifest)
+        })?;
+        let view = self.tree.view_owned();
+        let new = view.range_deletes.count_between(flushed_before, view.manifest.flushed_ts);
+        // Each new delete pays for itself and for one that it may have superseded.
+        let is_due = self.catalog.earn_pruning(JUDGED_PER_JOB + 2 * new);
+        self.prune(audience, &if is_due { find_spent(&view, audience) } else { HashSet::new() })
     }
 
-    /// The same, and also drops the range deletes that are known to be `idle`.
-    pub(super) fn commit_and_prune(
-        &self,
-        audience: &Audience,
-        edit: impl FnOnce(&mut Manifest) -> Result<()>,
-        idle: impl Fn(&RangeDelete) -> bool,
-    ) -> Result<()> {
-        let all = self.tree.view().range_deletes.clone();
-        let edit = |manifest: &mut Manifest| {
-            manifest.oldest_ts = manifest.oldest_ts.max(audience.horizon());
-            drop_old_times(&mut manifest.times, manifest.oldest_ts);
-            edit(manifest)
-        };
-        self.catalog.commit_and_prune(edit, |manifest, delete| {
-            idle(delete) || is_spent(delete, &all, &manifest.levels, audience)
+    /// Drops range deletes that `audience` has no use for.
+    pub(super) fn prune(&self, audience: &Audience, spent: &HashSet<&RangeDelete>) -> Result<()> {
+        self.catalog.prune(spent, |manifest| {
+            raise_floor(manifest, audience);
+            Ok(())
         })
     }
+}
+
+fn raise_floor(manifest: &mut Manifest, audience: &Audience) {
+    manifest.oldest_ts = manifest.oldest_ts.max(audience.horizon());
+    drop_old_times(&mut manifest.times, manifest.oldest_ts);
 }
 
 /// The bytes and the versions in some tables.

@@ -3,15 +3,17 @@
 //! One change at a time is written to disk, and only then shown to readers. A file that a change
 //! frees is let go only after that.
 
+use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use parking_lot::Mutex;
 
 use super::manifest_writer::ManifestWriter;
+use super::range_deletes::Replacement;
 use super::{RangeDelete, RangeDeletes, Tree};
 use crate::error::Result;
 use crate::health::Health;
-use crate::key::Timestamp;
 use crate::manifest::Manifest;
 use crate::table::Tables;
 
@@ -20,48 +22,86 @@ pub(crate) struct Catalog {
     tables: Tables,
     health: Arc<Health>,
     writer: Mutex<ManifestWriter>,
+    /// Held while flushed range deletes are indexed again. Commits may wait for `writer`, to start a
+    /// log, so that lock is not.
+    pruning: Mutex<()>,
+    /// How many range deletes jobs have paid to have judged.
+    prune_credit: AtomicUsize,
 }
 
 impl Catalog {
     pub(crate) fn new(tree: Arc<Tree>, tables: Tables, health: Arc<Health>) -> Self {
         let writer = Mutex::new(ManifestWriter::new(tables.dir.clone(), health.clone()));
-        Self { tree, tables, health, writer }
+        Self {
+            tree,
+            tables,
+            health,
+            writer,
+            pruning: Mutex::new(()),
+            prune_credit: AtomicUsize::new(0),
+        }
     }
 
     /// Makes `edit` durable and then visible, unless it returns an error. New files must be synced.
     pub(crate) fn commit<T>(&self, edit: impl FnOnce(&mut Manifest) -> Result<T>) -> Result<T> {
-        self.commit_and_prune(edit, |_, _| false)
+        self.commit_with(edit, None)
     }
 
-    /// The same, and drops the flushed range deletes that are `spent` under the edited manifest.
-    pub(crate) fn commit_and_prune<T>(
+    /// Adds to the credit for judging range deletes, and spends it if it covers all that are flushed.
+    pub(crate) fn earn_pruning(&self, credit: usize) -> bool {
+        let view = self.tree.view();
+        let cost = view.range_deletes.count_between(0, view.manifest.flushed_ts);
+        let is_earned = self.prune_credit.fetch_add(credit, Ordering::Relaxed) + credit >= cost;
+        if is_earned {
+            self.prune_credit.store(0, Ordering::Relaxed);
+        }
+        is_earned
+    }
+
+    /// Drops flushed range deletes, in one change with `edit`, and merges the indexes that are due.
+    /// With none to drop, the manifest stays as it is.
+    pub(crate) fn prune(
+        &self,
+        spent: &HashSet<&RangeDelete>,
+        edit: impl FnOnce(&mut Manifest) -> Result<()>,
+    ) -> Result<()> {
+        let _alone = self.pruning.lock();
+        let view = self.tree.view_owned();
+        match view.range_deletes.prepare_replacement(view.manifest.flushed_ts, spent) {
+            Some(replacement) if replacement.drops_any => {
+                self.commit_with(edit, Some(&replacement))?
+            }
+            Some(replacement) => self.tree.edit(|view| view.range_deletes.replace(&replacement)),
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn commit_with<T>(
         &self,
         edit: impl FnOnce(&mut Manifest) -> Result<T>,
-        spent: impl Fn(&Manifest, &RangeDelete) -> bool,
+        pruned: Option<&Replacement>,
     ) -> Result<T> {
         let mut writer = self.writer.lock();
         let view = self.tree.view_owned();
         let mut manifest = Manifest::clone(&view.manifest);
         let outcome = edit(&mut manifest)?;
 
-        let flushed_ts = manifest.flushed_ts;
-        let (dropped, kept): (Vec<_>, Vec<_>) =
-            view.range_deletes.between(0, flushed_ts).partition(|delete| spent(&manifest, delete));
+        let mut deletes = view.range_deletes.clone();
+        if let Some(replacement) = pruned {
+            deletes.replace(replacement);
+        }
+        let newly_flushed = deletes.count_between(view.manifest.flushed_ts, manifest.flushed_ts);
         self.health.guard(|| {
-            if !dropped.is_empty()
-                || kept.last().is_some_and(|delete| delete.ts > view.manifest.flushed_ts)
-            {
-                manifest.range_deletes = RangeDeletes::write(kept.iter().copied(), &self.tables)?;
+            if pruned.is_some() || newly_flushed > 0 {
+                let flushed = deletes.between(0, manifest.flushed_ts);
+                manifest.range_deletes = RangeDeletes::write(flushed, &self.tables)?;
             }
             writer.write(&view.manifest, &manifest)
         })?;
         self.tree.install(manifest);
-        if !dropped.is_empty() {
-            self.tree.edit(|view| {
-                let unflushed = view.range_deletes.between(flushed_ts, Timestamp::MAX);
-                view.range_deletes =
-                    RangeDeletes::new(kept.into_iter().chain(unflushed).cloned().collect());
-            });
+        if let Some(replacement) = pruned {
+            self.tree.edit(|view| view.range_deletes.replace(replacement));
         }
         Ok(outcome)
     }

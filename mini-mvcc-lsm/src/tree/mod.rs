@@ -1,7 +1,8 @@
 //! The tree: memtables, tables and range deletes, as one immutable [`View`] at a time.
 //!
 //! Readers load the current view without a lock. Each change swaps in an edited copy, under a mutex
-//! that is never held during I/O. The one thing that changes in place is the live skiplist.
+//! that is never held during I/O or while an index is built. The one thing that changes in place is
+//! the live skiplist.
 
 mod catalog;
 mod consolidate;
@@ -82,9 +83,12 @@ impl Tree {
         let view = self.view();
         let chunks = view.active.insert(stamp, writes, log_bytes);
         let sealed = chunks.is_some();
-        if sealed || !writes.ranges.is_empty() {
+        let range_deletes = view.range_deletes.prepare(stamp.ts, &writes.ranges);
+        if sealed || range_deletes.is_some() {
             self.edit(|view| {
-                view.range_deletes.add(stamp.ts, &writes.ranges);
+                if let Some(addition) = range_deletes {
+                    view.range_deletes.add(addition);
+                }
                 if let Some(chunks) = chunks {
                     view.active.retire_live(chunks);
                 }
@@ -100,6 +104,7 @@ impl Tree {
         self.edit(|view| {
             let memtable = std::mem::replace(&mut view.active, Memtable::new(self.memtable_bytes));
             view.frozen = Some(Frozen { memtable, last, next_log });
+            view.range_deletes.seal();
         });
     }
 

@@ -2,7 +2,12 @@
 //!
 //! They are kept apart from the versions that they hide: whole, in memory, and in one table of their
 //! own. No compaction ever has to split one at a table's edge, or carry one down the levels.
+//!
+//! Indexes are built outside any lock, and then spliced in. That is safe because each set has one
+//! owner: the committing thread merges only those of the active memtable, and the catalog only those
+//! that are flushed.
 
+use std::collections::HashSet;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -17,35 +22,89 @@ use crate::table::{Damage, Role, Table, TableWriter, Tables};
 /// delete is indexed again only a logarithmic number of times.
 const GROWTH: usize = 8;
 
-/// Sets in commit order. Clones are cheap, and do not see later additions.
+/// Clones are cheap, and do not see later changes.
 #[derive(Clone, Default)]
-pub(crate) struct RangeDeletes(Vec<Arc<RangeSet>>);
+pub(crate) struct RangeDeletes {
+    /// In commit order.
+    sets: Vec<Arc<RangeSet>>,
+    /// How many of them are older than the active memtable.
+    sealed: usize,
+}
+
+/// A new set, and how many of the newest it replaces.
+pub(super) struct Addition(Arc<RangeSet>, usize);
+
+/// What takes the place of some flushed sets.
+pub(super) struct Replacement {
+    old: Range<usize>,
+    new: Option<Arc<RangeSet>>,
+    pub drops_any: bool,
+}
 
 impl RangeDeletes {
     /// `deletes` must be in commit order.
     pub(crate) fn new(deletes: Vec<Arc<RangeDelete>>) -> Self {
-        Self(if deletes.is_empty() { Vec::new() } else { vec![Arc::new(RangeSet::new(deletes))] })
+        let sets = Vec::from_iter(index(&[], deletes).0);
+        Self { sealed: sets.len(), sets }
     }
 
-    pub(crate) fn add(&mut self, ts: Timestamp, ranges: &[KeyRange]) {
+    /// Indexes the ranges of a commit, if it has any.
+    pub(super) fn prepare(&self, ts: Timestamp, ranges: &[KeyRange]) -> Option<Addition> {
         if ranges.is_empty() {
-            return;
+            return None;
         }
+        let deletes = ranges.iter().map(|range| Arc::new(RangeDelete { ts, range: range.clone() }));
+        let (set, merged) = index(&self.sets[self.sealed..], deletes.collect());
+        Some(Addition(set?, merged))
+    }
+
+    /// Nothing may have been added or sealed since `addition` was prepared.
+    pub(super) fn add(&mut self, Addition(set, merged): Addition) {
+        self.sets.truncate(self.sets.len() - merged);
+        self.sets.push(set);
+    }
+
+    /// Keeps later commits out of the sets so far.
+    pub(super) fn seal(&mut self) {
+        self.sealed = self.sets.len();
+    }
+
+    /// Indexes the flushed sets again that hold `spent` deletes or are due for a merge, if there are any.
+    pub(super) fn prepare_replacement(
+        &self,
+        flushed_ts: Timestamp,
+        spent: &HashSet<&RangeDelete>,
+    ) -> Option<Replacement> {
+        let end = self.sets[..self.sealed].partition_point(|set| set.max_ts <= flushed_ts);
+        let flushed = &self.sets[..end];
+        let oldest_spent = spent.iter().map(|delete| delete.ts).min();
+        let with_spent =
+            oldest_spent.and_then(|ts| flushed.iter().position(|set| set.max_ts >= ts));
+        let due = flushed.windows(2).position(|pair| must_merge(&pair[0], pair[1].deletes.len()));
+        let start = with_spent.into_iter().chain(due).min()?;
+
         let mut deletes: Vec<_> =
-            ranges.iter().map(|range| Arc::new(RangeDelete { ts, range: range.clone() })).collect();
-        while let Some(set) = self.0.pop_if(|set| set.deletes.len() < GROWTH * deletes.len()) {
-            deletes.splice(..0, set.deletes.iter().cloned());
-        }
-        self.0.push(Arc::new(RangeSet::new(deletes)));
+            flushed[start..].iter().flat_map(|set| &set.deletes).cloned().collect();
+        let before = deletes.len();
+        deletes.retain(|delete| !spent.contains(&**delete));
+        let drops_any = deletes.len() < before;
+        let (new, merged) = index(&flushed[..start], deletes);
+        Some(Replacement { old: start - merged..end, new, drops_any })
+    }
+
+    /// Nothing may have been replaced since `replacement` was prepared.
+    pub(super) fn replace(&mut self, Replacement { old, new, .. }: &Replacement) {
+        self.sets.splice(old.clone(), new.clone());
+        self.sealed = self.sealed - old.len() + usize::from(new.is_some());
     }
 
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.sets.is_empty()
     }
 
     pub(crate) fn len(&self) -> usize {
-        self.0.iter().map(|set| set.deletes.len()).sum()
+        self.sets.iter().map(|set| set.deletes.len()).sum()
     }
 
     /// Those above `after` and at or below `ts`, in commit order.
@@ -57,7 +116,11 @@ impl RangeDeletes {
         self.sets_between(after, ts).flat_map(|(set, indexes)| &set.deletes[indexes])
     }
 
-    /// Those of them that share a key with `range`. The others cost next to nothing.
+    pub(crate) fn count_between(&self, after: Timestamp, ts: Timestamp) -> usize {
+        self.sets_between(after, ts).map(|(_, indexes)| indexes.len()).sum()
+    }
+
+    /// Those between two timestamps that share a key with `range`. The others cost next to nothing.
     pub(crate) fn overlapping(
         &self,
         range: &KeyRange,
@@ -94,7 +157,7 @@ impl RangeDeletes {
         after: Timestamp,
         ts: Timestamp,
     ) -> impl Iterator<Item = (&RangeSet, Range<usize>)> {
-        let sets = self.0.iter().filter(move |set| set.max_ts > after && set.min_ts <= ts);
+        let sets = self.sets.iter().filter(move |set| set.max_ts > after && set.min_ts <= ts);
         sets.map(move |set| (&**set, set.between(after, ts)))
     }
 
@@ -111,8 +174,12 @@ impl RangeDeletes {
         after: Timestamp,
         ts: Timestamp,
     ) -> Option<Timestamp> {
-        let sets =
-            self.0.iter().rev().take_while(|set| set.max_ts > after).filter(|set| set.min_ts <= ts);
+        let sets = self
+            .sets
+            .iter()
+            .rev()
+            .take_while(|set| set.max_ts > after)
+            .filter(|set| set.min_ts <= ts);
         sets.into_iter()
             .find_map(|set| set.newest(set.piece_of(key), ts))
             .filter(|&found| found > after)
@@ -121,7 +188,7 @@ impl RangeDeletes {
     /// The first delete to hide this version.
     #[inline]
     pub(crate) fn first_to_hide(&self, (key, ts): Position<'_>) -> Option<Timestamp> {
-        self.0
+        self.sets
             .iter()
             .filter(|set| set.max_ts > ts)
             .find_map(|set| set.oldest_above(set.piece_of(key), ts))
@@ -130,7 +197,7 @@ impl RangeDeletes {
     /// The newest delete over `key` at or below `ts`, or 0, and keys around it with the same answer.
     pub(crate) fn cover(&self, key: &[u8], ts: Timestamp) -> RangeDelete {
         let mut cover = RangeDelete { ts: 0, range: KeyRange::default() };
-        for set in self.0.iter().rev().filter(|set| set.min_ts <= ts) {
+        for set in self.sets.iter().rev().filter(|set| set.min_ts <= ts) {
             let piece = set.piece_of(key);
             cover.range = cover.range.intersection(&set.keys_of(piece));
             if let Some(ts) = set.newest(piece, ts) {
@@ -179,6 +246,25 @@ impl RangeDeletes {
     }
 }
 
+fn must_merge(older: &RangeSet, newer_len: usize) -> bool {
+    older.deletes.len() < GROWTH * newer_len
+}
+
+/// One set of `deletes` and of the last of the `older` sets that must merge with them, and how many
+/// of those there are.
+fn index(
+    older: &[Arc<RangeSet>],
+    mut deletes: Vec<Arc<RangeDelete>>,
+) -> (Option<Arc<RangeSet>>, usize) {
+    let mut merged = 0;
+    while let Some(set) = older.iter().nth_back(merged).filter(|set| must_merge(set, deletes.len()))
+    {
+        deletes.splice(..0, set.deletes.iter().cloned());
+        merged += 1;
+    }
+    ((!deletes.is_empty()).then(|| Arc::new(RangeSet::new(deletes))), merged)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -188,8 +274,33 @@ mod tests {
     /// One commit for each range, from timestamp 1 on.
     fn committed(ranges: impl IntoIterator<Item = KeyRange>) -> RangeDeletes {
         let mut all = RangeDeletes::default();
-        (1..).zip(ranges).for_each(|(ts, range)| all.add(ts, &[range]));
+        (1..).zip(ranges).for_each(|(ts, range)| commit(&mut all, ts, range));
         all
+    }
+
+    fn commit(all: &mut RangeDeletes, ts: Timestamp, range: KeyRange) {
+        all.add(all.prepare(ts, &[range]).unwrap());
+    }
+
+    #[test]
+    fn commits_and_a_replacement_may_be_prepared_side_by_side() {
+        let (mut all, mut expected) = (RangeDeletes::default(), Vec::new());
+        for flushed_ts in (0..300).step_by(3) {
+            all.seal();
+            let before = all.clone();
+            let spent = before.between(0, flushed_ts).filter(|delete| delete.ts % 30 == 0);
+            let replacement = all.prepare_replacement(flushed_ts, &spent.map(|d| &**d).collect());
+            commit(&mut all, flushed_ts + 1, numbered(0..1));
+            commit(&mut all, flushed_ts + 2, numbered(0..1));
+            let addition = all.prepare(flushed_ts + 3, &[numbered(0..1)]).unwrap();
+            replacement.iter().for_each(|replacement| all.replace(replacement));
+            all.add(addition);
+
+            expected.retain(|ts| ts % 30 != 0);
+            expected.extend(flushed_ts + 1..=flushed_ts + 3);
+            assert!(all.between(0, Timestamp::MAX).map(|delete| &delete.ts).eq(&expected));
+            assert!(all.sets.len() <= 4, "{} sets", all.sets.len());
+        }
     }
 
     #[test]
