@@ -14,7 +14,7 @@ use crate::filter::HashedKey;
 use crate::key::Timestamp;
 use crate::mvcc::ReaderKind;
 use crate::snapshot::Moment;
-use crate::tree::View;
+use crate::tree::{Version, View};
 
 impl Db {
     /// The retained versions of `key`, newest first, deletes included. A range delete is listed as a
@@ -98,10 +98,15 @@ impl Walk {
             // A put that the floor sees is known to have lasted until then. Nothing else is.
             let has_lasted = !std::mem::take(&mut self.gap_next)
                 && found.as_ref().is_some_and(|version| version.value.is_some());
-            if found.as_ref().is_some_and(|version| version.by_range_delete && version.ts <= oldest)
-            {
-                // Its own commit may have put the key again, in a version that is gone.
-                found = self.view.point_at(&key, self.at)?;
+            if let Some(range_delete) = found.take_if(|version| version.by_range_delete) {
+                // Only the first range delete after a point write can delete anything. One at or below
+                // the floor is not listed: its own commit may have put the key again, in a version
+                // that is gone.
+                let point = self.view.point_at(&key, self.at)?;
+                let after = point.as_ref().map_or(0, |point| point.ts).max(oldest);
+                let first = self.view.range_deletes.first_to_hide((&self.key, after));
+                let first = first.filter(|&ts| ts <= range_delete.ts);
+                found = first.map(|ts| Version { ts, ..range_delete }).or(point);
             }
             let (ts, last) = (found.as_ref().map_or(0, |version| version.ts), self.at.min(oldest));
             if !has_lasted && ts < last {

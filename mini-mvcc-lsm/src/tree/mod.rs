@@ -25,7 +25,7 @@ pub(crate) use range_deletes::RangeDeletes;
 pub(crate) use range_set::RangeDelete;
 pub(crate) use rows::Rows;
 pub(crate) use times::{append_times, drop_old_times};
-pub(crate) use view::{Frozen, Versions, View, memtable_sources};
+pub(crate) use view::{Frozen, Version, Versions, View, memtable_sources};
 
 use crate::batch::Writes;
 use crate::error::Result;
