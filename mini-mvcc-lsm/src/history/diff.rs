@@ -18,6 +18,9 @@ use crate::snapshot::Moment;
 use crate::table::ReadPlan;
 use crate::tree::{Rows, Versions, View};
 
+/// After passing this many versions, a seek past the rest of a key's is worth its cost.
+const STEPS_BEFORE_SEEKING: usize = 16;
+
 impl Db {
     /// The keys in `range` whose value at `to` is not their value at `from`, in key order. Both
     /// timestamps must be readable, in either order; the history between them need not be.
@@ -120,11 +123,18 @@ impl Walk {
 
     /// Moves `written` to the next version between the two moments.
     fn find_written(&mut self) -> Result<()> {
+        let mut passed = 0;
         while let Some(entry) = self.written.entry()
             && self.range.ends_after(entry.key)
             && (entry.ts <= self.earlier.ts() || entry.ts > self.later.ts())
         {
-            self.written.next()?;
+            passed += 1;
+            if passed % STEPS_BEFORE_SEEKING == 0 {
+                let (key, is_newer) = (entry.key.to_vec(), entry.ts > self.later.ts());
+                self.written.forward_to((&key, if is_newer { self.later.ts() } else { 0 }))?;
+            } else {
+                self.written.next()?;
+            }
         }
         Ok(())
     }
@@ -158,5 +168,29 @@ impl Iterator for Diff {
 impl fmt::Debug for Diff {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Diff").finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::config::{Durability, Retention};
+    use crate::db::Options;
+    use crate::search::assert_growth;
+
+    #[test]
+    fn diff_seeks_past_the_versions_on_either_side_of_its_span() {
+        assert_growth(2, |count| {
+            let dir = tempfile::tempdir().unwrap();
+            let options = Options::new().durability(Durability::Buffered);
+            let db = options.retention(Retention::Forever).open(dir.path()).unwrap();
+            (0..count).for_each(|n| _ = db.put("a", n.to_be_bytes()).unwrap());
+            let (from, to) = (db.latest_ts(), db.put("b", "1").unwrap());
+            (0..count).for_each(|n| _ = db.put("b", n.to_be_bytes()).unwrap());
+            move || {
+                let keys = db.diff(.., from, to).unwrap().map(|difference| difference.unwrap().key);
+                assert!(keys.eq(["b"]));
+                drop((db, dir));
+            }
+        });
     }
 }
