@@ -6,8 +6,12 @@ use super::shortcuts::Shortcuts;
 use crate::error::Result;
 use crate::filter::{Filter, HashedKey};
 use crate::key::{Entry, Kind, Position, Timestamp, compare_positions, first_of};
-use crate::search::{Heads, bisect};
+use crate::search::{Heads, bisect, count_step};
 use crate::source::Source;
+
+/// A cursor passes over no more old versions than this in one step, so that its caller can stop at
+/// the end of a range.
+const MOST_PASSED: usize = 256;
 
 /// Immutable and never empty. It holds one commit, or a small share of a memtable, so its offsets
 /// fit in 32 bits.
@@ -148,7 +152,7 @@ pub(crate) struct ChunkCursor {
     chunk: Arc<Chunk>,
     /// Out of range when on no entry.
     index: usize,
-    /// Going forwards, versions at or below this are passed over.
+    /// Going forwards, versions at or below this may be passed over.
     after: Timestamp,
 }
 
@@ -161,8 +165,10 @@ impl ChunkCursor {
     fn go_to(&mut self, index: usize) {
         self.index = index;
         while self.after > 0
+            && self.index - index < MOST_PASSED
             && self.chunk.versions.slots.get(self.index).is_some_and(|slot| slot.ts <= self.after)
         {
+            count_step();
             self.index += 1;
         }
     }
@@ -201,5 +207,25 @@ impl Source for ChunkCursor {
 
     fn max_ts(&self) -> Timestamp {
         self.chunk.max_ts
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::search::assert_growth;
+
+    #[test]
+    fn a_seek_does_not_go_through_all_old_versions_to_find_a_new_one() {
+        assert_growth(2, |count| {
+            let mut chunk = ChunkBuilder::new(0, 0);
+            (0..count).for_each(|n| chunk.add(Entry::new(&n.to_be_bytes(), 1, None)));
+            chunk.add(Entry::new(b"new", 2, None));
+            let mut cursor = ChunkCursor::new(chunk.finish(0).unwrap(), 1);
+            move || {
+                cursor.seek_first().unwrap();
+                assert!(cursor.entry().is_some());
+            }
+        });
     }
 }
