@@ -2,6 +2,7 @@
 
 mod audience;
 mod frontier;
+mod reader_list;
 mod readers;
 
 pub(crate) use audience::Audience;

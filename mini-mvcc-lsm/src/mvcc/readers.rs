@@ -10,6 +10,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use parking_lot::Mutex;
 
+use super::reader_list::{ReaderId, ReaderList};
 use super::{Audience, Frontier};
 use crate::clock::{Clock, Stopwatch, to_millis};
 use crate::config::Retention;
@@ -56,27 +57,9 @@ pub(crate) struct Readers {
 
 #[derive(Default)]
 struct State {
-    slots: Vec<Option<Reader>>,
-    free: Vec<usize>,
+    open: ReaderList,
     /// An age, and the timestamp that was that old when the clock was last read.
     aged: Option<(Duration, Timestamp)>,
-}
-
-#[derive(Clone, Copy)]
-struct Reader {
-    kind: ReaderKind,
-    ts: Timestamp,
-    opened: Stopwatch,
-}
-
-impl State {
-    fn readers(&self) -> impl Iterator<Item = &Reader> {
-        self.slots.iter().flatten()
-    }
-
-    fn oldest(&self, kind: ReaderKind) -> Option<Timestamp> {
-        self.readers().filter(|reader| reader.kind == kind).map(|reader| reader.ts).min()
-    }
 }
 
 impl Readers {
@@ -100,7 +83,7 @@ impl Readers {
     pub(crate) fn hold_latest(self: &Arc<Self>, kind: ReaderKind) -> Hold {
         let opened = Stopwatch::start();
         let mut state = self.state.lock();
-        self.register(&mut state, Reader { kind, ts: self.frontier.latest(), opened })
+        self.hold(state.open.add(kind, self.frontier.latest(), opened))
     }
 
     pub(crate) fn hold_at(self: &Arc<Self>, ts: Timestamp, kind: ReaderKind) -> Result<Hold> {
@@ -110,40 +93,20 @@ impl Readers {
         if ts > latest {
             return Err(Error::TooNew { ts, latest });
         }
-        let is_held = || {
-            self.tree.view().manifest.pins.values().any(|pin| pin.ts == ts)
-                || !self.unprotected && state.readers().any(|reader| reader.ts == ts)
-        };
+        let is_held =
+            || self.tree.view().pin_at(ts).is_some() || !self.unprotected && state.open.holds(ts);
         if ts < oldest && (kind == ReaderKind::Feed || !is_held()) {
             return Err(Error::TooOld { ts, oldest });
         }
-        Ok(self.register(&mut state, Reader { kind, ts, opened }))
+        Ok(self.hold(state.open.add(kind, ts, opened)))
     }
 
-    fn register(self: &Arc<Self>, state: &mut State, reader: Reader) -> Hold {
-        let slot = state.free.pop().unwrap_or_else(|| {
-            state.slots.push(None);
-            state.slots.len() - 1
-        });
-        state.slots[slot] = Some(reader);
-        Hold {
-            readers: self.clone(),
-            slot,
-            ts: reader.ts,
-            view: self.unprotected.then(|| self.tree.view_owned()),
-        }
+    fn hold(self: &Arc<Self>, id: ReaderId) -> Hold {
+        Hold { readers: self.clone(), id, view: self.unprotected.then(|| self.tree.view_owned()) }
     }
 
     pub(crate) fn list(&self) -> Vec<ReaderInfo> {
-        self.state
-            .lock()
-            .readers()
-            .map(|reader| ReaderInfo {
-                kind: reader.kind,
-                ts: reader.ts,
-                age: reader.opened.elapsed(),
-            })
-            .collect()
+        self.state.lock().open.list()
     }
 
     /// Works out where [`Retention::Age`] puts the horizon now. That may read a table, so it is done
@@ -195,13 +158,11 @@ impl Readers {
 
     fn audience_up_to(&self, state: &State, limit: Timestamp) -> Audience {
         let view = self.tree.view();
-        let feed = state.oldest(ReaderKind::Feed).unwrap_or(Timestamp::MAX);
+        let feed = state.open.oldest(ReaderKind::Feed).unwrap_or(Timestamp::MAX);
         let horizon = self.horizon_by_retention(state, &view.manifest).min(feed).min(limit);
-        let readers = state
-            .readers()
-            .map(|reader| reader.ts)
-            .chain(view.manifest.pins.values().map(|pin| pin.ts));
-        Audience::new(horizon, readers, state.oldest(ReaderKind::Transaction))
+        let pins = view.pins.iter().map(|pin| pin.ts).take_while(|&ts| ts < horizon);
+        let readers = state.open.below(horizon).chain(pins);
+        Audience::new(horizon, readers, state.open.oldest(ReaderKind::Transaction))
     }
 
     fn horizon_by_retention(&self, state: &State, manifest: &Manifest) -> Timestamp {
@@ -219,15 +180,14 @@ impl Readers {
 /// Keeps one timestamp readable until it is dropped.
 pub(crate) struct Hold {
     readers: Arc<Readers>,
-    slot: usize,
-    ts: Timestamp,
+    id: ReaderId,
     /// Where holding protects nothing, the reader stays with the view that it began on.
     view: Option<Arc<View>>,
 }
 
 impl Hold {
     pub(crate) fn ts(&self) -> Timestamp {
-        self.ts
+        self.id.ts
     }
 
     #[inline]
@@ -241,8 +201,6 @@ impl Hold {
 
 impl Drop for Hold {
     fn drop(&mut self) {
-        let mut state = self.readers.state.lock();
-        state.slots[self.slot] = None;
-        state.free.push(self.slot);
+        self.readers.state.lock().open.remove(self.id);
     }
 }

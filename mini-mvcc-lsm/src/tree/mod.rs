@@ -30,7 +30,7 @@ pub(crate) use view::{Frozen, Version, Versions, View, memtable_sources};
 use crate::batch::Writes;
 use crate::error::Result;
 use crate::key::Stamp;
-use crate::manifest::Manifest;
+use crate::manifest::{Manifest, PinRecord};
 use crate::memtable::{Chunk, Memtable};
 
 /// Scans over this few chunks are no reason to merge them.
@@ -55,6 +55,7 @@ impl Tree {
         let view = View {
             active: Memtable::new(memtable_bytes),
             frozen: None,
+            pins: pins_by_ts(&manifest),
             manifest: Arc::new(manifest),
             range_deletes,
         };
@@ -110,11 +111,12 @@ impl Tree {
 
     /// Switches to a manifest that is on disk, and lets go of the frozen memtable if it has flushed it.
     fn install(&self, manifest: Manifest) {
+        let pins = pins_by_ts(&manifest);
         self.edit(|view| {
             view.frozen.take_if(|frozen| {
                 manifest.logs.iter().all(|log| log.file.name.number >= frozen.next_log)
             });
-            view.manifest = Arc::new(manifest);
+            (view.manifest, view.pins) = (Arc::new(manifest), pins);
         });
     }
 
@@ -174,5 +176,32 @@ impl Tree {
         // Freeing a whole memtable is no work for the inside of a lock.
         drop(editing);
         drop(old);
+    }
+}
+
+fn pins_by_ts(manifest: &Manifest) -> Arc<[PinRecord]> {
+    let mut pins: Vec<_> = manifest.pins.values().copied().collect();
+    pins.sort_by_key(|pin| pin.ts);
+    pins.into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::search::assert_growth;
+
+    #[test]
+    fn finding_a_pinned_timestamp_takes_few_steps_among_many() {
+        assert_growth(2, |count| {
+            let pins = (1..=count).map(|n| (n.to_string(), PinRecord { ts: 2 * n, time: None }));
+            let manifest = Manifest { pins: pins.collect(), ..Manifest::default() };
+            let view = Tree::new(manifest, RangeDeletes::default(), 1024).view_owned();
+            move || {
+                assert!([2, count, 2 * count].into_iter().all(|ts| view.pin_at(ts).is_some()));
+                assert!(
+                    ![0, count + 1, 2 * count + 1].into_iter().any(|ts| view.pin_at(ts).is_some())
+                );
+            }
+        });
     }
 }

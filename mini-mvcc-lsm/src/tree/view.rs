@@ -9,9 +9,10 @@ use crate::error::Result;
 use crate::filter::HashedKey;
 use crate::iter::{Leaf, Merge, RunCursor};
 use crate::key::{Entry, Stamp, Timestamp};
-use crate::manifest::Manifest;
+use crate::manifest::{Manifest, PinRecord};
 use crate::memtable::{ChunkCursor, ListCursor, Memtable};
 use crate::range::KeyRange;
+use crate::search::bisect;
 use crate::table::ReadPlan;
 
 /// Stored versions in order, visible or not.
@@ -23,6 +24,8 @@ pub(crate) struct View {
     pub active: Memtable,
     pub frozen: Option<Frozen>,
     pub manifest: Arc<Manifest>,
+    /// The manifest's pins, by timestamp.
+    pub pins: Arc<[PinRecord]>,
     /// All of them, flushed or not.
     pub range_deletes: RangeDeletes,
 }
@@ -49,6 +52,12 @@ impl View {
     #[inline]
     pub(crate) fn memtables(&self) -> impl DoubleEndedIterator<Item = &Memtable> {
         std::iter::once(&self.active).chain(self.frozen.as_ref().map(|frozen| &frozen.memtable))
+    }
+
+    pub(crate) fn pin_at(&self, ts: Timestamp) -> Option<&PinRecord> {
+        self.pins
+            .get(bisect(0..self.pins.len(), |i| self.pins[i].ts < ts))
+            .filter(|pin| pin.ts == ts)
     }
 
     /// The value of `key` at `ts`. It is a copy, and keeps no block or chunk alive.
