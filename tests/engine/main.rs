@@ -16,6 +16,7 @@ mod api;
 mod collection;
 mod commit;
 mod directory;
+mod growth;
 mod handles;
 mod history;
 mod ingest;
