@@ -1,16 +1,17 @@
 //! Admitting commits to the pipeline: room, locks and conflicts.
 //!
-//! A commit looks at the locks while it holds the head, and whoever takes a lock passes through the
-//! head afterwards. So either the commit sees the lock, or the locker sees the commit.
+//! A commit looks at the locks while it holds the head, and whoever takes a lock or a
+//! reservation passes through the head afterwards. So either the commit sees the lock, or the
+//! locker sees the commit.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::locks::{Locks, Owner};
+use super::locks::{Locks, Obstacle, Owner};
 use super::throttle::{Pressure, Throttle};
-use super::{LockMode, Payload, Pipeline, Request, Validation, validate};
+use super::{KeySet, LockMode, Payload, Pipeline, Request, Validation, validate};
 use crate::batch::WriteBatch;
 use crate::clock::{Stopwatch, to_millis};
 use crate::compaction::Workshop;
@@ -19,9 +20,14 @@ use crate::error::{ConflictKind, Error, Result};
 use crate::key::Timestamp;
 use crate::metrics::Counter;
 use crate::mvcc::Frontier;
+use crate::range::KeyRange;
 
 /// A check of more keys than this is mostly done before taking the head.
 const FEW_KEYS: usize = 16;
+
+/// The age of a write outside any transaction. It has read nothing under a lock, so in a deadlock it
+/// can always give way and try again.
+const PLAIN_WRITE_AGE: u64 = u64::MAX;
 
 pub(crate) struct Committer {
     pipeline: Arc<Pipeline>,
@@ -67,7 +73,7 @@ impl Committer {
         }
         let outcome = match self.attempt(payload, request, request.owner.map(|owner| owner.id)) {
             Ok(Attempt::Committed(ts)) => Ok(ts),
-            Ok(Attempt::Blocked(key)) => self.commit_past_locks(payload, request, key),
+            Ok(Attempt::Blocked(obstacle)) => self.commit_past_locks(payload, request, obstacle),
             Err(error) => Err(error),
         };
         outcome
@@ -85,6 +91,33 @@ impl Committer {
             None
         };
         pending.map_or(Ok(()), |ts| self.pipeline.await_published(ts))
+    }
+
+    /// Queues for `keys`, and then keeps other writers off them until `owner` unlocks, or for `lease`
+    /// at most. Returns once every earlier write is published. If the owner's timeout passes first, it
+    /// returns with nothing reserved.
+    pub(crate) fn reserve(&self, owner: &Owner, keys: Arc<KeySet>, lease: Duration) -> Result<()> {
+        if self.locks.reserve(owner, keys, lease) {
+            self.await_stamped().inspect_err(|_| self.unlock_all(owner))?;
+            self.locks.start_lease(owner.id, lease);
+        }
+        Ok(())
+    }
+
+    /// The total time for which reservations have kept others waiting, only to be revoked.
+    pub(crate) fn expired_leases(&self) -> Duration {
+        self.locks.expired_leases()
+    }
+
+    /// Takes a place for a commit into `range` that has yet to read it. Later lockers wait from now on.
+    pub(crate) fn claim(&self, range: KeyRange) -> Result<RangeClaim<'_>> {
+        let claim = RangeClaim { committer: self, owner: self.plain_owner() };
+        self.locks.claim_early(&claim.owner, Arc::new(KeySet::of_range(range)));
+        self.await_stamped().map(|()| claim)
+    }
+
+    pub(crate) fn locked_keys(&self, owner: &Owner) -> Vec<Bytes> {
+        self.locks.held_keys(owner.id)
     }
 
     pub(crate) fn unlock_all(&self, owner: &Owner) {
@@ -113,13 +146,16 @@ impl Committer {
             .map(|validation| self.check_ahead(payload, validation))
             .transpose()?;
         let turn = self.pipeline.turn()?;
-        if let Some(key) = self.locks.obstacle(payload, owner)? {
-            return Ok(Attempt::Blocked(key));
+        if let Some(obstacle) = self.locks.obstacle(payload, owner)? {
+            return Ok(Attempt::Blocked(obstacle));
         }
         if let Some((validation, checked)) = request.validation.zip(checked)
             && checked < turn.stamped()
         {
             validate::check(&self.shop.tree.view(), payload, &validation.reads, checked)?;
+        }
+        if let Some(owner) = &request.owner {
+            self.locks.note_commit(owner.id, turn.stamped().saturating_add(1));
         }
         let sync = request.durability.unwrap_or(self.config.durability) == Durability::Sync;
         turn.commit(payload, request, sync).map(Attempt::Committed)
@@ -142,37 +178,45 @@ impl Committer {
         validate::check(&view, payload, reads, *read_ts).map(|()| latest)
     }
 
-    /// Queues for each locked key like anyone else, which makes the wait fair and shows it to
-    /// deadlock detection.
+    /// Claims all that it writes, so that no new locker gets in its way. Then it queues for each
+    /// locked key like anyone else, which makes the wait fair and shows it to deadlock detection.
     #[cold]
     fn commit_past_locks(
         &self,
         payload: Payload<'_>,
         request: &Request<'_>,
-        mut key: Bytes,
+        mut obstacle: Obstacle,
     ) -> Result<Timestamp> {
-        // A plain write has read nothing, so in a deadlock it can always give way and try again.
-        let plain = || Owner {
-            id: self.owner_ids.next(),
-            age: u64::MAX,
-            timeout: self.config.lock_timeout,
-        };
-        let (owner, started) = (request.owner.unwrap_or_else(plain), Stopwatch::start());
+        let owner = request.owner.unwrap_or_else(|| self.plain_owner());
+        let (keys, started) = (Arc::new(KeySet::written_by(payload)), Stopwatch::start());
+        if !owner.timeout.is_zero() {
+            self.locks.claim_commit(&owner, payload, keys.clone());
+        }
         let outcome = loop {
             let timeout = started.remaining(owner.timeout).unwrap_or(Duration::ZERO);
-            match self.locks.acquire(&Owner { timeout, ..owner }, key, LockMode::Exclusive) {
-                Err(Error::Deadlock { .. }) if request.owner.is_none() => self.unlock_all(&owner),
+            match self.locks.clear(&Owner { timeout, ..owner }, obstacle, &keys) {
+                Err(Error::Deadlock { .. }) if owner.age == PLAIN_WRITE_AGE => {
+                    self.locks.release_commit_keys(owner.id);
+                }
                 Err(error) => break Err(error),
                 Ok(()) => {}
             }
             match self.attempt(payload, request, Some(owner.id)) {
-                Ok(Attempt::Blocked(next)) => key = next,
+                Ok(Attempt::Blocked(next)) => obstacle = next,
                 Ok(Attempt::Committed(ts)) => break Ok(ts),
                 Err(error) => break Err(error),
             }
         };
-        self.unlock_all(&owner);
+        self.locks.end_commit(owner.id);
         outcome
+    }
+
+    fn plain_owner(&self) -> Owner {
+        Owner { id: self.owner_ids.next(), age: PLAIN_WRITE_AGE, timeout: self.config.lock_timeout }
+    }
+
+    fn await_stamped(&self) -> Result<()> {
+        self.pipeline.await_published(self.pipeline.stamped())
     }
 
     /// Holds a conflict back until the winner is visible. A retry before that would only lose again.
@@ -208,6 +252,26 @@ impl Committer {
 
 enum Attempt {
     Committed(Timestamp),
-    /// Someone else holds the lock on this key.
-    Blocked(Bytes),
+    Blocked(Obstacle),
+}
+
+/// The place of a commit that is still reading. Dropping it gives the place up.
+pub(crate) struct RangeClaim<'a> {
+    committer: &'a Committer,
+    /// The commit has to be made as this owner.
+    pub owner: Owner,
+}
+
+impl RangeClaim<'_> {
+    /// Whether the commit at `ts` was by a lock holder whose turn came first. Each has one commit, and
+    /// the claim keeps new ones out, so only so many are.
+    pub(crate) fn was_ahead(&self, ts: Timestamp) -> bool {
+        self.committer.locks.was_ahead(self.owner.id, ts)
+    }
+}
+
+impl Drop for RangeClaim<'_> {
+    fn drop(&mut self) {
+        self.committer.unlock_all(&self.owner);
+    }
 }

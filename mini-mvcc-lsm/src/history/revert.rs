@@ -1,9 +1,9 @@
 //! Putting a past state back.
 
 use crate::batch::WriteBatch;
-use crate::commit::{Payload, Reads, Request, Validation};
+use crate::commit::{Owner, Payload, Reads, Request, Validation};
 use crate::db::Db;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::key::Timestamp;
 use crate::mvcc::ReaderKind;
 use crate::range::KeyRange;
@@ -15,8 +15,10 @@ const LARGEST_BATCH: usize = 16 << 20;
 impl Db {
     /// Makes `range` what it was at `ts`, in one new commit of any size that writes only what
     /// differs, and returns that commit's timestamp. History is kept, so a revert can be reverted.
-    /// Fails with [`Conflict`](crate::Error::Conflict) if another commit writes into the range
-    /// meanwhile.
+    ///
+    /// Transactions that hold locks when it begins go first, and it undoes what they write into the
+    /// range. Those that lock a key in the range later wait until it is done. It fails with
+    /// [`Conflict`](crate::Error::Conflict) if any other commit writes into the range meanwhile.
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;
@@ -31,13 +33,25 @@ impl Db {
         let range = range.into();
         let committer = &self.engine.writer()?.committer;
         let _past = Moment::at(&self.engine, ts, ReaderKind::Snapshot)?;
+        let claim = committer.claim(range.clone())?;
+        loop {
+            match self.try_revert(&range, ts, claim.owner) {
+                Err(Error::Conflict { ts: winner, .. }) if claim.was_ahead(winner) => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
+    fn try_revert(&self, range: &KeyRange, ts: Timestamp, owner: Owner) -> Result<Timestamp> {
+        let committer = &self.engine.writer()?.committer;
         let now = Moment::latest(&self.engine, ReaderKind::Transaction);
-        let mut differences = self.diff(&range, now.ts(), ts)?;
+        let mut differences = self.diff(range, now.ts(), ts)?;
         let validation = Validation {
             read_ts: now.ts(),
-            reads: Reads { keys: Vec::new(), ranges: vec![range] },
+            reads: Reads { keys: Vec::new(), ranges: vec![range.clone()] },
         };
-        let request = Request { validation: Some(&validation), ..Request::default() };
+        let request =
+            Request { validation: Some(&validation), owner: Some(owner), ..Request::default() };
 
         let mut batch = WriteBatch::new();
         while batch.size_bytes() <= LARGEST_BATCH.min(self.engine.config.memtable_bytes) {

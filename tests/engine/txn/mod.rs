@@ -1,6 +1,7 @@
 //! Transactions.
 
 mod deadlocks;
+mod fairness;
 mod isolation;
 mod locks;
 mod retries;
