@@ -1,5 +1,6 @@
 //! Transactions.
 
+mod contention;
 mod options;
 mod reads;
 mod retry;

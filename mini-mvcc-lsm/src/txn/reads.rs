@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 
-use crate::commit::{ReadKey, Reads};
+use crate::commit::{KeySet, ReadKey, Reads};
 use crate::range::KeyRange;
 use crate::snapshot::Progress;
 
@@ -36,5 +37,16 @@ impl ReadLog {
         let ranges =
             self.scans.iter().flat_map(|(range, progress)| progress.lock().consumed(range));
         Reads { ranges: ranges.collect(), keys: std::mem::take(&mut self.keys) }
+    }
+
+    /// Undoes [`take`](Self::take).
+    pub(super) fn put_back(&mut self, reads: Reads) {
+        self.keys = reads.keys;
+    }
+
+    /// All that was read. A scan counts in full, since the next one may get further.
+    pub(super) fn key_set(&self) -> KeySet {
+        let keys = self.keys.iter().map(|key| Bytes::copy_from_slice(key));
+        KeySet::new(keys.collect(), self.scans.iter().map(|scan| scan.0.clone()).collect())
     }
 }

@@ -4,8 +4,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::contention::Contention;
 use super::{Isolation, Transaction, TransactionOptions};
 use crate::batch::point_size;
+use crate::clock::Stopwatch;
+use crate::commit::KeySet;
 use crate::db::Db;
 use crate::error::{Error, Result};
 use crate::key::Timestamp;
@@ -14,6 +17,9 @@ impl Db {
     /// Runs `body` in a transaction and commits it. After a conflict or a deadlock it waits a short
     /// random time and runs `body` again, up to [`TransactionOptions::max_retries`] times. Any other
     /// error rolls back and is returned, so `body` can give up with an error type of its own.
+    ///
+    /// It does not starve. After three conflicts, or sooner if few retries are left, it queues for the
+    /// keys that `body` has used, and other writers of those keys wait while `body` runs again.
     ///
     /// ```
     /// use mini_mvcc_lsm::{Error, Isolation};
@@ -36,27 +42,40 @@ impl Db {
         mut body: impl FnMut(&mut Transaction) -> Result<T, E>,
     ) -> Result<T, E> {
         let options = options.into();
-        let mut age = None;
+        let mut contention = Contention::default();
+        let (mut age, mut reservation) = (None, None);
         let mut retries = 0;
         loop {
-            let mut txn = Transaction::begin(self, options.clone(), age);
-            age = Some(txn.owner.age);
-            let (error, retryable) = match body(&mut txn) {
-                Ok(value) => match txn.commit() {
-                    Ok(_) => return Ok(value),
-                    Err(error) if error.is_retryable() => (error.into(), true),
-                    Err(error) => (error.into(), false),
-                },
-                Err(error) => {
-                    let retryable = txn.lost_a_race;
-                    txn.rollback();
-                    (error, retryable)
+            let retries_left = options.max_retries - retries;
+            let mut txn = match reservation.take() {
+                Some(reservation) => {
+                    Transaction::begin_reserved(self, options.clone(), age, reservation)?
                 }
+                None => Transaction::begin(self, options.clone(), age),
             };
-            if !retryable || retries == options.max_retries {
-                return Err(error);
+            age = Some(txn.owner.age);
+            let timer =
+                contention.reserves_after_conflict(retries_left).then(|| AttemptTimer::start(self));
+            let (error, lost_race) = match body(&mut txn) {
+                Ok(value) => match txn.try_commit() {
+                    Ok(_) => return Ok(value),
+                    Err(error) => (error.clone().into(), error.is_retryable().then_some(error)),
+                },
+                Err(error) => (error, txn.lost_race.take().map(|lost| *lost)),
+            };
+            let Some(lost_race) = lost_race.filter(|_| retries_left > 0) else { return Err(error) };
+            if let Error::Conflict { key, .. } = lost_race {
+                contention.note_conflict(&key);
+                if let Some(timer) = timer {
+                    let touched = txn.touched_keys()?.union(&KeySet::of_key(&key));
+                    contention.note_attempt(&touched, timer.elapsed(self));
+                }
             }
-            std::thread::sleep(back_off(retries));
+            drop(txn);
+            reservation = contention.next_reservation(retries_left);
+            if reservation.is_none() {
+                std::thread::sleep(back_off(retries));
+            }
             retries += 1;
         }
     }
@@ -90,6 +109,28 @@ impl Db {
         }
         txn.commit().map(Ok)
     }
+}
+
+/// Measures an attempt, less the leases that ran out meanwhile. The attempt may have been waiting for
+/// them, and leases that were worked out from each other would grow without end.
+struct AttemptTimer {
+    started: Stopwatch,
+    expired_before: Duration,
+}
+
+impl AttemptTimer {
+    fn start(db: &Db) -> Self {
+        Self { started: Stopwatch::start(), expired_before: expired_leases(db) }
+    }
+
+    fn elapsed(&self, db: &Db) -> Duration {
+        self.started.elapsed().saturating_sub(expired_leases(db) - self.expired_before)
+    }
+}
+
+/// A read-only database has no leases.
+fn expired_leases(db: &Db) -> Duration {
+    db.engine.writer().map_or(Duration::ZERO, |writer| writer.committer.expired_leases())
 }
 
 /// A random wait below a ceiling that doubles with each retry, from 16 µs to 16 ms.

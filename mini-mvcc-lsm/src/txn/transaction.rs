@@ -6,10 +6,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::contention::Reservation;
 use super::reads::ReadLog;
 use super::{Isolation, TransactionOptions};
 use crate::batch::point_size;
-use crate::commit::{LockMode, Owner, Payload, Request, Validation};
+use crate::commit::{KeySet, LockMode, Owner, Payload, Request, Validation};
 use crate::db::Db;
 use crate::error::{Error, Limit, Result};
 use crate::key::Timestamp;
@@ -57,8 +58,8 @@ pub struct Transaction {
     savepoints: Vec<(Savepoint, Overlay)>,
     /// Set when a deadlock took the locks away. The transaction can then only end.
     aborted: Option<Box<Error>>,
-    /// Whether a call has failed in a way that a retry may cure.
-    pub(super) lost_a_race: bool,
+    /// The last failure of a call that a retry may cure.
+    pub(super) lost_race: Option<Box<Error>>,
 }
 
 /// A point within a [`Transaction`] that its writes can be rolled back to.
@@ -68,18 +69,35 @@ pub struct Savepoint(u64);
 impl Transaction {
     /// A retry passes the `age` of its first attempt, so that it does not lose every deadlock.
     pub(super) fn begin(db: &Db, options: TransactionOptions, age: Option<u64>) -> Self {
-        let id = db.engine.owner_ids.next();
-        let timeout = options.lock_timeout.unwrap_or(db.engine.config.lock_timeout);
+        let owner = new_owner(db, &options, age);
+        Self::begin_as(db, options, owner)
+    }
+
+    /// Begins a retry once it is its turn to write the keys of `reservation`.
+    pub(super) fn begin_reserved(
+        db: &Db,
+        options: TransactionOptions,
+        age: Option<u64>,
+        Reservation { keys, lease }: Reservation,
+    ) -> Result<Self> {
+        let owner = new_owner(db, &options, age);
+        db.engine.writer()?.committer.reserve(&owner, keys, lease)?;
+        let mut txn = Self::begin_as(db, options, owner);
+        txn.may_hold_locks = true;
+        Ok(txn)
+    }
+
+    fn begin_as(db: &Db, options: TransactionOptions, owner: Owner) -> Self {
         Self {
             moment: Moment::latest(&db.engine, ReaderKind::Transaction),
             options,
-            owner: Owner { id, age: age.unwrap_or(id), timeout },
+            owner,
             may_hold_locks: false,
             writes: Overlay::default(),
             reads: Mutex::default(),
             savepoints: Vec::new(),
             aborted: None,
-            lost_a_race: false,
+            lost_race: None,
         }
     }
 
@@ -166,7 +184,7 @@ impl Transaction {
         if let Err(error @ Error::Deadlock { .. }) = &locked {
             committer.unlock_all(&self.owner);
             self.aborted = Some(Box::new(error.clone()));
-            self.lost_a_race = true;
+            self.lost_race = self.aborted.clone();
         }
         locked
     }
@@ -212,6 +230,14 @@ impl Transaction {
     /// Commits, and returns the commit's timestamp. A transaction that wrote nothing makes no commit
     /// and returns its [`read_ts`](Self::read_ts).
     pub fn commit(mut self) -> Result<Timestamp> {
+        self.try_commit()
+    }
+
+    /// Discards the writes and releases the locks, as dropping does.
+    pub fn rollback(self) {}
+
+    /// Commits. Afterwards the transaction is good only for [`touched_keys`](Self::touched_keys).
+    pub(super) fn try_commit(&mut self) -> Result<Timestamp> {
         if self.writes.is_empty() {
             return self.moment.engine().health.check_open().map(|()| self.read_ts());
         }
@@ -224,11 +250,18 @@ impl Transaction {
             owner: Some(self.owner),
             ..Request::default()
         };
-        self.moment.engine().writer()?.committer.commit(Payload::Writes(&writes), &request)
+        let outcome =
+            self.moment.engine().writer()?.committer.commit(Payload::Writes(&writes), &request);
+        self.reads.get_mut().put_back(validation.reads);
+        outcome
     }
 
-    /// Discards the writes and releases the locks, as dropping does.
-    pub fn rollback(self) {}
+    /// All that it has written or locked, and what it has read if that can make it conflict.
+    pub(super) fn touched_keys(&self) -> Result<KeySet> {
+        let written = KeySet::written_by(Payload::Writes(&self.writes.to_batch().into_writes()?));
+        let locked = self.moment.engine().writer()?.committer.locked_keys(&self.owner);
+        Ok(written.union(&KeySet::new(locked, Vec::new())).union(&self.reads.lock().key_set()))
+    }
 
     fn write(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
         self.check_writable()?;
@@ -245,7 +278,13 @@ impl Transaction {
         }
         let unchanged =
             self.moment.engine().writer()?.committer.check_unchanged(key, self.read_ts());
-        unchanged.inspect_err(|error| self.lost_a_race |= error.is_retryable())
+        unchanged.inspect_err(|error| self.note_failure(error))
+    }
+
+    fn note_failure(&mut self, error: &Error) {
+        if error.is_retryable() {
+            self.lost_race = Some(Box::new(error.clone()));
+        }
     }
 
     fn find(&self, savepoint: Savepoint) -> Result<usize> {
@@ -268,6 +307,12 @@ impl Transaction {
             Ok(())
         }
     }
+}
+
+fn new_owner(db: &Db, options: &TransactionOptions, age: Option<u64>) -> Owner {
+    let id = db.engine.owner_ids.next();
+    let timeout = options.lock_timeout.unwrap_or(db.engine.config.lock_timeout);
+    Owner { id, age: age.unwrap_or(id), timeout }
 }
 
 impl Drop for Transaction {

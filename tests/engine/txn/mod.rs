@@ -1,5 +1,6 @@
 //! Transactions.
 
+mod contention;
 mod deadlocks;
 mod fairness;
 mod isolation;
