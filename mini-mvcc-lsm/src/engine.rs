@@ -13,7 +13,7 @@ use crate::commit::{Committer, Logs, Pipeline};
 use crate::compaction::{Flusher, Workshop};
 use crate::config::Config;
 use crate::error::{Error, Result};
-use crate::fs::Fs;
+use crate::fs::{Fs, OpenDir};
 use crate::health::Health;
 use crate::key::Timestamp;
 use crate::manifest::Manifest;
@@ -59,7 +59,10 @@ impl Engine {
         fs: Arc<dyn Fs>,
         clock: Arc<dyn Clock>,
     ) -> Result<Self> {
-        let tables = Tables::new(fs, path, config, config.read_only)?;
+        let may_create = config.create_if_missing && !config.read_only;
+        let dir =
+            if may_create { OpenDir::open_or_create(fs, path) } else { OpenDir::open(fs, path) }?;
+        let tables = Tables::new(dir, config, config.read_only);
         let (tree, taken_over) = if config.read_only {
             (Tree::new(Manifest::default(), RangeDeletes::default(), config.memtable_bytes), None)
         } else {

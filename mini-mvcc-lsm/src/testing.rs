@@ -10,8 +10,8 @@ pub use crate::clock::Clock;
 use crate::codec::IGNORE_CHECKSUMS;
 use crate::config::Config;
 use crate::error::IoContext;
-use crate::fs::Handle;
-pub use crate::fs::{File, Fs, LockAttempt, OsFs};
+pub use crate::fs::{Dir, File, Fs, LockAttempt, OsFs};
+use crate::fs::{Handle, OpenDir};
 use crate::manifest::Manifest;
 use crate::source::Source;
 use crate::table::{ReadPlan, Table, TableCursor, Tables};
@@ -89,12 +89,8 @@ pub fn read_manifest(bytes: &[u8]) -> Result<usize> {
 }
 
 fn scratch_tables() -> Result<Tables> {
-    Tables::new(
-        Arc::new(OsFs),
-        Path::new("scratch"),
-        &Config { cache_bytes: 0, ..Config::default() },
-        true,
-    )
+    let dir = OpenDir::open(Arc::new(OsFs), &std::env::temp_dir())?;
+    Ok(Tables::new(dir, &Config { cache_bytes: 0, ..Config::default() }, true))
 }
 
 fn scratch_file(bytes: &[u8]) -> Result<Handle> {

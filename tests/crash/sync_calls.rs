@@ -33,7 +33,7 @@ fn sync_calls(dir: &Path) -> Outcome<Vec<String>> {
         let code = source.lines().take_while(|line| !line.starts_with("#[cfg(test)]"));
         let is_call = |line: &str| {
             !line.trim_start().starts_with("//")
-                && [".sync(", ".sync_dir(", ".sync_through("].iter().any(|call| line.contains(call))
+                && [".sync(", ".sync_through("].iter().any(|call| line.contains(call))
         };
         let lines = (1..).zip(code).filter(|(_, line)| is_call(line));
         calls.extend(lines.map(|(number, _)| format!("src/{name}:{number}:")));

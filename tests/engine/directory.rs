@@ -4,7 +4,7 @@ use std::{env, fs};
 
 use mini_mvcc_lsm::{Error, Options, Result};
 
-use crate::support::{fill, open, stepped};
+use crate::support::{contents, fill, open, stepped};
 
 #[test]
 fn files_that_the_engine_did_not_write_are_never_touched() -> Result<()> {
@@ -94,5 +94,30 @@ fn relative_path_survives_a_change_of_working_directory() -> Result<()> {
     db.ingest([("k", "v")])?;
     db.close()?;
     assert_eq!(stepped().open(dir.path().join("db"))?.get("k")?.unwrap(), "v");
+    Ok(())
+}
+
+#[test]
+fn handle_stays_with_its_directory_when_a_backup_takes_the_path() -> Result<()> {
+    let dir = tempfile::tempdir().unwrap();
+    let [path, aside, backup, copy] =
+        ["db", "aside", "backup", "copy"].map(|name| dir.path().join(name));
+    let db = stepped().max_open_files(2).open(&path)?;
+    fill(&db, 0..100, 0);
+    db.checkpoint(&backup)?;
+    fill(&db, 0..300, 1);
+    fs::rename(&path, &aside).unwrap();
+    fs::rename(&backup, &path).unwrap();
+    let restored = contents(&path);
+
+    fill(&db, 0..400, 2);
+    db.compact()?;
+    assert_eq!(db.verify()?.versions, 400);
+    db.checkpoint(&copy)?;
+    db.close()?;
+    assert!(contents(&path) == restored);
+    for (path, rows) in [(path, 100), (aside, 400), (copy, 400)] {
+        assert_eq!(stepped().open(path)?.scan(..).collect::<Result<Vec<_>>>()?.len(), rows);
+    }
     Ok(())
 }

@@ -7,7 +7,7 @@ use super::target::Target;
 use crate::config::Retention;
 use crate::db::Options;
 use crate::error::{Error, Result};
-use crate::fs::{FileKind, FileName};
+use crate::fs::{FileKind, FileName, OpenDir};
 use crate::iter::{Merge, RunCursor, SortedRun};
 use crate::key::{Entry, Timestamp};
 use crate::manifest::{LAST_LEVEL, Levels, LogRecord, Manifest, Slot};
@@ -49,7 +49,8 @@ impl Options {
     /// or empty, and says what may be missing. `from` is only read, and should have no writer.
     pub fn salvage(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<SalvageReport> {
         self.check()?;
-        let source = Tables::new(self.fs.clone(), from.as_ref(), &self.config, false)?;
+        let source =
+            Tables::new(OpenDir::open(self.fs.clone(), from.as_ref())?, &self.config, false);
         let mut names: Vec<_> =
             source.dir.list()?.iter().filter_map(|name| FileName::parse(name)).collect();
         names.sort_unstable();

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::config::Config;
 use crate::error::{Error, Result};
-use crate::fs::{Fs, INCOMPLETE, StoredFile};
+use crate::fs::{Fs, INCOMPLETE, OpenDir, StoredFile};
 use crate::iter::Merge;
 use crate::key::Timestamp;
 use crate::manifest::{Manifest, Slot};
@@ -29,12 +29,12 @@ impl Target {
         config: &Config,
         first_own_number: u64,
     ) -> Result<Self> {
-        let tables = Tables::new(fs, path, config, false)?;
+        let tables = Tables::new(OpenDir::open_or_create(fs, path)?, config, false);
         let dir = &tables.dir;
         if !dir.list()?.is_empty() {
             return Err(Error::TargetNotEmpty { path: path.to_owned() });
         }
-        dir.create_durably()?;
+        dir.sync_ancestors()?;
         dir.create(INCOMPLETE)?;
         dir.sync()?;
         dir.skip_numbers_below(first_own_number);
@@ -84,9 +84,7 @@ impl Target {
     }
 
     fn link(&self, file: &StoredFile) -> bool {
-        let linked =
-            self.tables.dir.fs.hard_link(&file.path(), &self.tables.dir.path_of(file.name));
-        linked
+        file.link_into(&self.tables.dir)
             .inspect_err(
                 |error| tracing::debug!(%error, name = %file.name, "cannot link, so copying"),
             )

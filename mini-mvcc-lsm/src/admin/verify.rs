@@ -5,7 +5,7 @@ use std::path::Path;
 
 use crate::db::{Db, Options};
 use crate::error::{Error, Result};
-use crate::fs::{FileKind, FileName, MANIFEST};
+use crate::fs::{FileKind, FileName, MANIFEST, OpenDir};
 use crate::iter::{Merge, RunCursor};
 use crate::key::first_of;
 use crate::manifest::{LogRecord, Manifest};
@@ -43,12 +43,7 @@ impl Db {
     /// lists all that is wrong. Writes go on meanwhile.
     pub fn verify(&self) -> Result<VerifyReport> {
         self.engine.health.check_open()?;
-        verify(&Tables::new(
-            self.engine.tables.dir.fs.clone(),
-            self.path(),
-            &self.engine.config,
-            true,
-        )?)
+        verify(&Tables::new(OpenDir::clone(&self.engine.tables.dir), &self.engine.config, true))
     }
 }
 
@@ -57,7 +52,7 @@ impl Options {
     /// nothing.
     pub fn verify(&self, path: impl AsRef<Path>) -> Result<VerifyReport> {
         self.check()?;
-        verify(&Tables::new(self.fs.clone(), path.as_ref(), &self.config, true)?)
+        verify(&Tables::new(OpenDir::open(self.fs.clone(), path.as_ref())?, &self.config, true))
     }
 }
 

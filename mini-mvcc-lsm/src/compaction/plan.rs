@@ -49,14 +49,14 @@ pub(super) mod fixtures {
     use std::path::Path;
 
     use super::*;
-    use crate::fs::{Directory, FileKind, FileName, OsFs};
+    use crate::fs::{Directory, FileKind, FileName, OpenDir, OsFs};
     use crate::manifest::Levels;
     use crate::table::{BlockCache, TableMeta};
 
     /// Levels of tables that have no files, each given by slot, first key, last key and size.
     pub fn levels(tables: impl IntoIterator<Item = (Slot, u8, u8, u64)>) -> Levels {
         let (dir, cache) = (
-            Directory::new(Arc::new(OsFs), Path::new("unused"), 1, true),
+            Directory::new(OpenDir::open(Arc::new(OsFs), Path::new(".")).unwrap(), 1, true),
             Arc::new(BlockCache::new(0)),
         );
         Levels::new((1..).zip(tables).map(|(number, (slot, first, last, size))| {

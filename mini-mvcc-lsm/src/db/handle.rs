@@ -33,7 +33,8 @@ pub struct Db {
 }
 
 impl Db {
-    /// The directory that the database lives in, as an absolute path.
+    /// The absolute path that the database was opened by. The handle stays with the directory that
+    /// it found there, even if that is moved.
     pub fn path(&self) -> &Path {
         self.engine.tables.dir.path()
     }

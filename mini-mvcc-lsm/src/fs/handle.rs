@@ -24,11 +24,11 @@ impl Handle {
     pub(crate) fn read_up_to(&self, buf: &mut [u8], offset: u64) -> Result<usize> {
         let mut filled = 0;
         while filled < buf.len() {
-            match self.file.read_at(&mut buf[filled..], offset + filled as u64) {
-                Ok(0) => break,
-                Ok(read) => filled += read,
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => return Err(error).context("read", &self.path),
+            match self
+                .call("read", |file| file.read_at(&mut buf[filled..], offset + filled as u64))?
+            {
+                0 => break,
+                read => filled += read,
             }
         }
         Ok(filled)
@@ -58,25 +58,43 @@ impl Handle {
 
     pub(crate) fn write_all(&self, mut buf: &[u8], mut offset: u64) -> Result<()> {
         while !buf.is_empty() {
-            match self.file.write_at(buf, offset) {
-                Ok(0) => return Err(ErrorKind::WriteZero.into()).context("write", &self.path),
-                Ok(written) => (buf, offset) = (&buf[written..], offset + written as u64),
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => return Err(error).context("write", &self.path),
+            match self.call("write", |file| file.write_at(buf, offset))? {
+                0 => return Err(ErrorKind::WriteZero.into()).context("write", &self.path),
+                written => (buf, offset) = (&buf[written..], offset + written as u64),
             }
         }
         Ok(())
     }
 
     pub(crate) fn size(&self) -> Result<u64> {
-        self.file.size().context("measure", &self.path)
+        self.call("measure", |file| file.size())
     }
 
     pub(crate) fn truncate(&self, size: u64) -> Result<()> {
-        self.file.truncate(size).context("truncate", &self.path)
+        self.call("truncate", |file| file.truncate(size))
     }
 
     pub(crate) fn sync(&self) -> Result<()> {
-        self.file.sync().context("sync", &self.path)
+        self.call("sync", |file| file.sync())
+    }
+
+    #[inline]
+    fn call<T>(
+        &self,
+        action: &'static str,
+        mut call: impl FnMut(&dyn File) -> io::Result<T>,
+    ) -> Result<T> {
+        uninterrupted(|| call(&*self.file)).context(action, &self.path)
+    }
+}
+
+/// Makes a call again for as long as signals interrupt it.
+#[inline]
+pub(super) fn uninterrupted<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    loop {
+        match call() {
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            outcome => return outcome,
+        }
     }
 }

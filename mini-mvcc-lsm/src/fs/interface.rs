@@ -1,34 +1,42 @@
 //! What the engine asks of a filesystem.
 
+use std::any::Any;
 use std::ffi::OsString;
 use std::fmt::Debug;
 use std::io;
 use std::path::Path;
 
-/// A filesystem. A create, link, rename or remove is durable only once its directory is synced.
+/// A filesystem. Paths serve only to find a directory; its files are reached through the [`Dir`].
 pub trait Fs: Debug + Send + Sync {
-    /// Creates a file for reading and writing. Fails if it exists.
-    fn create(&self, path: &Path) -> io::Result<Box<dyn File>>;
-    /// Opens a file for reading. It stays readable after it is removed.
-    fn open(&self, path: &Path) -> io::Result<Box<dyn File>>;
-    /// Opens an existing file for reading and writing.
-    fn open_writable(&self, path: &Path) -> io::Result<Box<dyn File>>;
-    /// Creates a nameless scratch file outside the database, which goes when it is dropped.
-    fn temporary(&self) -> io::Result<Box<dyn File>>;
-    /// Gives a file a new name in one step, replacing any file of that name.
-    fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
-    /// Gives a file a second name.
-    fn hard_link(&self, from: &Path, to: &Path) -> io::Result<()>;
-    /// Removes one name of a file.
-    fn remove(&self, path: &Path) -> io::Result<()>;
+    /// Opens a directory.
+    fn open_dir(&self, path: &Path) -> io::Result<Box<dyn Dir>>;
     /// Creates one directory. Fails if it exists, or if its parent does not.
     fn create_dir(&self, path: &Path) -> io::Result<()>;
-    /// The names in a directory.
-    fn list(&self, path: &Path) -> io::Result<Vec<OsString>>;
-    /// Makes the names in a directory durable.
-    fn sync_dir(&self, path: &Path) -> io::Result<()>;
+    /// Creates a nameless scratch file outside the database, which goes when it is dropped.
+    fn temporary(&self) -> io::Result<Box<dyn File>>;
+}
+
+/// An open directory, which stays the same one wherever it is moved. A create, link, rename or
+/// remove is durable only once it is synced.
+pub trait Dir: Any + Send + Sync {
+    /// Creates a file for reading and writing. Fails if it exists.
+    fn create(&self, name: &str) -> io::Result<Box<dyn File>>;
+    /// Opens a file for reading. It stays readable after it is removed.
+    fn open(&self, name: &str) -> io::Result<Box<dyn File>>;
+    /// Opens an existing file for reading and writing.
+    fn open_writable(&self, name: &str) -> io::Result<Box<dyn File>>;
+    /// Gives a file a new name in one step, replacing any file of that name.
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    /// Gives a file the same name in another directory of the same [`Fs`].
+    fn hard_link(&self, name: &str, into: &dyn Dir) -> io::Result<()>;
+    /// Removes one name of a file.
+    fn remove(&self, name: &str) -> io::Result<()>;
+    /// The names in it.
+    fn list(&self) -> io::Result<Vec<OsString>>;
+    /// Makes the names in it durable.
+    fn sync(&self) -> io::Result<()>;
     /// Tries to take the exclusive lock on a file, which is created if absent.
-    fn try_lock(&self, path: &Path) -> io::Result<LockAttempt>;
+    fn try_lock(&self, name: &str) -> io::Result<LockAttempt>;
 }
 
 /// An open file. Writes are durable only once it is synced.
@@ -45,7 +53,7 @@ pub trait File: Send + Sync {
     fn sync(&self) -> io::Result<()>;
 }
 
-/// The outcome of [`Fs::try_lock`].
+/// The outcome of [`Dir::try_lock`].
 pub enum LockAttempt {
     /// The lock is held until this is dropped, or the process ends.
     Taken(Box<dyn Send + Sync>),

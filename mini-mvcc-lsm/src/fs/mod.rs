@@ -4,10 +4,14 @@ mod directory;
 mod handle;
 mod interface;
 mod name;
+mod open_dir;
 mod os;
+mod stored_file;
 
-pub(crate) use directory::{Directory, StoredFile};
+pub(crate) use directory::Directory;
 pub(crate) use handle::Handle;
-pub use interface::{File, Fs, LockAttempt};
+pub use interface::{Dir, File, Fs, LockAttempt};
 pub(crate) use name::{FileKind, FileName, INCOMPLETE, LOCK, MANIFEST, MANIFEST_DRAFT};
+pub(crate) use open_dir::OpenDir;
 pub use os::OsFs;
+pub(crate) use stored_file::StoredFile;

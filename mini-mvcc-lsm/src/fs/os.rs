@@ -1,60 +1,95 @@
 //! The operating system's filesystem.
 
-use std::ffi::OsString;
-use std::fs::{self, OpenOptions, TryLockError};
-use std::io;
+use std::any::Any;
+use std::ffi::{OsStr, OsString};
+use std::fs::{self, TryLockError};
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 
-use super::{File, Fs, LockAttempt};
+use rustix::fs::{self as at, AtFlags, Mode, OFlags};
+
+use super::{Dir, File, Fs, LockAttempt};
 
 /// The real filesystem.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct OsFs;
 
 impl Fs for OsFs {
-    fn create(&self, path: &Path) -> io::Result<Box<dyn File>> {
-        Ok(Box::new(fs::File::create_new(path)?))
-    }
-
-    fn open(&self, path: &Path) -> io::Result<Box<dyn File>> {
-        Ok(Box::new(fs::File::open(path)?))
-    }
-
-    fn open_writable(&self, path: &Path) -> io::Result<Box<dyn File>> {
-        Ok(Box::new(OpenOptions::new().read(true).write(true).open(path)?))
-    }
-
-    fn temporary(&self) -> io::Result<Box<dyn File>> {
-        Ok(Box::new(tempfile::tempfile()?))
-    }
-
-    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        fs::rename(from, to)
-    }
-
-    fn hard_link(&self, from: &Path, to: &Path) -> io::Result<()> {
-        fs::hard_link(from, to)
-    }
-
-    fn remove(&self, path: &Path) -> io::Result<()> {
-        fs::remove_file(path)
+    fn open_dir(&self, path: &Path) -> io::Result<Box<dyn Dir>> {
+        Ok(Box::new(OsDir(open_at(at::CWD, path, OFlags::RDONLY | OFlags::DIRECTORY)?)))
     }
 
     fn create_dir(&self, path: &Path) -> io::Result<()> {
         fs::create_dir(path)
     }
 
-    fn list(&self, path: &Path) -> io::Result<Vec<OsString>> {
-        fs::read_dir(path)?.map(|entry| Ok(entry?.file_name())).collect()
+    fn temporary(&self) -> io::Result<Box<dyn File>> {
+        Ok(Box::new(tempfile::tempfile()?))
+    }
+}
+
+fn open_at(dir: impl AsFd, path: impl AsRef<Path>, flags: OFlags) -> io::Result<OwnedFd> {
+    Ok(at::openat(dir, path.as_ref(), flags | OFlags::CLOEXEC, Mode::from_raw_mode(0o666))?)
+}
+
+struct OsDir(OwnedFd);
+
+impl OsDir {
+    fn open_with(&self, name: &str, flags: OFlags) -> io::Result<Box<dyn File>> {
+        Ok(Box::new(fs::File::from(open_at(&self.0, name, flags)?)))
+    }
+}
+
+impl Dir for OsDir {
+    fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
+        self.open_with(name, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL)
     }
 
-    fn sync_dir(&self, path: &Path) -> io::Result<()> {
-        fs::File::open(path)?.sync_all()
+    fn open(&self, name: &str) -> io::Result<Box<dyn File>> {
+        self.open_with(name, OFlags::RDONLY)
     }
 
-    fn try_lock(&self, path: &Path) -> io::Result<LockAttempt> {
-        let file = OpenOptions::new().write(true).create(true).truncate(false).open(path)?;
+    fn open_writable(&self, name: &str) -> io::Result<Box<dyn File>> {
+        self.open_with(name, OFlags::RDWR)
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        Ok(at::renameat(&self.0, from, &self.0, to)?)
+    }
+
+    fn hard_link(&self, name: &str, into: &dyn Dir) -> io::Result<()> {
+        let into: &Self = (into as &dyn Any).downcast_ref().ok_or(ErrorKind::CrossesDevices)?;
+        Ok(at::linkat(&self.0, name, &into.0, name, AtFlags::empty())?)
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        Ok(at::unlinkat(&self.0, name, AtFlags::empty())?)
+    }
+
+    fn list(&self) -> io::Result<Vec<OsString>> {
+        let mut names = Vec::new();
+        for entry in at::Dir::new(open_at(&self.0, ".", OFlags::RDONLY | OFlags::DIRECTORY)?)? {
+            match entry?.file_name().to_bytes() {
+                b"." | b".." => {}
+                name => names.push(OsStr::from_bytes(name).to_owned()),
+            }
+        }
+        Ok(names)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        // On Apple's systems a plain `fsync` leaves the data in the drive's cache.
+        #[cfg(target_vendor = "apple")]
+        return Ok(at::fcntl_fullfsync(&self.0)?);
+        #[cfg(not(target_vendor = "apple"))]
+        Ok(at::fsync(&self.0)?)
+    }
+
+    fn try_lock(&self, name: &str) -> io::Result<LockAttempt> {
+        let file = fs::File::from(open_at(&self.0, name, OFlags::WRONLY | OFlags::CREATE)?);
         match file.try_lock() {
             Ok(()) => Ok(LockAttempt::Taken(Box::new(Lock(file)))),
             Err(TryLockError::WouldBlock) => {

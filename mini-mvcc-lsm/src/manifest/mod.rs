@@ -72,7 +72,7 @@ impl Manifest {
 
     /// The bytes of the directory's manifest, if it has one.
     pub(crate) fn read(dir: &Directory) -> Result<Option<Vec<u8>>> {
-        match dir.open(MANIFEST) {
+        match dir.open_file(MANIFEST) {
             Ok(file) => file.read_to_end(0).map(Some),
             Err(error) if error.is_io(ErrorKind::NotFound) => Ok(None),
             Err(error) => Err(error),

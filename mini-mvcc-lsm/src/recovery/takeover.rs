@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::{Loaded, read_manifest};
 use crate::clock::Stopwatch;
 use crate::config::Config;
-use crate::error::{Error, IoContext, Result};
+use crate::error::{Error, Result};
 use crate::fs::{Directory, FileName, LOCK, LockAttempt};
 use crate::manifest::Manifest;
 use crate::table::Tables;
@@ -18,7 +18,7 @@ pub(crate) type DirectoryLock = Box<dyn Send + Sync>;
 pub(crate) fn take_over(tables: &Tables, config: &Config) -> Result<(DirectoryLock, Loaded)> {
     let dir = &tables.dir;
     match read_manifest(dir) {
-        Err(Error::NoDatabase { .. }) if config.create_if_missing => dir.create_durably()?,
+        Err(Error::NoDatabase { .. }) if config.create_if_missing => dir.sync_ancestors()?,
         other => drop(other?),
     }
     let lock = lock(dir, config.open_timeout)?;
@@ -44,9 +44,9 @@ pub(crate) fn take_over(tables: &Tables, config: &Config) -> Result<(DirectoryLo
 }
 
 fn lock(dir: &Directory, timeout: Duration) -> Result<DirectoryLock> {
-    let (path, started) = (dir.path_of(LOCK), Stopwatch::start());
+    let started = Stopwatch::start();
     loop {
-        match (dir.fs.try_lock(&path).context("lock", &path)?, started.remaining(timeout)) {
+        match (dir.try_lock(LOCK)?, started.remaining(timeout)) {
             (LockAttempt::Taken(lock), _) => return Ok(lock),
             (LockAttempt::HeldBy(pid), None) => {
                 return Err(Error::Locked { path: dir.path().to_owned(), pid });
@@ -70,7 +70,7 @@ fn remove_leftovers(dir: &Directory, manifest: &Manifest) -> Result<()> {
     {
         dir.skip_numbers_below(name.number + 1);
         let mut start = [0; 8];
-        match dir.open(name)?.read_up_to(&mut start, 0) {
+        match dir.open_file(name)?.read_up_to(&mut start, 0) {
             Err(error) if error.is_io(std::io::ErrorKind::IsADirectory) => continue,
             read => read?,
         };

@@ -19,7 +19,6 @@ mod root;
 mod sink;
 mod writer;
 
-use std::path::Path;
 use std::sync::Arc;
 
 pub(crate) use cache::BlockCache;
@@ -30,8 +29,7 @@ pub(crate) use reader::Table;
 pub(crate) use writer::{RunWriter, TableWriter};
 
 use crate::config::Config;
-use crate::error::{IoContext, Result};
-use crate::fs::{Directory, Fs};
+use crate::fs::{Directory, OpenDir};
 
 /// What it takes to read and write the tables of one directory.
 #[derive(Clone)]
@@ -43,19 +41,11 @@ pub(crate) struct Tables {
 
 impl Tables {
     /// If the directory is `borrowed`, another process may remove its files.
-    pub(crate) fn new(
-        fs: Arc<dyn Fs>,
-        path: &Path,
-        config: &Config,
-        borrowed: bool,
-    ) -> Result<Self> {
-        // Files are opened by path all the time, and the process may change its working directory.
-        let path = std::path::absolute(path).context("find", path)?;
-        let dir = Directory::new(fs, &path, config.max_open_files, borrowed);
-        Ok(Self {
-            dir,
+    pub(crate) fn new(dir: OpenDir, config: &Config, borrowed: bool) -> Self {
+        Self {
+            dir: Directory::new(dir, config.max_open_files, borrowed),
             cache: Arc::new(BlockCache::new(config.cache_bytes)),
             block_bytes: config.block_bytes,
-        })
+        }
     }
 }

@@ -1,15 +1,24 @@
 //! The engine's filesystem interface on a simulated disk.
 
+use std::any::Any;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{io, thread};
 
-use mini_mvcc_lsm::testing::{File, Fs, LockAttempt, OsFs};
+use mini_mvcc_lsm::testing::{Dir, File, Fs, LockAttempt, OsFs};
 
 use super::faults::{Fate, Op};
-use super::image::Inode;
+use super::image::{Image, Inode};
 use super::machine::Disk;
+use super::names::Node;
+
+/// Its path is the one that it was opened by, and only labels its calls.
+struct OpenDir {
+    disk: Disk,
+    path: PathBuf,
+    inode: Inode,
+}
 
 struct OpenFile {
     disk: Disk,
@@ -18,67 +27,95 @@ struct OpenFile {
     writable: bool,
 }
 
-struct Lock(Disk, PathBuf);
-
-impl Disk {
-    fn open_as(&self, op: Op, path: &Path) -> io::Result<Box<dyn File>> {
-        let inode = self.call(op, path, |machine, _| match op {
-            Op::Create => machine.image.create(path),
-            _ => machine.image.inode(path),
-        })?;
-        let writable = op != Op::Open;
-        Ok(Box::new(OpenFile { disk: self.clone(), path: path.to_owned(), inode, writable }))
-    }
-}
+struct Lock(Disk, Inode);
 
 impl Fs for Disk {
-    fn create(&self, path: &Path) -> io::Result<Box<dyn File>> {
-        self.open_as(Op::Create, path)
+    fn open_dir(&self, path: &Path) -> io::Result<Box<dyn Dir>> {
+        let inode = self.call(Op::Open, path, |machine, _| machine.image.directory_at(path))?;
+        Ok(Box::new(OpenDir { disk: self.clone(), path: path.to_owned(), inode }))
     }
 
-    fn open(&self, path: &Path) -> io::Result<Box<dyn File>> {
-        self.open_as(Op::Open, path)
-    }
-
-    fn open_writable(&self, path: &Path) -> io::Result<Box<dyn File>> {
-        self.open_as(Op::OpenWritable, path)
+    fn create_dir(&self, path: &Path) -> io::Result<()> {
+        self.call(Op::CreateDir, path, |machine, _| machine.image.create_dir(path).map(drop))
     }
 
     fn temporary(&self) -> io::Result<Box<dyn File>> {
         OsFs.temporary()
     }
+}
 
-    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        self.call(Op::Rename, to, |machine, _| machine.image.rename(from, to))
+impl OpenDir {
+    fn call<T>(
+        &self,
+        op: Op,
+        name: &str,
+        effect: impl FnOnce(&mut Image) -> io::Result<T>,
+    ) -> io::Result<T> {
+        self.disk.call(op, &self.path.join(name), |machine, _| effect(&mut machine.image))
     }
 
-    fn hard_link(&self, from: &Path, to: &Path) -> io::Result<()> {
-        self.call(Op::Link, to, |machine, _| machine.image.link(from, to))
+    fn open_as(&self, op: Op, name: &str) -> io::Result<Box<dyn File>> {
+        let inode = self.call(op, name, |image| match op {
+            Op::Create => image.create(self.inode, name),
+            _ => image.file(self.inode, name),
+        })?;
+        let (disk, path) = (self.disk.clone(), self.path.join(name));
+        Ok(Box::new(OpenFile { disk, path, inode, writable: op != Op::Open }))
+    }
+}
+
+impl Dir for OpenDir {
+    fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
+        self.open_as(Op::Create, name)
     }
 
-    fn remove(&self, path: &Path) -> io::Result<()> {
-        self.call(Op::Remove, path, |machine, _| machine.image.remove(path))
+    fn open(&self, name: &str) -> io::Result<Box<dyn File>> {
+        self.open_as(Op::Open, name)
     }
 
-    fn create_dir(&self, path: &Path) -> io::Result<()> {
-        self.call(Op::CreateDir, path, |machine, _| machine.image.create_dir(path))
+    fn open_writable(&self, name: &str) -> io::Result<Box<dyn File>> {
+        self.open_as(Op::OpenWritable, name)
     }
 
-    fn list(&self, path: &Path) -> io::Result<Vec<OsString>> {
-        self.call(Op::List, path, |machine, _| machine.image.list(path))
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.call(Op::Rename, to, |image| image.rename(self.inode, from, to))
     }
 
-    fn sync_dir(&self, path: &Path) -> io::Result<()> {
-        self.call(Op::SyncDir, path, |machine, _| {
-            if machine.honours_sync() { machine.image.sync_dir(path) } else { Ok(()) }
+    fn hard_link(&self, name: &str, into: &dyn Dir) -> io::Result<()> {
+        let into: &Self = (into as &dyn Any).downcast_ref().ok_or(io::ErrorKind::CrossesDevices)?;
+        into.call(Op::Link, name, |image| {
+            image.add_name(into.inode, name, Node::File(image.file(self.inode, name)?))
         })
     }
 
-    fn try_lock(&self, path: &Path) -> io::Result<LockAttempt> {
-        self.call(Op::Lock, path, |machine, _| {
-            machine.image.inode(path).or_else(|_| machine.image.create(path))?;
-            Ok(if machine.locks.insert(path.to_owned()) {
-                LockAttempt::Taken(Box::new(Lock(self.clone(), path.to_owned())))
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.call(Op::Remove, name, |image| {
+            image.file(self.inode, name)?;
+            image.remove(self.inode, name)
+        })
+    }
+
+    fn list(&self) -> io::Result<Vec<OsString>> {
+        self.disk.call(Op::List, &self.path, |machine, _| {
+            Ok(machine.image.directory(self.inode).visible.keys().cloned().collect())
+        })
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.disk.call(Op::SyncDir, &self.path, |machine, _| {
+            if machine.honours_sync() {
+                machine.image.directory_mut(self.inode).sync();
+            }
+            Ok(())
+        })
+    }
+
+    fn try_lock(&self, name: &str) -> io::Result<LockAttempt> {
+        self.disk.call(Op::Lock, &self.path.join(name), |machine, _| {
+            let image = &mut machine.image;
+            let inode = image.file(self.inode, name).or_else(|_| image.create(self.inode, name))?;
+            Ok(if machine.locks.insert(inode) {
+                LockAttempt::Taken(Box::new(Lock(self.disk.clone(), inode)))
             } else {
                 LockAttempt::HeldBy(None)
             })

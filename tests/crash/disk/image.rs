@@ -1,7 +1,7 @@
 //! The whole disk at one moment, synced or not. Clones share their bytes.
 
 use std::collections::BTreeMap;
-use std::ffi::OsString;
+use std::ffi::OsStr;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,14 +9,18 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use super::content::Content;
+use super::names::{Directory, Node};
 
+/// Files and directories are numbered apart.
 pub type Inode = usize;
+
+const ROOT: Inode = 0;
 
 #[derive(Clone)]
 pub struct Image {
     /// Never reused or freed, so a removed file stays readable.
     files: Vec<Arc<Content>>,
-    directories: BTreeMap<PathBuf, Arc<Directory>>,
+    directories: Vec<Arc<Directory>>,
 }
 
 /// How much of what was not synced outlives a power cut.
@@ -29,80 +33,90 @@ pub enum Survival {
     Random,
 }
 
-#[derive(Clone, Copy)]
-enum Node {
-    File(Inode),
-    Directory,
-}
-
-type Names = BTreeMap<OsString, Node>;
-
-/// Names that are set or removed in one step.
-type Edit = Vec<(OsString, Option<Node>)>;
-
-#[derive(Clone, Default)]
-struct Directory {
-    visible: Names,
-    durable: Names,
-    unsynced: Vec<Edit>,
-}
-
 impl Default for Image {
     fn default() -> Self {
-        Self { files: Vec::new(), directories: BTreeMap::from([("/".into(), Arc::default())]) }
+        Self { files: Vec::new(), directories: vec![Arc::default()] }
     }
 }
 
 impl Image {
     /// What the next boot finds.
     pub fn after_power_cut(&self, survival: Survival, rng: &mut Rng) -> Self {
-        let mut after = Self { files: Vec::new(), directories: BTreeMap::new() };
-        let mut renumbered = BTreeMap::new();
-        let mut reachable = vec![PathBuf::from("/")];
-        while let Some(path) = reachable.pop() {
-            let mut names = self.directories[&path].surviving(survival, rng);
-            for (name, node) in &mut names {
-                let Node::File(inode) = node else {
-                    reachable.push(path.join(name));
-                    continue;
-                };
-                let content = &self.files[*inode];
-                *inode = *renumbered.entry(*inode).or_insert_with(|| {
-                    after.add(Content::synced(match survival {
-                        Survival::Nothing | Survival::NamesOnly => content.durable(),
-                        Survival::Random => content.torn(rng),
-                    }))
-                });
+        let (mut after, mut renumbered) = (Self::default(), BTreeMap::new());
+        let mut reachable = vec![(ROOT, ROOT)];
+        while let Some((old, new)) = reachable.pop() {
+            let mut names = self.directories[old].surviving(survival, rng);
+            for node in names.values_mut() {
+                match node {
+                    Node::Directory(inode) => {
+                        let old = std::mem::replace(inode, after.add_directory());
+                        reachable.push((old, *inode));
+                    }
+                    Node::File(inode) => {
+                        let content = &self.files[*inode];
+                        *inode = *renumbered.entry(*inode).or_insert_with(|| {
+                            after.add(Content::synced(match survival {
+                                Survival::Nothing | Survival::NamesOnly => content.durable(),
+                                Survival::Random => content.torn(rng),
+                            }))
+                        });
+                    }
+                }
             }
-            let directory = Directory { visible: names.clone(), durable: names, unsynced: vec![] };
-            after.directories.insert(path, Arc::new(directory));
+            after.directories[new] = Arc::new(Directory::synced(names));
         }
         after
     }
 
     /// The name and the bytes of each file in `dir`.
     pub fn files_in(&self, dir: impl AsRef<Path>) -> BTreeMap<PathBuf, Vec<u8>> {
-        let paths = self.list(dir.as_ref()).into_iter().flatten().map(|n| dir.as_ref().join(n));
-        let read = |path: PathBuf| {
-            let bytes = self.content(self.inode(&path).ok()?).visible().to_vec();
-            Some((path, bytes))
+        let inode = self.directory_at(dir.as_ref());
+        let names = inode.iter().flat_map(|&inode| &self.directories[inode].visible);
+        let read = |(name, node): (_, &Node)| match *node {
+            Node::File(inode) => {
+                Some((dir.as_ref().join(name), self.content(inode).visible().to_vec()))
+            }
+            Node::Directory(_) => None,
         };
-        paths.filter_map(read).collect()
+        names.filter_map(read).collect()
     }
 
     /// A copy in which the file at `path` holds `bytes`, or is missing.
     pub fn with_file(&self, path: &Path, bytes: Option<Vec<u8>>) -> io::Result<Self> {
-        let mut image = self.clone();
+        let (mut image, (dir, name)) = (self.clone(), self.split(path)?);
         let node = bytes.map(|bytes| Node::File(image.add(Content::synced(Arc::new(bytes)))));
-        image.edit(&[(path, node)])?;
+        image.directory_mut(dir).edit(vec![(name.into(), node)]);
         Ok(image)
     }
 
     pub fn inode(&self, path: &Path) -> io::Result<Inode> {
-        match self.node(path)? {
-            Some(Node::File(inode)) => Ok(inode),
-            Some(Node::Directory) => Err(ErrorKind::IsADirectory.into()),
-            None => Err(ErrorKind::NotFound.into()),
+        self.split(path).and_then(|(dir, name)| self.file(dir, name))
+    }
+
+    pub(super) fn directory_at(&self, path: &Path) -> io::Result<Inode> {
+        if path.parent().is_none() {
+            return Ok(ROOT);
+        }
+        match self.split(path).and_then(|(dir, name)| self.node(dir, name))? {
+            Node::Directory(inode) => Ok(inode),
+            Node::File(_) => Err(ErrorKind::NotADirectory.into()),
+        }
+    }
+
+    /// The directory that holds the last part of `path`, and that part.
+    pub(super) fn split<'a>(&self, path: &'a Path) -> io::Result<(Inode, &'a OsStr)> {
+        let (parent, name) = path.parent().zip(path.file_name()).ok_or(ErrorKind::AlreadyExists)?;
+        Ok((self.directory_at(parent)?, name))
+    }
+
+    pub(super) fn node(&self, dir: Inode, name: impl AsRef<OsStr>) -> io::Result<Node> {
+        Ok(*self.directories[dir].visible.get(name.as_ref()).ok_or(ErrorKind::NotFound)?)
+    }
+
+    pub(super) fn file(&self, dir: Inode, name: impl AsRef<OsStr>) -> io::Result<Inode> {
+        match self.node(dir, name)? {
+            Node::File(inode) => Ok(inode),
+            Node::Directory(_) => Err(ErrorKind::IsADirectory.into()),
         }
     }
 
@@ -114,100 +128,66 @@ impl Image {
         Arc::make_mut(&mut self.files[inode])
     }
 
+    pub(super) fn directory(&self, inode: Inode) -> &Directory {
+        &self.directories[inode]
+    }
+
+    pub(super) fn directory_mut(&mut self, inode: Inode) -> &mut Directory {
+        Arc::make_mut(&mut self.directories[inode])
+    }
+
+    pub(super) fn create(&mut self, dir: Inode, name: impl AsRef<OsStr>) -> io::Result<Inode> {
+        self.add_name(dir, name, Node::File(self.files.len()))?;
+        Ok(self.add(Content::default()))
+    }
+
+    pub(super) fn create_dir(&mut self, path: &Path) -> io::Result<Inode> {
+        let (dir, name) = self.split(path)?;
+        self.add_name(dir, name, Node::Directory(self.directories.len()))?;
+        Ok(self.add_directory())
+    }
+
+    pub(super) fn add_name(
+        &mut self,
+        dir: Inode,
+        name: impl AsRef<OsStr>,
+        node: Node,
+    ) -> io::Result<()> {
+        if self.directory(dir).is_removed {
+            return Err(ErrorKind::NotFound.into());
+        }
+        if self.node(dir, &name).is_ok() {
+            return Err(ErrorKind::AlreadyExists.into());
+        }
+        self.directory_mut(dir).edit(vec![(name.as_ref().into(), Some(node))]);
+        Ok(())
+    }
+
+    pub(super) fn rename(
+        &mut self,
+        dir: Inode,
+        from: impl AsRef<OsStr>,
+        to: impl AsRef<OsStr>,
+    ) -> io::Result<()> {
+        let node = self.node(dir, &from)?;
+        self.directory_mut(dir)
+            .edit(vec![(from.as_ref().into(), None), (to.as_ref().into(), Some(node))]);
+        Ok(())
+    }
+
+    pub(super) fn remove(&mut self, dir: Inode, name: impl AsRef<OsStr>) -> io::Result<()> {
+        self.node(dir, &name)?;
+        self.directory_mut(dir).edit(vec![(name.as_ref().into(), None)]);
+        Ok(())
+    }
+
     fn add(&mut self, content: Content) -> Inode {
         self.files.push(Arc::new(content));
         self.files.len() - 1
     }
 
-    pub(super) fn create(&mut self, path: &Path) -> io::Result<Inode> {
-        self.add_name(path, Node::File(self.files.len()))?;
-        Ok(self.add(Content::default()))
-    }
-
-    pub(super) fn create_dir(&mut self, path: &Path) -> io::Result<()> {
-        self.add_name(path, Node::Directory)?;
-        self.directories.insert(path.to_owned(), Arc::default());
-        Ok(())
-    }
-
-    pub(super) fn link(&mut self, from: &Path, to: &Path) -> io::Result<()> {
-        self.add_name(to, Node::File(self.inode(from)?))
-    }
-
-    pub(super) fn rename(&mut self, from: &Path, to: &Path) -> io::Result<()> {
-        if from.parent() != to.parent() {
-            return Err(ErrorKind::CrossesDevices.into());
-        }
-        self.edit(&[(from, None), (to, Some(Node::File(self.inode(from)?)))])
-    }
-
-    pub(super) fn remove(&mut self, path: &Path) -> io::Result<()> {
-        self.inode(path)?;
-        self.edit(&[(path, None)])
-    }
-
-    pub(super) fn list(&self, path: &Path) -> io::Result<Vec<OsString>> {
-        Ok(self.directories.get(path).ok_or(ErrorKind::NotFound)?.visible.keys().cloned().collect())
-    }
-
-    pub(super) fn sync_dir(&mut self, path: &Path) -> io::Result<()> {
-        let directory = self.directory_mut(path)?;
-        directory.durable = directory.visible.clone();
-        directory.unsynced.clear();
-        Ok(())
-    }
-
-    fn node(&self, path: &Path) -> io::Result<Option<Node>> {
-        let (Some(parent), Some(name)) = (path.parent(), path.file_name()) else {
-            return Ok(Some(Node::Directory));
-        };
-        Ok(self.directories.get(parent).ok_or(ErrorKind::NotFound)?.visible.get(name).copied())
-    }
-
-    fn add_name(&mut self, path: &Path, node: Node) -> io::Result<()> {
-        match self.node(path)? {
-            Some(_) => Err(ErrorKind::AlreadyExists.into()),
-            None => self.edit(&[(path, Some(node))]),
-        }
-    }
-
-    /// The paths share a parent.
-    fn edit(&mut self, paths: &[(&Path, Option<Node>)]) -> io::Result<()> {
-        let directory = self.directory_mut(paths[0].0.parent().ok_or(ErrorKind::InvalidInput)?)?;
-        let name = |path: &Path| path.file_name().unwrap_or_default().to_owned();
-        let edit = paths.iter().map(|(path, node)| (name(path), *node)).collect();
-        apply(&edit, &mut directory.visible);
-        directory.unsynced.push(edit);
-        Ok(())
-    }
-
-    fn directory_mut(&mut self, path: &Path) -> io::Result<&mut Directory> {
-        Ok(Arc::make_mut(self.directories.get_mut(path).ok_or(ErrorKind::NotFound)?))
-    }
-}
-
-impl Directory {
-    fn surviving(&self, survival: Survival, rng: &mut Rng) -> Names {
-        let mut names = self.durable.clone();
-        for edit in &self.unsynced {
-            let survives = match survival {
-                Survival::Nothing => false,
-                Survival::NamesOnly => true,
-                Survival::Random => rng.bool(),
-            };
-            if survives {
-                apply(edit, &mut names);
-            }
-        }
-        names
-    }
-}
-
-fn apply(edit: &Edit, names: &mut Names) {
-    for (name, node) in edit {
-        match node {
-            Some(node) => names.insert(name.clone(), *node),
-            None => names.remove(name),
-        };
+    fn add_directory(&mut self) -> Inode {
+        self.directories.push(Arc::default());
+        self.directories.len() - 1
     }
 }

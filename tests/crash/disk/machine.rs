@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, VecDeque};
 use std::io::{self, ErrorKind};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::thread::{self, ThreadId};
 use std::{fmt, mem, panic};
@@ -11,7 +11,7 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::faults::{Call, Fate, Fault, INJECTED, Injector, Op, injected};
-use super::image::Image;
+use super::image::{Image, Inode};
 
 /// Clones share one disk. Booting a second disk from [`image`](Self::image) is a killed process:
 /// the locks are gone, and what was not synced is still at risk.
@@ -32,7 +32,7 @@ pub type SyncFilter = Arc<dyn Fn() -> bool + Send + Sync>;
 
 pub(super) struct Machine {
     pub image: Image,
-    pub locks: BTreeSet<PathBuf>,
+    pub locks: BTreeSet<Inode>,
     pub rng: Rng,
     pub booted_by: ThreadId,
     /// Whether writes are sometimes short without any failure, as the interface allows.

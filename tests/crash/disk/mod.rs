@@ -8,6 +8,7 @@ mod content;
 mod faults;
 mod image;
 mod machine;
+mod names;
 mod tests;
 
 pub use faults::{Call, Fault, INJECTED, Op};

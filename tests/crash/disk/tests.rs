@@ -22,8 +22,9 @@ fn outcomes<T: Ord>(disk: &Disk, dir: &str, view: impl Fn(&Path, &[u8]) -> T) ->
 #[test]
 fn a_later_page_can_survive_without_an_earlier_one_but_synced_bytes_always_do() -> Outcome {
     let disk = Disk::empty();
-    let file = disk.create(Path::new("/f"))?;
-    disk.sync_dir(Path::new("/"))?;
+    let root = disk.open_dir(Path::new("/"))?;
+    let file = root.create("f")?;
+    root.sync()?;
     file.write_at(&[1; 100], 0)?;
     file.sync()?;
     file.write_at(&[2; 8092], 100)?;
@@ -39,16 +40,19 @@ fn a_later_page_can_survive_without_an_earlier_one_but_synced_bytes_always_do() 
 fn any_subset_of_unsynced_names_survives_and_only_in_a_directory_that_does() -> Outcome {
     let disk = Disk::empty();
     disk.create_dir(Path::new("/d"))?;
-    disk.create(Path::new("/d/old"))?;
-    disk.create(Path::new("/d/doomed"))?;
-    disk.sync_dir(Path::new("/d"))?;
+    let dir = disk.open_dir(Path::new("/d"))?;
+    dir.create("old")?;
+    dir.create("doomed")?;
+    dir.sync()?;
     assert!(outcomes(&disk, "/d", |path, _| path.to_owned()).contains(&Vec::new()));
 
-    disk.sync_dir(Path::new("/"))?;
-    disk.hard_link(Path::new("/d/old"), Path::new("/d/link"))?;
-    disk.rename(Path::new("/d/old"), Path::new("/d/new"))?;
-    disk.remove(Path::new("/d/doomed"))?;
-    disk.create(Path::new("/d/fresh"))?.sync()?;
+    let root = disk.open_dir(Path::new("/"))?;
+    root.create("link")?;
+    root.sync()?;
+    root.hard_link("link", &*dir)?;
+    dir.rename("old", "new")?;
+    dir.remove("doomed")?;
+    dir.create("fresh")?.sync()?;
     assert_eq!(outcomes(&disk, "/d", |path, _| path.to_owned()).len(), 16);
     Ok(())
 }
@@ -56,8 +60,9 @@ fn any_subset_of_unsynced_names_survives_and_only_in_a_directory_that_does() -> 
 #[test]
 fn a_second_sync_does_not_bring_back_what_a_failed_one_lost() -> Outcome {
     let disk = Disk::empty();
-    let file = disk.create(Path::new("/f"))?;
-    disk.sync_dir(Path::new("/"))?;
+    let root = disk.open_dir(Path::new("/"))?;
+    let file = root.create("f")?;
+    root.sync()?;
     for page in 0..20 {
         file.write_at(&[1; 4096], page * 4096)?;
         disk.inject(Fault::Error, |call| call.op == Op::Sync);

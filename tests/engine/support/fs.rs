@@ -1,5 +1,6 @@
 //! The real filesystem, with calls that can be counted and held up. Syncs do nothing, for speed.
 
+use std::any::Any;
 use std::ffi::OsString;
 use std::io;
 use std::path::Path;
@@ -8,7 +9,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{self, ThreadId};
 
-use mini_mvcc_lsm::testing::{File, Fs, LockAttempt, OsFs};
+use mini_mvcc_lsm::testing::{Dir, File, Fs, LockAttempt, OsFs};
 use parking_lot::{Condvar, Mutex};
 
 use super::eventually;
@@ -68,9 +69,9 @@ impl TestFs {
         Gate(&self.0)
     }
 
-    fn wrap(&self, path: &Path, file: Box<dyn File>) -> Box<dyn File> {
+    fn wrap(&self, name: &str, file: Box<dyn File>) -> Box<dyn File> {
         self.0.most_open_files.fetch_max(self.0.open_files.fetch_add(1, SeqCst) + 1, SeqCst);
-        let extension = path.extension().unwrap_or_default().to_owned();
+        let extension = Path::new(name).extension().unwrap_or_default().to_owned();
         Box::new(TestFile { file, extension, shared: self.0.clone() })
     }
 }
@@ -104,49 +105,60 @@ impl Drop for Gate<'_> {
 }
 
 impl Fs for TestFs {
-    fn create(&self, path: &Path) -> io::Result<Box<dyn File>> {
-        Ok(self.wrap(path, OsFs.create(path)?))
-    }
-
-    fn open(&self, path: &Path) -> io::Result<Box<dyn File>> {
-        Ok(self.wrap(path, OsFs.open(path)?))
-    }
-
-    fn open_writable(&self, path: &Path) -> io::Result<Box<dyn File>> {
-        Ok(self.wrap(path, OsFs.open_writable(path)?))
-    }
-
-    fn temporary(&self) -> io::Result<Box<dyn File>> {
-        self.0.enter(Call::Temporary);
-        Ok(self.wrap(Path::new(""), OsFs.temporary()?))
-    }
-
-    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        OsFs.rename(from, to)
-    }
-
-    fn hard_link(&self, from: &Path, to: &Path) -> io::Result<()> {
-        OsFs.hard_link(from, to)
-    }
-
-    fn remove(&self, path: &Path) -> io::Result<()> {
-        OsFs.remove(path)
+    fn open_dir(&self, path: &Path) -> io::Result<Box<dyn Dir>> {
+        Ok(Box::new(TestDir { dir: OsFs.open_dir(path)?, fs: self.clone() }))
     }
 
     fn create_dir(&self, path: &Path) -> io::Result<()> {
         OsFs.create_dir(path)
     }
 
-    fn list(&self, path: &Path) -> io::Result<Vec<OsString>> {
-        OsFs.list(path)
+    fn temporary(&self) -> io::Result<Box<dyn File>> {
+        self.0.enter(Call::Temporary);
+        Ok(self.wrap("", OsFs.temporary()?))
+    }
+}
+
+struct TestDir {
+    dir: Box<dyn Dir>,
+    fs: TestFs,
+}
+
+impl Dir for TestDir {
+    fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
+        Ok(self.fs.wrap(name, self.dir.create(name)?))
     }
 
-    fn sync_dir(&self, _: &Path) -> io::Result<()> {
+    fn open(&self, name: &str) -> io::Result<Box<dyn File>> {
+        Ok(self.fs.wrap(name, self.dir.open(name)?))
+    }
+
+    fn open_writable(&self, name: &str) -> io::Result<Box<dyn File>> {
+        Ok(self.fs.wrap(name, self.dir.open_writable(name)?))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        self.dir.rename(from, to)
+    }
+
+    fn hard_link(&self, name: &str, into: &dyn Dir) -> io::Result<()> {
+        self.dir.hard_link(name, &*(into as &dyn Any).downcast_ref::<Self>().unwrap().dir)
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        self.dir.remove(name)
+    }
+
+    fn list(&self) -> io::Result<Vec<OsString>> {
+        self.dir.list()
+    }
+
+    fn sync(&self) -> io::Result<()> {
         Ok(())
     }
 
-    fn try_lock(&self, path: &Path) -> io::Result<LockAttempt> {
-        OsFs.try_lock(path)
+    fn try_lock(&self, name: &str) -> io::Result<LockAttempt> {
+        self.dir.try_lock(name)
     }
 }
 

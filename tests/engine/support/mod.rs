@@ -8,7 +8,7 @@ mod threads;
 
 pub use clock::{TestClock, at_millis};
 pub use fs::{Call, TestFs};
-pub use rig::{Rig, copy_files, open, stepped, tiny};
+pub use rig::{Rig, contents, copy_files, open, stepped, tiny};
 pub use rows::{fill, key, noise, number, text};
 pub use threads::{during, eventually, finishes, spawn_waiter};
 

@@ -77,6 +77,11 @@ pub fn copy_files(dir: &Path) -> TempDir {
     copy
 }
 
+/// Each file in `dir` with its bytes.
+pub fn contents(dir: &Path) -> Vec<(PathBuf, Vec<u8>)> {
+    files_in(dir).into_iter().map(|file| (file.clone(), fs::read(file).unwrap())).collect()
+}
+
 fn files_in(dir: &Path) -> Vec<PathBuf> {
     let mut files: Vec<_> = fs::read_dir(dir).unwrap().map(|entry| entry.unwrap().path()).collect();
     files.sort();

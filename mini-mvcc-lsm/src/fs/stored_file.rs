@@ -1,0 +1,88 @@
+//! The lifetime of logs and tables.
+//!
+//! A [`StoredFile`] is removed once its last user has dropped it, unless the manifest names it. That
+//! one rule cleans up after failed jobs, and keeps replaced tables for as long as a scan reads them.
+//! Dropping only queues the removal, so readers never do the I/O.
+
+use std::io::ErrorKind;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use super::{Directory, FileName, Handle};
+use crate::error::{Error, Result};
+
+/// A log or a table, opened on demand.
+pub(crate) struct StoredFile {
+    pub name: FileName,
+    /// Unique in the process, to key caches by.
+    pub serial: u64,
+    dir: Arc<Directory>,
+    keep: AtomicBool,
+    /// A temporary file has no name to be opened by, so it stays open.
+    temporary: Option<Arc<Handle>>,
+}
+
+impl StoredFile {
+    pub(super) fn new(
+        dir: &Arc<Directory>,
+        name: FileName,
+        keep: bool,
+        temporary: Option<Arc<Handle>>,
+    ) -> Arc<Self> {
+        static NEXT_SERIAL: AtomicU64 = AtomicU64::new(0);
+        let serial = NEXT_SERIAL.fetch_add(1, Ordering::Relaxed);
+        Arc::new(Self { name, serial, dir: dir.clone(), keep: AtomicBool::new(keep), temporary })
+    }
+
+    pub(crate) fn path(&self) -> PathBuf {
+        self.temporary
+            .as_ref()
+            .map_or_else(|| self.dir.path_of(self.name), |handle| handle.path().to_owned())
+    }
+
+    pub(crate) fn set_keep(&self, keep: bool) {
+        self.keep.store(keep, Ordering::Relaxed);
+    }
+
+    /// The file, from the bounded set of open ones.
+    pub(crate) fn handle(&self) -> Result<Arc<Handle>> {
+        match &self.temporary {
+            Some(handle) => Ok(handle.clone()),
+            None => {
+                self.dir.open_files.get_or_insert_with(&self.serial, || self.open().map(Arc::new))
+            }
+        }
+    }
+
+    /// The file, outside that set.
+    pub(crate) fn open(&self) -> Result<Handle> {
+        drop(self.dir.while_open()?);
+        self.dir
+            .open_file(self.name)
+            .map_err(|error| if error.is_io(ErrorKind::NotFound) { self.missing() } else { error })
+    }
+
+    pub(crate) fn open_writable(&self) -> Result<Handle> {
+        self.dir.open_writable(self.name)
+    }
+
+    /// Gives the file its name in another directory too.
+    pub(crate) fn link_into(&self, target: &Directory) -> Result<()> {
+        self.dir.link_file(self.name, target)
+    }
+
+    pub(crate) fn missing(&self) -> Error {
+        let stale = Error::Stale { file: self.path() };
+        if self.dir.borrowed { stale } else { stale.when_nothing_moved() }
+    }
+}
+
+impl Drop for StoredFile {
+    fn drop(&mut self) {
+        self.dir.open_files.remove(&self.serial);
+        if !*self.keep.get_mut() {
+            self.dir.unwanted.lock().push(self.name);
+        }
+    }
+}
