@@ -2,8 +2,10 @@
 
 use std::io::ErrorKind;
 use std::ops::Range;
+use std::path::Path;
 
 use fastrand::Rng;
+use mini_mvcc_lsm::testing::Fs;
 use mini_mvcc_lsm::{Db, Error};
 
 use crate::disk::{Disk, Fault, Op, Survival};
@@ -172,5 +174,17 @@ fn an_ingest_that_a_reader_saw_outlasts_the_failure_of_its_manifest_and_a_resume
     db.resume()?;
     assert_eq!(rows_of(db.snapshot_at(2)?.scan(..))?, seen);
     assert_eq!(keys_after_power_cut(&disk, Survival::Nothing)?, ["before", "seen"]);
+    Ok(())
+}
+
+#[test]
+fn a_database_and_its_copy_can_be_made_under_a_parent_that_cannot_be_read() -> Outcome {
+    let disk = Disk::empty();
+    ["/data", DB, "/data/copy"].iter().try_for_each(|path| disk.create_dir(Path::new(path)))?;
+    disk.inject(Fault::Forbidden, |call| call.path == Path::new("/data"));
+    let db = stepped_on(&disk).open(DB)?;
+    db.put("k", "v")?;
+    assert_eq!(db.checkpoint("/data/copy")?, 1);
+    assert_eq!(disk.take_failed().len(), 2);
     Ok(())
 }

@@ -12,12 +12,8 @@ use super::handle::uninterrupted;
 use super::{Dir, File, Fs, Handle, LockAttempt};
 use crate::error::{Error, IoContext, Result};
 
-const OUT_OF_REACH: [ErrorKind; 4] = [
-    ErrorKind::PermissionDenied,
-    ErrorKind::InvalidInput,
-    ErrorKind::ReadOnlyFilesystem,
-    ErrorKind::Unsupported,
-];
+const CANNOT_SYNC: [ErrorKind; 3] =
+    [ErrorKind::InvalidInput, ErrorKind::ReadOnlyFilesystem, ErrorKind::Unsupported];
 
 #[derive(Clone)]
 pub(crate) struct OpenDir {
@@ -62,8 +58,10 @@ impl OpenDir {
     pub(crate) fn sync_ancestors(&self) -> Result<()> {
         for (height, ancestor) in self.path.ancestors().skip(1).enumerate() {
             match uninterrupted(|| self.fs.open_dir(ancestor)?.sync()) {
-                // Higher up may be another user's directory, or a filesystem that cannot be synced.
-                Err(error) if height > 0 && OUT_OF_REACH.contains(&error.kind()) => break,
+                // Another user's directory may not be readable, and then cannot be synced.
+                Err(error) if error.kind() == ErrorKind::PermissionDenied => {}
+                // Higher up may be a filesystem that has no sync.
+                Err(error) if height > 0 && CANNOT_SYNC.contains(&error.kind()) => break,
                 synced => synced.context("sync", ancestor)?,
             }
         }

@@ -69,6 +69,8 @@ pub enum Fault {
     ShortWrite,
     /// A write stores half of its bytes, and every call that needs space fails until the disk is mended.
     DiskFull,
+    /// Opening is not permitted, until the disk is mended.
+    Forbidden,
     Panic,
 }
 
@@ -77,6 +79,7 @@ impl Fault {
         match self {
             Self::Error | Self::Panic => true,
             Self::ErrorAfterEffect => op.is_sync() || op == Op::Rename,
+            Self::Forbidden => op == Op::Open,
             Self::ShortWrite => op == Op::Write,
             Self::DiskFull => op.needs_space(),
         }
@@ -118,6 +121,7 @@ impl Injector {
                 Fault::ShortWrite => (Fate::WritesHalf, Self::FailsNextWrite),
                 Fault::DiskFull if call.op == Op::Write => (Fate::WritesHalf, Self::Full),
                 Fault::DiskFull => (Fate::Fails(ErrorKind::StorageFull), Self::Full),
+                Fault::Forbidden => return Fate::Fails(ErrorKind::PermissionDenied),
                 Fault::Panic => (Fate::Panics, Self::Healthy),
             },
             _ => return Fate::Succeeds,
