@@ -6,6 +6,7 @@ mod interface;
 mod name;
 mod open_dir;
 mod os;
+mod os_lock;
 mod stored_file;
 
 pub(crate) use directory::Directory;

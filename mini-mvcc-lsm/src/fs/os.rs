@@ -2,16 +2,16 @@
 
 use std::any::Any;
 use std::ffi::{OsStr, OsString};
-use std::fs::{self, TryLockError};
+use std::fs;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use rustix::fs::{self as at, AtFlags, Mode, OFlags};
 
-use super::{Dir, File, Fs, LockAttempt};
+use super::{Dir, File, Fs, LockAttempt, os_lock};
 
 /// The real filesystem.
 #[derive(Clone, Copy, Debug, Default)]
@@ -89,39 +89,8 @@ impl Dir for OsDir {
     }
 
     fn try_lock(&self, name: &str) -> io::Result<LockAttempt> {
-        let file = fs::File::from(open_at(&self.0, name, OFlags::WRONLY | OFlags::CREATE)?);
-        match file.try_lock() {
-            Ok(()) => Ok(LockAttempt::Taken(Box::new(Lock(file)))),
-            Err(TryLockError::WouldBlock) => {
-                Ok(LockAttempt::HeldBy(lock_holder(file.metadata()?.ino())))
-            }
-            Err(TryLockError::Error(error)) => Err(error),
-        }
+        os_lock::try_lock(open_at(&self.0, name, OFlags::WRONLY | OFlags::CREATE)?.into())
     }
-}
-
-struct Lock(fs::File);
-
-impl Drop for Lock {
-    fn drop(&mut self) {
-        // Closing alone would leave the lock with any child process that is between fork and exec.
-        if let Err(error) = self.0.unlock() {
-            tracing::warn!(%error, "could not unlock the directory; closing the file will");
-        }
-    }
-}
-
-/// Asks Linux who holds the lock, so that the lock file itself is never written.
-fn lock_holder(inode: u64) -> Option<u32> {
-    let suffix = format!(":{inode}");
-    fs::read_to_string("/proc/locks").ok()?.lines().find_map(|line| {
-        match line.split_whitespace().collect::<Vec<_>>()[..] {
-            [_, "FLOCK", _, _, pid, file, ..] if file.ends_with(&suffix) => {
-                pid.parse().ok().filter(|&pid| pid > 0)
-            }
-            _ => None,
-        }
-    })
 }
 
 impl File for fs::File {
