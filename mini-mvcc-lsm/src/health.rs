@@ -1,8 +1,11 @@
 //! Whether the database is open, and whether it may still write.
 //!
-//! After a failed write or sync, what the files hold is in doubt. The first such failure is kept,
-//! and stops all writing until a resume has moved everything to new files.
+//! After a failed write or sync of a log or a manifest, what that file holds is in doubt. The first
+//! such failure is kept, and stops all writing until a resume has moved everything to new files. So
+//! do damage and panics, which another try would not cure. Any other failed call has only spoilt
+//! files that nothing names yet, so its job can simply run again.
 
+use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -15,6 +18,8 @@ pub(crate) struct Health {
     closed: AtomicBool,
     stopped: AtomicBool,
     cause: Mutex<Option<Error>>,
+    /// The background jobs whose last try failed, by name.
+    failing: Mutex<BTreeMap<&'static str, Error>>,
 }
 
 impl Health {
@@ -40,23 +45,20 @@ impl Health {
             .map_or(Ok(()), |cause| Err(Error::Stopped { cause: Box::new(cause) }))
     }
 
-    /// Runs `work`. If it fails or panics, writes stop.
+    /// Runs a job. If it finds damage or panics, writes stop; if a file operation fails, they go on.
     #[inline]
     pub(crate) fn guard<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        self.stop_on_failure(work)
+        catching_panics(work).inspect_err(|error| {
+            if !matches!(error, Error::Io { .. }) {
+                self.stop(error);
+            }
+        })
     }
 
     /// Runs `work`, whose failure leaves a file in doubt. If it fails or panics, writes stop.
     #[inline]
     pub(crate) fn stop_on_failure<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        let outcome = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
-            let text = panic
-                .downcast_ref::<&str>()
-                .copied()
-                .or(panic.downcast_ref::<String>().map(String::as_str));
-            Err(Error::Panicked { message: text.unwrap_or("no message").to_owned() })
-        });
-        outcome.inspect_err(|error| self.stop(error))
+        catching_panics(work).inspect_err(|error| self.stop(error))
     }
 
     #[cold]
@@ -69,6 +71,23 @@ impl Health {
         }
     }
 
+    /// Records how the last try of a background job ended.
+    pub(crate) fn report(&self, job: &'static str, failure: Option<&Error>) {
+        let mut failing = self.failing.lock();
+        match failure {
+            Some(error @ Error::Io { .. }) => {
+                tracing::warn!(job, %error, "background work failed, and will be tried again");
+                failing.insert(job, error.clone());
+            }
+            _ => _ = failing.remove(job),
+        }
+    }
+
+    /// What has stopped writes, or else what the background keeps running into.
+    pub(crate) fn failure(&self) -> Option<Error> {
+        self.check_not_stopped().err().or_else(|| self.failing.lock().values().next().cloned())
+    }
+
     pub(crate) fn resume(&self) {
         let mut cause = self.cause.lock();
         *cause = None;
@@ -78,4 +97,15 @@ impl Health {
     pub(crate) fn close(&self) {
         self.closed.store(true, Ordering::SeqCst);
     }
+}
+
+#[inline]
+fn catching_panics<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
+        let text = panic
+            .downcast_ref::<&str>()
+            .copied()
+            .or(panic.downcast_ref::<String>().map(String::as_str));
+        Err(Error::Panicked { message: text.unwrap_or("no message").to_owned() })
+    })
 }

@@ -6,20 +6,19 @@ use std::path::Path;
 
 use fastrand::Rng;
 use mini_mvcc_lsm::testing::Fs;
-use mini_mvcc_lsm::{Db, Error};
+use mini_mvcc_lsm::{Db, Durability, Error};
 
 use crate::disk::{Disk, Fault, Op, Survival};
 use crate::harness::{Context, DB, Outcome, Rows, for_seeds, rows_of, stepped_on};
 use crate::sim::{Depth, Run, Workload};
 
 fn fail_each_call(seeds: Range<u64>, steps: usize) -> Outcome {
-    use Fault::{DiskFull, Error, ErrorAfterEffect, ShortWrite};
     for_seeds(seeds, "injected faults", |seed| {
         let workload = Workload::new(seed, steps).undisturbed();
         let calls = Run::new(&workload).complete()?.disk.calls();
         let mut faults = 0;
         for (index, call) in calls.iter().enumerate() {
-            for fault in [Error, ErrorAfterEffect, ShortWrite, DiskFull] {
+            for fault in Fault::COMMON {
                 if fault.can_strike(call.op) {
                     fail_one_call(&workload, index, fault)
                         .during(format_args!("{fault:?} in call {index}, {call}"))?;
@@ -128,8 +127,8 @@ fn a_manifest_that_arrives_though_its_sync_failed_finds_its_files() -> Outcome {
 #[test]
 fn reads_go_on_while_the_disk_is_full_and_writes_resume_once_it_is_freed() -> Outcome {
     let (disk, db) = started()?;
-    disk.inject(Fault::DiskFull, |call| call.is(Op::Write, ".sst"));
-    assert!(db.flush().is_err());
+    disk.inject(Fault::DiskFull, |call| call.is(Op::Write, ".wal"));
+    assert!(db.put("torn", "x".repeat(100)).is_err());
     let Err(Error::Stopped { cause, .. }) = db.put("refused", "") else { panic!("writes go on") };
     assert!(matches!(*cause, Error::Io { cause, .. } if cause.kind() == ErrorKind::StorageFull));
     assert!(db.resume().is_err());
@@ -140,6 +139,40 @@ fn reads_go_on_while_the_disk_is_full_and_writes_resume_once_it_is_freed() -> Ou
     db.put("later", "")?;
     db.close()?;
     assert_eq!(keys_after_power_cut(&disk, Survival::Nothing)?, ["before", "later"]);
+    Ok(())
+}
+
+#[test]
+fn a_flush_that_fills_the_disk_gives_its_space_back_and_stops_nothing() -> Outcome {
+    let (disk, db) = started()?;
+    disk.inject(Fault::DiskFull, |call| call.is(Op::Write, ".sst"));
+    assert!(matches!(db.flush(), Err(Error::Io { .. })));
+    assert!(disk.image().files_in(DB).keys().all(|file| file.extension() != Some("sst".as_ref())));
+    disk.mend();
+    db.put("later", "")?;
+    db.flush()?;
+    assert_eq!(keys_after_power_cut(&disk, Survival::Nothing)?, ["before", "later"]);
+    Ok(())
+}
+
+#[test]
+fn without_descriptors_writes_go_on_until_memory_is_full_and_a_close_keeps_them() -> Outcome {
+    const MEMTABLE: u64 = 8 << 10;
+    // First no new log can be had, then only the flush fails.
+    for spared in [0, 2] {
+        let disk = Disk::empty();
+        let options = stepped_on(&disk).memtable_bytes(MEMTABLE as usize);
+        let db = options.durability(Durability::Buffered).open(DB)?;
+        let mut spared = 0..spared;
+        disk.inject(Fault::NoDescriptors, move |call| {
+            call.op == Op::Create && spared.next().is_none()
+        });
+        let written = (0..1000).take_while(|n| db.put(format!("{n:03}"), [0; 100]).is_ok()).count();
+        assert!((MEMTABLE..3 * MEMTABLE).contains(&db.stats().memtable_bytes), "{:?}", db.stats());
+        assert!(matches!(db.put("refused", ""), Err(Error::Io { .. })));
+        assert!(matches!(db.close(), Err(Error::Io { .. })));
+        assert_eq!(keys_after_power_cut(&disk, Survival::Nothing)?.len(), written);
+    }
     Ok(())
 }
 

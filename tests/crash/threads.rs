@@ -68,8 +68,8 @@ fn fail_at_random(seed: u64) -> Outcome<usize> {
     let (disk, mut rng) = (Disk::boot(Image::default(), seed), Rng::with_seed(seed));
     let mut db = busy_options(&disk, seed).open(DB)?;
     for _ in 0..FAULTS {
-        let faults = [Fault::Error, Fault::ErrorAfterEffect, Fault::ShortWrite, Fault::DiskFull];
-        let (fault, mut spared) = (faults[rng.usize(..faults.len())], 0..rng.usize(..200));
+        let (fault, mut spared) =
+            (Fault::COMMON[rng.usize(..Fault::COMMON.len())], 0..rng.usize(..200));
         disk.inject(fault, move |call| !call.op.only_reads() && spared.next().is_none());
         // For each writer, its last acknowledged commit, and whether the next may be there too.
         let ends = load::on_each_writer(&db, |writer, first| {
@@ -83,6 +83,7 @@ fn fail_at_random(seed: u64) -> Outcome<usize> {
         })?;
         let ends = ends.into_iter().collect::<Outcome<Vec<_>>>()?;
         let promised = std::array::from_fn(|writer| ends[writer].0);
+        disk.return_descriptors();
         load::check_latest(&db, promised).during("reading after the failure")?;
         load::check_latest(&open_after_power_cut(&disk.image(), &mut rng)?, promised)
             .during("power cut before resuming")?;
@@ -119,16 +120,41 @@ fn long_power_cuts_and_failures_among_busy_threads() -> Outcome {
 }
 
 #[test]
-fn a_background_failure_or_panic_reaches_the_next_write_and_close() -> Outcome {
+fn a_background_failure_that_leaves_no_file_in_doubt_is_retried() -> Outcome {
+    let faults = [Op::Create, Op::Write, Op::Sync, Op::Read, Op::Open, Op::Remove]
+        .map(|op| (Fault::Error, op));
+    for_seeds(0..18, "injected faults", |seed| {
+        let (disk, db, _) = fail_in_the_background(&faults, seed)?;
+        let mut commits = 0;
+        while !disk.has_struck() || db.stats().failure.is_some() || commits % 100 > 0 {
+            commits += 1;
+            load::commit(&db, 0, commits, Durability::Sync)?;
+            ensure!(commits < 100_000, "the background has not recovered: {:?}", db.stats());
+        }
+        db.close()?;
+        load::check_history(&busy_options(&disk, 0).open(DB)?, [commits, 0, 0]).map(|_| 1)
+    })
+}
+
+/// Opens a database whose background threads will meet one of the faults.
+fn fail_in_the_background(faults: &[(Fault, Op)], seed: u64) -> Outcome<(Disk, Db, Fault)> {
+    let (disk, round) = (Disk::empty(), seed / faults.len() as u64);
+    let db = busy_options(&disk, round).open(DB)?;
+    let ((fault, op), writer) = (faults[seed as usize % faults.len()], thread::current().id());
+    let mut spared = 0..round * 5;
+    disk.inject(fault, move |call| {
+        thread::current().id() != writer && call.op == op && spared.next().is_none()
+    });
+    Ok((disk, db, fault))
+}
+
+#[test]
+fn a_background_panic_or_doubtful_manifest_reaches_the_next_write_and_close() -> Outcome {
     let ops = [Op::Create, Op::Write, Op::Sync, Op::SyncDir, Op::Rename, Op::Read];
-    for_seeds(0..36, "injected faults", |seed| {
-        let (disk, fault) = (Disk::empty(), [Fault::Error, Fault::Panic][seed as usize / 6 % 2]);
-        let db = busy_options(&disk, seed / 12).open(DB)?;
-        let (op, writer) = (ops[seed as usize % ops.len()], thread::current().id());
-        let mut spared = 0..seed / 12 * 5;
-        disk.inject(fault, move |call| {
-            thread::current().id() != writer && call.op == op && spared.next().is_none()
-        });
+    let errors = [Op::SyncDir, Op::Rename].map(|op| (Fault::Error, op));
+    let faults = [&ops.map(|op| (Fault::Panic, op))[..], &errors].concat();
+    for_seeds(0..24, "injected faults", |seed| {
+        let (disk, db, fault) = fail_in_the_background(&faults, seed)?;
         let refusal = (1..100_000).find_map(|number| {
             Some((number, load::commit(&db, 0, number, Durability::Sync).err()?))
         });

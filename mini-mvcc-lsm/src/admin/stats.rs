@@ -30,6 +30,9 @@ pub struct Stats {
     pub retention: Retention,
     /// The stored compaction strategy.
     pub strategy: Strategy,
+    /// The message of the failure that has stopped writes, or else of one that background work has
+    /// met and is still retrying.
+    pub failure: Option<String>,
 
     /// Stored versions of keys, in memory and in tables. Deletes and range deletes count.
     pub versions: u64,
@@ -156,6 +159,7 @@ impl Db {
                 .unwrap_or(WatermarkHolder::Retention),
             retention: manifest.retention,
             strategy: manifest.strategy,
+            failure: engine.health.failure().map(|error| error.to_string()),
             versions: range_deletes
                 + view.memtables().map(|memtable| memtable.versions()).sum::<u64>()
                 + levels.iter().map(|level| level.versions).sum::<u64>(),

@@ -25,30 +25,39 @@ impl Jobs {
     }
 
     pub(crate) fn flush(&self) -> Result<()> {
-        self.pipeline.flush()?;
-        self.purge().map(drop)
+        self.then_purge(|| self.pipeline.flush())
     }
 
     pub(crate) fn compact_all(&self) -> Result<()> {
         self.flush()?;
-        self.compactor.compact_all()?;
-        self.compactor.prune_range_deletes(1)?;
-        self.purge().map(drop)
+        self.then_purge(|| {
+            self.compactor.compact_all()?;
+            self.compactor.prune_range_deletes(1)
+        })
     }
 
     pub(crate) fn settle(&self) -> Result<()> {
-        self.pipeline.flush_long_log()?;
-        while self.flush_frozen()? || self.compactor.compact_due()? {}
-        self.purge().map(drop)
+        self.then_purge(|| {
+            self.pipeline.flush_long_log()?;
+            while self.flush_frozen()? || self.compactor.compact_due()? {}
+            Ok(())
+        })
     }
 
     pub(crate) fn reclaim(&self) -> Result<()> {
-        for _ in 0..RECLAIM_ROUNDS {
-            if !self.free(&self.find_garbage()?)? {
-                break;
+        self.then_purge(|| {
+            for _ in 0..RECLAIM_ROUNDS {
+                if !self.free(&self.find_garbage()?)? {
+                    break;
+                }
             }
-        }
-        self.purge().map(drop)
+            Ok(())
+        })
+    }
+
+    /// Purges after a failure too, when the unfinished files may be what fills the disk.
+    fn then_purge(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
+        work().and(self.purge().map(drop))
     }
 
     pub(crate) fn resume(&self) -> Result<()> {
@@ -75,12 +84,13 @@ impl Jobs {
     /// The small chores. Purging goes on while writes are stopped: it may be what frees the disk.
     pub(super) fn tidy(&self) -> Result<bool> {
         let shop = &self.shop;
-        let purged = self.purge()?;
+        let purged = self.purge();
         shop.health.check_writable()?;
+        // This needs no disk, and so does not wait for one that keeps failing.
+        let merged = shop.health.guard(|| shop.tree.merge_chunks())?;
         let needs_log = Logs::spare_is_due(shop);
-        shop.health.guard(|| {
-            Ok(needs_log && self.pipeline.logs.prepare()? || shop.tree.merge_chunks()? || purged)
-        })
+        let prepared = needs_log && shop.health.guard(|| self.pipeline.logs.prepare())?;
+        Ok(purged? || merged || prepared)
     }
 
     pub(crate) fn purge(&self) -> Result<bool> {

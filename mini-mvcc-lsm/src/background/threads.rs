@@ -20,6 +20,10 @@ const TICK: Duration = Duration::from_millis(500);
 const BUSY_SURVEY_PAUSE: Duration = Duration::from_secs(30);
 /// The pause after a survey is at least this many times what it took.
 const SURVEY_PAUSE_FACTOR: u32 = 20;
+const FIRST_RETRY_PAUSE: Duration = Duration::from_millis(10);
+/// The pause before a failed compaction is tried again doubles up to this, since each try may fill
+/// the disk that the log needs too.
+const LONGEST_RETRY_PAUSE: Duration = Duration::from_secs(16);
 
 #[derive(Default)]
 pub(crate) struct Threads(Vec<JoinHandle<()>>);
@@ -27,14 +31,22 @@ pub(crate) struct Threads(Vec<JoinHandle<()>>);
 impl Threads {
     pub(crate) fn start(&mut self, jobs: &Arc<Jobs>) -> Result<()> {
         let mut pace = SurveyPace::new();
-        self.spawn("mvcc-lsm-flush", jobs, |signals| &signals.flush, Jobs::flush_frozen)?;
-        self.spawn("mvcc-lsm-tidy", jobs, |signals| &signals.tidy, Jobs::tidy)?;
-        self.spawn(
-            "mvcc-lsm-compact",
-            jobs,
-            |signals| &signals.compact,
-            move |jobs| Ok(jobs.compactor.compact_due()? || pace.survey_if_due(jobs)?),
-        )
+        let flush = Worker {
+            name: "mvcc-lsm-flush",
+            signal: |signals| &signals.flush,
+            longest_pause: TICK,
+        };
+        let tidy = Worker { name: "mvcc-lsm-tidy", signal: |signals| &signals.tidy, ..flush };
+        let compact = Worker {
+            name: "mvcc-lsm-compact",
+            signal: |signals| &signals.compact,
+            longest_pause: LONGEST_RETRY_PAUSE,
+        };
+        self.spawn(flush, jobs, Jobs::flush_frozen)?;
+        self.spawn(tidy, jobs, Jobs::tidy)?;
+        self.spawn(compact, jobs, move |jobs| {
+            Ok(jobs.compactor.compact_due()? || pace.survey_if_due(jobs)?)
+        })
     }
 
     /// Waits for the threads. The database must have been marked closed, and the signals raised.
@@ -49,23 +61,51 @@ impl Threads {
 
     fn spawn(
         &mut self,
-        name: &str,
+        worker: Worker,
         jobs: &Arc<Jobs>,
-        signal: fn(&Signals) -> &Signal,
-        mut step: impl FnMut(&Jobs) -> Result<bool> + Send + 'static,
+        step: impl FnMut(&Jobs) -> Result<bool> + Send + 'static,
     ) -> Result<()> {
         let jobs = jobs.clone();
-        let thread = std::thread::Builder::new().name(name.to_owned()).spawn(move || {
-            let health = &jobs.shop.health;
-            while health.check_open().is_ok() {
-                // The guard keeps a failure for the next write and for `close` to report.
-                if !matches!(health.guard(|| step(&jobs)), Ok(true)) {
-                    signal(&jobs.shop.signals).wait(TICK);
+        let thread = std::thread::Builder::new().name(worker.name.to_owned());
+        let thread = thread.spawn(move || worker.run(&jobs, step));
+        self.0.push(thread.context("start the thread", Path::new(worker.name))?);
+        Ok(())
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Worker {
+    name: &'static str,
+    signal: fn(&Signals) -> &Signal,
+    /// How long it may wait between two tries of a step that fails.
+    longest_pause: Duration,
+}
+
+impl Worker {
+    fn run(self, jobs: &Jobs, mut step: impl FnMut(&Jobs) -> Result<bool>) {
+        let (health, signal) = (&jobs.shop.health, (self.signal)(&jobs.shop.signals));
+        let mut pause = Duration::ZERO;
+        while health.check_open().is_ok() {
+            let outcome = health.guard(|| step(jobs));
+            health.report(self.name, outcome.as_ref().err());
+            if matches!(outcome, Err(Error::Io { .. })) {
+                pause = (2 * pause).clamp(FIRST_RETRY_PAUSE, self.longest_pause);
+                // Its unfinished files may be what fills the disk.
+                jobs.shop.signals.tidy.raise();
+                let failed = Stopwatch::start();
+                while let Some(left) =
+                    failed.remaining(pause).filter(|_| health.check_open().is_ok())
+                {
+                    signal.wait(left);
+                }
+            } else {
+                pause = Duration::ZERO;
+                // Any other failure has stopped writes, and the next write and `close` report it.
+                if !matches!(outcome, Ok(true)) {
+                    signal.wait(TICK);
                 }
             }
-        });
-        self.0.push(thread.context("start the thread", Path::new(name))?);
-        Ok(())
+        }
     }
 }
 
@@ -110,8 +150,9 @@ impl SurveyPace {
         }
         let started = Stopwatch::start();
         let garbage = jobs.find_garbage()?;
-        (self.pause, self.last_survey, self.surveyed) =
-            (TICK.max(started.elapsed() * SURVEY_PAUSE_FACTOR), Stopwatch::start(), facts);
-        jobs.free(&garbage)
+        let pause = TICK.max(started.elapsed() * SURVEY_PAUSE_FACTOR);
+        let freed = jobs.free(&garbage)?;
+        (self.pause, self.last_survey, self.surveyed) = (pause, Stopwatch::start(), facts);
+        Ok(freed)
     }
 }

@@ -42,6 +42,8 @@ struct Head {
     last: Stamp,
     /// Nothing from this commit on may be published before it is synced.
     last_sync_commit: Timestamp,
+    /// After a failure to start a new log, the size of the memtable at which to try again.
+    retry_rotation_at: usize,
 }
 
 /// The head, held.
@@ -61,7 +63,7 @@ impl Pipeline {
         frontier: Arc<Frontier>,
         clock: Arc<dyn Clock>,
     ) -> Self {
-        let head = Mutex::new(Head { log, last, last_sync_commit: 0 });
+        let head = Mutex::new(Head { log, last, last_sync_commit: 0, retry_rotation_at: 0 });
 
         Self {
             head,
@@ -140,16 +142,15 @@ impl Pipeline {
         let mut turn = self.turn_regardless();
         let shop = &self.shop;
         shop.health.check_not_stopped()?;
-        self.flusher.flush_frozen()?;
-        if turn.log_is_long() {
-            turn.drain()?;
-        }
-        let (ts, log) = (turn.stamped(), &mut turn.head.log);
-        log.trim()?;
-        let (file, len) = log.sync_target();
-        shop.health.guard(|| file.sync(len))?;
-        self.frontier.mark_stored(ts);
-        self.frontier.publish(ts);
+        let flushed = self.flusher.flush_frozen();
+        let flushed = flushed.and_then(|_| if turn.log_is_long() { turn.drain() } else { Ok(()) });
+        // Commits that could not be flushed are made durable in their logs.
+        shop.health.stop_on_failure(|| {
+            turn.head.log.trim()?;
+            MutexGuard::unlocked(&mut turn.head, || self.sync_all())
+        })?;
+        flushed?;
+        let (log, len) = (&turn.head.log, turn.head.log.len());
         if matches!(&shop.tree.view().manifest.logs[..], [only] if only.closed_len == len) {
             return Ok(());
         }
@@ -179,8 +180,10 @@ impl Pipeline {
     }
 
     fn sync_through(&self, ts: Timestamp) -> Result<()> {
-        self.syncs
-            .join(|| self.frontier.is_stored(ts), || self.shop.health.guard(|| self.sync_all()))?;
+        self.syncs.join(
+            || self.frontier.is_stored(ts),
+            || self.shop.health.stop_on_failure(|| self.sync_all()),
+        )?;
         self.frontier.publish(ts);
         Ok(())
     }
@@ -230,26 +233,20 @@ impl Turn<'_> {
     ) -> Result<Timestamp> {
         let pipeline = self.pipeline;
         let stamp = self.next_stamp(request)?;
-        if let Payload::Tables(_) = payload
-            && pipeline.shop.tree.view().manifest.flushed_ts < self.stamped()
-        {
-            self.drain()?;
-        }
-        // From here on the timestamp is used up, whatever happens.
-        self.head.last = stamp;
+        self.make_room(payload)?;
+        let health = &pipeline.shop.health;
         let stored = match payload {
-            Payload::Writes(writes) => {
-                pipeline.shop.health.guard(|| self.append(stamp, writes, sync))
-            }
-            Payload::Tables(tables) => pipeline.flusher.ingest(tables, stamp),
+            Payload::Writes(writes) => health.stop_on_failure(|| self.append(stamp, writes, sync)),
+            Payload::Tables(tables) => match pipeline.flusher.ingest(tables, stamp) {
+                // Nothing is in doubt, so the manifest in force knows nothing of this commit.
+                Err(error) if health.check_not_stopped().is_ok() => return Err(error),
+                ingested => ingested,
+            },
         };
-        if stored.is_ok()
-            && pipeline.shop.tree.view().active.bytes() >= pipeline.shop.sizes.memtable
-            && self.can_rotate()
-        {
-            // This commit is not affected. A failure has stopped writes, and the next one reports it.
-            self.rotate()
-                .unwrap_or_else(|error| tracing::warn!(%error, "could not start a new log"));
+        // From here on the timestamp is used up, whatever has happened.
+        self.head.last = stamp;
+        if stored.is_ok() {
+            self.rotate_if_full();
         }
         let barrier = self.head.last_sync_commit;
         drop(self);
@@ -257,6 +254,39 @@ impl Turn<'_> {
             Ok(()) => Ok(stamp.ts),
             Err(Error::Stopped { cause }) => Err(Error::CommitUnknown { ts: stamp.ts, cause }),
             Err(cause) => Err(Error::CommitUnknown { ts: stamp.ts, cause: Box::new(cause) }),
+        }
+    }
+
+    /// Does what has to succeed before `payload` can go in.
+    #[inline]
+    fn make_room(&mut self, payload: Payload<'_>) -> Result<()> {
+        let shop = &self.pipeline.shop;
+        match payload {
+            Payload::Tables(_) if shop.tree.view().manifest.flushed_ts < self.stamped() => {
+                self.drain()
+            }
+            // With no new log to be had, the memtable grows no further than it does during a flush.
+            Payload::Writes(_)
+                if self.head.retry_rotation_at > 0
+                    && shop.tree.view().active.bytes() >= shop.sizes.memtable / 2 * 3 =>
+            {
+                self.rotate()
+            }
+            _ => Ok(()),
+        }
+    }
+
+    #[inline]
+    fn rotate_if_full(&mut self) {
+        let shop = &self.pipeline.shop;
+        let (bytes, limit) = (shop.tree.view().active.bytes(), shop.sizes.memtable);
+        if bytes >= limit.max(self.head.retry_rotation_at)
+            && self.can_rotate()
+            && let Err(error) = self.rotate()
+        {
+            // The commit that filled the memtable is not affected.
+            tracing::warn!(%error, "could not start a new log");
+            self.head.retry_rotation_at = bytes + limit / 16;
         }
     }
 
@@ -300,6 +330,7 @@ impl Turn<'_> {
         shop.tree.freeze(self.head.last, next.number);
         let (log, len) = std::mem::replace(&mut self.head.log, next).sync_target();
         *previous_log.lock() = Some((self.stamped(), log, len));
+        self.head.retry_rotation_at = 0;
         shop.signals.flush.raise();
         Ok(())
     }

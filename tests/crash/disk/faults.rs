@@ -35,6 +35,10 @@ impl Op {
         matches!(self, Self::Sync | Self::SyncDir)
     }
 
+    fn needs_descriptor(self) -> bool {
+        matches!(self, Self::Create | Self::List | Self::Lock | Self::Open | Self::OpenWritable)
+    }
+
     fn needs_space(self) -> bool {
         self.is_sync() || matches!(self, Self::Create | Self::CreateDir | Self::Link | Self::Write)
     }
@@ -69,15 +73,30 @@ pub enum Fault {
     ShortWrite,
     /// A write stores half of its bytes, and every call that needs space fails until the disk is mended.
     DiskFull,
+    /// Every call that needs a descriptor fails until the disk is mended.
+    NoDescriptors,
+    /// A signal interrupts the call before it has done anything.
+    Interrupted,
     /// Opening is not permitted, until the disk is mended.
     Forbidden,
     Panic,
 }
 
 impl Fault {
+    /// The ways in which any call of a workload may fail.
+    pub const COMMON: [Self; 6] = [
+        Self::Error,
+        Self::ErrorAfterEffect,
+        Self::ShortWrite,
+        Self::DiskFull,
+        Self::NoDescriptors,
+        Self::Interrupted,
+    ];
+
     pub fn can_strike(self, op: Op) -> bool {
         match self {
-            Self::Error | Self::Panic => true,
+            Self::Error | Self::Interrupted | Self::Panic => true,
+            Self::NoDescriptors => op.needs_descriptor(),
             Self::ErrorAfterEffect => op.is_sync() || op == Op::Rename,
             Self::Forbidden => op == Op::Open,
             Self::ShortWrite => op == Op::Write,
@@ -92,6 +111,7 @@ pub enum Fate {
     Succeeds,
     Fails(ErrorKind),
     FailsAfterEffect,
+    Interrupted,
     WritesHalf,
     Panics,
 }
@@ -105,6 +125,7 @@ pub enum Injector {
     Armed(Fault, Trigger),
     FailsNextWrite,
     Full,
+    OutOfDescriptors,
 }
 
 impl Injector {
@@ -114,6 +135,9 @@ impl Injector {
                 (Fate::Fails(ErrorKind::Other), Self::Healthy)
             }
             Self::Full if call.op.needs_space() => return Fate::Fails(ErrorKind::StorageFull),
+            Self::OutOfDescriptors if call.op.needs_descriptor() => {
+                return Fate::Fails(ErrorKind::Other);
+            }
             Self::Armed(fault, trigger) => match fault {
                 _ if !(trigger(call) && fault.can_strike(call.op)) => return Fate::Succeeds,
                 Fault::Error => (Fate::Fails(ErrorKind::Other), Self::Healthy),
@@ -121,6 +145,8 @@ impl Injector {
                 Fault::ShortWrite => (Fate::WritesHalf, Self::FailsNextWrite),
                 Fault::DiskFull if call.op == Op::Write => (Fate::WritesHalf, Self::Full),
                 Fault::DiskFull => (Fate::Fails(ErrorKind::StorageFull), Self::Full),
+                Fault::NoDescriptors => (Fate::Fails(ErrorKind::Other), Self::OutOfDescriptors),
+                Fault::Interrupted => (Fate::Interrupted, Self::Healthy),
                 Fault::Forbidden => return Fate::Fails(ErrorKind::PermissionDenied),
                 Fault::Panic => (Fate::Panics, Self::Healthy),
             },

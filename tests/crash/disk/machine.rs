@@ -118,6 +118,14 @@ impl Disk {
         self.0.lock().injector = Injector::Healthy;
     }
 
+    /// Mends the disk if all that it lacks is descriptors, which reads need too.
+    pub fn return_descriptors(&self) {
+        let injector = &mut self.0.lock().injector;
+        if matches!(injector, Injector::OutOfDescriptors) {
+            *injector = Injector::Healthy;
+        }
+    }
+
     pub fn has_struck(&self) -> bool {
         self.0.lock().has_struck
     }
@@ -144,11 +152,12 @@ impl Disk {
         machine.calls.push(call.clone());
         let fate = machine.injector.fate_of(&call);
         machine.has_struck |= fate != Fate::Succeeds;
-        if !matches!(fate, Fate::Succeeds | Fate::WritesHalf) {
+        if !matches!(fate, Fate::Succeeds | Fate::WritesHalf | Fate::Interrupted) {
             machine.failed.push(call.clone());
         }
         let result = match fate {
             Fate::Panics => panic::resume_unwind(Box::new(INJECTED.to_owned())),
+            Fate::Interrupted => return Err(ErrorKind::Interrupted.into()),
             Fate::Fails(kind) if op == Op::Sync => effect(machine, fate).and(Err(injected(kind))),
             Fate::Fails(kind) => return Err(injected(kind)),
             Fate::FailsAfterEffect => effect(machine, fate).and(Err(injected(ErrorKind::Other))),

@@ -4,13 +4,14 @@ use mini_mvcc_lsm::Error;
 
 use super::driver::Run;
 use super::workload::Step;
-use crate::disk::{Call, INJECTED};
+use crate::disk::{Call, Disk, INJECTED, Op};
 use crate::harness::{Context, DB, Outcome, bail, ensure};
 
 /// Judges the `result` of `step`, and leaves the database open and writable.
 pub fn recover(run: &mut Run, step: &Step, result: Outcome) -> Outcome {
     let failed = run.disk.take_failed();
-    let must_stop = stops_writes(step, &failed, result.is_err());
+    let must_stop = !matches!(step, Step::Reopen(_) | Step::Salvage)
+        && failed.iter().any(|call| leaves_doubt(call, &run.disk));
     match result {
         Err(failure) if !failure.0.contains(INJECTED) => return Err(failure),
         Ok(()) if !must_stop => return Ok(()),
@@ -18,12 +19,17 @@ pub fn recover(run: &mut Run, step: &Step, result: Outcome) -> Outcome {
     }
 
     if let Some(db) = run.db.clone() {
+        run.disk.return_descriptors();
         run.model.check(&db).during("reading after the failure")?;
-        if must_stop {
-            match db.put("refused", "") {
-                Err(Error::Stopped { cause, .. }) if cause.to_string().contains(INJECTED) => {}
-                other => bail!("after {} failed, a write gave {other:?}", failed[0]),
-            }
+        let failure = db.stats().failure;
+        ensure!(failure.is_some() == must_stop, "{failed:?} failed, and stats say {failure:?}");
+        if !must_stop {
+            run.disk.mend();
+            return run.act(|run| run.model.check(&db).map(|settled| run.model = settled));
+        }
+        match db.put("refused", "") {
+            Err(Error::Stopped { cause, .. }) if cause.to_string().contains(INJECTED) => {}
+            other => bail!("after {} failed, a write gave {other:?}", failed[0]),
         }
     }
     let way_back = run.rng.u8(..6);
@@ -35,7 +41,7 @@ pub fn recover(run: &mut Run, step: &Step, result: Outcome) -> Outcome {
     let recovered = match way_back {
         0..3 if run.db.is_some() => resume(run).during("resuming"),
         0..4 => {
-            let was_stopped = must_stop && run.db.is_some();
+            let was_stopped = run.db.is_some();
             let closed = run.close();
             ensure!(closed.is_err() || !was_stopped, "close hid the failure of {}", failed[0]);
             expect_only_injected(closed)?;
@@ -47,16 +53,24 @@ pub fn recover(run: &mut Run, step: &Step, result: Outcome) -> Outcome {
     recovered
 }
 
-/// A failed sync of the database's own files stops writes, and so does any failure in the background.
-fn stops_writes(step: &Step, failed: &[Call], step_failed: bool) -> bool {
-    let is_own = |call: &Call| match step {
-        // Until it commits, an ingest's tables are no part of the database.
-        Step::Ingest(_) => call.path.extension().is_some_and(|extension| extension == "wal"),
-        Step::Reopen(_) | Step::Salvage => false,
-        _ => call.path.starts_with(DB),
+/// Only a failed change to a log in use, or to the directory's names, may stop writes, and it must.
+fn leaves_doubt(call: &Call, disk: &Disk) -> bool {
+    // A new log is written and synced before the manifest that puts it to use is renamed.
+    let is_in_use = || {
+        let calls = disk.calls();
+        let since_created = calls
+            .iter()
+            .rev()
+            .take_while(|earlier| (earlier.op, &earlier.path) != (Op::Create, &call.path));
+        let mut up_to_last_try = since_created.skip_while(|later| *later != call);
+        up_to_last_try.any(|earlier| earlier.is(Op::Rename, "MANIFEST"))
     };
-    let in_background = matches!(step, Step::Work) && step_failed;
-    failed.iter().any(|call| in_background || call.op.is_sync() && is_own(call))
+    call.path.starts_with(DB)
+        && match call.op {
+            Op::Rename | Op::SyncDir => true,
+            Op::Write | Op::Sync | Op::Truncate => call.is(call.op, ".wal") && is_in_use(),
+            _ => false,
+        }
 }
 
 fn resume(run: &mut Run) -> Outcome {

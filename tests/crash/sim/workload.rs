@@ -117,11 +117,7 @@ fn episode(rng: &mut Rng) -> Vec<Step> {
         86..90 => reopen(rng),
         90..94 => Step::Kill,
         94..96 => Step::PowerCut,
-        _ => {
-            let faults =
-                [Fault::Error, Fault::ErrorAfterEffect, Fault::ShortWrite, Fault::DiskFull];
-            Step::Break(faults[rng.usize(..faults.len())], rng.usize(..8))
-        }
+        _ => Step::Break(Fault::COMMON[rng.usize(..Fault::COMMON.len())], rng.usize(..8)),
     };
     vec![step]
 }
