@@ -104,7 +104,14 @@ impl Engine {
     #[inline]
     pub(crate) fn writer(&self) -> Result<&Writer> {
         self.health.check_open()?;
-        self.writer.as_ref().ok_or(Error::ReadOnly)
+        let writer = self.writer.as_ref().ok_or(Error::ReadOnly)?;
+        if self.is_inherited() { Err(Error::Forked) } else { Ok(writer) }
+    }
+
+    /// Whether the caller is a forked child of the process that opened the database.
+    #[inline]
+    fn is_inherited(&self) -> bool {
+        self.tables.dir.opened_by.is_parent_of_caller()
     }
 
     /// Reads at `ts`, or at the latest commit, without a lock unless `ts` is below the floor.
@@ -126,7 +133,7 @@ impl Engine {
 
     /// Lets the background know that the memtable is being scanned.
     pub(crate) fn count_scan(&self, view: &View) {
-        if let Some(writer) = &self.writer
+        if let Ok(writer) = self.writer()
             && self.tree.count_scan(view)
         {
             writer.shop.signals.tidy.raise();
@@ -158,6 +165,10 @@ impl Engine {
 
     pub(crate) fn close(&self) -> Result<()> {
         self.health.close();
+        if self.is_inherited() {
+            self.writer.iter().for_each(Writer::abandon);
+            return Ok(());
+        }
         self.frontier.wake_waiters();
         self.follower.iter().for_each(Follower::close);
         let closed = self.writer.as_ref().map_or(Ok(()), Writer::close);
@@ -253,6 +264,17 @@ impl Writer {
             shop,
             running: Mutex::new(Some((Threads::default(), lock))),
         })
+    }
+
+    /// In a forked child, closes its copy of the lock, which could otherwise outlive the parent.
+    fn abandon(&self) {
+        if let Some((threads, lock)) =
+            self.running.try_lock().and_then(|mut running| running.take())
+        {
+            // They do not exist here, so they can be neither joined nor detached.
+            std::mem::forget(threads);
+            drop(lock);
+        }
     }
 
     fn close(&self) -> Result<()> {

@@ -187,6 +187,12 @@ pub enum Error {
         file: PathBuf,
     },
 
+    /// A process tried to write through a handle that it inherited by `fork`.
+    #[error(
+        "this handle was opened by the parent process; a forked child must open the database itself"
+    )]
+    Forked,
+
     /// The database has been closed.
     #[error("the database is closed")]
     Closed,

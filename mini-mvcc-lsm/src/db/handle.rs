@@ -117,6 +117,8 @@ impl Db {
     /// Makes every commit durable, stops the background threads and frees the directory. Reports a
     /// background failure if there was one. Handles that are still around give
     /// [`Error::Closed`](crate::Error::Closed); closing again does nothing.
+    ///
+    /// In a forked child, closing or dropping an inherited handle leaves the database to the parent.
     pub fn close(&self) -> Result<()> {
         self.engine.close()
     }

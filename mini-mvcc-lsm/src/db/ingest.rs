@@ -85,7 +85,7 @@ impl Ingest {
     pub(crate) fn add(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
         let run = self.run.as_mut().map_err(|error| error.clone())?;
         let mut add = || {
-            self.engine.health.check_open()?;
+            self.engine.writer()?;
             Limit::Key.check(key.len())?;
             Limit::Value.check(value.map_or(0, <[u8]>::len))?;
             if run.last_key().is_some_and(|last| compare_keys(key, last).is_le()) {
@@ -98,9 +98,11 @@ impl Ingest {
     }
 
     pub(crate) fn commit_with(self, request: Request<'_>) -> Result<Timestamp> {
-        let tables = self.run?.finish()?;
+        let run = self.run?;
+        let writer = self.engine.writer()?;
+        let tables = run.finish()?;
         let request = Request { time: self.time.map(to_millis), ..request };
-        self.engine.writer()?.committer.commit(Payload::Tables(&tables), &request)
+        writer.committer.commit(Payload::Tables(&tables), &request)
     }
 }
 

@@ -11,11 +11,12 @@ use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{DefaultHashBuilder, OptionsBuilder, UnitWeighter};
 
 use super::handle::uninterrupted;
-use super::{FileKind, FileName, Handle, OpenDir, StoredFile};
+use super::{FileKind, FileName, Handle, OpenDir, Process, StoredFile};
 use crate::error::{Error, IoContext, Result};
 
 pub(crate) struct Directory {
     dir: OpenDir,
+    pub opened_by: Process,
     /// Whether another process owns the files, and may remove them.
     pub(super) borrowed: bool,
     next_number: AtomicU64,
@@ -58,6 +59,7 @@ impl Directory {
         let (unwanted, purging, closed) = Default::default();
         Arc::new(Self {
             dir,
+            opened_by: Process::current(),
             borrowed,
             next_number: AtomicU64::new(1),
             open_files,

@@ -7,6 +7,7 @@ mod name;
 mod open_dir;
 mod os;
 mod os_lock;
+mod process;
 mod stored_file;
 
 pub(crate) use directory::Directory;
@@ -15,4 +16,5 @@ pub use interface::{Dir, File, Fs, LockAttempt};
 pub(crate) use name::{FileKind, FileName, INCOMPLETE, LOCK, MANIFEST, MANIFEST_DRAFT};
 pub(crate) use open_dir::OpenDir;
 pub use os::OsFs;
+pub(crate) use process::Process;
 pub(crate) use stored_file::StoredFile;

@@ -5,12 +5,12 @@ use std::io;
 
 use rustix::fs::{fstat, major, minor};
 
-use super::LockAttempt;
+use super::{LockAttempt, Process};
 
 /// Tries to take the exclusive lock on the whole of `file`.
 pub(super) fn try_lock(file: File) -> io::Result<LockAttempt> {
     match file.try_lock() {
-        Ok(()) => Ok(LockAttempt::Taken(Box::new(Lock(file)))),
+        Ok(()) => Ok(LockAttempt::Taken(Box::new(Lock(file, Process::current())))),
         Err(TryLockError::WouldBlock) => {
             // Linux is asked who holds it, so that the lock file itself is never written.
             let (stat, locks) = (fstat(&file)?, fs::read_to_string("/proc/locks"));
@@ -23,12 +23,15 @@ pub(super) fn try_lock(file: File) -> io::Result<LockAttempt> {
     }
 }
 
-struct Lock(File);
+struct Lock(File, Process);
 
 impl Drop for Lock {
     fn drop(&mut self) {
         // Closing alone would leave the lock with any child process that is between fork and exec.
-        if let Err(error) = self.0.unlock() {
+        // But if that child unlocked, it would take the lock from its parent.
+        if !self.1.is_parent_of_caller()
+            && let Err(error) = self.0.unlock()
+        {
             tracing::warn!(%error, "could not unlock the directory; closing the file will");
         }
     }

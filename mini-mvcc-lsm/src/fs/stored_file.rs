@@ -80,6 +80,9 @@ impl StoredFile {
 
 impl Drop for StoredFile {
     fn drop(&mut self) {
+        if self.dir.opened_by.is_parent_of_caller() {
+            return;
+        }
         self.dir.open_files.remove(&self.serial);
         if !*self.keep.get_mut() {
             self.dir.unwanted.lock().push(self.name);

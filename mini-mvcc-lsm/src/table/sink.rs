@@ -11,6 +11,7 @@ use std::thread::JoinHandle;
 use super::output::{Draft, Output};
 use super::{Table, TableMeta};
 use crate::error::{Error, IoContext, Result};
+use crate::fs::Process;
 
 const QUEUED_SEGMENTS: usize = 16;
 const THREAD_NAME: &str = "mvcc-lsm-ingest";
@@ -32,6 +33,7 @@ pub(super) struct Helper {
     done: Receiver<(Draft, u64)>,
     thread: Option<JoinHandle<Result<Option<Arc<Table>>>>>,
     size: u64,
+    started_by: Process,
 }
 
 /// A table that is whole, or will be.
@@ -59,7 +61,8 @@ impl Sink {
         };
         let thread = std::thread::Builder::new().name(THREAD_NAME.to_owned()).spawn(work);
         let thread = thread.context("start the thread", Path::new(THREAD_NAME))?;
-        Ok(Self::Beside(Helper { orders: Some(orders), done, thread: Some(thread), size: 0 }))
+        let (orders, thread, started_by) = (Some(orders), Some(thread), Process::current());
+        Ok(Self::Beside(Helper { orders, done, thread, size: 0, started_by }))
     }
 
     /// The size of the table, as far as it is known yet.
@@ -119,7 +122,9 @@ impl Helper {
 
 impl Drop for Helper {
     fn drop(&mut self) {
-        if let Err(error) = self.join() {
+        if self.started_by.is_parent_of_caller() {
+            std::mem::forget((self.orders.take(), self.thread.take()));
+        } else if let Err(error) = self.join() {
             tracing::debug!(%error, "an abandoned table had failed anyway");
         }
     }
