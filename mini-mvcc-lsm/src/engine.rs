@@ -223,9 +223,7 @@ impl Writer {
         );
         let first_log = tree.view().manifest.logs.first().cloned();
         let log = match first_log {
-            Some(log) if replay.ends_cleanly()? => {
-                wal::Writer::reopen(log.file.open_writable()?, log.file.name.number, log.closed_len)
-            }
+            Some(log) if replay.ends_cleanly()? => wal::Writer::reopen(log.file, log.closed_len)?,
             Some(_) => {
                 tracing::info!(up_to = replay.last.ts, "recovering from a log that was not closed");
                 tree.freeze(replay.last, tables.dir.next_number());
@@ -285,7 +283,8 @@ impl Writer {
         self.shop.signals.raise_all();
         let joined = threads.join();
         self.jobs.compactor.wait_until_idle();
-        let closed = self.shop.health.guard(|| self.pipeline.close());
+        let checked = self.jobs.check_files(true);
+        let closed = self.shop.health.guard(|| self.pipeline.close()).and(checked);
         let purged = self.jobs.purge();
         self.catalog.close();
         drop(lock);

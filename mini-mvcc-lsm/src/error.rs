@@ -187,6 +187,18 @@ pub enum Error {
         file: PathBuf,
     },
 
+    /// Something else removed or changed a file of the database while this handle was writing it, so
+    /// further commits would not be found again. Nothing in the directory is touched from then on.
+    #[error(
+        "{} was removed or replaced while the database was open; put it back and resume, or save what is left with a checkpoint",
+        file.display()
+    )]
+    #[non_exhaustive]
+    FileLost {
+        /// The file.
+        file: PathBuf,
+    },
+
     /// A process tried to write through a handle that it inherited by `fork`.
     #[error(
         "this handle was opened by the parent process; a forked child must open the database itself"

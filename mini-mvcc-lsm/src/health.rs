@@ -39,10 +39,12 @@ impl Health {
         if !self.stopped.load(Ordering::Acquire) {
             return Ok(());
         }
-        self.cause
-            .lock()
-            .clone()
-            .map_or(Ok(()), |cause| Err(Error::Stopped { cause: Box::new(cause) }))
+        self.cause().map_or(Ok(()), |cause| Err(Error::Stopped { cause: Box::new(cause) }))
+    }
+
+    /// What has stopped writes.
+    pub(crate) fn cause(&self) -> Option<Error> {
+        self.cause.lock().clone()
     }
 
     /// Runs a job. If it finds damage or panics, writes stop; if a file operation fails, they go on.

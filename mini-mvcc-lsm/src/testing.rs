@@ -10,7 +10,7 @@ pub use crate::clock::Clock;
 use crate::codec::IGNORE_CHECKSUMS;
 use crate::config::Config;
 use crate::error::IoContext;
-pub use crate::fs::{Dir, File, Fs, LockAttempt, OsFs};
+pub use crate::fs::{Dir, File, FileId, Fs, LockAttempt, OsFs, Status};
 use crate::fs::{Handle, OpenDir};
 use crate::manifest::Manifest;
 use crate::source::Source;

@@ -21,6 +21,7 @@ mod handles;
 mod history;
 mod ingest;
 mod limits;
+mod mistakes;
 mod model;
 mod reads;
 mod recovery;

@@ -56,7 +56,7 @@ impl Options {
         names.sort_unstable();
         let mut report = SalvageReport::default();
         let (old, found) = match read_manifest(&source.dir)
-            .and_then(|bytes| Manifest::decode(&bytes, &source, None))
+            .and_then(|(_, bytes)| Manifest::decode(&bytes, &source, None))
         {
             Ok(manifest) => (manifest.clone(), manifest.tables().cloned().collect()),
             Err(cause @ Error::Corruption { .. }) => report.guess_manifest(&source, &names, cause),

@@ -78,7 +78,10 @@ impl Target {
         }
         let dir = &self.tables.dir;
         dir.purge()?;
-        manifest.write_draft(dir)?.install(dir)?;
+        if let Some(file) = manifest.missing_files(dir)?.next() {
+            return Err(Error::FileLost { file: dir.path_of(file.name) });
+        }
+        dir.install(manifest.write_draft(dir)?)?;
         dir.remove(INCOMPLETE)?;
         dir.sync()
     }

@@ -61,7 +61,7 @@ fn verify(tables: &Tables) -> Result<VerifyReport> {
     let mut last_problems = Vec::new();
     for _ in 0..MOST_ROUNDS {
         let manifest = read_manifest(&tables.dir)
-            .and_then(|bytes| Ok((Manifest::decode(&bytes, tables, None)?, bytes)));
+            .and_then(|(_, bytes)| Ok((Manifest::decode(&bytes, tables, None)?, bytes)));
         let (mut report, bytes) = match manifest {
             Ok((manifest, bytes)) => (check_all(&manifest, &mut progress), bytes),
             Err(error @ Error::Corruption { .. }) => return check_without_manifest(tables, error),

@@ -6,7 +6,8 @@ use std::sync::Arc;
 
 use crate::commit::{Logs, Pipeline};
 use crate::compaction::{Compactor, Workshop};
-use crate::error::Result;
+use crate::error::{Error, Result};
+use crate::fs::FileKind;
 
 /// Fewer are not worth a look at what each of them hides.
 const MANY_RANGE_DELETES: usize = 256;
@@ -61,15 +62,44 @@ impl Jobs {
     }
 
     pub(crate) fn resume(&self) -> Result<()> {
-        self.shop.health.check_open()?;
         self.purge()?;
+        self.check_present(|kind| kind != FileKind::Log)?;
         self.pipeline.resume()?;
         self.shop.signals.raise_all();
         self.purge().map(drop)
     }
 
+    /// Stops writes if someone has taken away the manifest or the log, or with `all` any file. The
+    /// commits of a log are still in memory, so if nothing else is lost they move to a table and
+    /// writes go on.
+    pub(crate) fn check_files(&self, all: bool) -> Result<()> {
+        let health = &self.shop.health;
+        let check = || {
+            self.pipeline.check_log()?;
+            if all { self.check_present(|_| true) } else { Ok(()) }
+        };
+        let checked = health.check_not_stopped().and_then(|()| health.guard(check));
+        match health.cause() {
+            Some(Error::FileLost { file }) if FileKind::of(&file) == Some(FileKind::Log) => {
+                self.resume()?;
+                tracing::warn!(file = %file.display(), "a log was removed or changed; its commits are safe in a table");
+                Ok(())
+            }
+            _ => checked,
+        }
+    }
+
+    fn check_present(&self, is_needed: impl Fn(FileKind) -> bool) -> Result<()> {
+        // While it is held, the engine removes none of its files.
+        let manifest = self.shop.tree.view().manifest.clone();
+        let lost =
+            manifest.missing_files(&self.shop.tables.dir)?.find(|file| is_needed(file.name.kind));
+        lost.map_or(Ok(()), |file| Err(Error::FileLost { file: file.path() }))
+    }
+
     #[cfg(feature = "testing")]
     pub(crate) fn step(&self) -> Result<bool> {
+        self.check_files(true)?;
         Ok(self.flush_frozen()?
             || self.tidy()?
             || self.compactor.compact_due()?

@@ -20,6 +20,7 @@ const TICK: Duration = Duration::from_millis(500);
 const BUSY_SURVEY_PAUSE: Duration = Duration::from_secs(30);
 /// The pause after a survey is at least this many times what it took.
 const SURVEY_PAUSE_FACTOR: u32 = 20;
+const LISTING_PAUSE_PER_FILE: Duration = Duration::from_micros(500);
 const FIRST_RETRY_PAUSE: Duration = Duration::from_millis(10);
 /// The pause before a failed compaction is tried again doubles up to this, since each try may fill
 /// the disk that the log needs too.
@@ -30,7 +31,7 @@ pub(crate) struct Threads(Vec<JoinHandle<()>>);
 
 impl Threads {
     pub(crate) fn start(&mut self, jobs: &Arc<Jobs>) -> Result<()> {
-        let mut pace = SurveyPace::new();
+        let (mut pace, mut checks) = (SurveyPace::new(), CheckPace::new());
         let flush = Worker {
             name: "mvcc-lsm-flush",
             signal: |signals| &signals.flush,
@@ -43,7 +44,7 @@ impl Threads {
             longest_pause: LONGEST_RETRY_PAUSE,
         };
         self.spawn(flush, jobs, Jobs::flush_frozen)?;
-        self.spawn(tidy, jobs, Jobs::tidy)?;
+        self.spawn(tidy, jobs, move |jobs| checks.check_if_due(jobs).and(jobs.tidy()))?;
         self.spawn(compact, jobs, move |jobs| {
             Ok(jobs.compactor.compact_due()? || pace.survey_if_due(jobs)?)
         })
@@ -106,6 +107,38 @@ impl Worker {
                 }
             }
         }
+    }
+}
+
+/// Decides when to see that the files are still in place. Listing them all costs more the more there
+/// are, and is done less often then.
+struct CheckPace {
+    last_check: Stopwatch,
+    last_listing: Stopwatch,
+    listing_pause: Duration,
+}
+
+impl CheckPace {
+    fn new() -> Self {
+        Self {
+            last_check: Stopwatch::start(),
+            last_listing: Stopwatch::start(),
+            listing_pause: Duration::ZERO,
+        }
+    }
+
+    fn check_if_due(&mut self, jobs: &Jobs) -> Result<()> {
+        if self.last_check.elapsed() < TICK / 2 {
+            return Ok(());
+        }
+        self.last_check = Stopwatch::start();
+        let all = self.last_listing.elapsed() >= self.listing_pause;
+        if all {
+            let files = jobs.shop.tree.view().manifest.files().count() as u32;
+            (self.last_listing, self.listing_pause) =
+                (Stopwatch::start(), files * LISTING_PAUSE_PER_FILE);
+        }
+        jobs.check_files(all)
     }
 }
 

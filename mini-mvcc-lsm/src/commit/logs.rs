@@ -47,9 +47,14 @@ impl Logs {
         spare.take().map_or_else(|| self.create(), Ok)
     }
 
+    /// Forgets the next log, which a failure may have harmed. The next flush removes it.
+    pub(super) fn discard_spare(&self) {
+        *self.spare.lock() = None;
+    }
+
     fn create(&self) -> Result<wal::Writer> {
         let (file, handle) = self.dir.create_numbered(FileKind::Log)?;
-        let log = wal::Writer::create(handle, file.name.number)?;
+        let log = wal::Writer::create(file.clone(), handle)?;
         self.catalog.commit(|manifest| {
             manifest.logs.push(LogRecord { file, closed_len: log.len() });
             Ok(())

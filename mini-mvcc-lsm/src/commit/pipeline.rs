@@ -16,7 +16,7 @@ use crate::compaction::{Flusher, Workshop};
 use crate::error::{Error, Result};
 use crate::key::{Stamp, Timestamp};
 use crate::mvcc::Frontier;
-use crate::wal::{self, LogFile};
+use crate::wal::{self, Written};
 
 /// A longer log is flushed on closing, so that the next open has little to replay. A shorter one is
 /// appended to, so that short runs do not each leave a table.
@@ -27,8 +27,8 @@ const SPINS: usize = 128;
 
 pub(crate) struct Pipeline {
     head: Mutex<Head>,
-    /// The frozen memtable's last timestamp, log and log length. A sync covers that log first.
-    previous_log: Mutex<Option<(Timestamp, Arc<LogFile>, u64)>>,
+    /// The frozen memtable's last timestamp and log. A sync covers that log first.
+    previous_log: Mutex<Option<(Timestamp, Written)>>,
     syncs: SyncGroup,
     pub logs: Logs,
     pub flusher: Flusher,
@@ -127,14 +127,20 @@ impl Pipeline {
     /// After a failure, moves all that is in memory into tables, and starts afresh in a new log.
     pub(crate) fn resume(&self) -> Result<()> {
         let mut turn = self.turn_regardless();
-        self.shop.health.check_open()?;
         if self.shop.health.check_not_stopped().is_err() {
             self.shop.catalog.resolve_doubt()?;
+            self.logs.discard_spare();
             turn.drain()?;
             self.frontier.publish(turn.stamped());
             self.shop.health.resume();
         }
         Ok(())
+    }
+
+    /// Fails if commits that go into the log now would not be found there again.
+    pub(crate) fn check_log(&self) -> Result<()> {
+        let log = self.head.lock().log.written();
+        log.check_in_place()
     }
 
     /// Makes everything durable, and records how long the log is.
@@ -192,13 +198,13 @@ impl Pipeline {
         let head = self.head.lock();
 
         self.shop.health.check_not_stopped()?;
-        let (ts, (log, len), previous) =
-            (head.last.ts, head.log.sync_target(), self.previous_log.lock().clone());
+        let (ts, log, previous) =
+            (head.last.ts, head.log.written(), self.previous_log.lock().clone());
         drop(head);
-        if let Some((_, log, len)) = previous.filter(|(ts, ..)| !self.frontier.is_stored(*ts)) {
-            log.sync(len)?;
+        if let Some((_, log)) = previous.filter(|(ts, _)| !self.frontier.is_stored(*ts)) {
+            log.sync()?;
         }
-        log.sync(len)?;
+        log.sync()?;
         self.shop.metrics.wal_syncs.add(1);
         self.frontier.mark_stored(ts);
         self.frontier.publish(ts);
@@ -328,8 +334,8 @@ impl Turn<'_> {
         let Pipeline { shop, logs, previous_log, .. } = self.pipeline;
         let next = shop.health.guard(|| logs.take())?;
         shop.tree.freeze(self.head.last, next.number);
-        let (log, len) = std::mem::replace(&mut self.head.log, next).sync_target();
-        *previous_log.lock() = Some((self.stamped(), log, len));
+        let log = std::mem::replace(&mut self.head.log, next).written();
+        *previous_log.lock() = Some((self.stamped(), log));
         self.head.retry_rotation_at = 0;
         shop.signals.flush.raise();
         Ok(())

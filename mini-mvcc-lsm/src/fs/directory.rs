@@ -1,4 +1,7 @@
 //! A database's directory: its numbered files, and every change to it.
+//!
+//! Someone may empty the directory of an open database, or copy another database into it. So the
+//! writer makes a change only while the manifest there is the one that it last read or wrote.
 
 use std::io::ErrorKind;
 use std::ops::Deref;
@@ -11,7 +14,10 @@ use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{DefaultHashBuilder, OptionsBuilder, UnitWeighter};
 
 use super::handle::uninterrupted;
-use super::{FileKind, FileName, Handle, OpenDir, Process, StoredFile};
+use super::{
+    FileKind, FileName, Handle, MANIFEST, MANIFEST_DRAFT, ManifestFile, OpenDir, Process,
+    StoredFile,
+};
 use crate::error::{Error, IoContext, Result};
 
 pub(crate) struct Directory {
@@ -24,6 +30,9 @@ pub(crate) struct Directory {
     pub(super) open_files: Cache<u64, Arc<Handle>>,
     pub(super) unwanted: Mutex<Vec<FileName>>,
     purging: Mutex<()>,
+    /// The writer's manifest, once there is one. During a rename, and after a failed one, there are
+    /// several that may be in force, oldest first.
+    claims: RwLock<Vec<ManifestFile>>,
     /// Held for reading during each change, so that none is under way once the lock file is let go.
     closed: RwLock<bool>,
 }
@@ -56,7 +65,7 @@ impl Directory {
                 )
             },
         );
-        let (unwanted, purging, closed) = Default::default();
+        let (unwanted, purging, claims, closed) = Default::default();
         Arc::new(Self {
             dir,
             opened_by: Process::current(),
@@ -65,6 +74,7 @@ impl Directory {
             open_files,
             unwanted,
             purging,
+            claims,
             closed,
         })
     }
@@ -73,8 +83,40 @@ impl Directory {
         self.change(|dir| dir.create_file(name))
     }
 
-    pub(crate) fn rename(&self, from: &str, to: &str) -> Result<()> {
-        self.change(|dir| dir.rename_file(from, to))
+    /// Allows changes only for as long as `manifest`, or one installed after it, is in force.
+    pub(crate) fn claim(&self, manifest: ManifestFile) {
+        self.claims.write().push(manifest);
+    }
+
+    /// Fails if someone else has removed or replaced the writer's manifest.
+    pub(crate) fn check_claim(&self) -> Result<()> {
+        let claims = self.claims.read();
+        for manifest in claims.iter() {
+            if manifest.is_in_force(self)? {
+                return Ok(());
+            }
+        }
+        if claims.is_empty() {
+            Ok(())
+        } else {
+            Err(Error::FileLost { file: self.path_of(MANIFEST) })
+        }
+    }
+
+    /// Puts a synced draft in force, atomically and durably. After an error, either it or the old
+    /// manifest is.
+    pub(crate) fn install(&self, draft: ManifestFile) -> Result<()> {
+        self.change(|dir| {
+            self.claim(draft);
+            dir.rename_file(MANIFEST_DRAFT, MANIFEST)
+        })?;
+        let mut claims = self.claims.write();
+        let newest = claims.len().saturating_sub(1);
+        let replaced: Vec<_> = claims.drain(..newest).collect();
+        // Closing them frees their blocks, which no sync commit should wait for.
+        drop(claims);
+        drop(replaced);
+        self.sync()
     }
 
     /// Removes a file if it is there.
@@ -142,10 +184,12 @@ impl Directory {
     pub(crate) fn close(&self) {
         *self.closed.write() = true;
         self.open_files.clear();
+        self.claims.write().clear();
     }
 
     fn change<T>(&self, change: impl FnOnce(&OpenDir) -> Result<T>) -> Result<T> {
         let _open = self.while_open()?;
+        self.check_claim()?;
         change(&self.dir)
     }
 

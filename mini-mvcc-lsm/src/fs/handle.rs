@@ -2,18 +2,39 @@
 
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
-use super::File;
+use super::{File, FileId, Status};
 use crate::error::{Error, IoContext, Result};
 
 pub(crate) struct Handle {
     file: Box<dyn File>,
     path: PathBuf,
+    id: OnceLock<FileId>,
+}
+
+/// A checksum in a file, and its place. A file that still has it there has been neither cut short
+/// nor written over with another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Fingerprint {
+    offset: u64,
+    checksum: [u8; 4],
+}
+
+impl Fingerprint {
+    /// Takes the checksum that ends `bytes`, which start at `offset` in their file.
+    #[inline]
+    pub(crate) fn ending(bytes: &[u8], offset: u64) -> Self {
+        // A file that is too short for a checksum is taken as padded with zeros.
+        let (start, mut checksum) = (bytes.len().saturating_sub(4), [0; 4]);
+        checksum[..bytes.len() - start].copy_from_slice(&bytes[start..]);
+        Self { offset: offset + start as u64, checksum }
+    }
 }
 
 impl Handle {
     pub(crate) fn new(file: Box<dyn File>, path: PathBuf) -> Self {
-        Self { file, path }
+        Self { file, path, id: OnceLock::new() }
     }
 
     pub(crate) fn path(&self) -> &Path {
@@ -67,7 +88,24 @@ impl Handle {
     }
 
     pub(crate) fn size(&self) -> Result<u64> {
-        self.call("measure", |file| file.size())
+        Ok(self.status()?.size)
+    }
+
+    pub(crate) fn status(&self) -> Result<Status> {
+        self.call("examine", |file| file.status())
+    }
+
+    pub(super) fn id(&self) -> Result<FileId> {
+        match self.id.get() {
+            Some(id) => Ok(*id),
+            None => self.status().map(|status| *self.id.get_or_init(|| status.id)),
+        }
+    }
+
+    pub(crate) fn matches(&self, fingerprint: Fingerprint) -> Result<bool> {
+        let mut found = [0; 4];
+        self.read_up_to(&mut found, fingerprint.offset)?;
+        Ok(found == fingerprint.checksum)
     }
 
     pub(crate) fn truncate(&self, size: u64) -> Result<()> {

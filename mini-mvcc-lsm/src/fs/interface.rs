@@ -10,6 +10,8 @@ use std::path::Path;
 pub trait Fs: Debug + Send + Sync {
     /// Opens a directory.
     fn open_dir(&self, path: &Path) -> io::Result<Box<dyn Dir>>;
+    /// Which directory a path leads to now.
+    fn identify(&self, path: &Path) -> io::Result<FileId>;
     /// Creates one directory. Fails if it exists, or if its parent does not.
     fn create_dir(&self, path: &Path) -> io::Result<()>;
     /// Creates a nameless scratch file outside the database, which goes when it is dropped.
@@ -19,6 +21,8 @@ pub trait Fs: Debug + Send + Sync {
 /// An open directory, which stays the same one wherever it is moved. A create, link, rename or
 /// remove is durable only once it is synced.
 pub trait Dir: Any + Send + Sync {
+    /// Which file has this name now. The name `.` is the directory itself.
+    fn identify(&self, name: &str) -> io::Result<FileId>;
     /// Creates a file for reading and writing. Fails if it exists.
     fn create(&self, name: &str) -> io::Result<Box<dyn File>>;
     /// Opens a file for reading. It stays readable after it is removed.
@@ -45,12 +49,26 @@ pub trait File: Send + Sync {
     fn read_at(&self, buf: &mut [u8], offset: u64) -> io::Result<usize>;
     /// Writes up to `buf.len()` bytes, growing the file as needed.
     fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<usize>;
-    /// The length in bytes.
-    fn size(&self) -> io::Result<u64>;
+    /// Which file it is, how long, and under how many names.
+    fn status(&self) -> io::Result<Status>;
     /// Cuts the file to `size` bytes.
     fn truncate(&self, size: u64) -> io::Result<()>;
     /// Makes the content and the length durable.
     fn sync(&self) -> io::Result<()>;
+}
+
+/// A device and an inode. No other file has the same for as long as this one is open.
+pub type FileId = (u64, u64);
+
+/// The outcome of [`File::status`].
+#[derive(Clone, Copy, Debug)]
+pub struct Status {
+    /// Which file it is.
+    pub id: FileId,
+    /// Its length in bytes.
+    pub size: u64,
+    /// How many names it has, in any directory.
+    pub links: u64,
 }
 
 /// The outcome of [`Dir::try_lock`].

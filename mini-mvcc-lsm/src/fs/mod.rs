@@ -3,6 +3,7 @@
 mod directory;
 mod handle;
 mod interface;
+mod manifest_file;
 mod name;
 mod open_dir;
 mod os;
@@ -11,8 +12,9 @@ mod process;
 mod stored_file;
 
 pub(crate) use directory::Directory;
-pub(crate) use handle::Handle;
-pub use interface::{Dir, File, Fs, LockAttempt};
+pub(crate) use handle::{Fingerprint, Handle};
+pub use interface::{Dir, File, FileId, Fs, LockAttempt, Status};
+pub(crate) use manifest_file::ManifestFile;
 pub(crate) use name::{FileKind, FileName, INCOMPLETE, LOCK, MANIFEST, MANIFEST_DRAFT};
 pub(crate) use open_dir::OpenDir;
 pub use os::OsFs;

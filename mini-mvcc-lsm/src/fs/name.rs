@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fmt;
+use std::path::Path;
 
 pub(crate) const MANIFEST: &str = "MANIFEST";
 pub(crate) const MANIFEST_DRAFT: &str = "MANIFEST.tmp";
@@ -22,6 +23,10 @@ impl FileKind {
             Self::Log => *b"mvccWAL\n",
             Self::Table => *b"mvccSST\n",
         }
+    }
+
+    pub(crate) fn of(path: &Path) -> Option<Self> {
+        Some(FileName::parse(path.file_name()?)?.kind)
     }
 
     fn extension(self) -> &'static str {

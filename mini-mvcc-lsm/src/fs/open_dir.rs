@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::handle::uninterrupted;
-use super::{Dir, File, Fs, Handle, LockAttempt};
+use super::{Dir, File, Fingerprint, Fs, Handle, LockAttempt};
 use crate::error::{Error, IoContext, Result};
 
 const CANNOT_SYNC: [ErrorKind; 3] =
@@ -66,6 +66,19 @@ impl OpenDir {
             }
         }
         Ok(())
+    }
+
+    /// Whether `name` still leads to `file`, and no one has cut that short or written over it.
+    pub(crate) fn holds(
+        &self,
+        name: impl ToString,
+        file: &Handle,
+        content: Fingerprint,
+    ) -> Result<bool> {
+        match self.call("examine", name, |name| self.dir.identify(name)) {
+            Err(error) if error.is_io(ErrorKind::NotFound) => Ok(false),
+            named => Ok(named? == file.id()? && file.matches(content)?),
+        }
     }
 
     /// The names in the directory; none if it has been removed.

@@ -6,12 +6,12 @@ use std::fs;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 
 use rustix::fs::{self as at, AtFlags, Mode, OFlags};
 
-use super::{Dir, File, Fs, LockAttempt, os_lock};
+use super::{Dir, File, FileId, Fs, LockAttempt, Status, os_lock};
 
 /// The real filesystem.
 #[derive(Clone, Copy, Debug, Default)]
@@ -20,6 +20,10 @@ pub struct OsFs;
 impl Fs for OsFs {
     fn open_dir(&self, path: &Path) -> io::Result<Box<dyn Dir>> {
         Ok(Box::new(OsDir(open_at(at::CWD, path, OFlags::RDONLY | OFlags::DIRECTORY)?)))
+    }
+
+    fn identify(&self, path: &Path) -> io::Result<FileId> {
+        identify_at(at::CWD, path)
     }
 
     fn create_dir(&self, path: &Path) -> io::Result<()> {
@@ -35,6 +39,12 @@ fn open_at(dir: impl AsFd, path: impl AsRef<Path>, flags: OFlags) -> io::Result<
     Ok(at::openat(dir, path.as_ref(), flags | OFlags::CLOEXEC, Mode::from_raw_mode(0o666))?)
 }
 
+#[allow(clippy::unnecessary_cast, reason = "the fields' types differ between systems")]
+fn identify_at(dir: impl AsFd, path: impl AsRef<Path>) -> io::Result<FileId> {
+    let stat = at::statat(dir, path.as_ref(), AtFlags::empty())?;
+    Ok((stat.st_dev as u64, stat.st_ino as u64))
+}
+
 struct OsDir(OwnedFd);
 
 impl OsDir {
@@ -44,6 +54,10 @@ impl OsDir {
 }
 
 impl Dir for OsDir {
+    fn identify(&self, name: &str) -> io::Result<FileId> {
+        identify_at(&self.0, name)
+    }
+
     fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
         self.open_with(name, OFlags::RDWR | OFlags::CREATE | OFlags::EXCL)
     }
@@ -102,8 +116,9 @@ impl File for fs::File {
         FileExt::write_at(self, buf, offset)
     }
 
-    fn size(&self) -> io::Result<u64> {
-        Ok(self.metadata()?.len())
+    fn status(&self) -> io::Result<Status> {
+        let file = self.metadata()?;
+        Ok(Status { id: (file.dev(), file.ino()), size: file.len(), links: file.nlink() })
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use super::{Directory, FileName, Handle};
+use super::{Directory, FileName, Fingerprint, Handle};
 use crate::error::{Error, Result};
 
 /// A log or a table, opened on demand.
@@ -70,6 +70,16 @@ impl StoredFile {
     /// Gives the file its name in another directory too.
     pub(crate) fn link_into(&self, target: &Directory) -> Result<()> {
         self.dir.link_file(self.name, target)
+    }
+
+    /// Fails unless a reopen would find `file`, with this content, as part of the same database.
+    pub(crate) fn check_in_place(&self, file: &Handle, content: Fingerprint) -> Result<()> {
+        self.dir.check_claim()?;
+        if self.dir.holds(self.name, file, content)? {
+            Ok(())
+        } else {
+            Err(Error::FileLost { file: self.path() })
+        }
     }
 
     pub(crate) fn missing(&self) -> Error {

@@ -6,8 +6,7 @@
 mod format;
 mod levels;
 
-use std::collections::BTreeMap;
-use std::io::ErrorKind;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 pub(crate) use levels::{LAST_LEVEL, Levels, Run, Slot};
@@ -15,7 +14,7 @@ pub(crate) use levels::{LAST_LEVEL, Levels, Run, Slot};
 use crate::clock::Millis;
 use crate::config::{Retention, Strategy};
 use crate::error::Result;
-use crate::fs::{Directory, MANIFEST, MANIFEST_DRAFT, StoredFile};
+use crate::fs::{Directory, FileName, MANIFEST_DRAFT, ManifestFile, StoredFile};
 use crate::key::Timestamp;
 use crate::table::Table;
 
@@ -70,33 +69,22 @@ impl Manifest {
         self.pins.values().map(|pin| pin.ts).fold(self.flushed_ts, Timestamp::max)
     }
 
-    /// The bytes of the directory's manifest, if it has one.
-    pub(crate) fn read(dir: &Directory) -> Result<Option<Vec<u8>>> {
-        match dir.open_file(MANIFEST) {
-            Ok(file) => file.read_to_end(0).map(Some),
-            Err(error) if error.is_io(ErrorKind::NotFound) => Ok(None),
-            Err(error) => Err(error),
-        }
+    /// Those of its files that the directory lacks.
+    pub(crate) fn missing_files(
+        &self,
+        dir: &Directory,
+    ) -> Result<impl Iterator<Item = &Arc<StoredFile>>> {
+        let present: HashSet<_> =
+            dir.list()?.iter().filter_map(|name| FileName::parse(name)).collect();
+        Ok(self.files().filter(move |file| !present.contains(&file.name)))
     }
 
-    /// Writes it beside the manifest in force, which stays in force.
-    pub(crate) fn write_draft(&self, dir: &Directory) -> Result<Draft> {
+    /// Writes and syncs it beside the manifest in force, ready for [`Directory::install`].
+    pub(crate) fn write_draft(&self, dir: &Directory) -> Result<ManifestFile> {
         dir.remove(MANIFEST_DRAFT)?;
-        let draft = dir.create(MANIFEST_DRAFT)?;
-        draft.write_all(&self.encode(dir.next_number()), 0)?;
+        let (draft, bytes) = (dir.create(MANIFEST_DRAFT)?, self.encode(dir.next_number()));
+        draft.write_all(&bytes, 0)?;
         draft.sync()?;
-        Ok(Draft)
-    }
-}
-
-/// A manifest that is durable under its temporary name.
-#[must_use]
-pub(crate) struct Draft;
-
-impl Draft {
-    /// Puts it in force, atomically and durably. After an error, either it or the old one is.
-    pub(crate) fn install(self, dir: &Directory) -> Result<()> {
-        dir.rename(MANIFEST_DRAFT, MANIFEST)?;
-        dir.sync()
+        Ok(ManifestFile::new(draft, &bytes))
     }
 }

@@ -74,7 +74,7 @@ impl Follower {
 fn until_steady(dir: &Directory, mut attempt: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
     let mut last_failure = None;
     for _ in 0..MOST_ATTEMPTS {
-        let bytes = read_manifest(dir)?;
+        let (_, bytes) = read_manifest(dir)?;
         match attempt(&bytes) {
             Err(error @ (Error::Stale { .. } | Error::Corruption { .. })) => {
                 let failure = Some((bytes, error.to_string()));

@@ -1,22 +1,20 @@
 //! Building a tree from a manifest and its logs. Nothing here writes.
 
-use std::collections::HashSet;
-
 use super::Replay;
 use crate::error::{Error, Result};
-use crate::fs::{Directory, FileName, INCOMPLETE, MANIFEST};
+use crate::fs::{Directory, FileName, INCOMPLETE, MANIFEST, ManifestFile};
 use crate::manifest::Manifest;
 use crate::table::Tables;
 use crate::tree::{RangeDeletes, Tree};
 
-/// The bytes of the manifest. Without one, this tells why: no database, or a broken one.
-pub(crate) fn read_manifest(dir: &Directory) -> Result<Vec<u8>> {
+/// The manifest and its bytes. Without one, this tells why: no database, or a broken one.
+pub(crate) fn read_manifest(dir: &Directory) -> Result<(ManifestFile, Vec<u8>)> {
     // Listed first: a writer that is creating the database writes the manifest before any other file.
     let names = dir.list()?;
     if names.iter().any(|name| name == INCOMPLETE) {
         return Err(Error::IncompleteCopy { path: dir.path().to_owned() });
     }
-    Manifest::read(dir)?.ok_or_else(|| {
+    ManifestFile::read(dir)?.ok_or_else(|| {
         if names.iter().any(|name| FileName::parse(name).is_some()) {
             Error::corruption(
                 &dir.path_of(MANIFEST),
@@ -44,14 +42,10 @@ impl Loaded {
     ) -> Result<Self> {
         let mut replay = Replay::new(&manifest)?;
         manifest.tables().take(keep_open).try_for_each(|table| table.file.handle().map(drop))?;
-        if manifest.tables().count() > keep_open {
-            let present: HashSet<_> =
-                tables.dir.list()?.iter().filter_map(|name| FileName::parse(name)).collect();
-            if let Some(table) =
-                manifest.tables().skip(keep_open).find(|table| !present.contains(&table.file.name))
-            {
-                return Err(table.file.missing());
-            }
+        if manifest.tables().count() > keep_open
+            && let Some(file) = manifest.missing_files(&tables.dir)?.next()
+        {
+            return Err(file.missing());
         }
         let range_deletes = RangeDeletes::read(manifest.range_deletes.as_ref())?;
         let tree = Tree::new(manifest, range_deletes, memtable_bytes);

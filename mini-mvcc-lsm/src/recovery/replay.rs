@@ -81,12 +81,12 @@ impl Replay {
         self.check_nothing_durable_is_missing()
     }
 
-    /// Whether there is one log, and it is just as it was closed.
+    /// Whether there is one log, just as it was closed, and no hard-linked copy of the database
+    /// shares it.
     pub(crate) fn ends_cleanly(&self) -> Result<bool> {
-        match &self.logs[..] {
-            [only] => Ok(only.offset == only.closed_len && only.file.size()? == only.closed_len),
-            _ => Ok(false),
-        }
+        let [only] = &self.logs[..] else { return Ok(false) };
+        let file = only.file.status()?;
+        Ok(only.offset == only.closed_len && file.size == only.closed_len && file.links == 1)
     }
 
     fn check_nothing_durable_is_missing(&self) -> Result<()> {

@@ -30,10 +30,14 @@ pub(crate) fn take_over(tables: &Tables, config: &Config) -> Result<(DirectoryLo
                 strategy: config.strategy.unwrap_or_default(),
                 ..Manifest::default()
             };
-            manifest.write_draft(dir)?.install(dir)?;
+            dir.install(manifest.write_draft(dir)?)?;
             manifest
         }
-        bytes => Manifest::decode(&bytes?, tables, None)?,
+        found => {
+            let (file, bytes) = found?;
+            dir.claim(file);
+            Manifest::decode(&bytes, tables, None)?
+        }
     };
     dir.skip_numbers_below(manifest.next_number);
     let loaded = Loaded::new(manifest, tables, config.memtable_bytes, 0)?;

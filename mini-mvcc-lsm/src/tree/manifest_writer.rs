@@ -46,7 +46,7 @@ impl ManifestWriter {
         let draft = new.write_draft(&self.dir)?;
         new.files().for_each(|file| file.set_keep(true));
         self.in_doubt = Some(new.clone());
-        self.health.stop_on_failure(|| draft.install(&self.dir))?;
+        self.health.stop_on_failure(|| self.dir.install(draft))?;
         self.in_doubt = None;
         for file in old.files().filter(|file| !new_names.contains(&file.name)) {
             file.set_keep(false);

@@ -1,9 +1,11 @@
 //! The write-ahead log: one record for each commit.
 
+mod log_file;
 mod reader;
 mod record;
 mod writer;
 
+pub(crate) use log_file::Written;
 pub(crate) use reader::{Reader, walk};
 pub(crate) use record::{Commit, FILE_HEADER_BYTES};
-pub(crate) use writer::{LogFile, Writer};
+pub(crate) use writer::Writer;

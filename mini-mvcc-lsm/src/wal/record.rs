@@ -8,7 +8,7 @@ use crate::codec::{
     Decoded, Decoder, Encode, FORMAT_VERSION, Flaw, check_version, checksum, checksum_matches,
     ensure, skip_unknown, strip_checksum,
 };
-use crate::fs::FileKind;
+use crate::fs::{FileKind, Fingerprint};
 use crate::key::Stamp;
 
 pub(crate) const FILE_HEADER_BYTES: u64 = 24;
@@ -42,6 +42,16 @@ pub(super) fn check_file_header(header: &[u8], log: u64) -> Decoded<()> {
     ensure(header.array()? == FileKind::Log.magic(), "this is not a log")?;
     check_version(header.u32()?)?;
     ensure(header.u64()? == log, "the log has another log's number")
+}
+
+pub(super) fn file_fingerprint(log: u64) -> Fingerprint {
+    Fingerprint::ending(&file_header(log), 0)
+}
+
+/// The checksum of the header of `record`, which covers all of it.
+#[inline]
+pub(super) fn fingerprint(record: &[u8], offset: u64) -> Fingerprint {
+    Fingerprint::ending(&record[..RECORD_HEADER_BYTES.min(record.len())], offset)
 }
 
 /// A log's number and an offset in it.

@@ -1,14 +1,12 @@
 //! Appending to a log.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 
-use parking_lot::Mutex;
-
+use super::log_file::{LogFile, Written};
 use super::record::{self, FILE_HEADER_BYTES};
 use crate::batch::Writes;
-use crate::error::{Error, Result};
-use crate::fs::Handle;
+use crate::error::Result;
+use crate::fs::{Fingerprint, Handle, StoredFile};
 use crate::key::Stamp;
 
 /// A sync is much cheaper when the file need not grow, so a log that is synced often is filled with
@@ -19,36 +17,11 @@ const FILL_PAGE: [u8; 4096] = [0; 4096];
 const SYNCS_BEFORE_FILLING: u64 = 4;
 const KEPT_BUFFER_BYTES: usize = 4 << 20;
 
-/// The side of a log that is synced, while the [`Writer`] goes on appending.
-pub(crate) struct LogFile {
-    file: Handle,
-    synced: AtomicU64,
-    syncs: AtomicU64,
-    /// Held during a sync. One that follows a failed one may report success for pages that the kernel
-    /// has dropped, so the first failure is final.
-    failure: Mutex<Option<Error>>,
-}
-
-impl LogFile {
-    /// Makes the first `len` bytes durable. They must have been written.
-    pub(crate) fn sync(&self, len: u64) -> Result<()> {
-        let mut failure = self.failure.lock();
-        if self.synced.load(Ordering::Relaxed) < len {
-            failure
-                .clone()
-                .map_or_else(|| self.file.sync(), Err)
-                .inspect_err(|error| *failure = Some(error.clone()))?;
-            self.synced.fetch_max(len, Ordering::Relaxed);
-            self.syncs.fetch_add(1, Ordering::Relaxed);
-        }
-        Ok(())
-    }
-}
-
 pub(crate) struct Writer {
     pub number: u64,
     log: Arc<LogFile>,
     len: u64,
+    last: Fingerprint,
     /// Where the zeros end.
     filled: u64,
     buffer: Vec<u8>,
@@ -56,36 +29,37 @@ pub(crate) struct Writer {
 
 impl Writer {
     /// Starts a log in an empty file, durably.
-    pub(crate) fn create(file: Handle, number: u64) -> Result<Self> {
-        file.write_all(&record::file_header(number), 0)?;
+    pub(crate) fn create(stored: Arc<StoredFile>, file: Handle) -> Result<Self> {
+        file.write_all(&record::file_header(stored.name.number), 0)?;
         file.sync()?;
-        Ok(Self::reopen(file, number, FILE_HEADER_BYTES))
+        Ok(Self::new(stored, file, FILE_HEADER_BYTES))
     }
 
     /// Goes on with a log whose `len` bytes are all whole records, and durable.
-    pub(crate) fn reopen(file: Handle, number: u64, len: u64) -> Self {
-        let log = Arc::new(LogFile {
-            file,
-            synced: AtomicU64::new(len),
-            syncs: AtomicU64::new(0),
-            failure: Mutex::new(None),
-        });
-        Self { number, log, len, filled: len, buffer: Vec::new() }
+    pub(crate) fn reopen(stored: Arc<StoredFile>, len: u64) -> Result<Self> {
+        let file = stored.open_writable()?;
+        Ok(Self::new(stored, file, len))
+    }
+
+    fn new(stored: Arc<StoredFile>, file: Handle, len: u64) -> Self {
+        let number = stored.name.number;
+        let last = record::file_fingerprint(number);
+        let log = Arc::new(LogFile::new(stored, file, len, last));
+        Self { number, log, len, last, filled: len, buffer: Vec::new() }
     }
 
     pub(crate) fn len(&self) -> u64 {
         self.len
     }
 
-    /// What to sync for everything so far to be durable.
-    pub(crate) fn sync_target(&self) -> (Arc<LogFile>, u64) {
-        (self.log.clone(), self.len)
+    pub(crate) fn written(&self) -> Written {
+        Written { log: self.log.clone(), len: self.len, last: self.last }
     }
 
     /// Hands one record to the kernel, and returns its size. After an error the log must not be
     /// appended to again.
     pub(crate) fn append(&mut self, stamp: Stamp, writes: &Writes, will_sync: bool) -> Result<u64> {
-        let synced = self.log.synced.load(Ordering::Relaxed);
+        let synced = self.log.synced();
         record::encode(&mut self.buffer, (self.number, self.len), synced, stamp, writes);
         let size = self.buffer.len() as u64;
         // First, so that a full disk never fails a commit whose record other processes can read.
@@ -93,6 +67,7 @@ impl Writer {
             self.fill_ahead()?;
         }
         self.log.file.write_all(&self.buffer, self.len)?;
+        self.last = record::fingerprint(&self.buffer, self.len);
         self.len += size;
         if self.buffer.capacity() > KEPT_BUFFER_BYTES {
             self.buffer = Vec::new();
@@ -101,7 +76,7 @@ impl Writer {
     }
 
     fn fill_ahead(&mut self) -> Result<()> {
-        let syncs = self.log.syncs.load(Ordering::Relaxed);
+        let syncs = self.log.syncs();
         if syncs >= SYNCS_BEFORE_FILLING {
             self.filled = self.filled.max(self.len);
             let end = self.len + syncs.saturating_mul(1024).min(MOST_FILL_BYTES);

@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{io, thread};
 
-use mini_mvcc_lsm::testing::{Dir, File, Fs, LockAttempt, OsFs};
+use mini_mvcc_lsm::testing::{Dir, File, FileId, Fs, LockAttempt, OsFs, Status};
 
 use super::faults::{Fate, Op};
 use super::image::{Image, Inode};
-use super::machine::Disk;
+use super::machine::{Disk, Machine};
 use super::names::Node;
 
 /// Its path is the one that it was opened by, and only labels its calls.
@@ -33,6 +33,12 @@ impl Fs for Disk {
     fn open_dir(&self, path: &Path) -> io::Result<Box<dyn Dir>> {
         let inode = self.call(Op::Open, path, |machine, _| machine.image.directory_at(path))?;
         Ok(Box::new(OpenDir { disk: self.clone(), path: path.to_owned(), inode }))
+    }
+
+    fn identify(&self, path: &Path) -> io::Result<FileId> {
+        self.call(Op::Status, path, |machine, _| {
+            Ok(Node::Directory(machine.image.directory_at(path)?).id())
+        })
     }
 
     fn create_dir(&self, path: &Path) -> io::Result<()> {
@@ -65,6 +71,13 @@ impl OpenDir {
 }
 
 impl Dir for OpenDir {
+    fn identify(&self, name: &str) -> io::Result<FileId> {
+        self.call(Op::Status, name, |image| match name {
+            "." => Ok(Node::Directory(self.inode).id()),
+            _ => Ok(image.node(self.inode, name)?.id()),
+        })
+    }
+
     fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
         self.open_as(Op::Create, name)
     }
@@ -161,9 +174,10 @@ impl File for OpenFile {
         })
     }
 
-    fn size(&self) -> io::Result<u64> {
-        self.disk.call(Op::Size, &self.path, |machine, _| {
-            Ok(machine.image.content(self.inode).visible().len() as u64)
+    fn status(&self) -> io::Result<Status> {
+        self.disk.call(Op::Status, &self.path, |Machine { image, .. }, _| {
+            let (node, size) = (Node::File(self.inode), image.content(self.inode).visible().len());
+            Ok(Status { id: node.id(), size: size as u64, links: image.links_to(node) })
         })
     }
 

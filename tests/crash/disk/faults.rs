@@ -19,7 +19,7 @@ pub enum Op {
     Read,
     Remove,
     Rename,
-    Size,
+    Status,
     Sync,
     SyncDir,
     Truncate,
@@ -28,7 +28,7 @@ pub enum Op {
 
 impl Op {
     pub fn only_reads(self) -> bool {
-        matches!(self, Self::List | Self::Open | Self::Read | Self::Size)
+        matches!(self, Self::List | Self::Open | Self::Read | Self::Status)
     }
 
     pub fn is_sync(self) -> bool {

@@ -120,6 +120,14 @@ impl Image {
         }
     }
 
+    pub(super) fn links_to(&self, node: Node) -> u64 {
+        self.directories
+            .iter()
+            .flat_map(|dir| dir.visible.values())
+            .filter(|&&named| named == node)
+            .count() as u64
+    }
+
     pub(super) fn content(&self, inode: Inode) -> &Content {
         &self.files[inode]
     }

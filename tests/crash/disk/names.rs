@@ -13,6 +13,15 @@ pub enum Node {
     Directory(Inode),
 }
 
+impl Node {
+    pub fn id(self) -> (u64, u64) {
+        match self {
+            Self::File(inode) => (0, inode as u64),
+            Self::Directory(inode) => (1, inode as u64),
+        }
+    }
+}
+
 pub type Names = BTreeMap<OsString, Node>;
 
 /// Names that are set or removed in one step.

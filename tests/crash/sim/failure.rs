@@ -12,6 +12,11 @@ pub fn recover(run: &mut Run, step: &Step, result: Outcome) -> Outcome {
     let failed = run.disk.take_failed();
     let must_stop = !matches!(step, Step::Reopen(_) | Step::Salvage)
         && failed.iter().any(|call| leaves_doubt(call, &run.disk));
+    // A commit or a manifest that cannot be confirmed to be in place is in doubt too.
+    let was_check =
+        |call: &Call| matches!(call.op, Op::Status | Op::Read) && !call.is(call.op, ".sst");
+    let has_stopped = || run.db.as_ref().is_some_and(|db| db.stats().failure.is_some());
+    let must_stop = must_stop || failed.iter().any(was_check) && has_stopped();
     match result {
         Err(failure) if !failure.0.contains(INJECTED) => return Err(failure),
         Ok(()) if !must_stop => return Ok(()),

@@ -9,7 +9,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{self, ThreadId};
 
-use mini_mvcc_lsm::testing::{Dir, File, Fs, LockAttempt, OsFs};
+use mini_mvcc_lsm::testing::{Dir, File, FileId, Fs, LockAttempt, OsFs, Status};
 use parking_lot::{Condvar, Mutex};
 
 use super::eventually;
@@ -109,6 +109,10 @@ impl Fs for TestFs {
         Ok(Box::new(TestDir { dir: OsFs.open_dir(path)?, fs: self.clone() }))
     }
 
+    fn identify(&self, path: &Path) -> io::Result<FileId> {
+        OsFs.identify(path)
+    }
+
     fn create_dir(&self, path: &Path) -> io::Result<()> {
         OsFs.create_dir(path)
     }
@@ -125,6 +129,10 @@ struct TestDir {
 }
 
 impl Dir for TestDir {
+    fn identify(&self, name: &str) -> io::Result<FileId> {
+        self.dir.identify(name)
+    }
+
     fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
         Ok(self.fs.wrap(name, self.dir.create(name)?))
     }
@@ -184,8 +192,8 @@ impl File for TestFile {
         self.file.write_at(buf, offset)
     }
 
-    fn size(&self) -> io::Result<u64> {
-        self.file.size()
+    fn status(&self) -> io::Result<Status> {
+        self.file.status()
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {

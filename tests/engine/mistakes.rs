@@ -1,0 +1,139 @@
+//! Files that someone removes or replaces while the database is open.
+
+use std::fs;
+use std::path::Path;
+
+use mini_mvcc_lsm::{Db, Durability, Error, Options, Result};
+
+use crate::support::{Rig, contents, copy_files, eventually, fill, open, stepped, text, tiny};
+
+fn copy_over(from: &Path, to: &Path) {
+    for (file, bytes) in contents(from) {
+        fs::write(to.join(file.file_name().unwrap()), bytes).unwrap();
+    }
+}
+
+fn empty(dir: &Path) {
+    contents(dir).iter().for_each(|(file, _)| fs::remove_file(file).unwrap());
+}
+
+/// Each is given the database's directory and an earlier copy of it.
+const MISTAKES: [fn(&Path, &Path); 5] = [
+    |db, _| fs::remove_dir_all(db).unwrap(),
+    |db, _| empty(db),
+    |db, _| fs::remove_file(db.join("MANIFEST")).unwrap(),
+    |db, backup| copy_over(backup, db),
+    |db, backup| {
+        empty(db);
+        copy_over(backup, db);
+    },
+];
+
+fn after_mistake(options: Options, mistake: fn(&Path, &Path)) -> (Rig, Db) {
+    let (rig, db) = open(options.memtable_bytes(1 << 20));
+    fill(&db, 0..100, 0);
+    db.flush().unwrap();
+    let backup = copy_files(rig.path());
+    fill(&db, 0..200, 1);
+    db.compact().unwrap();
+    mistake(rig.path(), backup.path());
+    (rig, db)
+}
+
+fn is_lost_file(error: &Error) -> bool {
+    match error {
+        Error::Stopped { cause, .. } | Error::CommitUnknown { cause, .. } => is_lost_file(cause),
+        error => matches!(error, Error::FileLost { .. }),
+    }
+}
+
+#[test]
+fn database_that_is_gone_acknowledges_no_sync_commit_and_touches_nothing() {
+    for mistake in MISTAKES {
+        let (rig, db) = after_mistake(stepped(), mistake);
+        let left = rig.path().exists().then(|| contents(rig.path()));
+        for outcome in
+            [db.put("k", "v").map(drop), db.put("k", "v").map(drop), db.resume(), db.close()]
+        {
+            assert_fails!(outcome, error if is_lost_file(&error));
+        }
+        assert!(rig.path().exists().then(|| contents(rig.path())) == left);
+    }
+}
+
+#[test]
+fn every_other_change_to_a_database_that_is_gone_is_refused_too() {
+    let changes: [fn(&Db) -> Result<()>; 5] = [
+        |db| db.ingest([("k", "v")]).map(drop),
+        |db| db.pin("pin", db.latest_ts()),
+        Db::compact,
+        Db::close,
+        |db| db.step().map(drop),
+    ];
+    for (mistake, change) in MISTAKES.into_iter().flat_map(|m| changes.map(|change| (m, change))) {
+        let (rig, db) = after_mistake(stepped(), mistake);
+        let left = rig.path().exists().then(|| contents(rig.path()));
+        assert_fails!(change(&db), error if is_lost_file(&error));
+        drop(db);
+        assert!(rig.path().exists().then(|| contents(rig.path())) == left);
+    }
+}
+
+#[test]
+fn buffered_writes_stop_by_themselves_once_the_database_or_a_table_is_gone() {
+    let remove_a_table = |db: &Path, _: &Path| {
+        let mut files = contents(db).into_iter().map(|(file, _)| file);
+        fs::remove_file(files.find(|file| file.extension() == Some("sst".as_ref())).unwrap())
+            .unwrap();
+    };
+    let mistakes = [MISTAKES[0], MISTAKES[4], remove_a_table];
+    for (_rig, db) in
+        mistakes.map(|mistake| after_mistake(tiny().durability(Durability::Buffered), mistake))
+    {
+        eventually("writes stop", || db.put("k", "v").is_err_and(|error| is_lost_file(&error)));
+    }
+}
+
+#[test]
+fn commits_of_a_log_that_is_removed_or_emptied_are_saved_from_memory() -> Result<()> {
+    let mistakes: [fn(&Path); 2] =
+        [|log| fs::remove_file(log).unwrap(), |log| fs::write(log, "").unwrap()];
+    for (mistake, writes_on) in mistakes.into_iter().flat_map(|m| [(m, false), (m, true)]) {
+        let (rig, db) = open(stepped());
+        db.put("a", "1")?;
+        rig.files("wal").iter().for_each(|log| mistake(log));
+        if writes_on {
+            assert_fails!(db.put("b", "2"), Error::CommitUnknown { cause, .. } if is_lost_file(&cause));
+            db.step()?;
+            db.put("c", "3")?;
+        }
+        assert_eq!(text(rig.reopen(db).scan(..)), if writes_on { "a=1 b=2 c=3" } else { "a=1" });
+    }
+    Ok(())
+}
+
+#[test]
+fn writes_resume_once_the_manifest_is_put_back() -> Result<()> {
+    let (rig, db) = open(stepped());
+    let (manifest, aside) = (rig.path().join("MANIFEST"), rig.path().join("aside"));
+    fs::rename(&manifest, &aside).unwrap();
+    assert!(db.put("a", "1").is_err());
+    fs::rename(&aside, &manifest).unwrap();
+    db.resume()?;
+    db.put("b", "2")?;
+    assert_eq!(text(rig.reopen(db).scan(..)), "a=1 b=2");
+    Ok(())
+}
+
+#[test]
+fn hard_linked_copy_of_a_closed_database_shares_no_later_commit() -> Result<()> {
+    let ((rig, db), copy) = (open(stepped()), tempfile::tempdir().unwrap());
+    db.put("a", "1")?;
+    db.close()?;
+    for (file, _) in contents(rig.path()) {
+        fs::hard_link(&file, copy.path().join(file.file_name().unwrap())).unwrap();
+    }
+    rig.options.open(rig.path())?.put("b", "2")?;
+    assert_eq!(text(rig.options.open(copy.path())?.scan(..)), "a=1");
+    Ok(())
+}
