@@ -167,11 +167,15 @@ impl Engine {
         self.health.close();
         if self.is_inherited() {
             self.writer.iter().for_each(Writer::abandon);
+            self.tables.dir.abandon();
             return Ok(());
         }
         self.frontier.wake_waiters();
-        self.follower.iter().for_each(Follower::close);
-        let closed = self.writer.as_ref().map_or(Ok(()), Writer::close);
+        let closed = match (&self.writer, &self.follower) {
+            (Some(writer), _) => writer.close(),
+            (None, Some(follower)) => follower.close(),
+            (None, None) => self.tables.dir.close(),
+        };
         self.tables.cache.clear();
         closed
     }
@@ -286,8 +290,8 @@ impl Writer {
         let checked = self.jobs.check_files(true);
         let closed = self.shop.health.guard(|| self.pipeline.close()).and(checked);
         let purged = self.jobs.purge();
-        self.catalog.close();
+        let released = self.pipeline.release_log().and(self.catalog.close());
         drop(lock);
-        closed.and(joined).and(purged.map(drop))
+        closed.and(joined).and(purged.map(drop)).and(released)
     }
 }

@@ -7,7 +7,7 @@ use fastrand::Rng;
 use mini_mvcc_lsm::{Db, Durability, Error, Options, Snapshot};
 
 use crate::child::Writer;
-use crate::disk::{Disk, Op};
+use crate::disk::{Call, Disk, Op};
 use crate::harness::{DB, Outcome, Rows, ensure, for_seeds, join, options_on, rows_of, stepped_on};
 use crate::load::{self, Counts};
 use crate::sim::{Run, Workload};
@@ -30,7 +30,7 @@ fn read_beside_a_replayed_writer(seed: u64) -> Outcome<usize> {
     let Run { cuts, model, .. } = Run::new(&workload).complete()?;
     let created =
         cuts.iter().position(|cut| cut.frame.call.is(Op::Rename, "MANIFEST")).unwrap_or(0);
-    let disk = Disk::boot(cuts[created].frame.image.clone(), seed);
+    let disk = Disk::beside_writer(cuts[created].frame.image.clone(), seed);
     disk.play(cuts[created + 1..].iter().map(|cut| cut.frame.image.clone()));
     let options = workload.options(&disk).read_only(true).cache_bytes([0, 1 << 20][rng.usize(..2)]);
 
@@ -66,7 +66,9 @@ fn read_beside_a_replayed_writer(seed: u64) -> Outcome<usize> {
         reader = Some(db);
     }
     drop((reader, held));
-    let writes: Vec<_> = disk.calls().into_iter().filter(|call| !call.op.only_reads()).collect();
+    // A sync changes no file, but only makes sure of what is there.
+    let changes_files = |call: &Call| !call.op.only_reads() && !call.op.is_sync();
+    let writes: Vec<_> = disk.calls().into_iter().filter(changes_files).collect();
     ensure!(writes.is_empty(), "the reader made the calls {writes:?}");
     Ok(reads)
 }
@@ -140,4 +142,23 @@ fn a_reader_creates_nothing_where_there_is_no_database() {
     let disk = Disk::empty();
     assert!(matches!(stepped_on(&disk).read_only(true).open(DB), Err(Error::NoDatabase { .. })));
     assert!(disk.calls().iter().all(|call| call.op.only_reads()));
+}
+
+#[test]
+fn a_reader_syncs_nothing_beside_a_writer_at_rest_or_after_a_close() -> Outcome {
+    let disk = Disk::empty();
+    let db = stepped_on(&disk).open(DB)?;
+    let check = |latest| {
+        let before = disk.calls().len();
+        assert_eq!(
+            stepped_on(&disk).read_only(true).open(DB).map(|db| db.latest_ts()).ok(),
+            Some(latest)
+        );
+        assert!(disk.calls()[before..].iter().all(|call| call.op.only_reads()));
+    };
+    check(db.put("a", "1")?);
+    check(db.ingest([("b", "2")])?);
+    db.close()?;
+    check(2);
+    Ok(())
 }

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use mini_mvcc_lsm::{Error, LockMode, Result, Retention, WriteBatch};
 
-use crate::support::{during, eventually, fill, key, open, spawn_waiter, stepped, text, tiny};
+use crate::support::{
+    Call, during, eventually, fill, key, open, spawn_waiter, stepped, text, tiny,
+};
 
 #[test]
 fn every_handle_reports_a_close() -> Result<()> {
@@ -150,4 +152,19 @@ fn read_only_open_and_refresh_succeed_while_the_writer_replaces_files() -> Resul
         db.compact().unwrap();
     });
     db.close()
+}
+
+#[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs locks that belong to an open file")]
+fn read_only_handle_sees_a_sync_commit_only_once_it_is_durable() -> Result<()> {
+    let (rig, db) = open(stepped());
+    let reader = rig.open_with(|options| options.read_only(true))?;
+    thread::scope(|scope| {
+        let gate = rig.fs.hold(Call::LogSync);
+        scope.spawn(|| db.put("k", "v").unwrap());
+        gate.wait_until_reached();
+        assert_eq!(reader.refresh().unwrap(), 0);
+    });
+    assert_eq!(reader.refresh()?, 1);
+    Ok(())
 }

@@ -137,3 +137,16 @@ fn hard_linked_copy_of_a_closed_database_shares_no_later_commit() -> Result<()> 
     assert_eq!(text(rig.options.open(copy.path())?.scan(..)), "a=1");
     Ok(())
 }
+
+#[test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs locks that belong to an open file")]
+fn removing_the_lock_file_lets_no_second_writer_in() -> Result<()> {
+    let (rig, mut db) = open(stepped());
+    for _ in 0..2 {
+        fs::remove_file(rig.path().join("LOCK")).unwrap();
+        assert_fails!(rig.open_with(|options| options), Error::Locked { .. });
+        db.put("a", "1")?;
+        db = rig.reopen(db);
+    }
+    Ok(())
+}

@@ -48,8 +48,12 @@ impl Target {
     /// Makes the target hold `view` up to `ts`, with everything in tables. The source's tables are
     /// shared by hard links if `link` and the filesystem allow.
     pub(super) fn finish(self, view: &View, ts: Timestamp, link: bool) -> Result<()> {
-        let mut manifest =
-            Manifest { logs: Vec::new(), flushed_ts: ts, ..Manifest::clone(&view.manifest) };
+        let mut manifest = Manifest {
+            logs: Vec::new(),
+            flushed_ts: ts,
+            adds_commits: false,
+            ..Manifest::clone(&view.manifest)
+        };
         let mut run = self.run_writer();
         let mut versions = Merge::new(
             view.memtables().flat_map(|memtable| memtable_sources(memtable, 0, ts)).collect(),
@@ -83,7 +87,8 @@ impl Target {
         }
         dir.install(manifest.write_draft(dir)?)?;
         dir.remove(INCOMPLETE)?;
-        dir.sync()
+        dir.sync()?;
+        dir.close()
     }
 
     fn link(&self, file: &StoredFile) -> bool {

@@ -157,7 +157,10 @@ impl Pipeline {
         })?;
         flushed?;
         let (log, len) = (&turn.head.log, turn.head.log.len());
-        if matches!(&shop.tree.view().manifest.logs[..], [only] if only.closed_len == len) {
+        let manifest = shop.tree.view().manifest.clone();
+        // One that adds commits would make every reader sync the directory, to be sure of it.
+        if !manifest.adds_commits && matches!(&manifest.logs[..], [only] if only.closed_len == len)
+        {
             return Ok(());
         }
         shop.catalog.commit(|manifest| {
@@ -165,6 +168,11 @@ impl Pipeline {
             manifest.logs.iter_mut().for_each(|record| record.closed_len = len);
             Ok(())
         })
+    }
+
+    /// Leaves the log to the next writer, after [`close`](Self::close).
+    pub(crate) fn release_log(&self) -> Result<()> {
+        self.head.lock().log.release()
     }
 
     /// Closes the previous log once nothing in it needs a sync, so that removing it frees its space.

@@ -109,7 +109,7 @@ impl Options {
         self
     }
 
-    /// Opens without the lock and writes nothing, so it works beside a writer in another process
+    /// Opens without the lock and changes no file, so it works beside a writer in another process
     /// and on read-only media. The handle stays at the moment of opening until [`Db::refresh`].
     /// A retention or strategy given here is not applied.
     pub fn read_only(mut self, read_only: bool) -> Self {

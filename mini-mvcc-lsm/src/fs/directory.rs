@@ -15,8 +15,8 @@ use quick_cache::{DefaultHashBuilder, OptionsBuilder, UnitWeighter};
 
 use super::handle::uninterrupted;
 use super::{
-    FileKind, FileName, Handle, MANIFEST, MANIFEST_DRAFT, ManifestFile, OpenDir, Process,
-    StoredFile,
+    ALL_CONFIRMED, FileKind, FileName, Handle, MANIFEST, MANIFEST_DRAFT, ManifestFile, OpenDir,
+    Process, StoredFile,
 };
 use crate::error::{Error, IoContext, Result};
 
@@ -83,9 +83,25 @@ impl Directory {
         self.change(|dir| dir.create_file(name))
     }
 
-    /// Allows changes only for as long as `manifest`, or one installed after it, is in force.
-    pub(crate) fn claim(&self, manifest: ManifestFile) {
+    /// Allows changes only for as long as `manifest`, or one installed after it, is in force. False if
+    /// another writer has claimed it, as one whose lock file was removed has.
+    pub(crate) fn claim(&self, manifest: ManifestFile) -> Result<bool> {
+        // Fenced before looking, so that of two who try at once not both succeed.
+        manifest.file.fence_off(0)?;
+        if manifest.file.fence()?.is_some() || !manifest.is_in_force(self)? {
+            return manifest.file.remove_fence().map(|()| false);
+        }
         self.claims.write().push(manifest);
+        Ok(true)
+    }
+
+    /// Makes the manifest in force durable, and lets other processes know.
+    pub(crate) fn confirm_manifest(&self) -> Result<()> {
+        self.sync()?;
+        self.claims
+            .read()
+            .iter()
+            .try_for_each(|manifest| manifest.file.confirm_up_to(ALL_CONFIRMED))
     }
 
     /// Fails if someone else has removed or replaced the writer's manifest.
@@ -107,7 +123,7 @@ impl Directory {
     /// manifest is.
     pub(crate) fn install(&self, draft: ManifestFile) -> Result<()> {
         self.change(|dir| {
-            self.claim(draft);
+            self.claims.write().push(draft);
             dir.rename_file(MANIFEST_DRAFT, MANIFEST)
         })?;
         let mut claims = self.claims.write();
@@ -116,7 +132,7 @@ impl Directory {
         // Closing them frees their blocks, which no sync commit should wait for.
         drop(claims);
         drop(replaced);
-        self.sync()
+        self.confirm_manifest()
     }
 
     /// Removes a file if it is there.
@@ -181,10 +197,18 @@ impl Directory {
     }
 
     /// Refuses all further changes, and lets go of the open files.
-    pub(crate) fn close(&self) {
+    pub(crate) fn close(&self) -> Result<()> {
         *self.closed.write() = true;
         self.open_files.clear();
-        self.claims.write().clear();
+        let claims = std::mem::take(&mut *self.claims.write());
+        claims.iter().try_for_each(|manifest| manifest.file.remove_fence())
+    }
+
+    /// In a forked child, closes its copies of the manifests, whose fences could outlive the parent.
+    pub(crate) fn abandon(&self) {
+        if let Some(mut claims) = self.claims.try_write() {
+            claims.clear();
+        }
     }
 
     fn change<T>(&self, change: impl FnOnce(&OpenDir) -> Result<T>) -> Result<T> {

@@ -117,7 +117,7 @@ impl Handle {
     }
 
     #[inline]
-    fn call<T>(
+    pub(super) fn call<T>(
         &self,
         action: &'static str,
         mut call: impl FnMut(&dyn File) -> io::Result<T>,

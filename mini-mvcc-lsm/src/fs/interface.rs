@@ -55,6 +55,13 @@ pub trait File: Send + Sync {
     fn truncate(&self, size: u64) -> io::Result<()>;
     /// Makes the content and the length durable.
     fn sync(&self) -> io::Result<()>;
+    /// Takes a shared lock on the bytes from `offset` on. It keeps no one out, belongs to this open
+    /// file, and goes with it. False if the system has no such locks.
+    fn lock_from(&self, offset: u64) -> io::Result<bool>;
+    /// Gives up that lock below `offset`, or all of it.
+    fn unlock(&self, below: Option<u64>) -> io::Result<()>;
+    /// Where a lock starts that another open file has on any byte up to `last`.
+    fn find_lock(&self, last: u64) -> io::Result<Option<u64>>;
 }
 
 /// A device and an inode. No other file has the same for as long as this one is open.

@@ -6,7 +6,7 @@ use super::{Fingerprint, Handle, MANIFEST, OpenDir};
 use crate::error::Result;
 
 pub(crate) struct ManifestFile {
-    file: Handle,
+    pub file: Handle,
     content: Fingerprint,
 }
 

@@ -1,6 +1,7 @@
 //! Every file operation of the engine.
 
 mod directory;
+mod fence;
 mod handle;
 mod interface;
 mod manifest_file;
@@ -12,6 +13,7 @@ mod process;
 mod stored_file;
 
 pub(crate) use directory::Directory;
+pub(crate) use fence::{ALL_CONFIRMED, unless_read_only};
 pub(crate) use handle::{Fingerprint, Handle};
 pub use interface::{Dir, File, FileId, Fs, LockAttempt, Status};
 pub(crate) use manifest_file::ManifestFile;

@@ -8,12 +8,10 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::fence::CANNOT_SYNC;
 use super::handle::uninterrupted;
 use super::{Dir, File, Fingerprint, Fs, Handle, LockAttempt};
 use crate::error::{Error, IoContext, Result};
-
-const CANNOT_SYNC: [ErrorKind; 3] =
-    [ErrorKind::InvalidInput, ErrorKind::ReadOnlyFilesystem, ErrorKind::Unsupported];
 
 #[derive(Clone)]
 pub(crate) struct OpenDir {

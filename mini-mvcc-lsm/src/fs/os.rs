@@ -11,6 +11,7 @@ use std::path::Path;
 
 use rustix::fs::{self as at, AtFlags, Mode, OFlags};
 
+use super::os_lock::range;
 use super::{Dir, File, FileId, Fs, LockAttempt, Status, os_lock};
 
 /// The real filesystem.
@@ -127,5 +128,17 @@ impl File for fs::File {
 
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
+    }
+
+    fn lock_from(&self, offset: u64) -> io::Result<bool> {
+        range::lock_from(self, offset)
+    }
+
+    fn unlock(&self, below: Option<u64>) -> io::Result<()> {
+        range::unlock(self, below)
+    }
+
+    fn find_lock(&self, last: u64) -> io::Result<Option<u64>> {
+        range::find_lock(self, last)
     }
 }

@@ -48,6 +48,64 @@ fn holder(locks: &str, (major, minor): (u32, u32), inode: u64) -> Option<u32> {
     })
 }
 
+/// Linux's open file description locks. Unlike the portable ones, they show within one process too,
+/// and do not vanish when any other descriptor of the file is closed.
+#[cfg(all(target_os = "linux", target_pointer_width = "64"))]
+pub(super) mod range {
+    use std::fs::File;
+    use std::io;
+
+    use nix::errno::Errno;
+    use nix::fcntl::{FcntlArg, fcntl};
+    use nix::libc::{F_RDLCK, F_UNLCK, F_WRLCK, SEEK_SET, c_int, flock};
+
+    pub fn lock_from(file: &File, offset: u64) -> io::Result<bool> {
+        call(file, FcntlArg::F_OFD_SETLK(&describe(F_RDLCK, offset, None)))
+    }
+
+    pub fn unlock(file: &File, below: Option<u64>) -> io::Result<()> {
+        call(file, FcntlArg::F_OFD_SETLK(&describe(F_UNLCK, 0, below))).map(drop)
+    }
+
+    pub fn find_lock(file: &File, last: u64) -> io::Result<Option<u64>> {
+        let mut lock = describe(F_WRLCK, 0, Some(last + 1));
+        let is_answer = call(file, FcntlArg::F_OFD_GETLK(&mut lock))?;
+        Ok((is_answer && c_int::from(lock.l_type) != F_UNLCK).then_some(lock.l_start as u64))
+    }
+
+    fn describe(kind: c_int, start: u64, len: Option<u64>) -> flock {
+        let (l_start, l_len) = (start as i64, len.unwrap_or(0) as i64);
+        flock { l_type: kind as i16, l_whence: SEEK_SET as i16, l_start, l_len, l_pid: 0 }
+    }
+
+    /// False if the kernel or the filesystem has no such locks.
+    fn call(file: &File, argument: FcntlArg<'_>) -> io::Result<bool> {
+        match fcntl(file, argument) {
+            Ok(_) => Ok(true),
+            Err(Errno::EINVAL | Errno::ENOLCK | Errno::ENOSYS | Errno::EOPNOTSUPP) => Ok(false),
+            Err(error) => Err(error.into()),
+        }
+    }
+}
+
+#[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
+pub(super) mod range {
+    use std::fs::File;
+    use std::io;
+
+    pub fn lock_from(_: &File, _: u64) -> io::Result<bool> {
+        Ok(false)
+    }
+
+    pub fn unlock(_: &File, _: Option<u64>) -> io::Result<()> {
+        Ok(())
+    }
+
+    pub fn find_lock(_: &File, _: u64) -> io::Result<Option<u64>> {
+        Ok(None)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::holder;

@@ -22,6 +22,7 @@ const LOG: u64 = 6;
 const TABLE: u64 = 8;
 const PIN: u64 = 10;
 const STRATEGY: u64 = 12;
+const ADDS_COMMITS: u64 = 13;
 
 impl Manifest {
     pub(super) fn encode(&self, next_number: u64) -> Vec<u8> {
@@ -46,6 +47,9 @@ impl Manifest {
             Strategy::Leveled => out.put_varint(0),
             Strategy::Tiered => out.put_varint(1),
         });
+        if self.adds_commits {
+            out.put_field(ADDS_COMMITS, |_| ());
+        }
         for log in &self.logs {
             out.put_field(LOG, |out| put_all(out, &[log.file.name.number, log.closed_len]));
         }
@@ -93,6 +97,7 @@ impl Manifest {
                         *number = field.varint()?;
                     }
                 }
+                ADDS_COMMITS => manifest.adds_commits = true,
                 RETENTION => manifest.retention = parse_retention(field)?,
                 STRATEGY => {
                     manifest.strategy = match field.varint()? {

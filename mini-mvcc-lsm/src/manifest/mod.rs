@@ -30,6 +30,8 @@ pub(crate) struct Manifest {
     pub gc_floor: Timestamp,
     /// No file has had this number or a higher one.
     pub next_number: u64,
+    /// Whether it flushes commits that the manifest before it did not, and which may be nowhere else.
+    pub adds_commits: bool,
     pub retention: Retention,
     pub strategy: Strategy,
     pub pins: BTreeMap<String, PinRecord>,
@@ -85,6 +87,7 @@ impl Manifest {
         let (draft, bytes) = (dir.create(MANIFEST_DRAFT)?, self.encode(dir.next_number()));
         draft.write_all(&bytes, 0)?;
         draft.sync()?;
+        draft.fence_off(0)?;
         Ok(ManifestFile::new(draft, &bytes))
     }
 }

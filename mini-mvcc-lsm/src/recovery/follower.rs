@@ -10,7 +10,7 @@ use super::load::catch_up;
 use super::{Loaded, Replay, read_manifest};
 use crate::config::Config;
 use crate::error::{Error, Result};
-use crate::fs::Directory;
+use crate::fs::{ALL_CONFIRMED, Directory, ManifestFile, unless_read_only};
 use crate::manifest::Manifest;
 use crate::mvcc::{Frontier, Readers};
 use crate::table::Tables;
@@ -37,7 +37,7 @@ impl Follower {
         frontier: &Frontier,
     ) -> Result<()> {
         let mut state = self.state.lock();
-        until_steady(&self.tables.dir, |bytes| {
+        until_steady(&self.tables.dir, |file, bytes| {
             let replay = match &mut *state {
                 Some((known, replay)) if known == bytes => {
                     catch_up(tree, replay)?;
@@ -47,11 +47,18 @@ impl Follower {
                 _ => {
                     let manifest =
                         Manifest::decode(bytes, &self.tables, Some(&tree.view().manifest))?;
+                    let dir = &self.tables.dir;
+                    if manifest.adds_commits && file.file.fence()? != Some(ALL_CONFIRMED) {
+                        unless_read_only(dir.sync())?;
+                    }
+                    let replay = Replay::confirmed_only(&manifest)?;
+                    let Config { memtable_bytes, max_open_files, .. } = self.config;
                     let loaded = Loaded::new(
                         manifest,
+                        replay,
                         &self.tables,
-                        self.config.memtable_bytes,
-                        self.config.max_open_files,
+                        memtable_bytes,
+                        max_open_files,
                     )?;
                     readers.follow(&loaded.tree, loaded.replay.last.ts);
                     &mut state.insert((bytes.to_vec(), loaded.replay)).1
@@ -64,18 +71,21 @@ impl Follower {
         Ok(())
     }
 
-    pub(crate) fn close(&self) {
+    pub(crate) fn close(&self) -> Result<()> {
         *self.state.lock() = None;
-        self.tables.dir.close();
+        self.tables.dir.close()
     }
 }
 
 /// Runs `attempt` on the manifest until it succeeds, or fails the same way twice on the same one.
-fn until_steady(dir: &Directory, mut attempt: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+fn until_steady(
+    dir: &Directory,
+    mut attempt: impl FnMut(&ManifestFile, &[u8]) -> Result<()>,
+) -> Result<()> {
     let mut last_failure = None;
     for _ in 0..MOST_ATTEMPTS {
-        let (_, bytes) = read_manifest(dir)?;
-        match attempt(&bytes) {
+        let (file, bytes) = read_manifest(dir)?;
+        match attempt(&file, &bytes) {
             Err(error @ (Error::Stale { .. } | Error::Corruption { .. })) => {
                 let failure = Some((bytes, error.to_string()));
                 if failure == last_failure {

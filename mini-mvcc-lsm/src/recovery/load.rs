@@ -36,11 +36,11 @@ impl Loaded {
     /// `keep_open` tables are opened at once, and so stay readable if another process removes them.
     pub(crate) fn new(
         manifest: Manifest,
+        mut replay: Replay,
         tables: &Tables,
         memtable_bytes: usize,
         keep_open: usize,
     ) -> Result<Self> {
-        let mut replay = Replay::new(&manifest)?;
         manifest.tables().take(keep_open).try_for_each(|table| table.file.handle().map(drop))?;
         if manifest.tables().count() > keep_open
             && let Some(file) = manifest.missing_files(&tables.dir)?.next()

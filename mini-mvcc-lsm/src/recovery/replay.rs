@@ -4,7 +4,7 @@
 //! of the next; the broken chain shows that, and the commits past the break are dropped.
 
 use crate::error::{Error, Result};
-use crate::fs::Handle;
+use crate::fs::{Handle, unless_read_only};
 use crate::key::{Stamp, Timestamp};
 use crate::manifest::Manifest;
 use crate::wal::{self, Commit, FILE_HEADER_BYTES};
@@ -17,6 +17,8 @@ pub(crate) struct Replay {
     pub last: Stamp,
     /// As far as the files prove.
     pub durable_ts: Timestamp,
+    /// Whether to stop short of commits that a failure could still take back.
+    confirmed_only: bool,
 }
 
 struct Log {
@@ -25,6 +27,17 @@ struct Log {
     closed_len: u64,
     /// Where the next record starts; 0 before the file's header has been checked.
     offset: u64,
+}
+
+impl Log {
+    /// How much of what has been read can no longer be taken back.
+    fn confirmed_len(&self) -> Result<u64> {
+        match self.file.fence()? {
+            Some(fence) => Ok(fence),
+            // Its writer may have died before a sync, or have cut off what a failed one lost.
+            None => unless_read_only(self.file.sync()).and_then(|()| self.file.size()),
+        }
+    }
 }
 
 impl Replay {
@@ -43,7 +56,13 @@ impl Replay {
             current: 0,
             last,
             durable_ts: manifest.durable_ts(),
+            confirmed_only: false,
         })
+    }
+
+    /// For a reader that shows commits which it has not made durable by recovering them.
+    pub(crate) fn confirmed_only(manifest: &Manifest) -> Result<Self> {
+        Ok(Self { confirmed_only: true, ..Self::new(manifest)? })
     }
 
     /// Passes each commit that has not been seen yet to `apply`.
@@ -51,6 +70,7 @@ impl Replay {
         for index in self.current..self.logs.len() {
             let log = &self.logs[index];
             let mut reader = wal::Reader::new(&log.file, log.number, log.offset)?;
+            let mut confirmed_len = None;
             while let Some(commit) = reader.next_commit()? {
                 if commit.stamp.previous != self.last.ts {
                     // A sync of one log covers those before it, so after one no break is innocent.
@@ -62,8 +82,14 @@ impl Replay {
                     }
                     return self.check_nothing_durable_is_missing();
                 }
-                apply(&commit);
                 let log = &mut self.logs[index];
+                if self.confirmed_only && commit.extent.end > log.closed_len {
+                    let len = confirmed_len.map_or_else(|| log.confirmed_len(), Ok)?;
+                    if commit.extent.end > *confirmed_len.insert(len) {
+                        return self.check_nothing_durable_is_missing();
+                    }
+                }
+                apply(&commit);
                 if commit.extent.end <= log.closed_len {
                     self.durable_ts = self.durable_ts.max(commit.stamp.ts);
                 } else if commit.synced >= commit.extent.start && commit.synced > FILE_HEADER_BYTES

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use super::{Loaded, read_manifest};
+use super::{Loaded, Replay, read_manifest};
 use crate::clock::Stopwatch;
 use crate::config::Config;
 use crate::error::{Error, Result};
@@ -21,9 +21,10 @@ pub(crate) fn take_over(tables: &Tables, config: &Config) -> Result<(DirectoryLo
         Err(Error::NoDatabase { .. }) if config.create_if_missing => dir.sync_ancestors()?,
         other => drop(other?),
     }
-    let lock = lock(dir, config.open_timeout)?;
-    let manifest = match read_manifest(dir) {
-        Err(Error::NoDatabase { .. }) if config.create_if_missing => {
+    let (lock, stored) = lock(dir, config)?;
+    let manifest = match stored {
+        Some(bytes) => Manifest::decode(&bytes, tables, None)?,
+        None => {
             let retention = config.retention.unwrap_or(config.initial_retention);
             let manifest = Manifest {
                 retention,
@@ -33,33 +34,40 @@ pub(crate) fn take_over(tables: &Tables, config: &Config) -> Result<(DirectoryLo
             dir.install(manifest.write_draft(dir)?)?;
             manifest
         }
-        found => {
-            let (file, bytes) = found?;
-            dir.claim(file);
-            Manifest::decode(&bytes, tables, None)?
-        }
     };
     dir.skip_numbers_below(manifest.next_number);
-    let loaded = Loaded::new(manifest, tables, config.memtable_bytes, 0)?;
+    let replay = Replay::new(&manifest)?;
+    let loaded = Loaded::new(manifest, replay, tables, config.memtable_bytes, 0)?;
     // The last writer may have died between renaming this manifest and making that durable.
-    dir.sync()?;
+    dir.confirm_manifest()?;
     remove_leftovers(dir, &loaded.tree.view().manifest)?;
     Ok((lock, loaded))
 }
 
-fn lock(dir: &Directory, timeout: Duration) -> Result<DirectoryLock> {
+/// Waits until there is no other writer. Returns the manifest's bytes too, unless one is to be created.
+fn lock(dir: &Directory, config: &Config) -> Result<(DirectoryLock, Option<Vec<u8>>)> {
     let started = Stopwatch::start();
     loop {
-        match (dir.try_lock(LOCK)?, started.remaining(timeout)) {
-            (LockAttempt::Taken(lock), _) => return Ok(lock),
-            (LockAttempt::HeldBy(pid), None) => {
-                return Err(Error::Locked { path: dir.path().to_owned(), pid });
-            }
-            // The system has no timed wait for a file lock. Jitter keeps waiters from moving in step.
-            (LockAttempt::HeldBy(_), Some(left)) => {
-                std::thread::sleep(left.min(Duration::from_micros(fastrand::u64(1000..20_000))))
-            }
-        }
+        let pid = match dir.try_lock(LOCK)? {
+            LockAttempt::HeldBy(pid) => pid,
+            LockAttempt::Taken(lock) => match read_manifest(dir) {
+                Err(Error::NoDatabase { .. }) if config.create_if_missing => {
+                    return Ok((lock, None));
+                }
+                found => {
+                    let (file, bytes) = found?;
+                    if dir.claim(file)? {
+                        return Ok((lock, Some(bytes)));
+                    }
+                    None
+                }
+            },
+        };
+        let Some(left) = started.remaining(config.open_timeout) else {
+            return Err(Error::Locked { path: dir.path().to_owned(), pid });
+        };
+        // The system has no timed wait for a file lock. Jitter keeps waiters from moving in step.
+        std::thread::sleep(left.min(Duration::from_micros(fastrand::u64(1000..20_000))));
     }
 }
 

@@ -86,6 +86,7 @@ impl Catalog {
         let view = self.tree.view_owned();
         let mut manifest = Manifest::clone(&view.manifest);
         let outcome = edit(&mut manifest)?;
+        manifest.adds_commits = manifest.flushed_ts > view.manifest.flushed_ts;
 
         let mut deletes = view.range_deletes.clone();
         if let Some(replacement) = pruned {
@@ -116,8 +117,8 @@ impl Catalog {
     }
 
     /// Waits for a change that is under way, and makes all later ones fail.
-    pub(crate) fn close(&self) {
+    pub(crate) fn close(&self) -> Result<()> {
         let _idle = self.writer.lock();
-        self.tables.dir.close();
+        self.tables.dir.close()
     }
 }

@@ -1,12 +1,16 @@
 //! The side of a log that is synced and checked, while the [`Writer`](super::Writer) goes on appending.
+//!
+//! The log's fence stands at the first sync commit that is not durable yet, so other processes see
+//! a commit no sooner than the writer's own does.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
 use crate::error::{Error, Result};
-use crate::fs::{Fingerprint, Handle, StoredFile};
+use crate::fs::{ALL_CONFIRMED, Fingerprint, Handle, StoredFile};
 
 pub(super) struct LogFile {
     pub file: Handle,
@@ -19,18 +23,54 @@ pub(super) struct LogFile {
     failure: Mutex<Option<Error>>,
     /// The last record as of the previous check. Appends after a truncation leave a hole there.
     checked: Mutex<Fingerprint>,
+    /// Where the sync commits start that wait for a sync. `None` if the system has no fences.
+    unconfirmed: Option<Mutex<VecDeque<u64>>>,
 }
 
 impl LogFile {
-    pub(super) fn new(stored: Arc<StoredFile>, file: Handle, len: u64, last: Fingerprint) -> Self {
+    pub(super) fn new(
+        stored: Arc<StoredFile>,
+        file: Handle,
+        len: u64,
+        last: Fingerprint,
+    ) -> Result<Self> {
+        let unconfirmed = file.fence_off(ALL_CONFIRMED)?.then(Mutex::default);
+        let (synced, checked) = (AtomicU64::new(len), Mutex::new(last));
         let (syncs, failure) = Default::default();
-        Self {
-            file,
-            stored,
-            synced: AtomicU64::new(len),
-            syncs,
-            failure,
-            checked: Mutex::new(last),
+        Ok(Self { file, stored, synced, syncs, failure, checked, unconfirmed })
+    }
+
+    /// Hides the record that is about to be written at `offset`, and all after it, until it is synced.
+    pub(super) fn hide_until_synced(&self, offset: u64) -> Result<()> {
+        let Some(mut unconfirmed) = self.unconfirmed.as_ref().map(Mutex::lock) else {
+            return Ok(());
+        };
+        if unconfirmed.is_empty() {
+            self.file.fence_off(offset)?;
+        }
+        unconfirmed.push_back(offset);
+        Ok(())
+    }
+
+    fn confirm_up_to(&self, len: u64) -> Result<()> {
+        let Some(mut unconfirmed) = self.unconfirmed.as_ref().map(Mutex::lock) else {
+            return Ok(());
+        };
+        let synced = unconfirmed.partition_point(|&offset| offset < len);
+        if synced == 0 {
+            return Ok(());
+        }
+        unconfirmed.drain(..synced);
+        self.file.confirm_up_to(unconfirmed.front().copied().unwrap_or(ALL_CONFIRMED))
+    }
+
+    /// Spoils the first hidden record after a failed sync. It may be readable without being on the
+    /// disk, and the fence that hides it goes with this process. Its first byte stays, so that the
+    /// log cannot pass for one that was closed.
+    fn retract_unconfirmed(&self) {
+        let first = self.unconfirmed.as_ref().and_then(|offsets| offsets.lock().front().copied());
+        if let Some(Err(error)) = first.map(|offset| self.file.truncate(offset + 1)) {
+            tracing::error!(%error, "could not take back the commits of a failed sync");
         }
     }
 
@@ -59,11 +99,12 @@ impl Written {
         let log = &self.log;
         let mut failure = log.failure.lock();
         if log.synced() < self.len {
-            failure
-                .clone()
-                .map_or_else(|| log.file.sync(), Err)
-                .inspect_err(|error| *failure = Some(error.clone()))?;
+            failure.clone().map_or_else(|| log.file.sync(), Err).inspect_err(|error| {
+                *failure = Some(error.clone());
+                log.retract_unconfirmed();
+            })?;
             self.check_in_place()?;
+            log.confirm_up_to(self.len)?;
             log.synced.fetch_max(self.len, Ordering::Relaxed);
             log.syncs.fetch_add(1, Ordering::Relaxed);
         }

@@ -32,20 +32,20 @@ impl Writer {
     pub(crate) fn create(stored: Arc<StoredFile>, file: Handle) -> Result<Self> {
         file.write_all(&record::file_header(stored.name.number), 0)?;
         file.sync()?;
-        Ok(Self::new(stored, file, FILE_HEADER_BYTES))
+        Self::new(stored, file, FILE_HEADER_BYTES)
     }
 
     /// Goes on with a log whose `len` bytes are all whole records, and durable.
     pub(crate) fn reopen(stored: Arc<StoredFile>, len: u64) -> Result<Self> {
         let file = stored.open_writable()?;
-        Ok(Self::new(stored, file, len))
+        Self::new(stored, file, len)
     }
 
-    fn new(stored: Arc<StoredFile>, file: Handle, len: u64) -> Self {
+    fn new(stored: Arc<StoredFile>, file: Handle, len: u64) -> Result<Self> {
         let number = stored.name.number;
         let last = record::file_fingerprint(number);
-        let log = Arc::new(LogFile::new(stored, file, len, last));
-        Self { number, log, len, last, filled: len, buffer: Vec::new() }
+        let log = Arc::new(LogFile::new(stored, file, len, last)?);
+        Ok(Self { number, log, len, last, filled: len, buffer: Vec::new() })
     }
 
     pub(crate) fn len(&self) -> u64 {
@@ -65,6 +65,9 @@ impl Writer {
         // First, so that a full disk never fails a commit whose record other processes can read.
         if will_sync && self.len + size > self.filled && size < MOST_FILL_BYTES / 64 {
             self.fill_ahead()?;
+        }
+        if will_sync {
+            self.log.hide_until_synced(self.len)?;
         }
         self.log.file.write_all(&self.buffer, self.len)?;
         self.last = record::fingerprint(&self.buffer, self.len);
@@ -88,6 +91,11 @@ impl Writer {
             }
         }
         Ok(())
+    }
+
+    /// Takes down the fence. Nothing may be appended afterwards.
+    pub(crate) fn release(&self) -> Result<()> {
+        self.log.file.remove_fence()
     }
 
     /// Cuts off the zeros, so that the next open finds the log at its recorded length.

@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 use std::{io, thread};
 
@@ -25,6 +26,8 @@ struct OpenFile {
     path: PathBuf,
     inode: Inode,
     writable: bool,
+    /// Tells its range lock from those of other open files.
+    serial: u64,
 }
 
 struct Lock(Disk, Inode);
@@ -65,8 +68,10 @@ impl OpenDir {
             Op::Create => image.create(self.inode, name),
             _ => image.file(self.inode, name),
         })?;
+        static SERIALS: AtomicU64 = AtomicU64::new(0);
         let (disk, path) = (self.disk.clone(), self.path.join(name));
-        Ok(Box::new(OpenFile { disk, path, inode, writable: op != Op::Open }))
+        let serial = SERIALS.fetch_add(1, Ordering::Relaxed);
+        Ok(Box::new(OpenFile { disk, path, inode, writable: op != Op::Open, serial }))
     }
 }
 
@@ -206,5 +211,38 @@ impl File for OpenFile {
             Err(_) => thread::sleep(Duration::from_micros(500)),
         }
         result
+    }
+
+    fn lock_from(&self, offset: u64) -> io::Result<bool> {
+        self.disk.call(Op::LockRange, &self.path, |machine, _| {
+            let start =
+                machine.image.range_locks.entry((self.inode, self.serial)).or_insert(offset);
+            *start = offset.min(*start);
+            Ok(true)
+        })
+    }
+
+    fn unlock(&self, below: Option<u64>) -> io::Result<()> {
+        self.disk.call(Op::LockRange, &self.path, |machine, _| {
+            let (locks, key) = (&mut machine.image.range_locks, (self.inode, self.serial));
+            let rest = locks.remove(&key).zip(below);
+            locks.extend(rest.map(|(start, below)| (key, start.max(below))));
+            Ok(())
+        })
+    }
+
+    fn find_lock(&self, last: u64) -> io::Result<Option<u64>> {
+        self.disk.call(Op::Status, &self.path, |machine, _| {
+            let mut locks =
+                machine.image.range_locks.range((self.inode, 0)..=(self.inode, u64::MAX));
+            let other = locks.find(|&(key, &start)| key.1 != self.serial && start <= last);
+            Ok(other.map(|(_, &start)| start))
+        })
+    }
+}
+
+impl Drop for OpenFile {
+    fn drop(&mut self) {
+        self.disk.0.lock().image.range_locks.remove(&(self.inode, self.serial));
     }
 }

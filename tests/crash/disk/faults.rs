@@ -14,6 +14,7 @@ pub enum Op {
     Link,
     List,
     Lock,
+    LockRange,
     Open,
     OpenWritable,
     Read,

@@ -21,6 +21,9 @@ pub struct Image {
     /// Never reused or freed, so a removed file stays readable.
     files: Vec<Arc<Content>>,
     directories: Vec<Arc<Directory>>,
+    /// Where each lock starts, by inode and open file. They are kept here so that a frame shows what
+    /// another process would have found at that moment.
+    pub(super) range_locks: BTreeMap<(Inode, u64), u64>,
 }
 
 /// How much of what was not synced outlives a power cut.
@@ -35,7 +38,7 @@ pub enum Survival {
 
 impl Default for Image {
     fn default() -> Self {
-        Self { files: Vec::new(), directories: vec![Arc::default()] }
+        Self { files: Vec::new(), directories: vec![Arc::default()], range_locks: BTreeMap::new() }
     }
 }
 

@@ -48,7 +48,13 @@ pub(super) struct Machine {
 }
 
 impl Disk {
-    pub fn boot(image: Image, seed: u64) -> Self {
+    pub fn boot(mut image: Image, seed: u64) -> Self {
+        image.range_locks.clear();
+        Self::beside_writer(image, seed)
+    }
+
+    /// The disk as another process finds it while the writer stands still, and still holds its locks.
+    pub fn beside_writer(image: Image, seed: u64) -> Self {
         Self(Arc::new(Mutex::new(Machine {
             image,
             locks: BTreeSet::new(),
@@ -75,7 +81,8 @@ impl Disk {
     }
 
     /// Goes back to `image`, and forgets the frames that have not been taken.
-    pub fn restart_from(&self, image: Image) {
+    pub fn restart_from(&self, mut image: Image) {
+        image.range_locks.clear();
         self.take_frames();
         self.0.lock().image = image;
     }

@@ -74,6 +74,7 @@ fn leaves_doubt(call: &Call, disk: &Disk) -> bool {
         && match call.op {
             Op::Rename | Op::SyncDir => true,
             Op::Write | Op::Sync | Op::Truncate => call.is(call.op, ".wal") && is_in_use(),
+            Op::LockRange => is_in_use(),
             _ => false,
         }
 }

@@ -208,6 +208,18 @@ impl File for TestFile {
         }
         Ok(())
     }
+
+    fn lock_from(&self, offset: u64) -> io::Result<bool> {
+        self.file.lock_from(offset)
+    }
+
+    fn unlock(&self, below: Option<u64>) -> io::Result<()> {
+        self.file.unlock(below)
+    }
+
+    fn find_lock(&self, last: u64) -> io::Result<Option<u64>> {
+        self.file.find_lock(last)
+    }
 }
 
 impl Drop for TestFile {
