@@ -197,7 +197,8 @@ impl Writer {
         clock: Arc<dyn Clock>,
     ) -> Result<Self> {
         let Engine { config, tables, tree, frontier, health, .. } = engine;
-        let catalog = Arc::new(Catalog::new(tree.clone(), tables.clone(), health.clone()));
+        let lineage = replay.lineage.reopened_at(replay.last.ts, &*tables.dir.fs);
+        let catalog = Arc::new(Catalog::new(tree.clone(), tables.clone(), health.clone(), lineage));
         let shop = Workshop {
             tree: tree.clone(),
             catalog: catalog.clone(),

@@ -187,6 +187,15 @@ pub enum Error {
         file: PathBuf,
     },
 
+    /// The database that a read-only handle follows is gone, or its path leads to another one, such as
+    /// a restored backup. The handle stays where it was.
+    #[error("the database at {} was replaced or removed after it was opened; open it again", path.display())]
+    #[non_exhaustive]
+    Replaced {
+        /// The directory.
+        path: PathBuf,
+    },
+
     /// Something else removed or changed a file of the database while this handle was writing it, so
     /// further commits would not be found again. Nothing in the directory is touched from then on.
     #[error(

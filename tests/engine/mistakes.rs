@@ -2,10 +2,14 @@
 
 use std::fs;
 use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
 
-use mini_mvcc_lsm::{Db, Durability, Error, Options, Result};
+use mini_mvcc_lsm::{Db, Durability, Error, Options, Result, Retention};
 
-use crate::support::{Rig, contents, copy_files, eventually, fill, open, stepped, text, tiny};
+use crate::support::{
+    Rig, TestFs, contents, copy_files, eventually, fill, open, stepped, text, tiny,
+};
 
 fn copy_over(from: &Path, to: &Path) {
     for (file, bytes) in contents(from) {
@@ -148,5 +152,69 @@ fn removing_the_lock_file_lets_no_second_writer_in() -> Result<()> {
         db.put("a", "1")?;
         db = rig.reopen(db);
     }
+    Ok(())
+}
+
+#[test]
+fn reader_and_its_feed_refuse_to_follow_a_restored_backup() -> Result<()> {
+    let restores: [fn(&Path, &Path); 3] = [
+        |db, backup| {
+            fs::rename(db, backup.with_extension("aside")).unwrap();
+            fs::rename(backup, db).unwrap();
+        },
+        MISTAKES[3],
+        MISTAKES[4],
+    ];
+    // Each of the bits: a checkpoint or a plain copy; and whether each writer closes, and flushes.
+    for (restore, case) in restores.into_iter().flat_map(|r| (0..32).map(move |case| (r, case))) {
+        let dir = tempfile::tempdir().unwrap();
+        let (path, backup) = (dir.path().join("db"), dir.path().join("backup"));
+        let options = stepped().fs(Arc::new(TestFs::default())).retention(Retention::Forever);
+        let write = |db: &Db, commits: u64, value: &str, flush: bool| {
+            (0..commits).for_each(|_| _ = db.put("k", value).unwrap());
+            flush.then(|| db.flush().unwrap());
+        };
+        let db = options.open(&path)?;
+        write(&db, 5, "old", false);
+        if case & 1 == 0 {
+            db.checkpoint(&backup)?;
+        } else {
+            fs::rename(copy_files(&path).keep(), &backup).unwrap();
+        }
+        write(&db, 5, "old", case & 2 > 0);
+        let reader = options.clone().read_only(true).open(&path)?;
+        let mut feed = reader.changes(.., 10)?;
+        if case & 4 > 0 {
+            db.close()?;
+        } else {
+            let killed = copy_files(&path);
+            drop(db);
+            copy_over(killed.path(), &path);
+        }
+
+        restore(&path, &backup);
+        assert_fails!(reader.refresh(), Error::Replaced { .. });
+        let db = options.open(&path)?;
+        write(&db, 7, "new", case & 8 > 0);
+        (case & 16 > 0).then(|| db.close()).transpose()?;
+        assert_fails!(reader.refresh(), Error::Replaced { .. });
+        assert_fails!(feed.wait(Duration::ZERO), Error::Replaced { .. });
+        assert!(!reader.get_at("k", 8).is_ok_and(|value| value.unwrap() != "old"), "case {case}");
+    }
+    Ok(())
+}
+
+#[test]
+fn reader_follows_a_directory_that_is_moved_and_reports_one_that_is_removed() -> Result<()> {
+    let dir = tempfile::tempdir().unwrap();
+    let (path, moved) = (dir.path().join("db"), dir.path().join("moved"));
+    let (db, reader) = (stepped().open(&path)?, stepped().read_only(true).open(&path)?);
+    fs::rename(&path, &moved).unwrap();
+    db.ingest([("a", "1")])?;
+    db.close()?;
+    assert_eq!(stepped().open(&moved)?.put("b", "2")?, reader.refresh()?);
+    fs::remove_dir_all(&moved).unwrap();
+    assert_fails!(reader.refresh(), Error::Replaced { .. });
+    assert_eq!(text(reader.scan(..)), "a=1 b=2");
     Ok(())
 }

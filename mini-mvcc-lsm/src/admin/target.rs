@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::fs::{Fs, INCOMPLETE, OpenDir, StoredFile};
 use crate::iter::Merge;
 use crate::key::Timestamp;
-use crate::manifest::{Manifest, Slot};
+use crate::manifest::{Lineage, Manifest, Slot};
 use crate::table::{RunWriter, Tables};
 use crate::tree::{RangeDeletes, View, append_times, memtable_sources};
 
@@ -52,6 +52,7 @@ impl Target {
             logs: Vec::new(),
             flushed_ts: ts,
             adds_commits: false,
+            lineage: Lineage::new(&*self.tables.dir.fs),
             ..Manifest::clone(&view.manifest)
         };
         let mut run = self.run_writer();

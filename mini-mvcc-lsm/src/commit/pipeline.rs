@@ -40,6 +40,8 @@ pub(crate) struct Pipeline {
 struct Head {
     log: wal::Writer,
     last: Stamp,
+    /// The id of this epoch, until a commit has taken it into the log.
+    new_epoch: Option<u64>,
     /// Nothing from this commit on may be published before it is synced.
     last_sync_commit: Timestamp,
     /// After a failure to start a new log, the size of the memtable at which to try again.
@@ -63,7 +65,9 @@ impl Pipeline {
         frontier: Arc<Frontier>,
         clock: Arc<dyn Clock>,
     ) -> Self {
-        let head = Mutex::new(Head { log, last, last_sync_commit: 0, retry_rotation_at: 0 });
+        let new_epoch = shop.catalog.epoch();
+        let head =
+            Mutex::new(Head { log, last, new_epoch, last_sync_commit: 0, retry_rotation_at: 0 });
 
         Self {
             head,
@@ -317,7 +321,8 @@ impl Turn<'_> {
 
     fn append(&mut self, stamp: Stamp, writes: &Writes, sync: bool) -> Result<()> {
         let shop = &self.pipeline.shop;
-        let size = self.head.log.append(stamp, writes, sync)?;
+        let epoch = self.head.new_epoch.take();
+        let size = self.head.log.append(stamp, epoch, writes, sync)?;
         if sync {
             self.head.last_sync_commit = stamp.ts;
         }

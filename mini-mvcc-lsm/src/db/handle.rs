@@ -109,6 +109,8 @@ impl Db {
 
     /// Brings a read-only handle up to the writer's latest commit, and returns its timestamp. Open
     /// snapshots stay where they are. A writable handle is always up to date.
+    ///
+    /// Fails with [`Replaced`](crate::Error::Replaced) if another database has taken this one's place.
     pub fn refresh(&self) -> Result<Timestamp> {
         self.engine.refresh()?;
         Ok(self.latest_ts())

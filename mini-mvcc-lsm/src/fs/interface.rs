@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::ffi::OsString;
 use std::fmt::Debug;
+use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::path::Path;
 
@@ -16,6 +17,11 @@ pub trait Fs: Debug + Send + Sync {
     fn create_dir(&self, path: &Path) -> io::Result<()>;
     /// Creates a nameless scratch file outside the database, which goes when it is dropped.
     fn temporary(&self) -> io::Result<Box<dyn File>>;
+    /// A number other than 0 that no other call, in any process, is likely to give.
+    fn unique_id(&self) -> u64 {
+        // A forked child draws other ids than its parent, and no seed of the user's affects them.
+        RandomState::new().hash_one(std::process::id()).max(1)
+    }
 }
 
 /// An open directory, which stays the same one wherever it is moved. A create, link, rename or

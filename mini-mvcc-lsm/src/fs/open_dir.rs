@@ -66,6 +66,24 @@ impl OpenDir {
         Ok(())
     }
 
+    /// Fails if the path now leads to another directory. Leading nowhere is no failure: this one may
+    /// only have been moved.
+    pub(crate) fn check_not_replaced(&self) -> Result<()> {
+        use ErrorKind::{NotADirectory, NotFound, PermissionDenied};
+        let at_path = match uninterrupted(|| self.fs.identify(&self.path)) {
+            Err(error) if matches!(error.kind(), NotFound | NotADirectory | PermissionDenied) => {
+                return Ok(());
+            }
+            found => found.context("examine", &self.path)?,
+        };
+        let own = self.call("examine", ".", |name| self.dir.identify(name))?;
+        if at_path == own { Ok(()) } else { Err(self.replaced()) }
+    }
+
+    pub(crate) fn replaced(&self) -> Error {
+        Error::Replaced { path: self.path.clone() }
+    }
+
     /// Whether `name` still leads to `file`, and no one has cut that short or written over it.
     pub(crate) fn holds(
         &self,

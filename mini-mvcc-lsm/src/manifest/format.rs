@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
-use super::{LAST_LEVEL, Levels, LogRecord, Manifest, PinRecord, Slot};
+use super::{LAST_LEVEL, Levels, Lineage, LogRecord, Manifest, PinRecord, Slot};
 use crate::codec::{
     Decoded, Decoder, Encode, FORMAT_VERSION, Flaw, check_version, ensure, skip_unknown,
     strip_checksum,
@@ -23,6 +23,7 @@ const TABLE: u64 = 8;
 const PIN: u64 = 10;
 const STRATEGY: u64 = 12;
 const ADDS_COMMITS: u64 = 13;
+const LINEAGE: u64 = 15;
 
 impl Manifest {
     pub(super) fn encode(&self, next_number: u64) -> Vec<u8> {
@@ -47,6 +48,7 @@ impl Manifest {
             Strategy::Leveled => out.put_varint(0),
             Strategy::Tiered => out.put_varint(1),
         });
+        out.put_field(LINEAGE, |out| self.lineage.encode(out));
         if self.adds_commits {
             out.put_field(ADDS_COMMITS, |_| ());
         }
@@ -98,6 +100,7 @@ impl Manifest {
                     }
                 }
                 ADDS_COMMITS => manifest.adds_commits = true,
+                LINEAGE => manifest.lineage = Lineage::decode(field)?,
                 RETENTION => manifest.retention = parse_retention(field)?,
                 STRATEGY => {
                     manifest.strategy = match field.varint()? {

@@ -5,11 +5,13 @@
 
 mod format;
 mod levels;
+mod lineage;
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 pub(crate) use levels::{LAST_LEVEL, Levels, Run, Slot};
+pub(crate) use lineage::Lineage;
 
 use crate::clock::Millis;
 use crate::config::{Retention, Strategy};
@@ -32,6 +34,7 @@ pub(crate) struct Manifest {
     pub next_number: u64,
     /// Whether it flushes commits that the manifest before it did not, and which may be nowhere else.
     pub adds_commits: bool,
+    pub lineage: Lineage,
     pub retention: Retention,
     pub strategy: Strategy,
     pub pins: BTreeMap<String, PinRecord>,

@@ -4,9 +4,9 @@
 //! of the next; the broken chain shows that, and the commits past the break are dropped.
 
 use crate::error::{Error, Result};
-use crate::fs::{Handle, unless_read_only};
+use crate::fs::{FileKind, FileName, Fingerprint, Handle, OpenDir, unless_read_only};
 use crate::key::{Stamp, Timestamp};
-use crate::manifest::Manifest;
+use crate::manifest::{Lineage, Manifest};
 use crate::wal::{self, Commit, FILE_HEADER_BYTES};
 
 /// A position in the logs, which can go on from where it stopped as they grow.
@@ -15,6 +15,7 @@ pub(crate) struct Replay {
     /// The first log that may still grow.
     current: usize,
     pub last: Stamp,
+    pub lineage: Lineage,
     /// As far as the files prove.
     pub durable_ts: Timestamp,
     /// Whether to stop short of commits that a failure could still take back.
@@ -27,6 +28,8 @@ struct Log {
     closed_len: u64,
     /// Where the next record starts; 0 before the file's header has been checked.
     offset: u64,
+    /// The last record that has been taken, or the header.
+    last: Fingerprint,
 }
 
 impl Log {
@@ -48,6 +51,7 @@ impl Replay {
                 number: log.file.name.number,
                 closed_len: log.closed_len,
                 offset: 0,
+                last: wal::file_fingerprint(log.file.name.number),
             })
         });
         let last = Stamp { ts: manifest.flushed_ts, previous: 0, time: manifest.flushed_time };
@@ -55,6 +59,7 @@ impl Replay {
             logs: logs.collect::<Result<_>>()?,
             current: 0,
             last,
+            lineage: manifest.lineage.clone(),
             durable_ts: manifest.durable_ts(),
             confirmed_only: false,
         })
@@ -90,6 +95,11 @@ impl Replay {
                     }
                 }
                 apply(&commit);
+                log.last = commit.fingerprint;
+                // The manifest knows the epochs up to the last close.
+                if let Some(id) = commit.epoch.filter(|_| commit.extent.end > log.closed_len) {
+                    self.lineage.record_epoch(commit.stamp.previous, id);
+                }
                 if commit.extent.end <= log.closed_len {
                     self.durable_ts = self.durable_ts.max(commit.stamp.ts);
                 } else if commit.synced >= commit.extent.start && commit.synced > FILE_HEADER_BYTES
@@ -105,6 +115,22 @@ impl Replay {
             }
         }
         self.check_nothing_durable_is_missing()
+    }
+
+    /// Whether the directory still has these logs, with what has been read of them.
+    pub(crate) fn logs_are_in_place(&self, dir: &OpenDir) -> Result<bool> {
+        for log in &self.logs {
+            let name = FileName { number: log.number, kind: FileKind::Log };
+            if !dir.holds(name, &log.file, log.last)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Whether this has read every commit that `earlier` has, and not others in their place.
+    pub(crate) fn continues(&self, earlier: &Self) -> bool {
+        self.last.ts >= earlier.last.ts && self.lineage.continues(&earlier.lineage, earlier.last.ts)
     }
 
     /// Whether there is one log, just as it was closed, and no hard-linked copy of the database

@@ -8,7 +8,7 @@ use crate::clock::Stopwatch;
 use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::fs::{Directory, FileName, LOCK, LockAttempt};
-use crate::manifest::Manifest;
+use crate::manifest::{Lineage, Manifest};
 use crate::table::Tables;
 
 pub(crate) type DirectoryLock = Box<dyn Send + Sync>;
@@ -22,11 +22,14 @@ pub(crate) fn take_over(tables: &Tables, config: &Config) -> Result<(DirectoryLo
         other => drop(other?),
     }
     let (lock, stored) = lock(dir, config)?;
+    // Whoever waited for the lock wants the database that is at the path now.
+    dir.check_not_replaced()?;
     let manifest = match stored {
         Some(bytes) => Manifest::decode(&bytes, tables, None)?,
         None => {
             let retention = config.retention.unwrap_or(config.initial_retention);
             let manifest = Manifest {
+                lineage: Lineage::new(&*dir.fs),
                 retention,
                 strategy: config.strategy.unwrap_or_default(),
                 ..Manifest::default()

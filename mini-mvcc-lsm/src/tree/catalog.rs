@@ -14,7 +14,7 @@ use super::range_deletes::Replacement;
 use super::{RangeDelete, RangeDeletes, Tree};
 use crate::error::Result;
 use crate::health::Health;
-use crate::manifest::Manifest;
+use crate::manifest::{Lineage, Manifest};
 use crate::table::Tables;
 
 pub(crate) struct Catalog {
@@ -27,19 +27,25 @@ pub(crate) struct Catalog {
     pruning: Mutex<()>,
     /// How many range deletes jobs have paid to have judged.
     prune_credit: AtomicUsize,
+    /// Ends with this writer's epoch, and goes into every manifest.
+    lineage: Lineage,
 }
 
 impl Catalog {
-    pub(crate) fn new(tree: Arc<Tree>, tables: Tables, health: Arc<Health>) -> Self {
+    pub(crate) fn new(
+        tree: Arc<Tree>,
+        tables: Tables,
+        health: Arc<Health>,
+        lineage: Lineage,
+    ) -> Self {
         let writer = Mutex::new(ManifestWriter::new(tables.dir.clone(), health.clone()));
-        Self {
-            tree,
-            tables,
-            health,
-            writer,
-            pruning: Mutex::new(()),
-            prune_credit: AtomicUsize::new(0),
-        }
+        let (pruning, prune_credit) = Default::default();
+        Self { tree, tables, health, writer, pruning, prune_credit, lineage }
+    }
+
+    /// The id of this writer's epoch.
+    pub(crate) fn epoch(&self) -> Option<u64> {
+        self.lineage.last_epoch()
     }
 
     /// Makes `edit` durable and then visible, unless it returns an error. New files must be synced.
@@ -86,6 +92,7 @@ impl Catalog {
         let view = self.tree.view_owned();
         let mut manifest = Manifest::clone(&view.manifest);
         let outcome = edit(&mut manifest)?;
+        manifest.lineage.clone_from(&self.lineage);
         manifest.adds_commits = manifest.flushed_ts > view.manifest.flushed_ts;
 
         let mut deletes = view.range_deletes.clone();

@@ -7,5 +7,5 @@ mod writer;
 
 pub(crate) use log_file::Written;
 pub(crate) use reader::{Reader, walk};
-pub(crate) use record::{Commit, FILE_HEADER_BYTES};
+pub(crate) use record::{Commit, FILE_HEADER_BYTES, file_fingerprint};
 pub(crate) use writer::Writer;

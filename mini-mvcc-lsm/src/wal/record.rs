@@ -18,15 +18,19 @@ const PUT: u64 = 2;
 const DELETE: u64 = 4;
 const DELETE_RANGE: u64 = 6;
 const STAMP: u64 = 8;
+const EPOCH: u64 = 9;
 
 /// A decoded record.
 pub(crate) struct Commit {
     pub stamp: Stamp,
+    /// The id of the epoch that this is the first logged commit of.
+    pub epoch: Option<u64>,
     pub writes: Writes,
     /// Where the record starts and ends in its log.
     pub extent: std::ops::Range<u64>,
     /// How much of the log had been synced when it was written.
     pub synced: u64,
+    pub fingerprint: Fingerprint,
 }
 
 pub(super) fn file_header(log: u64) -> Vec<u8> {
@@ -44,7 +48,7 @@ pub(super) fn check_file_header(header: &[u8], log: u64) -> Decoded<()> {
     ensure(header.u64()? == log, "the log has another log's number")
 }
 
-pub(super) fn file_fingerprint(log: u64) -> Fingerprint {
+pub(crate) fn file_fingerprint(log: u64) -> Fingerprint {
     Fingerprint::ending(&file_header(log), 0)
 }
 
@@ -63,7 +67,14 @@ fn place_tag((log, offset): Place) -> [u8; 4] {
 }
 
 /// Replaces the content of `out` with one record.
-pub(super) fn encode(out: &mut Vec<u8>, place: Place, synced: u64, stamp: Stamp, writes: &Writes) {
+pub(super) fn encode(
+    out: &mut Vec<u8>,
+    place: Place,
+    synced: u64,
+    stamp: Stamp,
+    epoch: Option<u64>,
+    writes: &Writes,
+) {
     out.clear();
     out.resize(RECORD_HEADER_BYTES, 0);
     out.put_field(STAMP, |out| {
@@ -71,6 +82,9 @@ pub(super) fn encode(out: &mut Vec<u8>, place: Place, synced: u64, stamp: Stamp,
             .into_iter()
             .for_each(|n| out.put_varint(n))
     });
+    if let Some(id) = epoch {
+        out.put_field(EPOCH, |out| out.put_u64(id));
+    }
     for range in &writes.ranges {
         out.put_field(DELETE_RANGE, |out| out.put_range(range));
     }
@@ -95,6 +109,7 @@ pub(super) fn encode(out: &mut Vec<u8>, place: Place, synced: u64, stamp: Stamp,
 /// A record whose checksums are right.
 pub(super) struct Intact<'a> {
     pub synced: u64,
+    header: &'a [u8],
     body: &'a [u8],
 }
 
@@ -108,7 +123,7 @@ impl<'a> Intact<'a> {
         let (len, synced, body_checksum) =
             (fields.u32().ok()?, fields.u64().ok()?, fields.u32().ok()?);
         let body = rest.get(..len as usize)?;
-        checksum_matches(body, body_checksum).then_some(Self { synced, body })
+        checksum_matches(body, body_checksum).then_some(Self { synced, header, body })
     }
 
     pub(super) fn len(&self) -> usize {
@@ -118,6 +133,7 @@ impl<'a> Intact<'a> {
     /// The commit in it. A record with only skippable fields has none.
     pub(super) fn decode(&self, offset: u64) -> Decoded<Option<Commit>> {
         let (mut fields, mut stamp, mut batch) = (Decoder(self.body), None, WriteBatch::new());
+        let mut epoch = None;
         while let Some((tag, mut field)) = fields.field()? {
             match tag {
                 PUT => _ = batch.put(field.bytes()?, field.0),
@@ -128,6 +144,7 @@ impl<'a> Intact<'a> {
                     ensure((1..=ts).contains(&step), "a commit is not above the one before it")?;
                     stamp = Some(Stamp { ts, previous: ts - step, time });
                 }
+                EPOCH => epoch = Some(field.u64()?),
                 _ => skip_unknown(tag)?,
             }
         }
@@ -135,9 +152,11 @@ impl<'a> Intact<'a> {
         let writes = batch.into_writes().map_err(|_| Flaw::Damaged("a write is over its limit"))?;
         Ok(stamp.map(|stamp| Commit {
             stamp,
+            epoch,
             writes,
             extent: offset..offset + self.len() as u64,
             synced: self.synced,
+            fingerprint: fingerprint(self.header, offset),
         }))
     }
 }

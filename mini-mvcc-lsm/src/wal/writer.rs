@@ -58,9 +58,15 @@ impl Writer {
 
     /// Hands one record to the kernel, and returns its size. After an error the log must not be
     /// appended to again.
-    pub(crate) fn append(&mut self, stamp: Stamp, writes: &Writes, will_sync: bool) -> Result<u64> {
+    pub(crate) fn append(
+        &mut self,
+        stamp: Stamp,
+        epoch: Option<u64>,
+        writes: &Writes,
+        will_sync: bool,
+    ) -> Result<u64> {
         let synced = self.log.synced();
-        record::encode(&mut self.buffer, (self.number, self.len), synced, stamp, writes);
+        record::encode(&mut self.buffer, (self.number, self.len), synced, stamp, epoch, writes);
         let size = self.buffer.len() as u64;
         // First, so that a full disk never fails a commit whose record other processes can read.
         if will_sync && self.len + size > self.filled && size < MOST_FILL_BYTES / 64 {

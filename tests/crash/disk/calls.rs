@@ -51,6 +51,12 @@ impl Fs for Disk {
     fn temporary(&self) -> io::Result<Box<dyn File>> {
         OsFs.temporary()
     }
+
+    fn unique_id(&self) -> u64 {
+        let ids = &mut self.0.lock().image.ids_given;
+        *ids += 1;
+        *ids
+    }
 }
 
 impl OpenDir {

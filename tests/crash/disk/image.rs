@@ -24,6 +24,7 @@ pub struct Image {
     /// Where each lock starts, by inode and open file. They are kept here so that a frame shows what
     /// another process would have found at that moment.
     pub(super) range_locks: BTreeMap<(Inode, u64), u64>,
+    pub(super) ids_given: u64,
 }
 
 /// How much of what was not synced outlives a power cut.
@@ -38,14 +39,20 @@ pub enum Survival {
 
 impl Default for Image {
     fn default() -> Self {
-        Self { files: Vec::new(), directories: vec![Arc::default()], range_locks: BTreeMap::new() }
+        Self {
+            files: Vec::new(),
+            directories: vec![Arc::default()],
+            range_locks: BTreeMap::new(),
+            ids_given: 0,
+        }
     }
 }
 
 impl Image {
     /// What the next boot finds.
     pub fn after_power_cut(&self, survival: Survival, rng: &mut Rng) -> Self {
-        let (mut after, mut renumbered) = (Self::default(), BTreeMap::new());
+        let mut after = Self { ids_given: self.ids_given, ..Self::default() };
+        let mut renumbered = BTreeMap::new();
         let mut reachable = vec![(ROOT, ROOT)];
         while let Some((old, new)) = reachable.pop() {
             let mut names = self.directories[old].surviving(survival, rng);
