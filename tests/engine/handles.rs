@@ -6,7 +6,7 @@ use std::time::Duration;
 use mini_mvcc_lsm::{Error, LockMode, Result, Retention, WriteBatch};
 
 use crate::support::{
-    Call, during, eventually, fill, key, open, spawn_waiter, stepped, text, tiny,
+    Call, during, eventually, fill, key, noise, open, spawn_waiter, stepped, text, tiny,
 };
 
 #[test]
@@ -166,5 +166,29 @@ fn read_only_handle_sees_a_sync_commit_only_once_it_is_durable() -> Result<()> {
         assert_eq!(reader.refresh().unwrap(), 0);
     });
     assert_eq!(reader.refresh()?, 1);
+    Ok(())
+}
+
+#[test]
+fn read_only_handle_keeps_all_its_tables_open_if_they_fit_without_those_they_replaced() -> Result<()>
+{
+    let (rig, db) = open(stepped().max_open_files(1));
+    fill(&db, 0..1500, 0);
+    db.compact()?;
+    let (tables, writers_files) = (rig.files("sst").len(), rig.fs.open_files());
+    let reader = rig
+        .open_with(|options| options.read_only(true).max_open_files(tables + 10).cache_bytes(0))?;
+    for round in 1..4 {
+        let held_during_the_refresh = (round > 1).then(|| reader.snapshot());
+        fill(&db, 0..1500, round);
+        db.compact()?;
+        reader.refresh()?;
+        assert!(rig.fs.open_files() - writers_files <= tables as u64 + 15);
+        drop(held_during_the_refresh);
+        db.compact()?;
+        for n in 0..1500 {
+            assert_eq!(reader.get(key(n))?.unwrap(), noise(n ^ (round << 24), 100));
+        }
+    }
     Ok(())
 }

@@ -10,10 +10,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
-use quick_cache::sync::{Cache, DefaultLifecycle};
-use quick_cache::{DefaultHashBuilder, OptionsBuilder, UnitWeighter};
 
 use super::handle::uninterrupted;
+use super::open_files::{Handles, OpenFiles};
 use super::{
     ALL_CONFIRMED, FileKind, FileName, Handle, MANIFEST, MANIFEST_DRAFT, ManifestFile, OpenDir,
     Process, StoredFile,
@@ -26,8 +25,7 @@ pub(crate) struct Directory {
     /// Whether another process owns the files, and may remove them.
     pub(super) borrowed: bool,
     next_number: AtomicU64,
-    /// By serial.
-    pub(super) open_files: Cache<u64, Arc<Handle>>,
+    pub(super) open_files: OpenFiles,
     pub(super) unwanted: Mutex<Vec<FileName>>,
     purging: Mutex<()>,
     /// The writer's manifest, once there is one. During a rename, and after a failed one, there are
@@ -47,31 +45,13 @@ impl Deref for Directory {
 
 impl Directory {
     pub(crate) fn new(dir: OpenDir, max_open_files: usize, borrowed: bool) -> Arc<Self> {
-        // One shard, since several would each evict before the whole is full.
-        let capacity = max_open_files.min(1 << 20);
-        let options = OptionsBuilder::new()
-            .shards(1)
-            .estimated_items_capacity(capacity)
-            .weight_capacity(capacity as u64)
-            .build();
-        let open_files = options.map_or_else(
-            |_| Cache::new(capacity),
-            |options| {
-                Cache::with_options(
-                    options,
-                    UnitWeighter,
-                    DefaultHashBuilder::default(),
-                    DefaultLifecycle::default(),
-                )
-            },
-        );
         let (unwanted, purging, claims, closed) = Default::default();
         Arc::new(Self {
             dir,
             opened_by: Process::current(),
             borrowed,
             next_number: AtomicU64::new(1),
-            open_files,
+            open_files: OpenFiles::new(max_open_files),
             unwanted,
             purging,
             claims,
@@ -183,6 +163,11 @@ impl Directory {
         )
     }
 
+    /// Keeps these files open until others are pinned, or they are dropped.
+    pub(crate) fn pin(&self, handles: Handles) {
+        self.open_files.pin(handles);
+    }
+
     /// Removes the files that nothing needs any more, and says whether there were any.
     pub(crate) fn purge(&self) -> Result<bool> {
         // Held throughout, so that a purge that overlaps this one also returns only once they are gone.
@@ -199,7 +184,7 @@ impl Directory {
     /// Refuses all further changes, and lets go of the open files.
     pub(crate) fn close(&self) -> Result<()> {
         *self.closed.write() = true;
-        self.open_files.clear();
+        self.open_files.close_all();
         let claims = std::mem::take(&mut *self.claims.write());
         claims.iter().try_for_each(|manifest| manifest.file.remove_fence())
     }

@@ -49,10 +49,15 @@ impl StoredFile {
     pub(crate) fn handle(&self) -> Result<Arc<Handle>> {
         match &self.temporary {
             Some(handle) => Ok(handle.clone()),
-            None => {
-                self.dir.open_files.get_or_insert_with(&self.serial, || self.open().map(Arc::new))
-            }
+            None => self.dir.open_files.get_or_open(self.serial, || self.open()),
         }
+    }
+
+    /// The file, ready to be pinned. It takes no other file's place in that set.
+    pub(crate) fn handle_to_pin(&self) -> Result<(u64, Arc<Handle>)> {
+        let handle =
+            self.dir.open_files.get(self.serial).map_or_else(|| self.open().map(Arc::new), Ok)?;
+        Ok((self.serial, handle))
     }
 
     /// The file, outside that set.
@@ -93,7 +98,7 @@ impl Drop for StoredFile {
         if self.dir.opened_by.is_parent_of_caller() {
             return;
         }
-        self.dir.open_files.remove(&self.serial);
+        self.dir.open_files.close(self.serial);
         if !*self.keep.get_mut() {
             self.dir.unwanted.lock().push(self.name);
         }

@@ -91,6 +91,7 @@ impl Follower {
             _ => {
                 let (manifest, loaded) = self.load(tree, position.as_ref())?;
                 readers.follow(&loaded.tree, loaded.replay.last.ts);
+                dir.pin(loaded.handles);
                 &mut position.insert(Position { manifest, replay: loaded.replay }).replay
             }
         };

@@ -2,7 +2,7 @@
 
 use super::Replay;
 use crate::error::{Error, Result};
-use crate::fs::{Directory, FileName, INCOMPLETE, MANIFEST, ManifestFile};
+use crate::fs::{Directory, FileName, Handles, INCOMPLETE, MANIFEST, ManifestFile};
 use crate::manifest::Manifest;
 use crate::table::Tables;
 use crate::tree::{RangeDeletes, Tree};
@@ -30,6 +30,8 @@ pub(crate) fn read_manifest(dir: &Directory) -> Result<(ManifestFile, Vec<u8>)> 
 pub(crate) struct Loaded {
     pub tree: Tree,
     pub replay: Replay,
+    /// The tables that were opened at once.
+    pub handles: Handles,
 }
 
 impl Loaded {
@@ -41,7 +43,8 @@ impl Loaded {
         memtable_bytes: usize,
         keep_open: usize,
     ) -> Result<Self> {
-        manifest.tables().take(keep_open).try_for_each(|table| table.file.handle().map(drop))?;
+        let handles = manifest.tables().take(keep_open).map(|table| table.file.handle_to_pin());
+        let handles = handles.collect::<Result<_>>()?;
         if manifest.tables().count() > keep_open
             && let Some(file) = manifest.missing_files(&tables.dir)?.next()
         {
@@ -50,7 +53,7 @@ impl Loaded {
         let range_deletes = RangeDeletes::read(manifest.range_deletes.as_ref())?;
         let tree = Tree::new(manifest, range_deletes, memtable_bytes);
         catch_up(&tree, &mut replay)?;
-        Ok(Self { tree, replay })
+        Ok(Self { tree, replay, handles })
     }
 }
 
