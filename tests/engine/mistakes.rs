@@ -8,7 +8,7 @@ use std::time::Duration;
 use mini_mvcc_lsm::{Db, Durability, Error, Options, Result, Retention};
 
 use crate::support::{
-    Rig, TestFs, contents, copy_files, eventually, fill, open, stepped, text, tiny,
+    Rig, TestFs, contents, copy_files, eventually, fill, key, noise, open, stepped, text, tiny,
 };
 
 fn copy_over(from: &Path, to: &Path) {
@@ -216,5 +216,26 @@ fn reader_follows_a_directory_that_is_moved_and_reports_one_that_is_removed() ->
     fs::remove_dir_all(&moved).unwrap();
     assert_fails!(reader.refresh(), Error::Replaced { .. });
     assert_eq!(text(reader.scan(..)), "a=1 b=2");
+    Ok(())
+}
+
+#[test]
+fn table_of_the_same_name_and_shape_from_another_database_is_never_read_or_copied() -> Result<()> {
+    let [(rig, _db), (other, _other_db)] = [0, 1].map(|round| {
+        let (rig, db) = open(stepped());
+        fill(&db, 0..300, round);
+        db.compact().unwrap();
+        (rig, db)
+    });
+    let reader =
+        || rig.open_with(|options| options.read_only(true).max_open_files(1).cache_bytes(0));
+    let (fresh, used) = (reader()?, reader()?);
+    assert_eq!(used.scan(..).count(), 300);
+    MISTAKES[4](rig.path(), other.path());
+    for reader in [fresh, used] {
+        let is_wrong = |n| reader.get(key(n)).is_ok_and(|value| value.unwrap() != noise(n, 100));
+        assert!(!(0..300).any(is_wrong));
+        assert!(reader.checkpoint(tempfile::tempdir().unwrap()).is_err());
+    }
     Ok(())
 }

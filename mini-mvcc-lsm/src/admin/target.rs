@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use crate::config::Config;
 use crate::error::{Error, Result};
-use crate::fs::{Fs, INCOMPLETE, OpenDir, StoredFile};
+use crate::fs::{Fs, INCOMPLETE, OpenDir};
 use crate::iter::Merge;
 use crate::key::Timestamp;
 use crate::manifest::{Lineage, Manifest, Slot};
-use crate::table::{RunWriter, Tables};
+use crate::table::{RunWriter, Table, Tables};
 use crate::tree::{RangeDeletes, View, append_times, memtable_sources};
 
 const COPY_BUFFER_BYTES: u64 = 1 << 20;
@@ -77,8 +77,8 @@ impl Target {
         for table in
             manifest.tables().filter(|table| table.file.name.number < self.first_own_number)
         {
-            if !(link && self.link(&table.file)) {
-                self.copy(&table.file, table.meta.size)?;
+            if !(link && self.link(table)?) {
+                self.copy(table)?;
             }
         }
         let dir = &self.tables.dir;
@@ -92,16 +92,23 @@ impl Target {
         dir.close()
     }
 
-    fn link(&self, file: &StoredFile) -> bool {
-        file.link_into(&self.tables.dir)
-            .inspect_err(
-                |error| tracing::debug!(%error, name = %file.name, "cannot link, so copying"),
-            )
-            .is_ok()
+    /// False if it has to be copied instead.
+    fn link(&self, table: &Table) -> Result<bool> {
+        let (dir, name) = (&self.tables.dir, table.file.name);
+        // A link goes by name, and the name may have passed to another database's file.
+        let linked =
+            table.file.link_into(dir).and_then(|()| table.check_identity(&dir.open_file(name)?));
+        if let Err(error) = &linked {
+            tracing::debug!(%error, %name, "cannot link, so copying");
+            dir.remove(name)?;
+        }
+        Ok(linked.is_ok())
     }
 
-    fn copy(&self, file: &StoredFile, size: u64) -> Result<()> {
-        let (from, to) = (file.handle()?, self.tables.dir.create(file.name)?);
+    fn copy(&self, table: &Table) -> Result<()> {
+        let (from, size) = (table.file.handle()?, table.meta.size);
+        table.check_identity(&from)?;
+        let to = self.tables.dir.create(table.file.name)?;
         let mut buffer = vec![0; size.min(COPY_BUFFER_BYTES) as usize];
         for offset in (0..size).step_by(COPY_BUFFER_BYTES as usize) {
             let part = &mut buffer[..(size - offset).min(COPY_BUFFER_BYTES) as usize];

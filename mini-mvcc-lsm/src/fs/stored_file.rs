@@ -6,8 +6,8 @@
 
 use std::io::ErrorKind;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use super::{Directory, FileName, Fingerprint, Handle};
 use crate::error::{Error, Result};
@@ -19,6 +19,8 @@ pub(crate) struct StoredFile {
     pub serial: u64,
     dir: Arc<Directory>,
     keep: AtomicBool,
+    /// Once it has been read, what a file of its name must hold to be the same one.
+    content: OnceLock<Fingerprint>,
     /// A temporary file has no name to be opened by, so it stays open.
     temporary: Option<Arc<Handle>>,
 }
@@ -32,7 +34,8 @@ impl StoredFile {
     ) -> Arc<Self> {
         static NEXT_SERIAL: AtomicU64 = AtomicU64::new(0);
         let serial = NEXT_SERIAL.fetch_add(1, Ordering::Relaxed);
-        Arc::new(Self { name, serial, dir: dir.clone(), keep: AtomicBool::new(keep), temporary })
+        let (keep, content) = (AtomicBool::new(keep), OnceLock::new());
+        Arc::new(Self { name, serial, dir: dir.clone(), keep, content, temporary })
     }
 
     pub(crate) fn path(&self) -> PathBuf {
@@ -63,9 +66,17 @@ impl StoredFile {
     /// The file, outside that set.
     pub(crate) fn open(&self) -> Result<Handle> {
         drop(self.dir.while_open()?);
-        self.dir
-            .open_file(self.name)
-            .map_err(|error| if error.is_io(ErrorKind::NotFound) { self.missing() } else { error })
+        let file = match self.dir.open_file(self.name) {
+            Err(error) if error.is_io(ErrorKind::NotFound) => return Err(self.missing()),
+            opened => opened?,
+        };
+        let is_same = self.content.get().map_or(Ok(true), |&content| file.matches(content))?;
+        if is_same { Ok(file) } else { Err(self.missing()) }
+    }
+
+    /// Has every later opening make sure of this content.
+    pub(crate) fn remember(&self, content: Fingerprint) {
+        self.content.get_or_init(|| content);
     }
 
     pub(crate) fn open_writable(&self) -> Result<Handle> {

@@ -9,6 +9,7 @@ const KEYS: u64 = 6;
 const TIMESTAMPS: u64 = 8;
 const INGESTED: u64 = 10;
 const SWEPT: u64 = 11;
+const DIGEST: u64 = 13;
 
 /// What a table's entries are. The numbers are stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -35,6 +36,9 @@ pub(crate) struct TableMeta {
     pub ingested: bool,
     /// It holds nothing that a range delete at or below this timestamp hides.
     pub swept_ts: Timestamp,
+    /// A checksum of the checksums of its blocks and segments, which tells it from a table of the same
+    /// name and shape in a copy of the database. Not every release wrote one.
+    pub digest: Option<u32>,
 }
 
 impl TableMeta {
@@ -53,6 +57,9 @@ impl TableMeta {
             out.put_field(INGESTED, |_| ());
         }
         out.put_field(SWEPT, |out| out.put_varint(self.swept_ts));
+        if let Some(digest) = self.digest {
+            out.put_field(DIGEST, |out| out.put_u32(digest));
+        }
     }
 
     pub(crate) fn decode(mut fields: Decoder<'_>) -> Decoded<Self> {
@@ -73,6 +80,7 @@ impl TableMeta {
                 TIMESTAMPS => (meta.min_ts, meta.max_ts) = (field.varint()?, field.varint()?),
                 INGESTED => meta.ingested = true,
                 SWEPT => meta.swept_ts = field.varint()?,
+                DIGEST => meta.digest = Some(field.u32()?),
                 _ => skip_unknown(tag)?,
             }
         }
@@ -85,9 +93,10 @@ impl TableMeta {
         Ok(meta)
     }
 
-    /// What the file itself says, given what the manifest does.
-    pub(super) fn as_in_file(&self) -> Self {
+    /// Whether this, from a manifest, describes the file that says `in_file` of itself.
+    pub(super) fn describes(&self, in_file: &Self) -> bool {
         let (min_ts, max_ts) = if self.ingested { (0, 0) } else { (self.min_ts, self.max_ts) };
-        Self { size: 0, min_ts, max_ts, ingested: false, ..self.clone() }
+        let digest = self.digest.or(in_file.digest);
+        *in_file == Self { size: 0, min_ts, max_ts, ingested: false, digest, ..self.clone() }
     }
 }

@@ -39,6 +39,7 @@ pub(super) struct Output {
     written: u64,
     segment_index: Vec<u8>,
     times: TsRange,
+    digest: crc32fast::Hasher,
 }
 
 impl Output {
@@ -59,6 +60,7 @@ impl Output {
             written: 0,
             segment_index,
             times: TsRange::EMPTY,
+            digest: crc32fast::Hasher::new(),
         }
     }
 
@@ -88,7 +90,8 @@ impl Output {
     }
 
     pub(super) fn finish(mut self, meta: TableMeta) -> Result<Arc<Table>> {
-        let meta = TableMeta { min_ts: self.times.min, max_ts: self.times.max, ..meta };
+        let digest = Some(self.digest.clone().finalize());
+        let meta = TableMeta { min_ts: self.times.min, max_ts: self.times.max, digest, ..meta };
         let root = self.frame(&Root::encode(&meta, &self.segment_index))?;
         Root::encode_footer(&mut self.buffer, root);
         self.write()?;
@@ -101,6 +104,7 @@ impl Output {
     fn frame(&mut self, content: &[u8]) -> Result<Extent> {
         let offset = self.size();
         self.encoder.encode(content, &mut self.buffer);
+        self.digest.update(&self.buffer[self.buffer.len() - size_of::<u32>()..]);
         let extent = Extent { offset, len: (self.size() - offset) as u32 };
         if self.buffer.len() >= WRITE_BUFFER_BYTES {
             self.write()?;

@@ -12,7 +12,7 @@ use super::{TableMeta, Tables};
 use crate::codec::Flaw;
 use crate::error::{Error, Result};
 use crate::filter::HashedKey;
-use crate::fs::StoredFile;
+use crate::fs::{Handle, StoredFile};
 use crate::key::{Entry, Timestamp};
 
 /// Nothing is read from the file until a version is wanted.
@@ -129,15 +129,23 @@ impl Table {
 
     #[cold]
     fn read_root(&self) -> Result<&Root> {
-        let root = Root::read(&*self.file.handle()?, self.meta.size)?;
-        if root.meta != self.meta.as_in_file() {
-            return Err(Error::corruption(
-                &self.file.path(),
-                root.offset,
-                "this is not the table that the manifest describes",
-            ));
-        }
+        let root = self.root_in(&*self.file.handle()?)?;
+        self.file.remember(root.fingerprint);
         Ok(self.root.get_or_init(|| root))
+    }
+
+    /// Fails unless `file` is this table, or a copy of it.
+    pub(crate) fn check_identity(&self, file: &Handle) -> Result<()> {
+        self.root_in(file).map(drop)
+    }
+
+    fn root_in(&self, file: &Handle) -> Result<Root> {
+        let root = Root::read(file, self.meta.size)?;
+        if !self.meta.describes(&root.meta) {
+            let reason = "this is not the table that the manifest describes";
+            return Err(Error::corruption(file.path(), root.offset, reason));
+        }
+        Ok(root)
     }
 
     #[inline]

@@ -9,7 +9,7 @@ use crate::codec::{
 };
 use crate::error::{Error, Result};
 use crate::filter::HASH_ID;
-use crate::fs::{FileKind, Handle};
+use crate::fs::{FileKind, Fingerprint, Handle};
 
 pub(super) const MAGIC: [u8; 8] = FileKind::Table.magic();
 const FOOTER_BYTES: usize = 28;
@@ -23,6 +23,7 @@ pub(super) struct Root {
     pub segments: Index,
     /// Where the frames that it indexes end.
     pub offset: u64,
+    pub fingerprint: Fingerprint,
 }
 
 impl Root {
@@ -54,11 +55,13 @@ impl Root {
             decode_footer(&footer, footer_at).map_err(|flaw| flaw.at(file.path(), footer_at))?;
         let mut bytes = vec![0; extent.len as usize];
         file.read_exact(&mut bytes, extent.offset)?;
-        let root = frame::decode(&bytes).and_then(|bytes| Self::decode(&bytes, extent.offset));
+        let fingerprint = Fingerprint::ending(&bytes, extent.offset);
+        let root = frame::decode(&bytes)
+            .and_then(|bytes| Self::decode(&bytes, extent.offset, fingerprint));
         root.map_err(|flaw| flaw.at(file.path(), extent.offset))
     }
 
-    fn decode(bytes: &[u8], offset: u64) -> Decoded<Self> {
+    fn decode(bytes: &[u8], offset: u64, fingerprint: Fingerprint) -> Decoded<Self> {
         let (mut fields, mut meta, mut segments) = (Decoder(bytes), None, None);
         while let Some((tag, mut field)) = fields.field()? {
             match tag {
@@ -73,7 +76,7 @@ impl Root {
         }
         let (meta, segments) =
             meta.zip(segments).ok_or(Flaw::Damaged("a root lacks its description or its index"))?;
-        Ok(Self { meta, segments, offset })
+        Ok(Self { meta, segments, offset, fingerprint })
     }
 }
 
