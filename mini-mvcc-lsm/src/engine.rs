@@ -25,7 +25,7 @@ use crate::tree::{Catalog, RangeDeletes, Tree, View};
 use crate::wal;
 
 /// How often a read-only database looks for new commits while a feed waits.
-const POLL: Duration = Duration::from_millis(10);
+const POLL: Duration = Duration::from_millis(20);
 
 /// An open database. Every handle holds it, and dropping the last one closes it.
 pub(crate) struct Engine {

@@ -192,3 +192,20 @@ fn read_only_handle_keeps_all_its_tables_open_if_they_fit_without_those_they_rep
     }
     Ok(())
 }
+
+#[test]
+fn refresh_reads_only_what_is_new_however_many_zeros_and_tables_there_are() -> Result<()> {
+    let (rig, db) = open(stepped().memtable_bytes(1 << 20));
+    fill(&db, 0..2000, 0);
+    db.flush()?;
+    (0..600).try_for_each(|_| db.put("k", "v").map(drop))?;
+    assert!(rig.files("sst").len() > 50);
+    assert!(rig.files("wal")[0].metadata().unwrap().len() > 4 * db.stats().wal_bytes);
+    let reader = rig.open_with(|options| options.read_only(true))?;
+    for commits in [0, 1, 0] {
+        (0..commits).try_for_each(|_| db.put("k", "v").map(drop))?;
+        let read = rig.fs.bytes_read_by(|| assert_eq!(reader.refresh().unwrap(), db.latest_ts()));
+        assert!(read < 200, "read {read} bytes");
+    }
+    Ok(())
+}

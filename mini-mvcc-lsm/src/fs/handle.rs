@@ -1,6 +1,7 @@
 //! An open file whose reads and writes are whole, and whose errors name it.
 
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
@@ -68,7 +69,12 @@ impl Handle {
     }
 
     pub(crate) fn read_to_end(&self, offset: u64) -> Result<Vec<u8>> {
-        let len = usize::try_from(self.size()?.saturating_sub(offset)).unwrap_or(usize::MAX);
+        self.read_range(offset..self.size()?)
+    }
+
+    /// As much of `range` as the file has.
+    pub(crate) fn read_range(&self, Range { start: offset, end }: Range<u64>) -> Result<Vec<u8>> {
+        let len = usize::try_from(end.saturating_sub(offset)).unwrap_or(usize::MAX);
         let mut bytes = Vec::new();
         bytes.try_reserve_exact(len).map_err(io::Error::from).context("read", &self.path)?;
         bytes.resize(len, 0);

@@ -30,9 +30,23 @@ struct Log {
     offset: u64,
     /// The last record that has been taken, or the header.
     last: Fingerprint,
+    /// The file's size when it was last read to its end.
+    searched_size: Option<u64>,
 }
 
 impl Log {
+    /// Reads on from `offset`, and returns the file's size too. What follows the last record is
+    /// searched for signs of damage only once for each size, since it may be a megabyte of zeros.
+    fn read_on(&self) -> Result<(wal::Reader, u64)> {
+        let size = self.file.size()?;
+        let reader = if self.searched_size == Some(size) {
+            wal::Reader::up_to_last_record(&self.file, self.number, self.offset, size)
+        } else {
+            wal::Reader::new(&self.file, self.number, self.offset)
+        };
+        Ok((reader?, size))
+    }
+
     /// How much of what has been read can no longer be taken back.
     fn confirmed_len(&self) -> Result<u64> {
         match self.file.fence()? {
@@ -51,6 +65,7 @@ impl Replay {
                 number: log.file.name.number,
                 closed_len: log.closed_len,
                 offset: 0,
+                searched_size: None,
                 last: wal::file_fingerprint(log.file.name.number),
             })
         });
@@ -73,8 +88,7 @@ impl Replay {
     /// Passes each commit that has not been seen yet to `apply`.
     pub(crate) fn advance(&mut self, mut apply: impl FnMut(&Commit)) -> Result<()> {
         for index in self.current..self.logs.len() {
-            let log = &self.logs[index];
-            let mut reader = wal::Reader::new(&log.file, log.number, log.offset)?;
+            let (mut reader, size) = self.logs[index].read_on()?;
             let mut confirmed_len = None;
             while let Some(commit) = reader.next_commit()? {
                 if commit.stamp.previous != self.last.ts {
@@ -91,6 +105,7 @@ impl Replay {
                 if self.confirmed_only && commit.extent.end > log.closed_len {
                     let len = confirmed_len.map_or_else(|| log.confirmed_len(), Ok)?;
                     if commit.extent.end > *confirmed_len.insert(len) {
+                        (log.offset, log.searched_size) = (commit.extent.start, Some(size));
                         return self.check_nothing_durable_is_missing();
                     }
                 }
@@ -113,6 +128,7 @@ impl Replay {
             if log.offset < log.closed_len {
                 return Err(reader.ends_before_its_close());
             }
+            log.searched_size = Some(size);
         }
         self.check_nothing_durable_is_missing()
     }

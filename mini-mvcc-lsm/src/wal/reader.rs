@@ -6,7 +6,9 @@
 
 use std::path::PathBuf;
 
-use super::record::{Commit, FILE_HEADER_BYTES, Intact, check_file_header};
+use super::record::{
+    Commit, FILE_HEADER_BYTES, Intact, RECORD_HEADER_BYTES, check_file_header, decode_header,
+};
 use crate::error::{Error, Result};
 use crate::fs::{Handle, StoredFile};
 
@@ -29,6 +31,27 @@ impl Reader {
         }
         let base = offset.max(FILE_HEADER_BYTES);
         Ok(Self { path: file.path().to_owned(), log, bytes: file.read_to_end(base)?, base, at: 0 })
+    }
+
+    /// Reads only the records that follow each other from `offset` on, and not the zeros after them.
+    /// It cannot tell damage from the end of the log.
+    pub(crate) fn up_to_last_record(
+        file: &Handle,
+        log: u64,
+        offset: u64,
+        size: u64,
+    ) -> Result<Self> {
+        let (mut end, mut header) = (offset, [0; RECORD_HEADER_BYTES]);
+        while end < size
+            && file.read_up_to(&mut header, end)? == header.len()
+            && let Some((len, ..)) = decode_header(&header, (log, end))
+            && let next = end + header.len() as u64 + u64::from(len)
+            && next <= size
+        {
+            end = next;
+        }
+        let bytes = file.read_range(offset..end)?;
+        Ok(Self { path: file.path().to_owned(), log, bytes, base: offset, at: 0 })
     }
 
     /// Where the next record starts.

@@ -12,7 +12,7 @@ use crate::fs::{FileKind, Fingerprint};
 use crate::key::Stamp;
 
 pub(crate) const FILE_HEADER_BYTES: u64 = 24;
-const RECORD_HEADER_BYTES: usize = 24;
+pub(super) const RECORD_HEADER_BYTES: usize = 24;
 
 const PUT: u64 = 2;
 const DELETE: u64 = 4;
@@ -106,6 +106,14 @@ pub(super) fn encode(
     header[20..].copy_from_slice(&own_checksum.to_le_bytes());
 }
 
+/// The length of the body, how much of the log had been synced, and the body's checksum.
+#[inline]
+pub(super) fn decode_header(header: &[u8], place: Place) -> Option<(u32, u64, u32)> {
+    let fields = header.starts_with(&place_tag(place)).then(|| strip_checksum(header))?.ok()?;
+    let mut fields = Decoder(fields.get(4..)?);
+    Some((fields.u32().ok()?, fields.u64().ok()?, fields.u32().ok()?))
+}
+
 /// A record whose checksums are right.
 pub(super) struct Intact<'a> {
     pub synced: u64,
@@ -118,10 +126,7 @@ impl<'a> Intact<'a> {
     #[inline]
     pub(super) fn find(bytes: &'a [u8], place: Place) -> Option<Self> {
         let (header, rest) = bytes.split_first_chunk::<RECORD_HEADER_BYTES>()?;
-        let fields = header.starts_with(&place_tag(place)).then(|| strip_checksum(header))?.ok()?;
-        let mut fields = Decoder(&fields[4..]);
-        let (len, synced, body_checksum) =
-            (fields.u32().ok()?, fields.u64().ok()?, fields.u32().ok()?);
+        let (len, synced, body_checksum) = decode_header(header, place)?;
         let body = rest.get(..len as usize)?;
         checksum_matches(body, body_checksum).then_some(Self { synced, header, body })
     }

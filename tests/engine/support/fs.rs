@@ -31,6 +31,7 @@ pub struct TestFs(Arc<Shared>);
 struct Shared {
     calls: [AtomicU64; 5],
     table_bytes_read: AtomicU64,
+    bytes_read: AtomicU64,
     open_files: AtomicU64,
     most_open_files: AtomicU64,
     /// The call that is held up, and the thread that may still make it.
@@ -49,6 +50,13 @@ impl TestFs {
         let before = self.0.table_bytes_read.load(SeqCst);
         work();
         self.0.table_bytes_read.load(SeqCst) - before
+    }
+
+    /// How many bytes of any file, and names of listings, are read while `work` runs.
+    pub fn bytes_read_by(&self, work: impl FnOnce()) -> u64 {
+        let before = self.0.bytes_read.load(SeqCst);
+        work();
+        self.0.bytes_read.load(SeqCst) - before
     }
 
     pub fn open_files(&self) -> u64 {
@@ -158,7 +166,12 @@ impl Dir for TestDir {
     }
 
     fn list(&self) -> io::Result<Vec<OsString>> {
-        self.dir.list()
+        self.dir.list().inspect(|names| {
+            self.fs
+                .0
+                .bytes_read
+                .fetch_add(names.iter().map(|name| name.len() as u64).sum(), SeqCst);
+        })
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -182,6 +195,7 @@ impl File for TestFile {
             self.shared.enter(Call::TableRead);
             self.shared.table_bytes_read.fetch_add(buf.len() as u64, SeqCst);
         }
+        self.shared.bytes_read.fetch_add(buf.len() as u64, SeqCst);
         self.file.read_at(buf, offset)
     }
 
