@@ -172,3 +172,27 @@ fn freeing_a_small_overwritten_range_leaves_the_rest_alone() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn log_shrinks_once_what_it_holds_is_deleted() -> Result<()> {
+    let spoil: [fn(&Db) -> Result<()>; 3] = [
+        |db| db.delete_range(..).map(drop),
+        |db| (0..5000).try_for_each(|n| db.delete(key(n)).map(drop)),
+        |db| (0..5000).try_for_each(|n| db.put(key(n), "").and(db.delete(key(n))).map(drop)),
+    ];
+    let mut idle = Vec::new();
+    for (spoil, by_itself) in spoil.into_iter().flat_map(|spoil| [(spoil, false), (spoil, true)]) {
+        let (rig, db) =
+            open(if by_itself { Options::new() } else { Options::new().manual_background() });
+        fill(&db, 0..5000, 0);
+        db.reclaim()?;
+        assert_eq!(db.stats().flushes, 0, "live rows are no reason to flush");
+        spoil(&db)?;
+        (!by_itself).then(|| db.reclaim()).transpose()?;
+        idle.push((db, rig));
+    }
+    for (_, rig) in &idle {
+        eventually("the directory shrinks", || rig.disk_bytes() < 10_000);
+    }
+    Ok(())
+}

@@ -50,7 +50,7 @@ impl Db {
         self.engine.writer()?.jobs.settle()
     }
 
-    /// Samples every table and compacts those that are mostly garbage, as the background does within
+    /// Samples every table and the log, and rewrites those that are mostly garbage, as the background does within
     /// seconds. Far cheaper than [`compact`](Self::compact) when there is little to gain.
     pub fn reclaim(&self) -> Result<()> {
         self.engine.writer()?.jobs.reclaim()

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use crate::commit::{Logs, Pipeline};
-use crate::compaction::{Compactor, Workshop};
+use crate::compaction::{Compactor, Workshop, is_log_mostly_garbage};
 use crate::error::{Error, Result};
 use crate::fs::FileKind;
 
@@ -129,21 +129,36 @@ impl Jobs {
         self.shop.health.guard(|| self.shop.tables.dir.purge())
     }
 
-    pub(super) fn find_garbage(&self) -> Result<Vec<u64>> {
-        self.shop.health.check_writable()?;
-        self.shop.health.guard(|| self.compactor.find_garbage())
+    pub(super) fn find_garbage(&self) -> Result<Garbage> {
+        let shop = &self.shop;
+        shop.health.check_writable()?;
+        shop.health.guard(|| {
+            let tables = self.compactor.find_garbage()?;
+            let audience = shop.readers.audience();
+            let needs_flush =
+                !tables.is_empty() || is_log_mostly_garbage(&shop.tree.view_owned(), &audience)?;
+            Ok(Garbage { tables, needs_flush })
+        })
     }
 
-    /// Cleans these tables, by number, and sees to the range deletes if there are many.
-    pub(super) fn free(&self, tables: &[u64]) -> Result<bool> {
-        if !tables.is_empty() {
+    /// Frees it, and sees to the range deletes if there are many.
+    pub(super) fn free(&self, garbage: &Garbage) -> Result<bool> {
+        if garbage.needs_flush {
             self.pipeline.flush()?;
         }
-        for &table in tables {
+        for &table in &garbage.tables {
             self.compactor.clean(table)?;
             self.compactor.compact_due()?;
         }
         self.compactor.prune_range_deletes(MANY_RANGE_DELETES)?;
-        Ok(!tables.is_empty())
+        Ok(garbage.needs_flush)
     }
+}
+
+/// What a survey found worth freeing.
+pub(super) struct Garbage {
+    /// By number.
+    tables: Vec<u64>,
+    /// Whether the log holds much of it, or the commits that make garbage of those tables.
+    needs_flush: bool,
 }

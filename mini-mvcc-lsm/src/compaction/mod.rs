@@ -12,7 +12,7 @@ mod workshop;
 
 pub(crate) use compactor::Compactor;
 pub(crate) use flusher::Flusher;
-pub(crate) use survey::survey_all;
+pub(crate) use survey::{is_log_mostly_garbage, survey_all};
 pub(crate) use workshop::Workshop;
 
 use crate::config::{Sizes, Strategy};

@@ -21,6 +21,9 @@ const QUICK_SAMPLES: u32 = 16;
 /// Spread over all tables, for an estimate within a few percent.
 const THOROUGH_SAMPLES: u64 = 1024;
 
+/// A shorter log is left to the regular flushes, whatever it holds.
+const WORTH_FLUSHING_BYTES: u64 = 64 << 10;
+
 /// Bytes, by what they are kept for.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Shares {
@@ -38,6 +41,17 @@ pub(super) fn is_mostly_garbage(
     let mut shares = Shares::default();
     shares.add_table(view, audience, slot, table, QUICK_SAMPLES)?;
     Ok(shares.garbage > 0 && shares.garbage >= shares.live + shares.history)
+}
+
+/// Whether a flush would free at least half of the log, and enough to be worth it.
+pub(crate) fn is_log_mostly_garbage(view: &View, audience: &Audience) -> Result<bool> {
+    let log_bytes = view.active.log_bytes();
+    if log_bytes < WORTH_FLUSHING_BYTES {
+        return Ok(false);
+    }
+    let mut shares = Shares::default();
+    shares.add_memtable(view, audience, &view.active)?;
+    Ok(shares.live + shares.history <= log_bytes / 2)
 }
 
 pub(crate) fn survey_all(view: &View, audience: &Audience) -> Result<Shares> {
