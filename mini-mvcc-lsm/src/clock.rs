@@ -32,6 +32,11 @@ pub(crate) fn from_millis(millis: Millis) -> SystemTime {
     UNIX_EPOCH + Duration::from_millis(millis)
 }
 
+/// How far `time` lies after `now`, if that is more than a clock is ordinarily set back by.
+pub(crate) fn lead(time: Millis, now: Millis) -> Option<Duration> {
+    Some(Duration::from_millis(time.saturating_sub(now))).filter(|lead| lead.as_secs() >= 60)
+}
+
 /// Measures waits and work. Nothing stored depends on it, so tests leave it running.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Stopwatch(Instant);

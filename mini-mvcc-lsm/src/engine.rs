@@ -8,7 +8,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use crate::background::{Jobs, Threads};
-use crate::clock::{Clock, Stopwatch};
+use crate::clock::{Clock, Stopwatch, lead, to_millis};
 use crate::commit::{Committer, Logs, Pipeline};
 use crate::compaction::{Flusher, Workshop};
 use crate::config::Config;
@@ -37,6 +37,7 @@ pub(crate) struct Engine {
     pub health: Arc<Health>,
     pub metrics: Arc<Metrics>,
     pub owner_ids: Arc<Counter>,
+    clock: Arc<dyn Clock>,
     writer: Option<Writer>,
     follower: Option<Follower>,
 }
@@ -83,6 +84,7 @@ impl Engine {
             health,
             metrics,
             owner_ids,
+            clock: clock.clone(),
             writer: None,
             follower,
         };
@@ -129,6 +131,11 @@ impl Engine {
             None => self.readers.hold_latest(ReaderKind::Snapshot),
         };
         hold.with_view(|view| view.get(key, hold.ts()))
+    }
+
+    /// How far the last commit is dated ahead of the clock, if by much.
+    pub(crate) fn future_dated_by(&self) -> Option<Duration> {
+        lead(self.tree.view().last_time(), to_millis(self.clock.now()))
     }
 
     /// Lets the background know that the memtable is being scanned.

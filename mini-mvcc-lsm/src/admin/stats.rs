@@ -26,6 +26,9 @@ pub struct Stats {
     pub watermark: Timestamp,
     /// Why the watermark is no higher.
     pub watermark_holder: WatermarkHolder,
+    /// How far the latest commit is dated ahead of the clock, if by a minute or more. Until then,
+    /// history does not age. See [`Db::redate_future_commits`].
+    pub future_dated_by: Option<Duration>,
     /// The stored retention.
     pub retention: Retention,
     /// The stored compaction strategy.
@@ -157,6 +160,7 @@ impl Db {
             watermark_holder: holder
                 .filter(|_| watermark < engine.readers.retention_horizon())
                 .unwrap_or(WatermarkHolder::Retention),
+            future_dated_by: engine.future_dated_by(),
             retention: manifest.retention,
             strategy: manifest.strategy,
             failure: engine.health.failure().map(|error| error.to_string()),

@@ -11,11 +11,12 @@ use parking_lot::{Mutex, MutexGuard};
 use super::sync_group::SyncGroup;
 use super::{Logs, Payload, Request};
 use crate::batch::Writes;
-use crate::clock::{Clock, to_millis};
+use crate::clock::{Clock, Millis, lead, to_millis};
 use crate::compaction::{Flusher, Workshop};
 use crate::error::{Error, Result};
 use crate::key::{Stamp, Timestamp};
 use crate::mvcc::Frontier;
+use crate::tree::redate;
 use crate::wal::{self, Written};
 
 /// A longer log is flushed on closing, so that the next open has little to replay. A shorter one is
@@ -46,6 +47,7 @@ struct Head {
     last_sync_commit: Timestamp,
     /// After a failure to start a new log, the size of the memtable at which to try again.
     retry_rotation_at: usize,
+    has_warned_of_clock: bool,
 }
 
 /// The head, held.
@@ -66,8 +68,14 @@ impl Pipeline {
         clock: Arc<dyn Clock>,
     ) -> Self {
         let new_epoch = shop.catalog.epoch();
-        let head =
-            Mutex::new(Head { log, last, new_epoch, last_sync_commit: 0, retry_rotation_at: 0 });
+        let head = Mutex::new(Head {
+            log,
+            last,
+            new_epoch,
+            last_sync_commit: 0,
+            retry_rotation_at: 0,
+            has_warned_of_clock: false,
+        });
 
         Self {
             head,
@@ -128,6 +136,30 @@ impl Pipeline {
         if is_long { self.flush() } else { Ok(()) }
     }
 
+    /// Dates the commits that lie in the future at the present. Returns the first of them that is
+    /// still known, if there were any.
+    pub(crate) fn redate(&self) -> Result<Option<Timestamp>> {
+        // Leaves little for the flush that has to happen while other writers wait.
+        if self.turn()?.head.last.time > self.now() {
+            self.flush()?;
+        }
+        let (mut turn, shop, now) = (self.turn()?, &self.shop, self.now());
+        if turn.head.last.time <= now {
+            return Ok(None);
+        }
+        turn.drain_if_needed()?;
+        let first = shop
+            .tree
+            .view_owned()
+            .first_commit_after(now)?
+            .map_or(turn.stamped(), |stamp| stamp.ts);
+        shop.health
+            .guard(|| shop.catalog.commit(|manifest| redate(manifest, now, &shop.tables)))?;
+        (turn.head.last.time, turn.head.has_warned_of_clock) = (now, false);
+        tracing::info!(first, last = turn.stamped(), "re-dated commits");
+        Ok(Some(first))
+    }
+
     /// After a failure, moves all that is in memory into tables, and starts afresh in a new log.
     pub(crate) fn resume(&self) -> Result<()> {
         let mut turn = self.turn_regardless();
@@ -183,6 +215,11 @@ impl Pipeline {
     pub(crate) fn release_previous_log(&self) {
         let released = self.previous_log.lock().take_if(|(ts, ..)| self.frontier.is_stored(*ts));
         drop(released);
+    }
+
+    #[inline]
+    fn now(&self) -> Millis {
+        to_millis(self.clock.now())
     }
 
     fn turn_regardless(&self) -> Turn<'_> {
@@ -280,9 +317,7 @@ impl Turn<'_> {
     fn make_room(&mut self, payload: Payload<'_>) -> Result<()> {
         let shop = &self.pipeline.shop;
         match payload {
-            Payload::Tables(_) if shop.tree.view().manifest.flushed_ts < self.stamped() => {
-                self.drain()
-            }
+            Payload::Tables(_) => self.drain_if_needed(),
             // With no new log to be had, the memtable grows no further than it does during a flush.
             Payload::Writes(_)
                 if self.head.retry_rotation_at > 0
@@ -308,14 +343,25 @@ impl Turn<'_> {
         }
     }
 
-    fn next_stamp(&self, request: &Request<'_>) -> Result<Stamp> {
+    fn next_stamp(&mut self, request: &Request<'_>) -> Result<Stamp> {
         let last = self.head.last;
         let ts = match request.ts {
             Some(ts) if ts <= last.ts => return Err(Error::TimestampTaken { ts, latest: last.ts }),
             Some(ts) => ts,
             None => last.ts.checked_add(1).ok_or(Error::TimestampsExhausted)?,
         };
-        let time = request.time.unwrap_or_else(|| to_millis(self.pipeline.clock.now()));
+        let time = request.time.unwrap_or_else(|| self.pipeline.now());
+        if time < last.time
+            && !self.head.has_warned_of_clock
+            && let Some(ahead) = lead(last.time, self.pipeline.now())
+        {
+            self.head.has_warned_of_clock = true;
+            tracing::warn!(
+                ?ahead,
+                "the last commit is dated in the future, and so are new ones; history does not age until then. \
+                 If the clock is right, call `redate_future_commits`"
+            );
+        }
         Ok(Stamp { ts, previous: last.ts, time: time.max(last.time) })
     }
 
@@ -352,6 +398,11 @@ impl Turn<'_> {
         self.head.retry_rotation_at = 0;
         shop.signals.flush.raise();
         Ok(())
+    }
+
+    fn drain_if_needed(&mut self) -> Result<()> {
+        let is_flushed = self.pipeline.shop.tree.view().manifest.flushed_ts >= self.stamped();
+        if is_flushed { Ok(()) } else { self.drain() }
     }
 
     /// Flushes everything while holding the head, which leaves a new and empty log.

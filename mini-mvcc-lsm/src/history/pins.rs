@@ -54,9 +54,10 @@ impl Db {
         let writer = self.engine.writer()?;
         // Held until the pin takes over, so that no collection slips in between.
         let moment = Moment::at(&self.engine, ts, ReaderKind::Snapshot)?;
-        let time = moment.view().time_of(ts)?;
         writer.pipeline.sync()?;
         writer.catalog.commit(|manifest| {
+            // Looked up here, where no re-dating can come between.
+            let time = moment.view().time_of(ts)?;
             match manifest.pins.insert(name.to_owned(), PinRecord { ts, time }) {
                 Some(taken) => Err(Error::PinExists { name: name.to_owned(), ts: taken.ts }),
                 None => Ok(()),

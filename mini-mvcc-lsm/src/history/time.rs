@@ -33,4 +33,30 @@ impl Db {
         }
         Ok(self.engine.tree.view_owned().time_of(ts)?.map(from_millis))
     }
+
+    /// Gives the commits that are dated in the future the present time, and returns the timestamp of
+    /// the first whose time was known; `None` if there were none. What each timestamp reads stays the
+    /// same.
+    ///
+    /// Commit times never decrease, so after one commit under a clock that was ahead, all later ones
+    /// carry its time, and [`Retention::Age`](crate::Retention::Age) lets none of them go. The engine
+    /// never does this by itself, since the clock may be what is wrong now.
+    ///
+    /// ```
+    /// use std::time::{Duration, SystemTime};
+    ///
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = mini_mvcc_lsm::Db::open(dir.path())?;
+    /// let mut batch = mini_mvcc_lsm::WriteBatch::new();
+    /// batch.time(SystemTime::now() + Duration::from_secs(86_400));
+    /// let ts = db.write(batch)?;
+    /// assert!(db.stats().future_dated_by.is_some());
+    /// assert_eq!(db.redate_future_commits()?, Some(ts));
+    /// assert_eq!(db.ts_at(SystemTime::now())?, ts);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn redate_future_commits(&self) -> Result<Option<Timestamp>> {
+        let first = self.engine.writer()?.pipeline.redate()?;
+        self.engine.readers.read_clock().map(|()| first)
+    }
 }

@@ -11,6 +11,7 @@ use crate::clock::Millis;
 use crate::codec::{Decoder, Encode};
 use crate::error::Result;
 use crate::key::{Entry, Stamp, Timestamp};
+use crate::manifest::Manifest;
 use crate::range::successor;
 use crate::source::Source;
 use crate::table::{ReadPlan, Role, Table, TableCursor, TableWriter, Tables};
@@ -19,6 +20,14 @@ use crate::table::{ReadPlan, Role, Table, TableCursor, TableWriter, Tables};
 const MOST_MERGED_MARKS: u64 = 100_000;
 
 impl View {
+    /// The time of the last commit.
+    pub(crate) fn last_time(&self) -> Millis {
+        let last = |marks: &[Stamp]| marks.last().map(|mark| mark.time);
+        self.memtables()
+            .find_map(|memtable| memtable.with_marks(last))
+            .unwrap_or(self.manifest.flushed_time)
+    }
+
     /// The time of the last commit at or below `ts`, if it is still known.
     pub(crate) fn time_of(&self, ts: Timestamp) -> Result<Option<Millis>> {
         let in_memory = |marks: &[Stamp]| {
@@ -77,25 +86,47 @@ pub(crate) fn append_times(
     while marks[0].ts > oldest_ts
         && let Some(table) = times.pop_if(|table| is_similar(table, &marks))
     {
-        let mut earlier = Vec::new();
-        let mut cursor = TableCursor::new(table.clone(), ReadPlan::UNCACHED);
-        cursor.seek_first()?;
-        while let Some(entry) = cursor.entry() {
-            earlier.push(decode(entry, &table)?);
-            cursor.next()?;
-        }
-        marks.splice(..0, earlier);
+        marks.splice(..0, read_marks(&table)?);
     }
+    let first_needed = marks.partition_point(|mark| mark.ts <= oldest_ts).saturating_sub(1);
+    times.extend(write_marks(&marks[first_needed..], tables)?);
+    drop_old_times(times, oldest_ts);
+    Ok(())
+}
+
+/// Dates every flushed commit that was made after `now` at `now`.
+pub(crate) fn redate(manifest: &mut Manifest, now: Millis, tables: &Tables) -> Result<()> {
+    if let Some(first) = manifest.times.iter().position(|table| table.meta.max_ts > now) {
+        let mut marks = read_marks(&manifest.times[first])?;
+        // The first mark in the future comes to stand for all of them.
+        marks.truncate(marks.partition_point(|mark| mark.time <= now) + 1);
+        marks.iter_mut().for_each(|mark| mark.time = mark.time.min(now));
+        manifest.times.splice(first.., write_marks(&marks, tables)?);
+    }
+    let pins = manifest.pins.values_mut().filter_map(|pin| pin.time.as_mut());
+    pins.chain([&mut manifest.flushed_time]).for_each(|time| *time = now.min(*time));
+    Ok(())
+}
+
+fn read_marks(table: &Arc<Table>) -> Result<Vec<Stamp>> {
+    let (mut marks, mut cursor) = (Vec::new(), TableCursor::new(table.clone(), ReadPlan::UNCACHED));
+    cursor.seek_first()?;
+    while let Some(entry) = cursor.entry() {
+        marks.push(decode(entry, table)?);
+        cursor.next()?;
+    }
+    Ok(marks)
+}
+
+fn write_marks(marks: &[Stamp], tables: &Tables) -> Result<Option<Arc<Table>>> {
     let mut table = TableWriter::create(tables, Role::Times)?;
     let mut value = Vec::new();
-    for mark in &marks[marks.partition_point(|mark| mark.ts <= oldest_ts).saturating_sub(1)..] {
+    for mark in marks {
         value.clear();
         value.put_varint(mark.ts - mark.previous);
         table.add(Entry::new(&mark.ts.to_be_bytes(), mark.time, Some(&value)))?;
     }
-    times.extend(table.finish()?);
-    drop_old_times(times, oldest_ts);
-    Ok(())
+    table.finish()
 }
 
 /// Drops the tables that lie wholly before the last mark at or below `oldest_ts`.

@@ -127,3 +127,40 @@ fn age_that_reaches_before_1970_keeps_everything() -> Result<()> {
     assert_eq!(history(&db, "k"), "2:b 1:a");
     Ok(())
 }
+
+#[test]
+fn commit_under_a_clock_that_was_ahead_is_named_and_can_be_redated() -> Result<()> {
+    const YEAR: i64 = 365 * 24 * HOUR;
+    let (rig, db) = open(stepped().retention(Retention::Age(Duration::from_secs(3600))));
+    let write_hourly = |db: &mini_mvcc_lsm::Db, hours| {
+        for _ in 0..hours {
+            rig.clock.shift(HOUR);
+            db.put("k", "v").unwrap();
+            db.flush().unwrap();
+        }
+        db.compact().unwrap();
+    };
+    let before = rig.clock.shift(0);
+    db.put("k", "v")?;
+    assert_eq!((db.stats().future_dated_by, db.redate_future_commits()?), (None, None));
+    rig.clock.shift(YEAR);
+    db.pin("ahead", db.put("k", "v")?)?;
+    rig.clock.shift(-YEAR);
+    write_hourly(&db, 30);
+    let db = rig.reopen(db);
+    let (stats, latest) = (db.stats(), db.put("k", "only in the log")?);
+    assert_eq!(stats.versions, 32);
+    assert_eq!(stats.future_dated_by, Some(Duration::from_millis((YEAR - 30 * HOUR) as u64)));
+
+    assert_eq!(db.redate_future_commits()?, Some(2));
+    let (db, now) = (rig.reopen(db), rig.clock.shift(0));
+    assert_eq!((db.stats().future_dated_by, db.ts_at(now)?), (None, latest));
+    assert_eq!(
+        (db.time_of(1)?, db.time_of(2)?, db.pins()[0].time),
+        (Some(before), Some(now), Some(now))
+    );
+    db.unpin("ahead")?;
+    write_hourly(&db, 3);
+    assert_eq!(db.stats().versions, 2);
+    Ok(())
+}
