@@ -68,6 +68,7 @@ impl Store {
     /// Does the work that a long-lived process leaves to the background, and frees the directory.
     pub fn close(self) -> Result {
         let Some(db) = self.writer else { return Ok(()) };
+        crate::when::future_commits_note(&db).into_iter().for_each(note);
         let _progress = Progress::spinner("tidying up");
         let settled = self.housekeeping.run(&db);
         settled.and(db.close()).map_err(|error| {

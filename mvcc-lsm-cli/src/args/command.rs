@@ -166,6 +166,15 @@ Examples:
         before: String,
     },
 
+    /// Date the commits that lie in the future at the present; check the clock first
+    #[command(after_help = "\
+Commit times never decrease, so after one commit under a clock that was ahead, all later ones carry \
+its time and history stops ageing.
+
+Examples:
+  mvcc-lsm redate")]
+    Redate,
+
     /// Load JSON Lines, CSV or TSV; a bad row changes nothing
     #[command(after_help = "\
 Without --key, rows are as `export` writes them: {\"key\":\"a\",\"value\":\"x\"}.

@@ -1,4 +1,4 @@
-//! `retention`, `flush`, `compact` and `gc`.
+//! `retention`, `flush`, `compact`, `gc` and `redate`.
 
 use mini_mvcc_lsm::{Db, Retention, Stats};
 use serde_json::json;
@@ -57,6 +57,17 @@ pub fn gc(before: &str, store: &mut Store, out: &mut Output) -> Result {
             compare(&stats, &stats, out)
         }
     }
+}
+
+pub fn redate(store: &mut Store, out: &mut Output) -> Result {
+    let db = store.writer()?;
+    let first = db.redate_future_commits()?;
+    let last = first.map(|_| db.latest_ts());
+    let text = first.zip(last).map_or_else(
+        || "no commit is dated in the future".to_owned(),
+        |(first, last)| format!("timestamps {first} to {last} are now dated at the present"),
+    );
+    out.report(text, &json!({ "first_ts": first, "last_ts": last }))
 }
 
 fn before_and_after(

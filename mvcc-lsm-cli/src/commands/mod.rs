@@ -67,6 +67,7 @@ fn dispatch(
         | Command::Unpin { .. }
         | Command::Retention { policy: Some(_) }
         | Command::Gc { .. }
+        | Command::Redate
             if txn.is_some() =>
         {
             Err(write::outside_transactions("this command takes effect at once"))
@@ -80,6 +81,7 @@ fn dispatch(
         Command::Flush => maintenance::flush(store, out),
         Command::Compact => maintenance::compact(store, out),
         Command::Gc { before } => maintenance::gc(before, store, out),
+        Command::Redate => maintenance::redate(store, out),
         Command::Stats => stats::show(store, out),
         Command::Verify => safety::verify(store, out),
         Command::Backup { dir } => safety::backup(dir, store, out),

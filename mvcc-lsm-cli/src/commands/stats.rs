@@ -10,6 +10,7 @@ use super::maintenance::retention_text;
 use crate::failure::Result;
 use crate::output::{Output, counted, duration_text, size_text, time_text};
 use crate::store::Store;
+use crate::when::future_commits_note;
 
 const BAR_CELLS: u64 = 24;
 const HEADING: Style = Style::new().bold();
@@ -44,14 +45,16 @@ fn history(db: &Db, stats: &Stats) -> Result<Vec<String>> {
         WatermarkHolder::Reader(reader) => reader_text(reader),
         _ => "the retention".to_owned(),
     };
-    Ok(vec![
+    let mut lines = vec![
         format!("{HEADING}History{HEADING:#}"),
         format!("  latest     {}", dated(stats.latest_ts)?),
         format!("  oldest     {}", dated(stats.oldest_ts)?),
         format!("  retention  {retention}"),
         format!("  pins       {}", db.pins().len()),
         format!("  watermark  {}, held by {holder}", stats.watermark),
-    ])
+    ];
+    lines.extend(future_commits_note(db).map(|note| format!("  warning    {note}")));
+    Ok(lines)
 }
 
 fn contents(stats: &Stats, space: &Space) -> Vec<String> {
@@ -168,6 +171,7 @@ fn as_json(stats: &Stats, space: &Space, pins: usize, is_writer: bool) -> Value 
         "watermark": stats.watermark,
         "watermark_holder": holder,
         "retention": retention_text(stats.retention),
+        "future_dated_seconds": stats.future_dated_by.map(|lead| lead.as_secs()),
         "pins": pins,
         "versions": stats.versions,
         "range_deletes": stats.range_deletes,

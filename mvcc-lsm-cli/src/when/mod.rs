@@ -2,14 +2,14 @@
 
 mod clock;
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use mini_mvcc_lsm::{Db, Error, Timestamp};
 
 pub use clock::{parse_duration, parse_exact_time};
 
 use crate::failure::{Failure, Result};
-use crate::output::{Output, quoted, time_text};
+use crate::output::{Output, duration_text, quoted, time_text};
 
 /// What a `WHEN` names, which may lie in the future.
 #[derive(Clone, Copy)]
@@ -101,6 +101,7 @@ fn locate(db: &Db, when: &str, out: &mut Output) -> Result<(Moment, Place)> {
     if time > now {
         return Ok((Moment::Time(time), Place::Future(shown)));
     }
+    future_commits_note(db).map(|note| out.note(note)).transpose()?;
     let ts = db.ts_at(time).map_err(|error| match error {
         Error::TooOld { oldest, .. } => Failure {
             message: format!("the state of {shown} has been garbage-collected; the oldest readable timestamp is {oldest}"),
@@ -112,6 +113,16 @@ fn locate(db: &Db, when: &str, out: &mut Output) -> Result<(Moment, Place)> {
         out.note(format!("{shown} is before the first commit, when the database was empty"))?;
     }
     Ok((Moment::Time(time), Place::At(ts)))
+}
+
+/// What to tell a user whose commits are dated in the future, if they are.
+pub fn future_commits_note(db: &Db) -> Option<String> {
+    let lead = duration_text(Duration::from_secs(db.stats().future_dated_by?.as_secs()));
+    Some(format!(
+        "the latest commit is dated {lead} in the future. Until then, new commits get its time, \
+         history does not age, and no time or age finds them. If this machine's clock is right, \
+         run `mvcc-lsm redate`"
+    ))
 }
 
 fn unknown_pin(name: &str) -> Failure {

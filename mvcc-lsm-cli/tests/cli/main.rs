@@ -8,6 +8,7 @@
 )]
 
 mod basics;
+mod clock;
 mod damage;
 mod harness;
 mod history;
