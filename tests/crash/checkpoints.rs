@@ -166,3 +166,15 @@ fn a_target_that_holds_anything_is_refused_and_left_alone() -> Outcome {
     db.checkpoint(&target)?;
     check_copy_of_filled(&Db::open(&target)?)
 }
+
+#[test]
+fn a_stale_checkpoint_leaves_its_target_ready_for_another_try() -> Outcome {
+    let disk = Disk::empty();
+    let db = filled(stepped_on(&disk), DB)?;
+    let reader = stepped_on(&disk).read_only(true).max_open_files(1).open(DB)?;
+    db.compact()?;
+    assert!(matches!(reader.checkpoint("/copy"), Err(Error::Stale { .. })));
+    reader.refresh()?;
+    reader.checkpoint("/copy")?;
+    check_copy_of_filled(&stepped_on(&disk).open("/copy")?)
+}

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::target::Target;
 use crate::db::Db;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::key::Timestamp;
 
 impl Db {
@@ -13,6 +13,7 @@ impl Db {
     ///
     /// Tables are hard-linked where possible, which is quick and takes no space, but shares the disk's
     /// fate. An interrupted copy refuses to open, with [`IncompleteCopy`](crate::Error::IncompleteCopy).
+    /// After [`Stale`](crate::Error::Stale), `dir` is empty again: refresh, and try once more.
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;
@@ -32,8 +33,11 @@ impl Db {
         let ts = latest.max(view.manifest.durable_ts());
         let unused_number =
             view.manifest.files().map(|file| file.name.number + 1).max().unwrap_or(1);
-        Target::create(engine.tables.dir.fs.clone(), dir.as_ref(), &engine.config, unused_number)?
-            .finish(&view, ts, true)?;
-        Ok(ts)
+        let fs = engine.tables.dir.fs.clone();
+        let target = Target::create(fs, dir.as_ref(), &engine.config, unused_number)?;
+        match target.finish(&view, ts, true) {
+            Err(stale @ Error::Stale { .. }) => target.discard().and(Err(stale)),
+            finished => finished.map(|()| ts),
+        }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::config::Config;
 use crate::error::{Error, Result};
-use crate::fs::{Fs, INCOMPLETE, OpenDir};
+use crate::fs::{FileName, Fs, INCOMPLETE, OpenDir};
 use crate::iter::Merge;
 use crate::key::Timestamp;
 use crate::manifest::{Lineage, Manifest, Slot};
@@ -47,7 +47,7 @@ impl Target {
 
     /// Makes the target hold `view` up to `ts`, with everything in tables. The source's tables are
     /// shared by hard links if `link` and the filesystem allow.
-    pub(super) fn finish(self, view: &View, ts: Timestamp, link: bool) -> Result<()> {
+    pub(super) fn finish(&self, view: &View, ts: Timestamp, link: bool) -> Result<()> {
         let mut manifest = Manifest {
             logs: Vec::new(),
             flushed_ts: ts,
@@ -90,6 +90,16 @@ impl Target {
         dir.remove(INCOMPLETE)?;
         dir.sync()?;
         dir.close()
+    }
+
+    /// Leaves the directory empty, and so ready for another try.
+    pub(super) fn discard(&self) -> Result<()> {
+        let dir = &self.tables.dir;
+        dir.list()?
+            .iter()
+            .filter_map(|name| FileName::parse(name))
+            .try_for_each(|name| dir.remove(name))?;
+        dir.remove(INCOMPLETE)
     }
 
     /// False if it has to be copied instead.

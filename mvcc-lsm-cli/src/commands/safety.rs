@@ -1,6 +1,5 @@
 //! `verify`, `backup` and `salvage`.
 
-use std::fs;
 use std::path::Path;
 
 use mini_mvcc_lsm::{Error, Loss, Options};
@@ -49,25 +48,7 @@ fn problem_json(problem: &Error) -> Value {
 
 pub fn backup(target: &Path, store: &Store, out: &mut Output) -> Result {
     let db = store.reader()?;
-    let copied = Progress::during("copying", || db.checkpoint(target));
-    if let Err(Error::Stale { .. }) = copied {
-        // The copy got under way, so the target was empty and all that it holds is this attempt's.
-        clear(target)
-            .map_err(|cause| Failure::file("clear the unfinished copy", target, &cause))?;
-    }
-    out.number("ts", copied?)
-}
-
-fn clear(directory: &Path) -> std::io::Result<()> {
-    if !directory.exists() {
-        return Ok(());
-    }
-    let mut files = fs::read_dir(directory)?
-        .map(|entry| Ok(entry?.path()))
-        .collect::<std::io::Result<Vec<_>>>()?;
-    // The mark of an unfinished copy goes last.
-    files.sort_by_key(|file| file.ends_with("INCOMPLETE"));
-    files.iter().try_for_each(fs::remove_file)
+    out.number("ts", Progress::during("copying", || db.checkpoint(target))?)
 }
 
 pub fn salvage(target: &Path, store: &Store, out: &mut Output) -> Result {
