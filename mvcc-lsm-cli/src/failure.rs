@@ -116,6 +116,8 @@ fn kind_of(error: &Error) -> Kind {
         Error::ReadOnly => "read_only",
         Error::CommitUnknown { .. } => "commit_unknown",
         Error::Stopped { .. } => "stopped",
+        Error::Replaced { .. } => "replaced",
+        Error::FileLost { .. } => "file_lost",
         Error::Corruption { .. } => "corruption",
         Error::Io { .. } => "io",
         _ => "failed",
@@ -155,6 +157,9 @@ fn hint_for(error: &Error) -> Option<&'static str> {
         }
         Error::Corruption { .. } => {
             "`mvcc-lsm verify` lists all damage, and `mvcc-lsm salvage DIR` copies what can still be read"
+        }
+        Error::Replaced { .. } => {
+            "the output so far is from the database that was there before; run the command again"
         }
         Error::UnsupportedFormat { .. } => "install a newer mvcc-lsm",
         Error::Io { cause, .. } => match cause.kind() {
