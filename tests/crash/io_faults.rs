@@ -46,7 +46,9 @@ fn fail_one_call(workload: &Workload, index: usize, fault: Fault) -> Outcome {
     for at in [earlier + rng.usize(..4), earlier + rng.usize(4..30), last] {
         run.cuts[at.min(last)].check(workload, Some(Survival::Random), Depth::Once, &mut rng)?;
     }
-    Ok(())
+    run.cuts[(earlier + rng.usize(..4)).min(last)]
+        .check_after_a_reader(workload, &mut rng)
+        .map(drop)
 }
 
 #[test]

@@ -7,8 +7,10 @@ use fastrand::Rng;
 use mini_mvcc_lsm::{Db, Durability, Error, Options, Snapshot};
 
 use crate::child::Writer;
-use crate::disk::{Call, Disk, Op};
-use crate::harness::{DB, Outcome, Rows, ensure, for_seeds, join, options_on, rows_of, stepped_on};
+use crate::disk::{Call, Disk, Fault, INJECTED, Op};
+use crate::harness::{
+    Context, DB, Outcome, Rows, ensure, for_seeds, join, options_on, rows_of, stepped_on,
+};
 use crate::load::{self, Counts};
 use crate::sim::{Run, Workload};
 
@@ -161,4 +163,39 @@ fn a_reader_syncs_nothing_beside_a_writer_at_rest_or_after_a_close() -> Outcome 
     db.close()?;
     check(2);
     Ok(())
+}
+
+#[test]
+fn a_reader_gets_over_the_failure_of_any_one_call() -> Outcome {
+    for_seeds(0..3, "injected faults", |seed| {
+        let workload = Workload::new(seed, 40).undisturbed();
+        let Run { cuts, model, .. } = Run::new(&workload).complete()?;
+        let read = |fault, spared| {
+            let disk = Disk::boot(cuts[cuts.len() / 2].frame.image.clone(), seed);
+            let db = workload.options(&disk).read_only(true).open(DB)?;
+            disk.restart_from(cuts[cuts.len() - 1].frame.image.clone());
+            let mut spared = 0..spared;
+            disk.inject(fault, move |_| spared.next().is_none());
+            match db.refresh().and_then(|_| rows_of(db.scan(..))) {
+                Ok(rows) => assert_eq!(rows, *model.rows_at(model.acknowledged)),
+                Err(error) => assert!(
+                    fault != Fault::Interrupted && error.to_string().contains(INJECTED),
+                    "{error}"
+                ),
+            }
+            disk.mend();
+            db.refresh()?;
+            model.check(&db).map(|_| disk.has_struck())
+        };
+        let mut faults = 0;
+        for fault in [Fault::Error, Fault::NoDescriptors, Fault::Interrupted] {
+            for spared in 0.. {
+                if !read(fault, spared).during(format_args!("{fault:?} after {spared} calls"))? {
+                    break;
+                }
+                faults += 1;
+            }
+        }
+        Ok(faults)
+    })
 }

@@ -16,7 +16,14 @@ use super::image::{Image, Inode};
 /// Clones share one disk. Booting a second disk from [`image`](Self::image) is a killed process:
 /// the locks are gone, and what was not synced is still at risk.
 #[derive(Clone)]
-pub struct Disk(pub(super) Arc<Mutex<Machine>>);
+pub struct Disk(pub(super) Arc<Mutex<Machine>>, Caller);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Caller {
+    UnderTest,
+    /// Its calls are neither counted nor made to fail.
+    Bystander,
+}
 
 /// The disk right after a call that may have changed it.
 #[derive(Clone)]
@@ -25,6 +32,7 @@ pub struct Frame {
     pub image: Image,
     /// Whether the call was a sync that the [`SyncFilter`] refused.
     pub was_ignored: bool,
+    pub has_failed: bool,
 }
 
 /// Asked about each sync, on the thread that makes it. The disk ignores those that it refuses.
@@ -55,25 +63,33 @@ impl Disk {
 
     /// The disk as another process finds it while the writer stands still, and still holds its locks.
     pub fn beside_writer(image: Image, seed: u64) -> Self {
-        Self(Arc::new(Mutex::new(Machine {
-            image,
-            locks: BTreeSet::new(),
-            rng: Rng::with_seed(seed),
-            booted_by: thread::current().id(),
-            splits_writes: false,
-            sync_filter: None,
-            has_just_ignored_a_sync: false,
-            injector: Injector::default(),
-            calls: Vec::new(),
-            failed: Vec::new(),
-            has_struck: false,
-            frames: None,
-            future: VecDeque::new(),
-        })))
+        Self(
+            Arc::new(Mutex::new(Machine {
+                image,
+                locks: BTreeSet::new(),
+                rng: Rng::with_seed(seed),
+                booted_by: thread::current().id(),
+                splits_writes: false,
+                sync_filter: None,
+                has_just_ignored_a_sync: false,
+                injector: Injector::default(),
+                calls: Vec::new(),
+                failed: Vec::new(),
+                has_struck: false,
+                frames: None,
+                future: VecDeque::new(),
+            })),
+            Caller::UnderTest,
+        )
     }
 
     pub fn empty() -> Self {
         Self::boot(Image::default(), 0)
+    }
+
+    /// The same disk, for a second process that no fault strikes.
+    pub fn for_bystander(&self) -> Self {
+        Self(self.0.clone(), Caller::Bystander)
     }
 
     pub fn image(&self) -> Image {
@@ -156,8 +172,11 @@ impl Disk {
         let call = Call { op, path: path.to_owned() };
         let machine = &mut *self.0.lock();
         machine.play_some();
-        machine.calls.push(call.clone());
-        let fate = machine.injector.fate_of(&call);
+        let mut fate = Fate::Succeeds;
+        if self.1 == Caller::UnderTest {
+            machine.calls.push(call.clone());
+            fate = machine.injector.fate_of(&call);
+        }
         machine.has_struck |= fate != Fate::Succeeds;
         if !matches!(fate, Fate::Succeeds | Fate::WritesHalf | Fate::Interrupted) {
             machine.failed.push(call.clone());
@@ -172,7 +191,12 @@ impl Disk {
         };
         if let Some(frames) = machine.frames.as_mut().filter(|_| !op.only_reads()) {
             let was_ignored = mem::take(&mut machine.has_just_ignored_a_sync);
-            frames.push(Frame { call, image: machine.image.clone(), was_ignored });
+            frames.push(Frame {
+                call,
+                image: machine.image.clone(),
+                was_ignored,
+                has_failed: result.is_err(),
+            });
         }
         result
     }

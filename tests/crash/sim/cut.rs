@@ -7,8 +7,9 @@ use fastrand::Rng;
 use mini_mvcc_lsm::Error;
 
 use super::model::Model;
+use super::observer::Observer;
 use super::workload::Workload;
-use crate::disk::{Disk, Frame, Image, Survival};
+use crate::disk::{Disk, Frame, Image, Op, Survival};
 use crate::harness::{Context, DB, Outcome, ensure};
 
 const MARKER: &str = "after recovery";
@@ -42,7 +43,27 @@ impl Cut {
     pub fn check_every_way(&self, work: &Workload, depth: Depth, rng: &mut Rng) -> Outcome<usize> {
         use Survival::{NamesOnly, Nothing, Random};
         let ways = [None, Some(Nothing), Some(NamesOnly), Some(Random), Some(Random)];
-        ways.into_iter().map(|way| self.check(work, way, depth, rng)).sum()
+        let recoveries = ways
+            .into_iter()
+            .map(|way| self.check(work, way, depth, rng))
+            .sum::<Outcome<usize>>()?;
+        Ok(recoveries + self.check_after_a_reader(work, rng)?)
+    }
+
+    /// Lets a reader look, beside the writer or after its death, and then cuts the power.
+    pub fn check_after_a_reader(&self, workload: &Workload, rng: &mut Rng) -> Outcome<usize> {
+        // A writer that dies between a failed sync and its next call leaves no sign of the failure, and
+        // the reader's own sync then succeeds. The book names this limit.
+        let is_untold = self.frame.has_failed && self.frame.call.is(Op::Sync, ".wal");
+        let start = if rng.bool() && !is_untold { Disk::boot } else { Disk::beside_writer };
+        let (disk, mut model) = (start(self.frame.image.clone(), 0), Model::clone(&self.model));
+        if let Some(mut observer) = Observer::open(workload.options(&disk))? {
+            observer.look(&mut model).during(format_args!("reading after {}", self.frame.call))?;
+        }
+        let frame = Frame { image: disk.image(), ..self.frame.clone() };
+        let survival = if rng.bool() { Survival::Nothing } else { Survival::Random };
+        let cut = Self { frame, model: Arc::new(model), backup: None };
+        cut.check(workload, Some(survival), Depth::Once, rng).during("after a reader")
     }
 
     /// Cuts the power with this much surviving, or with `None` only kills the process.

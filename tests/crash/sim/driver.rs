@@ -10,8 +10,9 @@ use mini_mvcc_lsm::{Db, Durability, Error, Options, Strategy, Timestamp, WriteBa
 use super::cut::{Backup, Cut};
 use super::failure;
 use super::model::Model;
+use super::observer::Observer;
 use super::workload::{Step, Workload, Write};
-use crate::disk::{Disk, Image, Survival};
+use crate::disk::{Call, Disk, Frame, Image, Op, Survival};
 use crate::harness::{Context, DB, Failure, Outcome, ensure};
 
 pub struct Run<'a> {
@@ -22,6 +23,7 @@ pub struct Run<'a> {
     /// The strategy behind each background compaction.
     pub compacted_by: Vec<Strategy>,
     pub(super) db: Option<Db>,
+    observer: Option<Observer>,
     /// Chooses where to crash, and how to recover from a failure.
     pub rng: Rng,
     /// Where the cuts of the last action that changed the disk begin.
@@ -43,6 +45,7 @@ impl<'a> Run<'a> {
             cuts: Vec::new(),
             compacted_by: Vec::new(),
             db: None,
+            observer: None,
             rng,
             last_action: 0,
             backup: None,
@@ -70,7 +73,22 @@ impl<'a> Run<'a> {
         self.workload.options(&self.disk)
     }
 
+    /// Lets a reader in another process look. No crash can go back to before that.
+    pub(super) fn observe(&mut self) -> Outcome {
+        let looked = self.act(|run| {
+            if run.observer.is_none() {
+                run.observer = Observer::open(run.workload.options(&run.disk.for_bystander()))?;
+            }
+            run.observer.as_mut().map_or(Ok(()), |observer| observer.look(&mut run.model))
+        });
+        self.last_action = self.cuts.len().saturating_sub(1);
+        looked.during("in another process")
+    }
+
     fn take(&mut self, step: &Step) -> Outcome {
+        if !matches!(step, Step::Kill | Step::PowerCut) {
+            self.observe()?;
+        }
         match step {
             Step::Reopen(strategy) => self.close().and_then(|()| self.open(Some(*strategy))),
             Step::Salvage => {
@@ -86,7 +104,12 @@ impl<'a> Run<'a> {
             }
             Step::Checkpoint => self.back_up(|run, path| Ok(run.db()?.checkpoint(path)?)),
             Step::Kill | Step::PowerCut => {
-                let cut = &self.cuts[self.rng.usize(self.last_action..self.cuts.len())];
+                let cuts = &self.cuts[self.last_action..];
+                // Right after a rename, others can see the most that is not yet durable.
+                let renamed = cuts.iter().rposition(|cut| cut.frame.call.op == Op::Rename);
+                let cut = &cuts[renamed
+                    .filter(|_| self.rng.u8(..3) == 0)
+                    .unwrap_or(self.rng.usize(..cuts.len()))];
                 let image = cut.frame.image.clone();
                 (self.model, self.backup) = (Model::clone(&cut.model), cut.backup.clone());
                 self.crash(image, matches!(step, Step::PowerCut))
@@ -173,7 +196,7 @@ impl<'a> Run<'a> {
         if let Ok(ts) | Err(Error::CommitUnknown { ts, .. }) = result {
             let latest = self.model.acknowledged;
             ensure!(ts == latest + 1, "the commit after {latest} got the timestamp {ts}");
-            self.model.attempt(ts, writes, time);
+            self.model.attempt(ts, writes, time, durability == Durability::Sync);
             self.model.unknown = result.is_err().then_some(ts);
         }
         self.model.acknowledged = result?;
@@ -213,12 +236,21 @@ impl<'a> Run<'a> {
     pub(super) fn crash(&mut self, mut image: Image, loses_power: bool) -> Outcome {
         if loses_power {
             image = image.after_power_cut(Survival::Random, &mut self.rng);
-            self.model = self.model.after_power_cut();
+            (self.model, self.observer) = (self.model.after_power_cut(), None);
         }
         self.disk.mend();
         // What this close writes is undone by the restart.
         self.db = None;
         self.disk.restart_from(image);
+        // So that what the observer now sees is not promised of a moment before the crash.
+        let call = Call { op: Op::Open, path: DB.into() };
+        let frame = Frame { call, image: self.disk.image(), was_ignored: false, has_failed: false };
+        self.cuts.push(Cut {
+            frame,
+            model: Arc::new(self.model.clone()),
+            backup: self.backup.clone(),
+        });
+        self.observe()?;
         self.open(None)
     }
 

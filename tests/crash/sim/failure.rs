@@ -37,6 +37,7 @@ pub fn recover(run: &mut Run, step: &Step, result: Outcome) -> Outcome {
             other => bail!("after {} failed, a write gave {other:?}", failed[0]),
         }
     }
+    run.observe().during("after the failure")?;
     let way_back = run.rng.u8(..6);
     if way_back == 0 && run.db.is_some() {
         // On a disk that is still full, this may fail, but may do no harm.
@@ -50,6 +51,7 @@ pub fn recover(run: &mut Run, step: &Step, result: Outcome) -> Outcome {
             let closed = run.close();
             ensure!(closed.is_err() || !was_stopped, "close hid the failure of {}", failed[0]);
             expect_only_injected(closed)?;
+            run.observe().during("after the failure and a close")?;
             run.open(None).during("reopening")
         }
         _ => run.crash(run.disk.image(), way_back == 5).during("crashing after the failure"),

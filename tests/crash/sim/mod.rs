@@ -4,6 +4,7 @@ mod cut;
 mod driver;
 mod failure;
 mod model;
+mod observer;
 mod workload;
 
 pub use cut::{Cut, Depth};

@@ -28,6 +28,7 @@ pub struct Model {
 struct State {
     rows: Rows,
     time: Option<SystemTime>,
+    is_sync: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -39,7 +40,10 @@ pub struct Settings {
 impl Model {
     pub fn new(retention: Retention) -> Self {
         Self {
-            states: BTreeMap::from([(0, Arc::new(State { rows: Rows::new(), time: None }))]),
+            states: BTreeMap::from([(
+                0,
+                Arc::new(State { rows: Rows::new(), time: None, is_sync: true }),
+            )]),
             unknown: None,
             acknowledged: 0,
             durable: 0,
@@ -57,7 +61,7 @@ impl Model {
     }
 
     /// Adds a commit that may have been stored.
-    pub fn attempt(&mut self, ts: Timestamp, writes: &[Write], time: SystemTime) {
+    pub fn attempt(&mut self, ts: Timestamp, writes: &[Write], time: SystemTime, is_sync: bool) {
         let mut rows = self.rows_at(self.acknowledged).clone();
         for write in writes {
             match write {
@@ -68,7 +72,7 @@ impl Model {
                 }
             }
         }
-        self.states.insert(ts, Arc::new(State { rows, time: Some(time) }));
+        self.states.insert(ts, Arc::new(State { rows, time: Some(time), is_sync }));
         self.follow_retention();
     }
 
@@ -143,6 +147,33 @@ impl Model {
         Ok(settled)
     }
 
+    /// Adds what a read-only handle shows as the latest state. Nothing may take back a sync commit that
+    /// any reader has seen, whether or not it had been acknowledged.
+    pub fn note_reader(&mut self, db: &Db) -> Outcome {
+        let latest = db.latest_ts();
+        ensure!(latest >= self.acknowledged, "a reader at {latest} misses {}", self.acknowledged);
+        ensure!(self.states.contains_key(&latest), "a reader sees the commit {latest}, never made");
+        let (rows, state) = (rows_of(db.scan(..))?, self.latest_state_in(db)?);
+        ensure!(rows == state.rows, "at {latest} a reader sees {rows:?}, not {:?}", state.rows);
+        self.states.insert(latest, state);
+        self.unknown = self.unknown.filter(|&ts| ts > latest);
+        let last_sync = self.states.range(..=latest).rfind(|(_, state)| state.is_sync);
+        self.durable = last_sync.map_or(0, |(&ts, _)| ts).max(self.durable);
+        self.acknowledged = latest;
+        Ok(())
+    }
+
+    /// What `db` must hold at its latest timestamp, given how it has settled an unknown commit there.
+    fn latest_state_in(&self, db: &Db) -> Outcome<Arc<State>> {
+        let (latest, state) = (db.latest_ts(), &self.states[&db.latest_ts()]);
+        if self.unknown != Some(latest) {
+            return Ok(state.clone());
+        }
+        let is_stored = rows_of(db.scan(..))? == state.rows;
+        let rows = self.rows_at(if is_stored { latest } else { latest - 1 }).clone();
+        Ok(Arc::new(State { rows, time: None, is_sync: state.is_sync }))
+    }
+
     fn settled_by(&self, db: &Db) -> Outcome<Self> {
         let (latest, oldest) = (db.latest_ts(), db.oldest_ts());
         ensure!(latest >= self.acknowledged, "commits {latest}+1..={} are lost", self.acknowledged);
@@ -158,11 +189,7 @@ impl Model {
 
         let mut states = self.states.clone();
         states.retain(|&ts, _| ts <= latest);
-        if self.unknown == Some(latest) {
-            let is_stored = rows_of(db.scan(..))? == *self.rows_at(latest);
-            let rows = self.rows_at(if is_stored { latest } else { latest - 1 }).clone();
-            states.insert(latest, Arc::new(State { rows, time: None }));
-        }
+        states.insert(latest, self.latest_state_in(db)?);
         let durable = self.durable.max(db.durable_ts());
         ensure!(durable <= latest, "{durable} is durable, but the latest commit is {latest}");
         let settings = vec![settings];

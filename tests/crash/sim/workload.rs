@@ -102,7 +102,8 @@ fn episode(rng: &mut Rng) -> Vec<Step> {
             return commits.into_iter().chain(rng.bool().then(|| reopen(rng))).collect();
         }
         20..48 => commit(rng, Durability::Buffered),
-        48..52 => Step::Ingest(sorted_rows(rng)),
+        48..51 => Step::Ingest(sorted_rows(rng)),
+        51 => return vec![Step::Ingest(sorted_rows(rng)), Step::Kill],
         52..54 => Step::Sync,
         54..60 => Step::Flush,
         60..70 => return vec![Step::Work; rng.usize(1..3)],
