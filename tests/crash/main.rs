@@ -13,6 +13,7 @@ mod checkpoints;
 mod damage;
 mod endurance;
 mod io_faults;
+mod mistakes;
 mod parsers;
 mod power_cuts;
 mod read_only;

@@ -38,6 +38,9 @@ pub struct Frame {
 /// Asked about each sync, on the thread that makes it. The disk ignores those that it refuses.
 pub type SyncFilter = Arc<dyn Fn() -> bool + Send + Sync>;
 
+/// Something that an operator does to the disk.
+pub type Mistake = fn(&mut Image) -> io::Result<()>;
+
 pub(super) struct Machine {
     pub image: Image,
     pub locks: BTreeSet<Inode>,
@@ -53,6 +56,8 @@ pub(super) struct Machine {
     has_struck: bool,
     frames: Option<Vec<Frame>>,
     future: VecDeque<Image>,
+    /// With the number of the call that it comes before.
+    mistake: Option<(usize, Mistake)>,
 }
 
 impl Disk {
@@ -78,6 +83,7 @@ impl Disk {
                 has_struck: false,
                 frames: None,
                 future: VecDeque::new(),
+                mistake: None,
             })),
             Caller::UnderTest,
         )
@@ -137,6 +143,12 @@ impl Disk {
         self.0.lock().injector = Injector::Armed(fault, Box::new(trigger));
     }
 
+    /// Makes `mistake` after this many more calls.
+    pub fn meddle(&self, spared: usize, mistake: Mistake) {
+        let mut machine = self.0.lock();
+        machine.mistake = Some((machine.calls.len() + spared, mistake));
+    }
+
     pub fn mend(&self) {
         self.0.lock().injector = Injector::Healthy;
     }
@@ -174,6 +186,12 @@ impl Disk {
         machine.play_some();
         let mut fate = Fate::Succeeds;
         if self.1 == Caller::UnderTest {
+            if let Some((_, mistake)) =
+                machine.mistake.take_if(|(at, _)| *at == machine.calls.len())
+            {
+                mistake(&mut machine.image)?;
+                machine.has_struck = true;
+            }
             machine.calls.push(call.clone());
             fate = machine.injector.fate_of(&call);
         }
