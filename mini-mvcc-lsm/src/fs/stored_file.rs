@@ -100,7 +100,11 @@ impl StoredFile {
 
     pub(crate) fn missing(&self) -> Error {
         let stale = Error::Stale { file: self.path() };
-        if self.dir.borrowed { stale } else { stale.when_nothing_moved() }
+        match self.dir.check_claim() {
+            _ if self.dir.borrowed => stale,
+            Err(lost @ Error::FileLost { .. }) => lost,
+            _ => stale.when_nothing_moved(),
+        }
     }
 }
 
