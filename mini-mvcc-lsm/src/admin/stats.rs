@@ -8,7 +8,7 @@ use crate::db::Db;
 use crate::error::Result;
 use crate::key::Timestamp;
 use crate::manifest::{LAST_LEVEL, Levels};
-use crate::mvcc::{ReaderInfo, ReaderKind};
+use crate::mvcc::ReaderInfo;
 
 /// A database's state and counters. Counters start at 0 on each open.
 #[derive(Clone, Debug)]
@@ -63,7 +63,7 @@ pub struct Stats {
     pub commits: u64,
     /// Commits and locked reads refused with a conflict.
     pub conflicts: u64,
-    /// Lock requests that had to wait.
+    /// Lock requests and commits that had to wait for a key.
     pub lock_waits: u64,
     /// Deadlocks broken.
     pub deadlocks: u64,
@@ -138,13 +138,9 @@ impl Db {
         let engine = &self.engine;
         let (view, metrics) = (engine.tree.view_owned(), &engine.metrics);
         let manifest = &view.manifest;
-        let audience = engine.readers.audience();
-        let watermark = audience.watermark();
-        let readers = engine.readers.list();
-        let oldest_reader =
-            readers.iter().min_by_key(|reader| (reader.ts, std::cmp::Reverse(reader.age))).cloned();
-        let pin =
-            manifest.pins.iter().find(|(_, pin)| pin.ts == watermark).map(|(name, _)| name.clone());
+        let readers = engine.readers.summary();
+        let (watermark, oldest_reader) = (readers.watermark, readers.oldest_reader);
+        let pin = view.pin_at(watermark).map(|(_, name)| name.clone());
         let reader = oldest_reader.clone().filter(|reader| reader.ts == watermark);
         let holder = pin.map(WatermarkHolder::Pin).or(reader.map(WatermarkHolder::Reader));
 
@@ -155,10 +151,10 @@ impl Db {
             latest_ts: self.latest_ts(),
             durable_ts: self.durable_ts(),
             oldest_ts: self.oldest_ts(),
-            horizon: audience.horizon(),
+            horizon: readers.horizon,
             watermark,
             watermark_holder: holder
-                .filter(|_| watermark < engine.readers.retention_horizon())
+                .filter(|_| watermark < readers.retention_horizon)
                 .unwrap_or(WatermarkHolder::Retention),
             future_dated_by: engine.future_dated_by(),
             retention: manifest.retention,
@@ -173,11 +169,8 @@ impl Db {
             memtable_bytes: view.memtables().map(|memtable| memtable.bytes() as u64).sum(),
             cache_bytes: engine.tables.cache.bytes(),
             levels,
-            open_transactions: readers
-                .iter()
-                .filter(|reader| reader.kind == ReaderKind::Transaction)
-                .count() as u64,
-            open_readers: readers.len() as u64,
+            open_transactions: readers.transactions as u64,
+            open_readers: readers.readers as u64,
             oldest_reader,
             commits: metrics.commits.get(),
             conflicts: metrics.conflicts.get(),

@@ -99,7 +99,7 @@ impl Db {
 
     /// The lowest timestamp that retention, a pin or an open reader still needs.
     pub fn watermark(&self) -> Timestamp {
-        self.engine.readers.audience().watermark()
+        self.engine.readers.summary().watermark
     }
 
     /// Makes every commit so far durable.

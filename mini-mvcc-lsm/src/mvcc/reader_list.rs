@@ -37,6 +37,7 @@ impl PartialOrd for ReaderId {
 pub(super) struct ReaderList {
     opened: BTreeMap<ReaderId, Stopwatch>,
     serial: u64,
+    transactions: usize,
 }
 
 impl ReaderList {
@@ -44,11 +45,21 @@ impl ReaderList {
         self.serial += 1;
         let id = ReaderId { kind, ts, serial: self.serial };
         self.opened.insert(id, opened);
+        self.transactions += usize::from(kind == ReaderKind::Transaction);
         id
     }
 
     pub(super) fn remove(&mut self, id: ReaderId) {
         self.opened.remove(&id);
+        self.transactions -= usize::from(id.kind == ReaderKind::Transaction);
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.opened.len()
+    }
+
+    pub(super) fn transactions(&self) -> usize {
+        self.transactions
     }
 
     pub(super) fn holds(&self, ts: Timestamp) -> bool {
@@ -65,13 +76,12 @@ impl ReaderList {
         KINDS.into_iter().flat_map(of_kind)
     }
 
-    pub(super) fn list(&self) -> Vec<ReaderInfo> {
-        let info = |(id, opened): (&ReaderId, &Stopwatch)| ReaderInfo {
-            kind: id.kind,
-            ts: id.ts,
-            age: opened.elapsed(),
-        };
-        self.opened.iter().map(info).collect()
+    /// Of the readers with the lowest timestamp, the one that was opened first.
+    pub(super) fn oldest_of_all(&self) -> Option<ReaderInfo> {
+        let first = |kind| self.opened.range(ReaderId { kind, ts: 0, serial: 0 }..).next();
+        let (id, opened) =
+            KINDS.into_iter().filter_map(first).min_by_key(|(id, _)| (id.ts, id.serial))?;
+        Some(ReaderInfo { kind: id.kind, ts: id.ts, age: opened.elapsed() })
     }
 
     fn starting_at(&self, kind: ReaderKind, ts: Timestamp) -> impl Iterator<Item = Timestamp> {
@@ -97,6 +107,7 @@ mod tests {
                     (count - 3..=count).all(|ts| list.holds(2 * ts) && !list.holds(2 * ts - 1))
                 );
                 assert_eq!(KINDS.map(|kind| list.oldest(kind)), [2, 4, 6, 8].map(Some));
+                assert_eq!(list.oldest_of_all().map(|reader| reader.ts), Some(2));
                 assert!(list.below(8).eq([2, 4, 6]));
             }
         });

@@ -45,6 +45,16 @@ pub struct ReaderInfo {
     pub age: Duration,
 }
 
+pub(crate) struct Summary {
+    pub horizon: Timestamp,
+    /// Where the horizon would be with no feed open.
+    pub retention_horizon: Timestamp,
+    pub watermark: Timestamp,
+    pub oldest_reader: Option<ReaderInfo>,
+    pub readers: usize,
+    pub transactions: usize,
+}
+
 pub(crate) struct Readers {
     tree: Arc<Tree>,
     frontier: Arc<Frontier>,
@@ -105,8 +115,20 @@ impl Readers {
         Hold { readers: self.clone(), id, view: self.unprotected.then(|| self.tree.view_owned()) }
     }
 
-    pub(crate) fn list(&self) -> Vec<ReaderInfo> {
-        self.state.lock().open.list()
+    /// Where things stand, at a cost that does not depend on how many readers and pins there are.
+    pub(crate) fn summary(&self) -> Summary {
+        let (state, view) = (self.state.lock(), self.tree.view());
+        let (horizon, oldest_reader) = (self.horizon(&state, &view), state.open.oldest_of_all());
+        let oldest_pin = view.pins.first().map(|(pin, _)| pin.ts);
+        let held = oldest_reader.iter().map(|reader| reader.ts).chain(oldest_pin);
+        Summary {
+            horizon,
+            retention_horizon: self.horizon_by_retention(&state, &view.manifest),
+            watermark: held.fold(horizon, Timestamp::min),
+            oldest_reader,
+            readers: state.open.len(),
+            transactions: state.open.transactions(),
+        }
     }
 
     /// Works out where [`Retention::Age`] puts the horizon now. That may read a table, so it is done
@@ -124,11 +146,6 @@ impl Readers {
             self.state.lock().aged = Some((age, ts));
         }
         Ok(())
-    }
-
-    /// Where the horizon would be with no feed open.
-    pub(crate) fn retention_horizon(&self) -> Timestamp {
-        self.horizon_by_retention(&self.state.lock(), &self.tree.view().manifest)
     }
 
     /// The audience now, to look at. Dropping versions takes [`begin_collecting`](Self::begin_collecting).
@@ -158,11 +175,15 @@ impl Readers {
 
     fn audience_up_to(&self, state: &State, limit: Timestamp) -> Audience {
         let view = self.tree.view();
-        let feed = state.open.oldest(ReaderKind::Feed).unwrap_or(Timestamp::MAX);
-        let horizon = self.horizon_by_retention(state, &view.manifest).min(feed).min(limit);
-        let pins = view.pins.iter().map(|pin| pin.ts).take_while(|&ts| ts < horizon);
+        let horizon = self.horizon(state, &view).min(limit);
+        let pins = view.pins.iter().map(|(pin, _)| pin.ts).take_while(|&ts| ts < horizon);
         let readers = state.open.below(horizon).chain(pins);
         Audience::new(horizon, readers, state.open.oldest(ReaderKind::Transaction))
+    }
+
+    fn horizon(&self, state: &State, view: &View) -> Timestamp {
+        let feed = state.open.oldest(ReaderKind::Feed).unwrap_or(Timestamp::MAX);
+        self.horizon_by_retention(state, &view.manifest).min(feed)
     }
 
     fn horizon_by_retention(&self, state: &State, manifest: &Manifest) -> Timestamp {

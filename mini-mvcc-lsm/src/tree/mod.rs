@@ -179,9 +179,9 @@ impl Tree {
     }
 }
 
-fn pins_by_ts(manifest: &Manifest) -> Arc<[PinRecord]> {
-    let mut pins: Vec<_> = manifest.pins.values().copied().collect();
-    pins.sort_by_key(|pin| pin.ts);
+fn pins_by_ts(manifest: &Manifest) -> Arc<[(PinRecord, String)]> {
+    let mut pins: Vec<_> = manifest.pins.iter().map(|(name, pin)| (*pin, name.clone())).collect();
+    pins.sort_by_key(|(pin, _)| pin.ts);
     pins.into()
 }
 

@@ -39,12 +39,7 @@ impl View {
         let key = ts.to_be_bytes();
         let Some(table) = self.manifest.times.iter().rfind(|table| table.meta.first[..] <= key[..])
         else {
-            return Ok(self
-                .manifest
-                .pins
-                .values()
-                .find(|pin| pin.ts == ts)
-                .and_then(|pin| pin.time));
+            return Ok(self.pin_at(ts).and_then(|(pin, _)| pin.time));
         };
         let mut cursor = TableCursor::new(table.clone(), ReadPlan::CACHED);
         cursor.seek_before(Some(&successor(&key)))?;

@@ -24,8 +24,8 @@ pub(crate) struct View {
     pub active: Memtable,
     pub frozen: Option<Frozen>,
     pub manifest: Arc<Manifest>,
-    /// The manifest's pins, by timestamp.
-    pub pins: Arc<[PinRecord]>,
+    /// The manifest's pins, by timestamp and then by name.
+    pub pins: Arc<[(PinRecord, String)]>,
     /// All of them, flushed or not.
     pub range_deletes: RangeDeletes,
 }
@@ -54,10 +54,9 @@ impl View {
         std::iter::once(&self.active).chain(self.frozen.as_ref().map(|frozen| &frozen.memtable))
     }
 
-    pub(crate) fn pin_at(&self, ts: Timestamp) -> Option<&PinRecord> {
-        self.pins
-            .get(bisect(0..self.pins.len(), |i| self.pins[i].ts < ts))
-            .filter(|pin| pin.ts == ts)
+    pub(crate) fn pin_at(&self, ts: Timestamp) -> Option<&(PinRecord, String)> {
+        let first = bisect(0..self.pins.len(), |i| self.pins[i].0.ts < ts);
+        self.pins.get(first).filter(|(pin, _)| pin.ts == ts)
     }
 
     /// The value of `key` at `ts`. It is a copy, and keeps no block or chunk alive.
