@@ -6,6 +6,8 @@ use std::path::Path;
 
 use mini_mvcc_lsm::Error;
 
+use crate::text::quoted;
+
 pub type Result<T = (), E = Failure> = std::result::Result<T, E>;
 
 #[derive(Debug)]
@@ -92,7 +94,7 @@ impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         let message = match &error {
             // Nothing here waits for a key, so nothing has timed out.
-            Error::LockTimeout { key, .. } => format!("{} is locked", crate::output::quoted(key)),
+            Error::LockTimeout { key, .. } => format!("{} is locked", quoted(key)),
             _ => error.to_string(),
         };
         Self { kind: kind_of(&error), message, hint: hint_for(&error).map(str::to_owned) }

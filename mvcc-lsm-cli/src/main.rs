@@ -3,19 +3,34 @@
 //! `args` parses a command, `commands` runs it against a `store`, and `output` prints the result.
 //! The `shell` goes through the same three for each of its lines.
 
-mod args;
-mod bench;
-mod commands;
-mod demo;
+// The layers, from the bottom up. A module uses only the layers before its own, and its own layer
+// without cycles.
+
+// Base: text, times and failures.
+mod clock;
 mod failure;
-mod housekeeping;
-mod import;
-mod input;
 mod interrupt;
+mod notation;
+mod text;
+
+// Input and output: arguments, files and results.
+mod args;
+mod input;
 mod output;
-mod shell;
+
+// Database: opening and closing it, and finding a timestamp in it.
+mod housekeeping;
 mod store;
 mod when;
+
+// Commands: what each one does.
+mod bench;
+mod commands;
+mod import;
+
+// Shell: many commands on one open database.
+mod demo;
+mod shell;
 
 use std::process::ExitCode;
 

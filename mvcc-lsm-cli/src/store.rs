@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use mini_mvcc_lsm::{Db, Error, Options, Retention};
 
+use crate::args::DEFAULT_DIRECTORY;
+use crate::clock::future_commits_note;
 use crate::failure::{Failure, Result};
 use crate::housekeeping::Housekeeping;
 use crate::output::{Progress, note};
@@ -68,7 +70,7 @@ impl Store {
     /// Does the work that a long-lived process leaves to the background, and frees the directory.
     pub fn close(self) -> Result {
         let Some(db) = self.writer else { return Ok(()) };
-        crate::when::future_commits_note(&db).into_iter().for_each(note);
+        future_commits_note(&db).into_iter().for_each(note);
         let _progress = Progress::spinner("tidying up");
         let settled = self.housekeeping.run(&db);
         settled.and(db.close()).map_err(|error| {
@@ -98,7 +100,7 @@ impl Store {
 
     /// Adds what the surroundings tell about a failure to open.
     pub fn explain(&self, error: Error) -> Failure {
-        let inner = self.directory.join(crate::args::DEFAULT_DIRECTORY);
+        let inner = self.directory.join(DEFAULT_DIRECTORY);
         match error {
             Error::Locked { pid, .. } => {
                 let (directory, seconds) = (self.directory.display(), LOCK_WAIT.as_secs());

@@ -9,7 +9,9 @@ use clap::error::{ContextKind, ContextValue};
 use clap::{Args, Parser, Subcommand, ValueHint};
 
 pub use command::{Command, DeleteArgs, ImportArgs, PutArgs, ScanArgs};
-pub use values::{Format, Notation, RangeArgs};
+pub use values::{Format, RangeArgs};
+
+use crate::notation::Notation;
 
 pub const DEFAULT_DIRECTORY: &str = "mvcc-lsm.db";
 

@@ -1,45 +1,15 @@
 //! Arguments that several commands share, and the parsers of single values.
 
-use std::ffi::{OsStr, OsString};
+use std::ffi::OsString;
 use std::ops::Bound;
 
 use clap::{Args, ValueEnum};
 use encoding_rs::Encoding;
 use mini_mvcc_lsm::{KeyRange, Retention, Timestamp};
 
-use crate::failure::{Failure, Kind, Result};
-use crate::output::quoted;
-use crate::when::parse_duration;
-
-/// How keys, values and results are written.
-#[derive(Args, Clone, Copy, Default)]
-pub struct Notation {
-    /// Print one JSON object a line
-    #[arg(long, global = true, help_heading = "Global options")]
-    pub json: bool,
-    /// Keys and values are hexadecimal, in and out
-    #[arg(long, global = true, help_heading = "Global options")]
-    pub hex: bool,
-}
-
-impl Notation {
-    /// The bytes that an argument stands for.
-    pub fn argument(self, argument: &OsStr) -> Result<Vec<u8>> {
-        self.decode(argument.as_encoded_bytes().to_vec())
-            .map_err(|failure| Failure { kind: Kind::Usage, ..failure })
-    }
-
-    /// The bytes that a key or value in a file stands for.
-    pub fn decode(self, text: Vec<u8>) -> Result<Vec<u8>> {
-        if !self.hex {
-            return Ok(text);
-        }
-        hex::decode(&text).map_err(|_| {
-            Failure::bad_input(format!("{} is not hexadecimal", quoted(&text)))
-                .hint("with --hex, each byte is two digits, as in 00ff")
-        })
-    }
-}
+use crate::clock::parse_duration;
+use crate::failure::Result;
+use crate::notation::Notation;
 
 #[derive(Args)]
 pub struct RangeArgs {

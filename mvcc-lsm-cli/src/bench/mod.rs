@@ -10,7 +10,8 @@ use serde_json::json;
 use crate::args::BenchArgs;
 use crate::failure::{Failure, Result};
 use crate::interrupt;
-use crate::output::{Output, Progress, grouped};
+use crate::output::{Output, Progress};
+use crate::text::grouped;
 use workloads::{Bench, WORKLOADS};
 
 pub fn run(args: &BenchArgs, database: &Path, out: &mut Output) -> Result {

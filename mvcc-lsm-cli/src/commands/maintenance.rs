@@ -4,8 +4,9 @@ use mini_mvcc_lsm::{Db, Retention, Stats};
 use serde_json::json;
 
 use crate::failure::Result;
-use crate::output::{Output, Progress, duration_text, grouped, size_text};
+use crate::output::{Output, Progress};
 use crate::store::Store;
+use crate::text::{duration_text, grouped, size_text};
 use crate::when;
 
 pub fn retention(policy: Option<Retention>, store: &mut Store, out: &mut Output) -> Result {

@@ -12,8 +12,9 @@ use mini_mvcc_lsm::{KeyRange, Transaction};
 
 use crate::args::{Command, RangeArgs};
 use crate::failure::{Failure, Kind, Result};
-use crate::output::{Output, quoted};
+use crate::output::Output;
 use crate::store::Store;
+use crate::text::quoted;
 
 /// How often a reader starts over because a writer in another process removed a file under it.
 const STALE_RETRIES: u32 = 20;

@@ -7,8 +7,9 @@ use mini_mvcc_lsm::{Diff, HistoryEntry, Pin};
 use super::{key_range, shown};
 use crate::args::RangeArgs;
 use crate::failure::{Failure, Kind, Result};
-use crate::output::{Output, Progress, Row, counted};
+use crate::output::{Output, Progress, Row};
 use crate::store::Store;
+use crate::text::counted;
 use crate::{interrupt, when};
 
 pub fn history(key: &OsStr, store: &Store, out: &mut Output) -> Result {

@@ -7,8 +7,9 @@ use serde_json::{Value, json};
 
 use super::shown;
 use crate::failure::{Failure, Result};
-use crate::output::{Output, Progress, bytes_field, counted, one_line, size_text};
+use crate::output::{Output, Progress, bytes_field};
 use crate::store::Store;
+use crate::text::{counted, one_line, size_text};
 
 pub fn verify(store: &Store, out: &mut Output) -> Result {
     let report = Progress::during("verifying", || Options::new().verify(store.directory()));

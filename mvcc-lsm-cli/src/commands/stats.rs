@@ -7,10 +7,11 @@ use mini_mvcc_lsm::{
 use serde_json::{Value, json};
 
 use super::maintenance::retention_text;
+use crate::clock::future_commits_note;
 use crate::failure::Result;
-use crate::output::{Output, counted, duration_text, size_text, time_text};
+use crate::output::Output;
 use crate::store::Store;
-use crate::when::future_commits_note;
+use crate::text::{counted, duration_text, size_text, time_text};
 
 const BAR_CELLS: u64 = 24;
 const HEADING: Style = Style::new().bold();

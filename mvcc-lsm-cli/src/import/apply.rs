@@ -8,7 +8,8 @@ use super::record::Record;
 use super::spool::{Spool, Stamp};
 use crate::failure::{Failure, Result};
 use crate::interrupt;
-use crate::output::{Progress, counted, grouped};
+use crate::output::Progress;
+use crate::text::{counted, grouped};
 
 /// A commit that outgrows this is written straight into tables.
 const LARGEST_BATCH_BYTES: usize = 4 << 20;

@@ -4,7 +4,7 @@
 //! or drop characters. An import has to name that line instead.
 
 use crate::failure::{Failure, Result};
-use crate::output::grouped;
+use crate::text::grouped;
 
 /// Far more than a spreadsheet has. An empty cell takes one byte in a file, but dozens in memory.
 const MOST_CELLS: usize = 100_000;

@@ -8,7 +8,7 @@ use super::cells::{Cells, Dialect};
 use crate::args::{Format, ImportArgs};
 use crate::failure::{Failure, Result};
 use crate::input::Line;
-use crate::output::quoted;
+use crate::text::quoted;
 
 const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
 /// The most lines that a header with line breaks in its names is followed over.

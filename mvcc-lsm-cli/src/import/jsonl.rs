@@ -10,11 +10,12 @@ use serde_json::value::RawValue;
 
 use super::header::{listed, same_name};
 use super::spool::{Spooler, Stamp};
-use crate::args::{ImportArgs, Notation};
+use crate::args::ImportArgs;
+use crate::clock::parse_exact_time;
 use crate::failure::{Failure, Result};
 use crate::input::{Line, Lines};
-use crate::output::quoted;
-use crate::when::parse_exact_time;
+use crate::notation::Notation;
+use crate::text::quoted;
 
 const SHAPE: &str = "a row is one JSON object on one line, such as {\"key\":\"a\",\"value\":\"x\"}";
 /// How far the clock of the machine that wrote a file may be ahead of this one.

@@ -16,9 +16,10 @@ use std::io::IsTerminal;
 
 use mini_mvcc_lsm::KeyRange;
 
-use crate::args::{Format, ImportArgs, Notation};
+use crate::args::{Format, ImportArgs};
 use crate::failure::{Failure, Result};
 use crate::input::{Line, Lines, Source, is_stdin};
+use crate::notation::Notation;
 use crate::output::{Output, Progress};
 use crate::store::Store;
 use spool::{Spool, Spooler};

@@ -12,7 +12,7 @@ use super::sorter::{BUFFER_BYTES, Sorter, rewound};
 use crate::failure::{Failure, Result};
 use crate::input::Room;
 use crate::interrupt;
-use crate::output::{counted, grouped, quoted};
+use crate::text::{counted, grouped, quoted};
 
 /// What a write counts towards a batch's limit on top of its bytes.
 const WRITE_OVERHEAD: usize = 8;

@@ -7,10 +7,12 @@ use mini_mvcc_lsm::MAX_VALUE_BYTES;
 use super::cells::{Cells, Dialect, misquoted};
 use super::header::Header;
 use super::spool::{Spooler, Stamp};
-use crate::args::{Format, ImportArgs, Notation};
+use crate::args::{Format, ImportArgs};
 use crate::failure::{Failure, Result};
 use crate::input::{Line, Lines, Room};
-use crate::output::{Object, counted, quoted};
+use crate::notation::Notation;
+use crate::output::Object;
+use crate::text::{counted, quoted};
 
 /// How far down the header is looked for.
 const SAMPLE_LINES: usize = 100;

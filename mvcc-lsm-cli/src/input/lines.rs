@@ -12,7 +12,7 @@ use super::room::Gathered;
 use super::transcode::{HEAD_BYTES, Transcoder, sniff};
 use super::{BUFFER_BYTES, Source, western};
 use crate::failure::{Failure, Result};
-use crate::output::size_text;
+use crate::text::size_text;
 
 pub struct Line {
     pub number: u64,

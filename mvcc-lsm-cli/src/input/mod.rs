@@ -15,7 +15,7 @@ pub use lines::{Line, Lines};
 pub use room::Room;
 
 use crate::failure::{Failure, Result};
-use crate::output::size_text;
+use crate::text::size_text;
 use room::Gathered;
 
 const BUFFER_BYTES: usize = 64 << 10;

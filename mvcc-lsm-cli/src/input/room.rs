@@ -6,7 +6,7 @@
 //! only counting, so that input which is over a limit gets the same refusal on every machine.
 
 use crate::failure::{Failure, Result};
-use crate::output::size_text;
+use crate::text::size_text;
 
 /// Up to this size, input is small beside the buffers that the process needs anyway.
 const ALWAYS_FITS: usize = 4 << 20;

@@ -5,8 +5,8 @@ use std::io::Write;
 
 use anstyle::AnsiColor;
 
-use super::text::escaped;
 use crate::failure::{Failure, Kind};
+use crate::text::escaped;
 
 pub fn note(message: impl Display) {
     tell(&labelled("note", AnsiColor::Yellow, &message.to_string()));

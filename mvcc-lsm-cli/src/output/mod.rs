@@ -5,7 +5,6 @@ mod messages;
 mod progress;
 mod row;
 mod stdout;
-mod text;
 
 use std::fmt::Display;
 use std::io::IsTerminal;
@@ -16,10 +15,10 @@ pub use json::{Object, bytes_field};
 pub use messages::{complain, describe, note};
 pub use progress::Progress;
 pub use row::Row;
-pub use text::{counted, duration_text, grouped, one_line, quoted, size_text, time_text};
 
-use crate::args::Notation;
 use crate::failure::{Failure, Result};
+use crate::notation::Notation;
+use crate::text;
 use stdout::Stdout;
 
 pub struct Output {

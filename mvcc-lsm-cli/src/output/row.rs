@@ -6,7 +6,7 @@ use anstyle::{AnsiColor, Style};
 use mini_mvcc_lsm::{Difference, KeyRange, Pin, Timestamp};
 
 use super::Object;
-use super::text::{escape, time_text};
+use crate::text::{escape, time_text};
 
 pub enum Row<'a> {
     Key(&'a [u8]),

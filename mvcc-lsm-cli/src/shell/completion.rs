@@ -151,7 +151,7 @@ mod tests {
     use rustyline::history::MemHistory;
 
     use super::*;
-    use crate::args::Notation;
+    use crate::notation::Notation;
     use crate::output::Output;
     use crate::store::Store;
 

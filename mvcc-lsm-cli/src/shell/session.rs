@@ -5,9 +5,10 @@ use serde_json::json;
 
 use super::statement::{Action, Grammar, Parsed, Statement, split_name};
 use super::transactions::Transactions;
-use crate::args::{Command, ImportArgs, Notation, PutArgs};
+use crate::args::{Command, ImportArgs, PutArgs};
 use crate::failure::{Failure, Kind, Result};
 use crate::input::is_stdin;
+use crate::notation::Notation;
 use crate::output::Output;
 use crate::store::Store;
 use crate::{commands, interrupt};

@@ -6,8 +6,9 @@ use clap::error::{ContextKind, ErrorKind};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 use mini_mvcc_lsm::Isolation;
 
-use crate::args::{self, Command, Notation};
+use crate::args::{self, Command};
 use crate::failure::{Failure, Result};
+use crate::notation::Notation;
 
 const SEE_HELP: &str = "`help` lists the commands, and `help COMMAND` explains one";
 

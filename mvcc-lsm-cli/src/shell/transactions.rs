@@ -6,7 +6,8 @@ use mini_mvcc_lsm::{Db, Error, LockMode, Savepoint, Transaction, TransactionOpti
 
 use super::statement::Control;
 use crate::failure::{Failure, Kind, Result};
-use crate::output::{Output, quoted};
+use crate::output::Output;
+use crate::text::quoted;
 
 #[derive(Default)]
 pub struct Transactions(BTreeMap<String, Open>);

@@ -5,9 +5,10 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use jiff::civil::{Date, DateTime};
 use jiff::tz::{AmbiguousOffset, TimeZone};
 use jiff::{Span, SpanRelativeTo};
+use mini_mvcc_lsm::Db;
 
 use crate::failure::{Failure, Result};
-use crate::output::quoted;
+use crate::text::{duration_text, quoted};
 
 pub const FORMS: &str =
     "WHEN is a timestamp (110), a pin, a time ('2026-03-01 09:30') or an age ('10m ago')";
@@ -97,6 +98,16 @@ pub fn parse_duration(text: &str) -> Result<Duration, &'static str> {
     }
     let duration = span.to_duration(SpanRelativeTo::days_are_24_hours()).map_err(|_| EXPECTED)?;
     duration.try_into().map_err(|_| EXPECTED)
+}
+
+/// What to tell a user whose commits are dated in the future, if they are.
+pub fn future_commits_note(db: &Db) -> Option<String> {
+    let lead = duration_text(Duration::from_secs(db.stats().future_dated_by?.as_secs()));
+    Some(format!(
+        "the latest commit is dated {lead} in the future. Until then, new commits get its time, \
+         history does not age, and no time or age finds them. If this machine's clock is right, \
+         run `mvcc-lsm redate`"
+    ))
 }
 
 fn system_time(time: jiff::Timestamp) -> Option<SystemTime> {

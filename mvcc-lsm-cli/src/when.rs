@@ -1,15 +1,13 @@
 //! `WHEN`: a timestamp, a pin, a time or an age, turned into a timestamp.
 
-mod clock;
-
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use mini_mvcc_lsm::{Db, Error, Timestamp};
 
-pub use clock::{parse_duration, parse_exact_time};
-
+use crate::clock::{self, future_commits_note, parse_duration};
 use crate::failure::{Failure, Result};
-use crate::output::{Output, duration_text, quoted, time_text};
+use crate::output::Output;
+use crate::text::{quoted, time_text};
 
 /// What a `WHEN` names, which may lie in the future.
 #[derive(Clone, Copy)]
@@ -113,16 +111,6 @@ fn locate(db: &Db, when: &str, out: &mut Output) -> Result<(Moment, Place)> {
         out.note(format!("{shown} is before the first commit, when the database was empty"))?;
     }
     Ok((Moment::Time(time), Place::At(ts)))
-}
-
-/// What to tell a user whose commits are dated in the future, if they are.
-pub fn future_commits_note(db: &Db) -> Option<String> {
-    let lead = duration_text(Duration::from_secs(db.stats().future_dated_by?.as_secs()));
-    Some(format!(
-        "the latest commit is dated {lead} in the future. Until then, new commits get its time, \
-         history does not age, and no time or age finds them. If this machine's clock is right, \
-         run `mvcc-lsm redate`"
-    ))
 }
 
 fn unknown_pin(name: &str) -> Failure {

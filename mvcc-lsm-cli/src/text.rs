@@ -31,7 +31,7 @@ pub fn escape(buffer: &mut Vec<u8>, bytes: &[u8], spared: &[char]) {
     }
 }
 
-pub(super) fn escaped(bytes: &[u8], spared: &[char]) -> String {
+pub fn escaped(bytes: &[u8], spared: &[char]) -> String {
     let mut buffer = Vec::new();
     escape(&mut buffer, bytes, spared);
     String::from_utf8_lossy(&buffer).into_owned()
