@@ -1,16 +1,12 @@
-//! The library's modules use only the layers beneath them, and form no cycle.
+//! The modules of the library and of the command use only the layers beneath them, and form no cycle.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::{fs, io};
 
-fn sources() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("../mini-mvcc-lsm/src")
-}
-
-/// Each private module with its layer. `lib.rs` lists them in groups, from the bottom up.
-fn layers() -> io::Result<BTreeMap<String, usize>> {
-    let root = fs::read_to_string(sources().join("lib.rs"))?;
+/// Each private module with its layer. A crate's root lists them in groups, from the bottom up.
+fn layers(root: &Path) -> io::Result<BTreeMap<String, usize>> {
+    let root = fs::read_to_string(root)?;
     let groups = root.split("\n\n").enumerate();
     let lines = groups.flat_map(|(layer, group)| group.lines().map(move |line| (line, layer)));
     Ok(lines
@@ -18,39 +14,65 @@ fn layers() -> io::Result<BTreeMap<String, usize>> {
         .collect())
 }
 
-/// The names that follow `crate::` in a module's code.
-fn imports(module: &str) -> io::Result<BTreeSet<String>> {
-    let folder = sources().join(module);
-    let files = if folder.is_dir() {
-        fs::read_dir(folder)?.map(|entry| Ok(entry?.path())).collect::<io::Result<_>>()?
-    } else {
-        vec![folder.with_extension("rs")]
-    };
-    let mut names = BTreeSet::new();
-    for file in files {
-        for line in fs::read_to_string(file)?.lines().filter(|line| !line.trim().starts_with("//"))
-        {
-            let name = |path: &str| {
-                path.chars().take_while(|c| c.is_alphanumeric() || *c == '_').collect()
-            };
-            names.extend(line.split("crate::").skip(1).map(name));
+/// The text of a file, or of all that a folder holds at any depth.
+fn code(path: &Path) -> io::Result<String> {
+    if !path.is_dir() {
+        return fs::read_to_string(path);
+    }
+    fs::read_dir(path)?.map(|entry| code(&entry?.path())).collect()
+}
+
+/// The names that follow `crate::` outside comments, each of a `crate::{a, b}` included.
+fn names_after_crate(code: &str) -> BTreeSet<String> {
+    let lines: Vec<_> = code.lines().filter(|line| !line.trim().starts_with("//")).collect();
+    let code = lines.join("\n");
+    let paths = code.split("crate::").skip(1).flat_map(|path| match path.strip_prefix('{') {
+        Some(group) => items(group),
+        None => vec![path],
+    });
+    let is_in_name = |c: &char| c.is_alphanumeric() || *c == '_';
+    let names = paths.map(|path| path.trim().chars().take_while(is_in_name).collect::<String>());
+    names.filter(|name| !name.is_empty()).collect()
+}
+
+/// The items of a group whose opening brace has been read, with inner groups left whole.
+fn items(group: &str) -> Vec<&str> {
+    let (mut items, mut start, mut depth) = (Vec::new(), 0, 0);
+    for (at, c) in group.char_indices() {
+        match c {
+            ',' | '}' if depth == 0 => {
+                items.push(&group[start..at]);
+                start = at + 1;
+                if c == '}' {
+                    break;
+                }
+            }
+            '{' => depth += 1,
+            '}' => depth -= 1,
+            _ => {}
         }
     }
+    items
+}
+
+/// The other modules that `module` names. It is a file, a folder, or both.
+fn imports(root: &Path, module: &str) -> io::Result<BTreeSet<String>> {
+    let places = [root.with_file_name(module), root.with_file_name(format!("{module}.rs"))];
+    let code: io::Result<String> =
+        places.iter().filter(|place| place.exists()).map(|place| code(place)).collect();
+    let mut names = names_after_crate(&code?);
     names.remove(module);
     Ok(names)
 }
 
-#[test]
-fn imports_point_down_and_never_in_a_circle() -> io::Result<()> {
-    let layers = layers()?;
-    assert!(
-        layers["db"] > layers["commit"]
-            && layers["commit"] > layers["tree"]
-            && layers["tree"] > layers["fs"]
-    );
+/// `rising` names modules of ever higher layers, which shows that the groups were told apart.
+fn check_crate(root: &str, rising: [&str; 4]) -> io::Result<()> {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(root);
+    let layers = layers(&root)?;
+    assert!(rising.map(|module| layers[module]).is_sorted_by(|lower, upper| lower < upper));
     let mut remaining = BTreeMap::new();
     for (module, layer) in &layers {
-        let imports = imports(module)?;
+        let imports = imports(&root, module)?;
         for used in &imports {
             assert!(
                 layers.get(used).is_some_and(|other| other <= layer),
@@ -65,5 +87,31 @@ fn imports_point_down_and_never_in_a_circle() -> io::Result<()> {
         remaining.remove(leaf);
     }
     assert!(remaining.is_empty(), "a cycle lies among {:?}", remaining.keys());
+    Ok(())
+}
+
+#[test]
+fn the_librarys_imports_point_down_and_never_in_a_circle() -> io::Result<()> {
+    check_crate("mini-mvcc-lsm/src/lib.rs", ["fs", "tree", "commit", "db"])
+}
+
+#[test]
+fn the_commands_imports_point_down_and_never_in_a_circle() -> io::Result<()> {
+    check_crate("mvcc-lsm-cli/src/main.rs", ["failure", "output", "commands", "shell"])
+}
+
+#[test]
+fn imports_are_found_in_groups_and_not_in_comments() {
+    let code = "use crate::{\n  a,\n  b::{x, y},\n};\n// crate::z\nf(crate::c::g(), w);";
+    assert_eq!(Vec::from_iter(names_after_crate(code)), ["a", "b", "c"]);
+}
+
+#[test]
+fn imports_are_found_in_nested_folders() -> io::Result<()> {
+    let sources = tempfile::tempdir()?;
+    fs::create_dir_all(sources.path().join("outer/inner"))?;
+    fs::write(sources.path().join("outer.rs"), "use crate::a;\n")?;
+    fs::write(sources.path().join("outer/inner/deep.rs"), "use crate::{b, outer};\n")?;
+    assert_eq!(Vec::from_iter(imports(&sources.path().join("lib.rs"), "outer")?), ["a", "b"]);
     Ok(())
 }
