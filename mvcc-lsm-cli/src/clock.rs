@@ -14,7 +14,7 @@ pub const FORMS: &str =
     "WHEN is a timestamp (110), a pin, a time ('2026-03-01 09:30') or an age ('10m ago')";
 
 /// A time or an age; `None` if `text` is more like a name. The `zone` is loaded only for a local time.
-pub fn parse_moment(
+pub fn parse_time_or_age(
     text: &str,
     now: SystemTime,
     zone: impl FnOnce() -> Result<TimeZone, jiff::Error>,
@@ -142,7 +142,7 @@ mod tests {
     const NOW: &str = "2026-06-01T12:00:00Z";
 
     fn in_berlin(text: &str) -> Result<Option<SystemTime>> {
-        parse_moment(text, parse_exact_time(NOW).unwrap(), || {
+        parse_time_or_age(text, parse_exact_time(NOW).unwrap(), || {
             TimeZone::posix("CET-1CEST,M3.5.0,M10.5.0/3")
         })
     }

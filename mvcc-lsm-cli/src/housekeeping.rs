@@ -27,18 +27,18 @@ impl Housekeeping {
     pub fn run(&self, db: &Db) -> Result<()> {
         let history_expires = db.retention() != Retention::Forever;
         db.settle()?;
-        if self.expects_garbage || history_expires && self.is_worth_a_look(&db.stats()) {
+        if self.expects_garbage || history_expires && self.may_find_garbage(&db.stats()) {
             db.reclaim()?;
         }
         Ok(())
     }
 
-    fn is_worth_a_look(&self, stats: &Stats) -> bool {
+    fn may_find_garbage(&self, stats: &Stats) -> bool {
         let wrote_tables = stats.flushes > 0 || table_bytes(stats) != self.start_table_bytes;
         // A range delete that hides little stays stored, so this can hold for every run.
         let may_have_expired = stats.range_deletes > 0 && stats.horizon > stats.oldest_ts;
         let tables = stats.levels.iter().map(|level| level.tables).sum();
-        wrote_tables || may_have_expired && has_its_turn(self.start_ts, stats.latest_ts, tables)
+        wrote_tables || may_have_expired && is_sampling_due(self.start_ts, stats.latest_ts, tables)
     }
 }
 
@@ -47,19 +47,20 @@ fn table_bytes(stats: &Stats) -> u64 {
 }
 
 /// Whether it falls to the run that went from `start` to `end` to sample the tables.
-fn has_its_turn(start: Timestamp, end: Timestamp, tables: u64) -> bool {
+fn is_sampling_due(start: Timestamp, end: Timestamp, tables: u64) -> bool {
     let period = tables.div_ceil(TABLES_PER_COMMIT).max(1);
     start / period != end / period
 }
 
 #[cfg(test)]
 mod tests {
-    use super::has_its_turn;
+    use super::is_sampling_due;
 
     #[test]
     fn the_more_tables_there_are_the_fewer_runs_sample_them() {
-        let turns = |tables| (0..1000).filter(|&ts| has_its_turn(ts, ts + 1, tables)).count();
-        assert_eq!([0, 4, 40, 400].map(turns), [1000, 1000, 100, 10]);
-        assert!(has_its_turn(1, 1001, 400));
+        let samplings =
+            |tables| (0..1000).filter(|&ts| is_sampling_due(ts, ts + 1, tables)).count();
+        assert_eq!([0, 4, 40, 400].map(samplings), [1000, 1000, 100, 10]);
+        assert!(is_sampling_due(1, 1001, 400));
     }
 }

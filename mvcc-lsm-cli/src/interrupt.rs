@@ -1,7 +1,7 @@
 //! Ctrl-C.
 //!
 //! It normally ends the process at once, which a database survives at any point. Work that has
-//! something to tidy or to report holds a [`Deferral`] and calls [`check`]. A second Ctrl-C ends the
+//! something to clean up or to report holds a [`Deferral`] and calls [`check`]. A second Ctrl-C ends the
 //! process even then.
 //!
 //! A process that starts with SIGINT ignored, as `cmd &` in a script does, is not meant to be stopped

@@ -53,7 +53,7 @@ fn main() -> ExitCode {
 
     let mut status = 0;
     for failure in [ran.and(printed), closed].into_iter().filter_map(Result::err) {
-        output::complain(&failure);
+        output::print_failure(&failure);
         if failure.kind == Kind::Interrupted {
             interrupt::pass_on();
         }

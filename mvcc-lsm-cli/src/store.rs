@@ -71,7 +71,7 @@ impl Store {
     pub fn close(self) -> Result {
         let Some(db) = self.writer else { return Ok(()) };
         future_commits_note(&db).into_iter().for_each(note);
-        let _progress = Progress::spinner("tidying up");
+        let _progress = Progress::spinner("closing");
         let settled = self.housekeeping.run(&db);
         settled.and(db.close()).map_err(|error| {
             let failure = Failure::from(error);

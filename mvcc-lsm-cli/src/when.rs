@@ -11,12 +11,12 @@ use crate::text::{quoted, time_text};
 
 /// What a `WHEN` names, which may lie in the future.
 #[derive(Clone, Copy)]
-pub enum Moment {
+pub enum When {
     Timestamp(Timestamp),
     Time(SystemTime),
 }
 
-impl Moment {
+impl When {
     /// Whether a commit comes after this moment.
     pub fn precedes(self, ts: Timestamp, time: Option<SystemTime>) -> bool {
         match self {
@@ -31,8 +31,8 @@ pub fn to_read(db: &Db, when: Option<&str>, out: &mut Output) -> Result<Timestam
     let latest = db.latest_ts();
     let ts = match when.map(|when| locate(db, when, out)).transpose()? {
         None => latest,
-        Some((_, Place::At(ts))) => ts,
-        Some((_, Place::Future(what))) => {
+        Some((_, Position::At(ts))) => ts,
+        Some((_, Position::Future(what))) => {
             out.note(format!("{what} is past the latest commit; reading at timestamp {latest}"))?;
             latest
         }
@@ -41,10 +41,10 @@ pub fn to_read(db: &Db, when: Option<&str>, out: &mut Output) -> Result<Timestam
 }
 
 /// The timestamp that a live feed starts from, and the moment that its rows must come after.
-pub fn to_follow(db: &Db, when: &str, out: &mut Output) -> Result<(Timestamp, Moment)> {
+pub fn to_follow(db: &Db, when: &str, out: &mut Output) -> Result<(Timestamp, When)> {
     match locate(db, when, out)? {
-        (moment, Place::At(ts)) => Ok((ts, moment)),
-        (moment, Place::Future(what)) => {
+        (moment, Position::At(ts)) => Ok((ts, moment)),
+        (moment, Position::Future(what)) => {
             out.note(format!("{what} is past the latest commit; waiting for what comes after it"))?;
             Ok((db.latest_ts(), moment))
         }
@@ -54,8 +54,8 @@ pub fn to_follow(db: &Db, when: &str, out: &mut Output) -> Result<(Timestamp, Mo
 /// The timestamp to act on. The future is refused, since a mistyped one would do lasting harm.
 pub fn to_act_on(db: &Db, when: &str, out: &mut Output) -> Result<Timestamp> {
     match locate(db, when, out)?.1 {
-        Place::At(ts) => Ok(ts),
-        Place::Future(what) => {
+        Position::At(ts) => Ok(ts),
+        Position::Future(what) => {
             let message =
                 format!("{what} is in the future; the latest timestamp is {}", db.latest_ts());
             Err(Failure::other("too_new", message).hint("`now` names the latest commit"))
@@ -63,15 +63,15 @@ pub fn to_act_on(db: &Db, when: &str, out: &mut Output) -> Result<Timestamp> {
     }
 }
 
-enum Place {
+enum Position {
     At(Timestamp),
     /// Described for a message.
     Future(String),
 }
 
-fn locate(db: &Db, when: &str, out: &mut Output) -> Result<(Moment, Place)> {
+fn locate(db: &Db, when: &str, out: &mut Output) -> Result<(When, Position)> {
     let (when, latest) = (when.trim(), db.latest_ts());
-    let at = |ts| (Moment::Timestamp(ts), Place::At(ts));
+    let at = |ts| (When::Timestamp(ts), Position::At(ts));
     if when.eq_ignore_ascii_case("now") {
         return Ok(at(latest));
     }
@@ -79,8 +79,8 @@ fn locate(db: &Db, when: &str, out: &mut Output) -> Result<(Moment, Place)> {
         return Ok(match when.parse() {
             Ok(ts) if ts <= latest => at(ts),
             ts => (
-                Moment::Timestamp(ts.unwrap_or(Timestamp::MAX)),
-                Place::Future(format!("timestamp {when}")),
+                When::Timestamp(ts.unwrap_or(Timestamp::MAX)),
+                Position::Future(format!("timestamp {when}")),
             ),
         });
     }
@@ -89,7 +89,7 @@ fn locate(db: &Db, when: &str, out: &mut Output) -> Result<(Moment, Place)> {
     }
 
     let now = SystemTime::now();
-    let Some(time) = clock::parse_moment(when, now, jiff::tz::TimeZone::try_system)? else {
+    let Some(time) = clock::parse_time_or_age(when, now, jiff::tz::TimeZone::try_system)? else {
         return Err(unknown_pin(when));
     };
     let shown = time_text(time).unwrap_or_else(|| when.to_owned());
@@ -97,7 +97,7 @@ fn locate(db: &Db, when: &str, out: &mut Output) -> Result<(Moment, Place)> {
         out.note(format!("{when} is taken as the start of that day in local time, {shown}"))?;
     }
     if time > now {
-        return Ok((Moment::Time(time), Place::Future(shown)));
+        return Ok((When::Time(time), Position::Future(shown)));
     }
     future_commits_note(db).map(|note| out.note(note)).transpose()?;
     let ts = db.ts_at(time).map_err(|error| match error {
@@ -110,7 +110,7 @@ fn locate(db: &Db, when: &str, out: &mut Output) -> Result<(Moment, Place)> {
     if ts == 0 && latest > 0 {
         out.note(format!("{shown} is before the first commit, when the database was empty"))?;
     }
-    Ok((Moment::Time(time), Place::At(ts)))
+    Ok((When::Time(time), Position::At(ts)))
 }
 
 fn unknown_pin(name: &str) -> Failure {

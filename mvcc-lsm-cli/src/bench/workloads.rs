@@ -90,10 +90,10 @@ impl Bench {
         for first in (0..self.rows).step_by(rows_a_commit as usize) {
             interrupt::check()?;
             let mut batch = WriteBatch::new();
-            for turn in first..first.saturating_add(rows_a_commit).min(self.rows) {
+            for index in first..first.saturating_add(rows_a_commit).min(self.rows) {
                 // A prime above any number of rows visits each row once, in scattered order.
                 let row =
-                    (u128::from(turn) * 11_400_714_819_323_198_549 % u128::from(self.rows)) as u32;
+                    (u128::from(index) * 11_400_714_819_323_198_549 % u128::from(self.rows)) as u32;
                 batch.put(key(row), value(row));
             }
             db.write(batch)?;

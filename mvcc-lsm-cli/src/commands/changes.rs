@@ -11,10 +11,10 @@ use crate::failure::{Kind, Result};
 use crate::interrupt;
 use crate::output::{Output, Row};
 use crate::store::Store;
-use crate::when::{self, Moment};
+use crate::when::{self, When};
 
 /// How often an idle `--follow` checks that someone is still reading.
-const PATIENCE: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 
 pub fn list(
     range: &RangeArgs,
@@ -56,7 +56,7 @@ fn keep_listing(db: &Db, range: &KeyRange, since: &str, out: &mut Output) -> Res
 
 fn follow(
     feed: &mut Changes,
-    after: Moment,
+    after: When,
     between_commits: &mut bool,
     out: &mut Output,
 ) -> Result<std::convert::Infallible> {
@@ -70,7 +70,7 @@ fn follow(
         }
         out.flush()?;
         out.check_reader()?;
-        feed.wait(PATIENCE)?;
+        feed.wait(POLL_INTERVAL)?;
     }
 }
 

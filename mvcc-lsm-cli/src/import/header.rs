@@ -143,12 +143,12 @@ fn not_found(
 
 /// Whether two names differ only in case, spaces, hyphens and underscores.
 pub fn same_name(a: &str, b: &str) -> bool {
-    fn essence(name: &str) -> impl Iterator<Item = char> {
+    fn normalized(name: &str) -> impl Iterator<Item = char> {
         name.chars()
             .filter(|&c| !c.is_whitespace() && c != '_' && c != '-')
             .flat_map(char::to_lowercase)
     }
-    essence(a).eq(essence(b))
+    normalized(a).eq(normalized(b))
 }
 
 pub fn listed<'a>(mut names: impl Iterator<Item = &'a String>) -> String {

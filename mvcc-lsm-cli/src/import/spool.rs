@@ -10,7 +10,7 @@ use mini_mvcc_lsm::{KeyRange, MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, T
 use super::record::{Record, read_bytes, read_number, write_bytes, write_number};
 use super::sorter::{BUFFER_BYTES, Sorter, rewound};
 use crate::failure::{Failure, Result};
-use crate::input::Room;
+use crate::input::MemoryCheck;
 use crate::interrupt;
 use crate::text::{counted, grouped, quoted};
 
@@ -75,7 +75,7 @@ struct OpenCommit {
     /// With their lines, in the order of the input.
     ranges: Vec<(u64, KeyRange)>,
     bytes: usize,
-    room: Room,
+    memory: MemoryCheck,
 }
 
 impl<'a> Spooler<'a> {
@@ -223,7 +223,7 @@ impl<'a> Spooler<'a> {
             stamp,
             ranges: Vec::new(),
             bytes: 0,
-            room: Room::new(),
+            memory: MemoryCheck::new(),
         });
         self.first_time = self.first_time.or(stamp.time);
         open.stamp.time = open.stamp.time.max(stamp.time);
@@ -234,7 +234,7 @@ impl<'a> Spooler<'a> {
             Ok(())
         } else {
             check_size("commit with a range delete", open.bytes, MAX_BATCH_BYTES)?;
-            open.room.check("a commit with a range delete", open.bytes)
+            open.memory.check("a commit with a range delete", open.bytes)
         }
     }
 

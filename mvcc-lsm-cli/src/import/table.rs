@@ -9,7 +9,7 @@ use super::header::Header;
 use super::spool::{Spooler, Stamp};
 use crate::args::{Format, ImportArgs};
 use crate::failure::{Failure, Result};
-use crate::input::{Line, Lines, Room};
+use crate::input::{Line, Lines, MemoryCheck};
 use crate::notation::Notation;
 use crate::output::Object;
 use crate::text::{counted, quoted};
@@ -86,14 +86,14 @@ fn read_row(
     let here = |failure: Failure| failure.at_line(first.number);
     let mut row = Cells::default();
     let mut bytes = 0;
-    let mut room = Room::new();
+    let mut memory = MemoryCheck::new();
     row.feed(&first.text, dialect).map_err(here)?;
     while let Some(cell) = &mut row.open {
         let line = lines.next().transpose()?.filter(|_| bytes <= MAX_VALUE_BYTES);
         let line =
             line.ok_or_else(|| here(misquoted("a quote opens a cell and is never closed")))?;
         bytes += line.text.len() + 1;
-        if room.fits(first.text.len() + bytes) {
+        if memory.fits(first.text.len() + bytes) {
             cell.push_str(if line.after == row_end { "\n" } else { line.after });
         } else {
             row.forget_text();
@@ -108,7 +108,7 @@ fn read_row(
             here(if failure.code() == "too_large" { failure } else { unclosed() })
         })?;
     }
-    room.check("a row", first.text.len() + bytes).map_err(here)?;
+    memory.check("a row", first.text.len() + bytes).map_err(here)?;
     Ok(row.cells)
 }
 
@@ -174,7 +174,7 @@ impl Layout {
         // JSON spells a control character in up to six bytes.
         let spelled =
             |cell: &String| cell.len() + 5 * cell.bytes().filter(u8::is_ascii_control).count();
-        Room::new().check("a row", cells.iter().map(spelled).sum())?;
+        MemoryCheck::new().check("a row", cells.iter().map(spelled).sum())?;
         let mut json = Vec::new();
         let columns =
             (0..cells.len()).filter(|&column| !(self.unnamed[column] && cells[column].is_empty()));

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use encoding_rs::{Encoding, UTF_8};
 use mini_mvcc_lsm::MAX_VALUE_BYTES;
 
-use super::room::Gathered;
+use super::memory::CheckedBuffer;
 use super::transcode::{HEAD_BYTES, Transcoder, sniff};
 use super::{BUFFER_BYTES, Source, western};
 use crate::failure::{Failure, Result};
@@ -98,7 +98,7 @@ impl Lines {
     }
 
     fn read_bytes(&mut self) -> Result<Option<(Vec<u8>, &'static str)>> {
-        let mut line = Gathered::new();
+        let mut line = CheckedBuffer::new();
         let mut least_meaning = 0;
         loop {
             let chunk = self

@@ -1,7 +1,7 @@
 //! The one place that reads users' files: as bytes, or as lines of text however they were saved.
 
 mod lines;
-mod room;
+mod memory;
 mod transcode;
 mod western;
 
@@ -12,11 +12,11 @@ use std::path::{Path, PathBuf};
 use mini_mvcc_lsm::MAX_VALUE_BYTES;
 
 pub use lines::{Line, Lines};
-pub use room::Room;
+pub use memory::MemoryCheck;
 
 use crate::failure::{Failure, Result};
 use crate::text::size_text;
-use room::Gathered;
+use memory::CheckedBuffer;
 
 const BUFFER_BYTES: usize = 64 << 10;
 
@@ -55,7 +55,7 @@ impl Source {
         let Self { name, size, reader } = self;
         let most = MAX_VALUE_BYTES as u64;
         let mut reader = BufReader::with_capacity(BUFFER_BYTES, reader);
-        let mut value = Gathered::new();
+        let mut value = CheckedBuffer::new();
         while size.unwrap_or(0).max(value.len() as u64) <= most {
             let chunk = reader.fill_buf().map_err(|cause| Failure::file("read", &name, &cause))?;
             let length = chunk.len();

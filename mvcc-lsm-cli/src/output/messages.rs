@@ -9,12 +9,12 @@ use crate::failure::{Failure, Kind};
 use crate::text::escaped;
 
 pub fn note(message: impl Display) {
-    tell(&labelled("note", AnsiColor::Yellow, &message.to_string()));
+    print(&labelled("note", AnsiColor::Yellow, &message.to_string()));
 }
 
-pub fn complain(failure: &Failure) {
+pub fn print_failure(failure: &Failure) {
     if !failure.message.is_empty() {
-        tell(&describe(failure));
+        print(&describe(failure));
     }
 }
 
@@ -36,7 +36,7 @@ fn labelled(label: &str, colour: AnsiColor, message: &str) -> String {
     format!("{style}{label}:{style:#} {}", escaped(message.as_bytes(), &['\\', '\n']))
 }
 
-fn tell(lines: &str) {
+fn print(lines: &str) {
     // Without stderr there is nowhere left to report to.
     let _ = anstream::stderr().write_all(format!("{lines}\n").as_bytes());
 }

@@ -12,7 +12,7 @@ use std::io::IsTerminal;
 use serde_json::{Value, json};
 
 pub use json::{Object, bytes_field};
-pub use messages::{complain, describe, note};
+pub use messages::{describe, note, print_failure};
 pub use progress::Progress;
 pub use row::Row;
 
@@ -157,7 +157,7 @@ impl Output {
     }
 
     /// From here on a closed pipe discards the output, and the work goes on.
-    pub fn outlast_the_reader(&mut self) {
+    pub fn ignore_closed_pipe(&mut self) {
         self.stdout.optional = true;
     }
 

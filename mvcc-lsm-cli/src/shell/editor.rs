@@ -15,7 +15,7 @@ use crate::output::{self, Output};
 
 const HISTORY_LINES: usize = 2000;
 
-pub fn converse(session: &mut Session<'_>, out: &mut Output) -> Result {
+pub fn run(session: &mut Session<'_>, out: &mut Output) -> Result {
     let mut editor = editor().map_err(terminal_failure)?;
     let mut history = history_file();
     if let Some(file) = history.as_ref().filter(|file| file.exists())
@@ -45,7 +45,7 @@ pub fn converse(session: &mut Session<'_>, out: &mut Output) -> Result {
         for line in line.lines() {
             interrupt::forget();
             if let Some(failure) = session.execute(line, out)?.filter(|_| !out.notation.json) {
-                output::complain(&failure);
+                output::print_failure(&failure);
             }
             if session.ended || interrupt::pressed() {
                 break;

@@ -26,7 +26,7 @@ pub fn run(args: &ShellArgs, store: &mut Store, out: &mut Output) -> Result {
     let mut session = Session::start(store, out.notation)?;
     let ran = match script {
         Some(script) => run_script(script, args, &mut session, out),
-        None => editor::converse(&mut session, out),
+        None => editor::run(&mut session, out),
     };
     for transaction in session.transactions.descriptions() {
         output::note(format!("{transaction} was still open, and is rolled back"));
@@ -42,7 +42,7 @@ fn run_script(
 ) -> Result {
     let mut lines = Lines::new(script, args.encoding, out.notation.hex)?;
     // A script is run for its writes, and half of them must not pass for all.
-    out.outlast_the_reader();
+    out.ignore_closed_pipe();
     let mut outcome = Ok(());
     let mut guess = None;
     while !session.ended
@@ -61,7 +61,7 @@ fn run_script(
         let Some(failure) = failure else { continue };
         let failure = failure.at_line(line.number);
         if !out.notation.json || out.is_closed() {
-            output::complain(&failure);
+            output::print_failure(&failure);
         }
         if failure.kind == Kind::NotFound {
             continue;

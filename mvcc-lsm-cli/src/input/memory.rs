@@ -16,12 +16,12 @@ const COPIES: usize = 4;
 const THREAD_HEAPS: usize = 3 * (64 << 20);
 
 /// The memory for one piece of input, which grows.
-pub struct Room {
+pub struct MemoryCheck {
     /// `None` once a request has been denied.
     granted: Option<usize>,
 }
 
-impl Room {
+impl MemoryCheck {
     pub fn new() -> Self {
         Self { granted: Some(ALWAYS_FITS) }
     }
@@ -59,15 +59,15 @@ fn can_allocate(bytes: usize) -> bool {
 }
 
 /// Bytes that are kept for as long as they fit, and counted in any case.
-pub struct Gathered {
+pub struct CheckedBuffer {
     bytes: Vec<u8>,
     len: usize,
-    room: Room,
+    memory: MemoryCheck,
 }
 
-impl Gathered {
+impl CheckedBuffer {
     pub fn new() -> Self {
-        Self { bytes: Vec::new(), len: 0, room: Room::new() }
+        Self { bytes: Vec::new(), len: 0, memory: MemoryCheck::new() }
     }
 
     pub fn len(&self) -> usize {
@@ -76,11 +76,11 @@ impl Gathered {
 
     pub fn push(&mut self, chunk: &[u8]) {
         self.len = self.len.saturating_add(chunk.len());
-        if !self.room.fits(self.len) {
+        if !self.memory.fits(self.len) {
             self.bytes = Vec::new();
             return;
         }
-        if let Some(granted) = self.room.granted.filter(|_| self.len > ALWAYS_FITS) {
+        if let Some(granted) = self.memory.granted.filter(|_| self.len > ALWAYS_FITS) {
             // Doubling would spend address space that the later copies need.
             self.bytes.reserve_exact(granted - self.bytes.len());
         }
@@ -88,6 +88,6 @@ impl Gathered {
     }
 
     pub fn finish(mut self, what: &str) -> Result<Vec<u8>> {
-        self.room.check(what, self.len).map(|()| self.bytes)
+        self.memory.check(what, self.len).map(|()| self.bytes)
     }
 }
