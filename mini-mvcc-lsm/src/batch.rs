@@ -31,7 +31,7 @@ const WRITE_OVERHEAD: usize = 8;
 pub struct WriteBatch {
     writes: Writes,
     /// For each range delete, how many point writes came before it.
-    range_turns: Vec<u32>,
+    points_before: Vec<u32>,
     size: usize,
     refusal: Option<Box<Error>>,
     pub(crate) durability: Option<Durability>,
@@ -65,7 +65,7 @@ impl WriteBatch {
     pub fn delete_range(&mut self, range: impl Into<KeyRange>) -> &mut Self {
         let range = range.into();
         if !range.is_empty() && self.admit(range_size(&range)) {
-            self.range_turns.push(self.writes.points.len() as u32);
+            self.points_before.push(self.writes.points.len() as u32);
             self.writes.ranges.push(range);
         }
         self
@@ -104,7 +104,7 @@ impl WriteBatch {
             let Entry { kind, value, .. } = Entry::new(key, 0, value);
             let Writes { data, points, .. } = &mut self.writes;
             points.push(Point {
-                turn: points.len() as u32,
+                index: points.len() as u32,
                 at: data.len() as u32,
                 value_len: value.len() as u32,
                 key_len: key.len() as u16,
@@ -134,11 +134,11 @@ impl WriteBatch {
         }
         let Writes { data, mut points, ranges } = self.writes;
         if !ranges.is_empty() {
-            let mut ahead = ranges.iter().zip(&self.range_turns).rev().peekable();
+            let mut ahead = ranges.iter().zip(&self.points_before).rev().peekable();
             let mut deleted_later = RangeUnion::default();
             points.reverse();
             points.retain(|point| {
-                while let Some((range, _)) = ahead.next_if(|(_, turn)| **turn > point.turn) {
+                while let Some((range, _)) = ahead.next_if(|(_, index)| **index > point.index) {
                     deleted_later.insert(range);
                 }
                 !deleted_later.contains(point.key(&data))
@@ -146,7 +146,7 @@ impl WriteBatch {
         }
         if points.len() > 1 {
             points.sort_unstable_by(|a, b| {
-                compare_keys(a.key(&data), b.key(&data)).then(b.turn.cmp(&a.turn))
+                compare_keys(a.key(&data), b.key(&data)).then(b.index.cmp(&a.index))
             });
             points
                 .dedup_by(|older, newer| compare_keys(older.key(&data), newer.key(&data)).is_eq());
@@ -204,7 +204,7 @@ impl Writes {
 /// A put or a delete, whose key and value lie one after the other in the batch's data.
 #[derive(Clone, Copy, Debug)]
 struct Point {
-    turn: u32,
+    index: u32,
     at: u32,
     value_len: u32,
     key_len: u16,

@@ -11,16 +11,16 @@ use crate::range::KeyRange;
 /// The version of all file formats.
 pub(crate) const FORMAT_VERSION: u32 = 1;
 
-/// Why bytes could not be decoded. [`Flaw::at`] adds where they came from.
+/// Why bytes could not be decoded. [`DecodeError::at`] adds where they came from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Flaw {
+pub(crate) enum DecodeError {
     Damaged(&'static str),
     Unknown(&'static str, u64),
 }
 
-pub(crate) type Decoded<T> = Result<T, Flaw>;
+pub(crate) type Decoded<T> = Result<T, DecodeError>;
 
-impl Flaw {
+impl DecodeError {
     #[cold]
     pub(crate) fn at(self, file: &Path, offset: u64) -> Error {
         match self {
@@ -36,7 +36,7 @@ impl Flaw {
 
 #[inline]
 pub(crate) fn ensure(holds: bool, otherwise: &'static str) -> Decoded<()> {
-    if holds { Ok(()) } else { Err(Flaw::Damaged(otherwise)) }
+    if holds { Ok(()) } else { Err(DecodeError::Damaged(otherwise)) }
 }
 
 /// Call only after the checksum over `version` has passed, so that damage is not taken for news.
@@ -44,12 +44,12 @@ pub(crate) fn check_version(version: u32) -> Decoded<()> {
     if version == FORMAT_VERSION {
         Ok(())
     } else {
-        Err(Flaw::Unknown("format version", version.into()))
+        Err(DecodeError::Unknown("format version", version.into()))
     }
 }
 
 pub(crate) fn skip_unknown(tag: u64) -> Decoded<()> {
-    if tag % 2 == 1 { Ok(()) } else { Err(Flaw::Unknown("field", tag)) }
+    if tag % 2 == 1 { Ok(()) } else { Err(DecodeError::Unknown("field", tag)) }
 }
 
 #[cfg(feature = "testing")]
@@ -137,7 +137,7 @@ impl Encode for Vec<u8> {
     }
 }
 
-const CUT_SHORT: Flaw = Flaw::Damaged("a length points past the end of the data");
+const CUT_SHORT: DecodeError = DecodeError::Damaged("a length points past the end of the data");
 
 /// Reads from the front of a slice, and checks every length against what is there.
 #[derive(Clone, Copy)]
@@ -180,7 +180,7 @@ impl<'a> Decoder<'a> {
                 return Ok(value);
             }
         }
-        Err(Flaw::Damaged("a number is too long"))
+        Err(DecodeError::Damaged("a number is too long"))
     }
 
     #[inline]
@@ -226,6 +226,6 @@ mod tests {
     #[test]
     fn only_odd_unknown_fields_may_be_skipped() {
         assert_eq!(skip_unknown(101), Ok(()));
-        assert_eq!(skip_unknown(100), Err(Flaw::Unknown("field", 100)));
+        assert_eq!(skip_unknown(100), Err(DecodeError::Unknown("field", 100)));
     }
 }

@@ -18,8 +18,8 @@ use crate::health::Health;
 use crate::key::Timestamp;
 use crate::manifest::Manifest;
 use crate::metrics::{Counter, Metrics};
-use crate::mvcc::{Frontier, ReaderKind, Readers};
-use crate::recovery::{DirectoryLock, Follower, Replay, take_over};
+use crate::mvcc::{CommitProgress, ReaderKind, Readers};
+use crate::recovery::{DirectoryLock, Follower, Replay, open_for_writing};
 use crate::table::Tables;
 use crate::tree::{Catalog, RangeDeletes, Tree, View};
 use crate::wal;
@@ -32,7 +32,7 @@ pub(crate) struct Engine {
     pub config: Config,
     pub tables: Tables,
     pub tree: Arc<Tree>,
-    pub frontier: Arc<Frontier>,
+    pub progress: Arc<CommitProgress>,
     pub readers: Arc<Readers>,
     pub health: Arc<Health>,
     pub metrics: Arc<Metrics>,
@@ -64,22 +64,22 @@ impl Engine {
         let dir =
             if may_create { OpenDir::open_or_create(fs, path) } else { OpenDir::open(fs, path) }?;
         let tables = Tables::new(dir, config, config.read_only);
-        let (tree, taken_over) = if config.read_only {
+        let (tree, opened) = if config.read_only {
             (Tree::new(Manifest::default(), RangeDeletes::default(), config.memtable_bytes), None)
         } else {
-            let (lock, loaded) = take_over(&tables, config)?;
+            let (lock, loaded) = open_for_writing(&tables, config)?;
             (loaded.tree, Some((lock, loaded.replay)))
         };
-        let (tree, frontier) = (Arc::new(tree), Arc::<Frontier>::default());
+        let (tree, progress) = (Arc::new(tree), Arc::<CommitProgress>::default());
         let readers =
-            Arc::new(Readers::new(tree.clone(), frontier.clone(), clock.clone(), config.read_only));
+            Arc::new(Readers::new(tree.clone(), progress.clone(), clock.clone(), config.read_only));
         let follower = config.read_only.then(|| Follower::new(tables.clone(), config.clone()));
         let (health, metrics, owner_ids) = Default::default();
         let mut engine = Self {
             config: config.clone(),
             tables,
             tree,
-            frontier,
+            progress,
             readers,
             health,
             metrics,
@@ -88,7 +88,7 @@ impl Engine {
             writer: None,
             follower,
         };
-        if let Some((lock, replay)) = taken_over {
+        if let Some((lock, replay)) = opened {
             engine.writer = Some(Writer::new(&engine, lock, &replay, clock)?);
         }
         engine.refresh()?;
@@ -99,7 +99,7 @@ impl Engine {
                 .iter_mut()
                 .try_for_each(|(threads, _)| threads.start(&writer.jobs))?;
         }
-        tracing::info!(path = %path.display(), latest_ts = engine.frontier.latest(), config.read_only, "opened");
+        tracing::info!(path = %path.display(), latest_ts = engine.progress.latest(), config.read_only, "opened");
         Ok(engine)
     }
 
@@ -120,7 +120,7 @@ impl Engine {
     #[inline]
     pub(crate) fn get(&self, key: &[u8], ts: Option<Timestamp>) -> Result<Option<Bytes>> {
         self.health.check_open()?;
-        let latest = self.frontier.latest();
+        let latest = self.progress.latest();
         let view = self.tree.view();
         let read_ts = ts.unwrap_or(latest);
         if read_ts <= latest && read_ts >= self.readers.oldest_ts() {
@@ -143,7 +143,7 @@ impl Engine {
         if let Ok(writer) = self.writer()
             && self.tree.count_scan(view)
         {
-            writer.shop.signals.tidy.raise();
+            writer.shop.signals.cleanup.raise();
         }
     }
 
@@ -151,7 +151,7 @@ impl Engine {
         self.health.check_open()?;
         self.follower
             .as_ref()
-            .map_or(Ok(()), |follower| follower.refresh(&self.tree, &self.readers, &self.frontier))
+            .map_or(Ok(()), |follower| follower.refresh(&self.tree, &self.readers, &self.progress))
     }
 
     /// Says whether a commit above `ts` came in time.
@@ -163,7 +163,7 @@ impl Engine {
             let wait = left.map_or(Duration::ZERO, |left| {
                 if self.config.read_only { left.min(POLL) } else { left }
             });
-            let came = self.frontier.wait_past(ts, wait, &self.health)?;
+            let came = self.progress.wait_past(ts, wait, &self.health)?;
             if came || left.is_none() {
                 return Ok(came);
             }
@@ -177,7 +177,7 @@ impl Engine {
             self.tables.dir.abandon();
             return Ok(());
         }
-        self.frontier.wake_waiters();
+        self.progress.wake_waiters();
         let closed = match (&self.writer, &self.follower) {
             (Some(writer), _) => writer.close(),
             (None, Some(follower)) => follower.close(),
@@ -203,7 +203,7 @@ impl Writer {
         replay: &Replay,
         clock: Arc<dyn Clock>,
     ) -> Result<Self> {
-        let Engine { config, tables, tree, frontier, health, .. } = engine;
+        let Engine { config, tables, tree, progress, health, .. } = engine;
         let lineage = replay.lineage.reopened_at(replay.last.ts, &*tables.dir.fs);
         let catalog = Arc::new(Catalog::new(tree.clone(), tables.clone(), health.clone(), lineage));
         let shop = Workshop {
@@ -225,13 +225,13 @@ impl Writer {
                 Ok(())
             })?;
         }
-        frontier.publish(replay.last.ts);
+        progress.publish(replay.last.ts);
 
         // A log that was not closed may have a torn tail, or pages that a failed sync has dropped.
         // Rather than mend it, move its commits into a table.
         let (logs, flusher) = (
             Logs::new(tables.dir.clone(), catalog.clone()),
-            Flusher::new(shop.clone(), frontier.clone()),
+            Flusher::new(shop.clone(), progress.clone()),
         );
         let first_log = tree.view().manifest.logs.first().cloned();
         let log = match first_log {
@@ -252,17 +252,17 @@ impl Writer {
             logs,
             flusher,
             shop.clone(),
-            frontier.clone(),
+            progress.clone(),
             clock,
         ));
-        frontier.mark_stored(replay.last.ts);
+        progress.mark_stored(replay.last.ts);
         let jobs = Arc::new(Jobs::new(shop.clone(), pipeline.clone()));
         jobs.purge()?;
         engine.readers.read_clock()?;
         let committer = Committer::new(
             pipeline.clone(),
             shop.clone(),
-            frontier.clone(),
+            progress.clone(),
             engine.owner_ids.clone(),
             config.clone(),
         );

@@ -31,11 +31,11 @@ impl Signal {
 pub(crate) struct Signals {
     pub flush: Signal,
     pub compact: Signal,
-    pub tidy: Signal,
+    pub cleanup: Signal,
 }
 
 impl Signals {
     pub(crate) fn raise_all(&self) {
-        [&self.flush, &self.compact, &self.tidy].into_iter().for_each(Signal::raise);
+        [&self.flush, &self.compact, &self.cleanup].into_iter().for_each(Signal::raise);
     }
 }

@@ -194,8 +194,8 @@ impl Db {
     pub fn space(&self) -> Result<Space> {
         self.engine.health.check_open()?;
         self.engine.readers.read_clock()?;
-        let audience = self.engine.readers.audience();
-        let shares = compaction::survey_all(&self.engine.tree.view_owned(), &audience)?;
+        let live = self.engine.readers.live_timestamps();
+        let shares = compaction::sample_all(&self.engine.tree.view_owned(), &live)?;
         Ok(Space {
             live_bytes: shares.live,
             history_bytes: shares.history,

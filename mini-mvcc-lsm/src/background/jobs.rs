@@ -101,7 +101,7 @@ impl Jobs {
     pub(crate) fn step(&self) -> Result<bool> {
         self.check_files(true)?;
         Ok(self.flush_frozen()?
-            || self.tidy()?
+            || self.cleanup()?
             || self.compactor.compact_due()?
             || self.free(&self.find_garbage()?)?)
     }
@@ -111,8 +111,8 @@ impl Jobs {
         self.pipeline.flusher.flush_frozen()
     }
 
-    /// The small chores. Purging goes on while writes are stopped: it may be what frees the disk.
-    pub(super) fn tidy(&self) -> Result<bool> {
+    /// The small jobs. Purging goes on while writes are stopped: it may be what frees the disk.
+    pub(super) fn cleanup(&self) -> Result<bool> {
         let shop = &self.shop;
         let purged = self.purge();
         shop.health.check_writable()?;
@@ -134,9 +134,9 @@ impl Jobs {
         shop.health.check_writable()?;
         shop.health.guard(|| {
             let tables = self.compactor.find_garbage()?;
-            let audience = shop.readers.audience();
+            let live = shop.readers.live_timestamps();
             let needs_flush =
-                !tables.is_empty() || is_log_mostly_garbage(&shop.tree.view_owned(), &audience)?;
+                !tables.is_empty() || is_log_mostly_garbage(&shop.tree.view_owned(), &live)?;
             Ok(Garbage { tables, needs_flush })
         })
     }
@@ -155,7 +155,7 @@ impl Jobs {
     }
 }
 
-/// What a survey found worth freeing.
+/// What a round of sampling found worth freeing.
 pub(super) struct Garbage {
     /// By number.
     tables: Vec<u64>,

@@ -1,4 +1,4 @@
-//! The three background threads: one flushes, one compacts, one does the small chores.
+//! The three background threads: one flushes, one compacts, one cleans up.
 //!
 //! They are apart so that none waits behind another's long job. They hold the engine's parts but not
 //! the engine, so dropping its last handle closes it.
@@ -11,15 +11,15 @@ use std::time::Duration;
 use super::Jobs;
 use crate::clock::Stopwatch;
 use crate::error::{Error, IoContext, Result};
-use crate::mvcc::Audience;
+use crate::mvcc::LiveTimestamps;
 use crate::signal::{Signal, Signals};
 
 /// How often a thread looks for work that nothing signals, such as history growing old.
 const TICK: Duration = Duration::from_millis(500);
-/// Under steady writes the regular compactions find most garbage, so surveys are rare.
-const BUSY_SURVEY_PAUSE: Duration = Duration::from_secs(30);
-/// The pause after a survey is at least this many times what it took.
-const SURVEY_PAUSE_FACTOR: u32 = 20;
+/// Under steady writes the regular compactions find most garbage, so rounds of sampling are rare.
+const BUSY_SAMPLING_PAUSE: Duration = Duration::from_secs(30);
+/// The pause after a round of sampling is at least this many times what it took.
+const SAMPLING_PAUSE_FACTOR: u32 = 20;
 const LISTING_PAUSE_PER_FILE: Duration = Duration::from_micros(500);
 const FIRST_RETRY_PAUSE: Duration = Duration::from_millis(10);
 /// The pause before a failed compaction is tried again doubles up to this, since each try may fill
@@ -31,22 +31,23 @@ pub(crate) struct Threads(Vec<JoinHandle<()>>);
 
 impl Threads {
     pub(crate) fn start(&mut self, jobs: &Arc<Jobs>) -> Result<()> {
-        let (mut pace, mut checks) = (SurveyPace::new(), CheckPace::new());
+        let (mut pace, mut checks) = (SamplingPace::new(), CheckPace::new());
         let flush = Worker {
             name: "mvcc-lsm-flush",
             signal: |signals| &signals.flush,
             longest_pause: TICK,
         };
-        let tidy = Worker { name: "mvcc-lsm-tidy", signal: |signals| &signals.tidy, ..flush };
+        let cleanup =
+            Worker { name: "mvcc-lsm-cleanup", signal: |signals| &signals.cleanup, ..flush };
         let compact = Worker {
             name: "mvcc-lsm-compact",
             signal: |signals| &signals.compact,
             longest_pause: LONGEST_RETRY_PAUSE,
         };
         self.spawn(flush, jobs, Jobs::flush_frozen)?;
-        self.spawn(tidy, jobs, move |jobs| checks.check_if_due(jobs).and(jobs.tidy()))?;
+        self.spawn(cleanup, jobs, move |jobs| checks.check_if_due(jobs).and(jobs.cleanup()))?;
         self.spawn(compact, jobs, move |jobs| {
-            Ok(jobs.compactor.compact_due()? || pace.survey_if_due(jobs)?)
+            Ok(jobs.compactor.compact_due()? || pace.sample_if_due(jobs)?)
         })
     }
 
@@ -92,7 +93,7 @@ impl Worker {
             if matches!(outcome, Err(Error::Io { .. })) {
                 pause = (2 * pause).clamp(FIRST_RETRY_PAUSE, self.longest_pause);
                 // Its unfinished files may be what fills the disk.
-                jobs.shop.signals.tidy.raise();
+                jobs.shop.signals.cleanup.raise();
                 let failed = Stopwatch::start();
                 while let Some(left) =
                     failed.remaining(pause).filter(|_| health.check_open().is_ok())
@@ -143,26 +144,26 @@ impl CheckPace {
 }
 
 /// Decides when to look for garbage: soon after writes pause, and only if anything has changed.
-struct SurveyPace {
+struct SamplingPace {
     /// The commit count, and since when it has been that.
     quiet: (u64, Stopwatch),
-    last_survey: Stopwatch,
+    last_round: Stopwatch,
     pause: Duration,
-    /// What the last survey that found nothing was based on.
-    surveyed: Option<(Audience, u64)>,
+    /// What the last round of sampling that found nothing was based on.
+    sampled: Option<(LiveTimestamps, u64)>,
 }
 
-impl SurveyPace {
+impl SamplingPace {
     fn new() -> Self {
         Self {
             quiet: (0, Stopwatch::start()),
-            last_survey: Stopwatch::start(),
+            last_round: Stopwatch::start(),
             pause: TICK,
-            surveyed: None,
+            sampled: None,
         }
     }
 
-    fn survey_if_due(&mut self, jobs: &Jobs) -> Result<bool> {
+    fn sample_if_due(&mut self, jobs: &Jobs) -> Result<bool> {
         let shop = &jobs.shop;
         shop.readers.read_clock()?;
         let commits = shop.metrics.commits.get();
@@ -172,20 +173,20 @@ impl SurveyPace {
         let pause = if self.quiet.1.elapsed() >= TICK {
             self.pause
         } else {
-            self.pause.max(BUSY_SURVEY_PAUSE)
+            self.pause.max(BUSY_SAMPLING_PAUSE)
         };
         let facts = Some((
-            shop.readers.audience(),
+            shop.readers.live_timestamps(),
             shop.metrics.flushes.get() + shop.metrics.compactions.get(),
         ));
-        if self.last_survey.elapsed() < pause || facts == self.surveyed {
+        if self.last_round.elapsed() < pause || facts == self.sampled {
             return Ok(false);
         }
         let started = Stopwatch::start();
         let garbage = jobs.find_garbage()?;
-        let pause = TICK.max(started.elapsed() * SURVEY_PAUSE_FACTOR);
+        let pause = TICK.max(started.elapsed() * SAMPLING_PAUSE_FACTOR);
         let freed = jobs.free(&garbage)?;
-        (self.pause, self.last_survey, self.surveyed) = (pause, Stopwatch::start(), facts);
+        (self.pause, self.last_round, self.sampled) = (pause, Stopwatch::start(), facts);
         Ok(freed)
     }
 }

@@ -1,7 +1,7 @@
 //! Admitting commits to the pipeline: room, locks and conflicts.
 //!
-//! A commit looks at the locks while it holds the head, and whoever takes a lock or a
-//! reservation passes through the head afterwards. So either the commit sees the lock, or the
+//! A commit looks at the locks while it holds the write lock, and whoever takes a lock or a
+//! reservation passes through the write lock afterwards. So either the commit sees the lock, or the
 //! locker sees the commit.
 
 use std::sync::Arc;
@@ -19,10 +19,10 @@ use crate::config::{Config, Durability};
 use crate::error::{ConflictKind, Error, Result};
 use crate::key::Timestamp;
 use crate::metrics::Counter;
-use crate::mvcc::Frontier;
+use crate::mvcc::CommitProgress;
 use crate::range::KeyRange;
 
-/// A check of more keys than this is mostly done before taking the head.
+/// A check of more keys than this is mostly done before taking the write lock.
 const FEW_KEYS: usize = 16;
 
 /// The age of a write outside any transaction. It has read nothing under a lock, so in a deadlock it
@@ -34,7 +34,7 @@ pub(crate) struct Committer {
     locks: Locks,
     throttle: Throttle,
     shop: Workshop,
-    frontier: Arc<Frontier>,
+    progress: Arc<CommitProgress>,
     owner_ids: Arc<Counter>,
     config: Config,
 }
@@ -43,12 +43,12 @@ impl Committer {
     pub(crate) fn new(
         pipeline: Arc<Pipeline>,
         shop: Workshop,
-        frontier: Arc<Frontier>,
+        progress: Arc<CommitProgress>,
         owner_ids: Arc<Counter>,
         config: Config,
     ) -> Self {
         let locks = Locks::new(shop.health.clone(), shop.metrics.clone());
-        Self { pipeline, locks, throttle: Throttle::default(), shop, frontier, owner_ids, config }
+        Self { pipeline, locks, throttle: Throttle::default(), shop, progress, owner_ids, config }
     }
 
     pub(crate) fn write(&self, batch: WriteBatch, ts: Option<Timestamp>) -> Result<Timestamp> {
@@ -84,7 +84,7 @@ impl Committer {
     /// Takes a lock, and returns once every write that got to the key before it is published.
     pub(crate) fn lock(&self, owner: &Owner, key: &[u8], mode: LockMode) -> Result<()> {
         self.locks.acquire(owner, Bytes::copy_from_slice(key), mode)?;
-        let (stamped, latest) = (self.pipeline.stamped(), self.frontier.latest());
+        let (stamped, latest) = (self.pipeline.stamped(), self.progress.latest());
         let pending = if latest < stamped {
             self.shop.tree.view().last_write(key, latest, stamped)?
         } else {
@@ -145,20 +145,20 @@ impl Committer {
             .validation
             .map(|validation| self.check_ahead(payload, validation))
             .transpose()?;
-        let turn = self.pipeline.turn()?;
+        let guard = self.pipeline.lock()?;
         if let Some(obstacle) = self.locks.obstacle(payload, owner)? {
             return Ok(Attempt::Blocked(obstacle));
         }
         if let Some((validation, checked)) = request.validation.zip(checked)
-            && checked < turn.stamped()
+            && checked < guard.stamped()
         {
             validate::check(&self.shop.tree.view(), payload, &validation.reads, checked)?;
         }
         if let Some(owner) = &request.owner {
-            self.locks.note_commit(owner.id, turn.stamped().saturating_add(1));
+            self.locks.note_commit(owner.id, guard.stamped().saturating_add(1));
         }
         let sync = request.durability.unwrap_or(self.config.durability) == Durability::Sync;
-        turn.commit(payload, request, sync).map(Attempt::Committed)
+        guard.commit(payload, request, sync).map(Attempt::Committed)
     }
 
     /// Does the slow part of a check before other writers have to wait for it. Returns the timestamp
@@ -168,7 +168,7 @@ impl Committer {
         payload: Payload<'_>,
         Validation { read_ts, reads }: &Validation,
     ) -> Result<Timestamp> {
-        let latest = self.frontier.latest();
+        let latest = self.progress.latest();
         let view = self.shop.tree.view();
         let is_small = matches!(payload, Payload::Writes(writes)
             if writes.entries(0).len() + reads.keys.len() <= FEW_KEYS && writes.ranges.is_empty() && reads.ranges.is_empty());

@@ -1,7 +1,7 @@
 //! The commit path: wait for room and for locks, validate, take a timestamp, append one record,
 //! insert, sync, publish.
 //!
-//! Locks are taken in this order: the pipeline's head, the spare log or the flusher's turn, the
+//! Locks are taken in this order: the pipeline's write lock, the spare log or the flusher's lock, the
 //! catalog, the tree. The lock table and the readers are leaves.
 
 mod claims;

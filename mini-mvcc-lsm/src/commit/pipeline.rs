@@ -1,8 +1,8 @@
 //! Putting commits in order.
 //!
-//! A commit takes the head, and under it gets its timestamp, goes into the log and goes into the
-//! tree. So whoever holds the head finds every stamped commit in the tree, published or not. Waiting
-//! for a sync happens after the head is let go.
+//! A commit takes the write lock, and under it gets its timestamp, goes into the log and goes into the
+//! tree. So whoever holds the write lock finds every stamped commit in the tree, published or not. Waiting
+//! for a sync happens after the write lock is let go.
 
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ use crate::clock::{Clock, Millis, lead, to_millis};
 use crate::compaction::{Flusher, Workshop};
 use crate::error::{Error, Result};
 use crate::key::{Stamp, Timestamp};
-use crate::mvcc::Frontier;
+use crate::mvcc::CommitProgress;
 use crate::tree::redate;
 use crate::wal::{self, Written};
 
@@ -23,22 +23,22 @@ use crate::wal::{self, Written};
 /// appended to, so that short runs do not each leave a table.
 const KEPT_LOG_BYTES: u64 = 128 << 10;
 
-/// How often a commit tries for the head before it goes to sleep.
+/// How often a commit tries for the write lock before it goes to sleep.
 const SPINS: usize = 128;
 
 pub(crate) struct Pipeline {
-    head: Mutex<Head>,
+    state: Mutex<WriteState>,
     /// The frozen memtable's last timestamp and log. A sync covers that log first.
     previous_log: Mutex<Option<(Timestamp, Written)>>,
     syncs: SyncGroup,
     pub logs: Logs,
     pub flusher: Flusher,
     shop: Workshop,
-    frontier: Arc<Frontier>,
+    progress: Arc<CommitProgress>,
     clock: Arc<dyn Clock>,
 }
 
-struct Head {
+struct WriteState {
     log: wal::Writer,
     last: Stamp,
     /// The id of this epoch, until a commit has taken it into the log.
@@ -50,10 +50,10 @@ struct Head {
     has_warned_of_clock: bool,
 }
 
-/// The head, held.
-pub(super) struct Turn<'a> {
+/// The write lock, held.
+pub(super) struct WriteGuard<'a> {
     pipeline: &'a Pipeline,
-    head: MutexGuard<'a, Head>,
+    state: MutexGuard<'a, WriteState>,
 }
 
 impl Pipeline {
@@ -64,11 +64,11 @@ impl Pipeline {
         logs: Logs,
         flusher: Flusher,
         shop: Workshop,
-        frontier: Arc<Frontier>,
+        progress: Arc<CommitProgress>,
         clock: Arc<dyn Clock>,
     ) -> Self {
         let new_epoch = shop.catalog.epoch();
-        let head = Mutex::new(Head {
+        let state = Mutex::new(WriteState {
             log,
             last,
             new_epoch,
@@ -78,61 +78,61 @@ impl Pipeline {
         });
 
         Self {
-            head,
+            state,
             previous_log: Mutex::new(None),
             syncs: SyncGroup::default(),
             logs,
             flusher,
             shop,
-            frontier,
+            progress,
             clock,
         }
     }
 
     #[inline]
-    pub(super) fn turn(&self) -> Result<Turn<'_>> {
-        let turn = self.turn_regardless();
-        self.shop.health.check_writable().map(|()| turn)
+    pub(super) fn lock(&self) -> Result<WriteGuard<'_>> {
+        let guard = self.lock_even_if_stopped();
+        self.shop.health.check_writable().map(|()| guard)
     }
 
     /// The last timestamp given out. Every commit up to it is in the tree.
     pub(super) fn stamped(&self) -> Timestamp {
-        self.head.lock().last.ts
+        self.state.lock().last.ts
     }
 
     pub(crate) fn sync(&self) -> Result<()> {
-        let ts = self.turn()?.stamped();
+        let ts = self.lock()?.stamped();
         self.sync_through(ts)
     }
 
     /// Returns once the stamped commit at `ts` is published.
     pub(super) fn await_published(&self, ts: Timestamp) -> Result<()> {
-        if self.frontier.latest() >= ts {
+        if self.progress.latest() >= ts {
             return Ok(());
         }
-        let barrier = self.head.lock().last_sync_commit;
+        let barrier = self.state.lock().last_sync_commit;
         self.publish_after_sync_of(barrier.min(ts), ts)
     }
 
     /// Returns once every commit so far is in tables. Writers go on meanwhile.
     pub(crate) fn flush(&self) -> Result<()> {
-        let ts = self.turn()?.stamped();
+        let ts = self.lock()?.stamped();
         while self.shop.tree.view().manifest.flushed_ts < ts {
-            let mut turn = self.turn()?;
-            if turn.can_rotate() && self.shop.tree.view().manifest.flushed_ts < ts {
-                turn.rotate()?;
+            let mut guard = self.lock()?;
+            if guard.can_rotate() && self.shop.tree.view().manifest.flushed_ts < ts {
+                guard.rotate()?;
             }
-            drop(turn);
+            drop(guard);
             self.flusher.flush_frozen()?;
         }
-        self.frontier.mark_stored(ts);
-        self.frontier.publish(ts);
+        self.progress.mark_stored(ts);
+        self.progress.publish(ts);
         Ok(())
     }
 
     /// Does the flush that closing would do.
     pub(crate) fn flush_long_log(&self) -> Result<()> {
-        let is_long = self.turn()?.log_is_long();
+        let is_long = self.lock()?.log_is_long();
         if is_long { self.flush() } else { Ok(()) }
     }
 
@@ -140,34 +140,34 @@ impl Pipeline {
     /// still known, if there were any.
     pub(crate) fn redate(&self) -> Result<Option<Timestamp>> {
         // Leaves little for the flush that has to happen while other writers wait.
-        if self.turn()?.head.last.time > self.now() {
+        if self.lock()?.state.last.time > self.now() {
             self.flush()?;
         }
-        let (mut turn, shop, now) = (self.turn()?, &self.shop, self.now());
-        if turn.head.last.time <= now {
+        let (mut guard, shop, now) = (self.lock()?, &self.shop, self.now());
+        if guard.state.last.time <= now {
             return Ok(None);
         }
-        turn.drain_if_needed()?;
+        guard.drain_if_needed()?;
         let first = shop
             .tree
             .view_owned()
             .first_commit_after(now)?
-            .map_or(turn.stamped(), |stamp| stamp.ts);
+            .map_or(guard.stamped(), |stamp| stamp.ts);
         shop.health
             .guard(|| shop.catalog.commit(|manifest| redate(manifest, now, &shop.tables)))?;
-        (turn.head.last.time, turn.head.has_warned_of_clock) = (now, false);
-        tracing::info!(first, last = turn.stamped(), "re-dated commits");
+        (guard.state.last.time, guard.state.has_warned_of_clock) = (now, false);
+        tracing::info!(first, last = guard.stamped(), "re-dated commits");
         Ok(Some(first))
     }
 
     /// After a failure, moves all that is in memory into tables, and starts afresh in a new log.
     pub(crate) fn resume(&self) -> Result<()> {
-        let mut turn = self.turn_regardless();
+        let mut guard = self.lock_even_if_stopped();
         if self.shop.health.check_not_stopped().is_err() {
             self.shop.catalog.resolve_doubt()?;
             self.logs.discard_spare();
-            turn.drain()?;
-            self.frontier.publish(turn.stamped());
+            guard.drain()?;
+            self.progress.publish(guard.stamped());
             self.shop.health.resume();
         }
         Ok(())
@@ -175,24 +175,25 @@ impl Pipeline {
 
     /// Fails if commits that go into the log now would not be found there again.
     pub(crate) fn check_log(&self) -> Result<()> {
-        let log = self.head.lock().log.written();
+        let log = self.state.lock().log.written();
         log.check_in_place()
     }
 
     /// Makes everything durable, and records how long the log is.
     pub(crate) fn close(&self) -> Result<()> {
-        let mut turn = self.turn_regardless();
+        let mut guard = self.lock_even_if_stopped();
         let shop = &self.shop;
         shop.health.check_not_stopped()?;
         let flushed = self.flusher.flush_frozen();
-        let flushed = flushed.and_then(|_| if turn.log_is_long() { turn.drain() } else { Ok(()) });
+        let flushed =
+            flushed.and_then(|_| if guard.log_is_long() { guard.drain() } else { Ok(()) });
         // Commits that could not be flushed are made durable in their logs.
         shop.health.stop_on_failure(|| {
-            turn.head.log.trim()?;
-            MutexGuard::unlocked(&mut turn.head, || self.sync_all())
+            guard.state.log.trim()?;
+            MutexGuard::unlocked(&mut guard.state, || self.sync_all())
         })?;
         flushed?;
-        let (log, len) = (&turn.head.log, turn.head.log.len());
+        let (log, len) = (&guard.state.log, guard.state.log.len());
         let manifest = shop.tree.view().manifest.clone();
         // One that adds commits would make every reader sync the directory, to be sure of it.
         if !manifest.adds_commits && matches!(&manifest.logs[..], [only] if only.closed_len == len)
@@ -208,12 +209,12 @@ impl Pipeline {
 
     /// Leaves the log to the next writer, after [`close`](Self::close).
     pub(crate) fn release_log(&self) -> Result<()> {
-        self.head.lock().log.release()
+        self.state.lock().log.release()
     }
 
     /// Closes the previous log once nothing in it needs a sync, so that removing it frees its space.
     pub(crate) fn release_previous_log(&self) {
-        let released = self.previous_log.lock().take_if(|(ts, ..)| self.frontier.is_stored(*ts));
+        let released = self.previous_log.lock().take_if(|(ts, ..)| self.progress.is_stored(*ts));
         drop(released);
     }
 
@@ -222,46 +223,46 @@ impl Pipeline {
         to_millis(self.clock.now())
     }
 
-    fn turn_regardless(&self) -> Turn<'_> {
-        Turn { pipeline: self, head: lock_spinning(&self.head) }
+    fn lock_even_if_stopped(&self) -> WriteGuard<'_> {
+        WriteGuard { pipeline: self, state: lock_spinning(&self.state) }
     }
 
     fn publish_after_sync_of(&self, barrier: Timestamp, ts: Timestamp) -> Result<()> {
-        if !self.frontier.is_stored(barrier) {
+        if !self.progress.is_stored(barrier) {
             self.sync_through(barrier)?;
         }
-        self.frontier.publish(ts);
+        self.progress.publish(ts);
         Ok(())
     }
 
     fn sync_through(&self, ts: Timestamp) -> Result<()> {
         self.syncs.join(
-            || self.frontier.is_stored(ts),
+            || self.progress.is_stored(ts),
             || self.shop.health.stop_on_failure(|| self.sync_all()),
         )?;
-        self.frontier.publish(ts);
+        self.progress.publish(ts);
         Ok(())
     }
 
     fn sync_all(&self) -> Result<()> {
-        let head = self.head.lock();
+        let state = self.state.lock();
 
         self.shop.health.check_not_stopped()?;
         let (ts, log, previous) =
-            (head.last.ts, head.log.written(), self.previous_log.lock().clone());
-        drop(head);
-        if let Some((_, log)) = previous.filter(|(ts, _)| !self.frontier.is_stored(*ts)) {
+            (state.last.ts, state.log.written(), self.previous_log.lock().clone());
+        drop(state);
+        if let Some((_, log)) = previous.filter(|(ts, _)| !self.progress.is_stored(*ts)) {
             log.sync()?;
         }
         log.sync()?;
         self.shop.metrics.wal_syncs.add(1);
-        self.frontier.mark_stored(ts);
-        self.frontier.publish(ts);
+        self.progress.mark_stored(ts);
+        self.progress.publish(ts);
         Ok(())
     }
 }
 
-/// A commit holds the head for a few microseconds, while going to sleep and being woken takes tens.
+/// A commit holds the write lock for a few microseconds, while going to sleep and being woken takes tens.
 #[inline]
 fn lock_spinning<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     for _ in 0..SPINS {
@@ -273,9 +274,9 @@ fn lock_spinning<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock()
 }
 
-impl Turn<'_> {
+impl WriteGuard<'_> {
     pub(super) fn stamped(&self) -> Timestamp {
-        self.head.last.ts
+        self.state.last.ts
     }
 
     /// Commits, and returns once the commit is published.
@@ -299,11 +300,11 @@ impl Turn<'_> {
             },
         };
         // From here on the timestamp is used up, whatever has happened.
-        self.head.last = stamp;
+        self.state.last = stamp;
         if stored.is_ok() {
             self.rotate_if_full();
         }
-        let barrier = self.head.last_sync_commit;
+        let barrier = self.state.last_sync_commit;
         drop(self);
         match stored.and_then(|()| pipeline.publish_after_sync_of(barrier, stamp.ts)) {
             Ok(()) => Ok(stamp.ts),
@@ -320,7 +321,7 @@ impl Turn<'_> {
             Payload::Tables(_) => self.drain_if_needed(),
             // With no new log to be had, the memtable grows no further than it does during a flush.
             Payload::Writes(_)
-                if self.head.retry_rotation_at > 0
+                if self.state.retry_rotation_at > 0
                     && shop.tree.view().active.bytes() >= shop.sizes.memtable / 2 * 3 =>
             {
                 self.rotate()
@@ -333,18 +334,18 @@ impl Turn<'_> {
     fn rotate_if_full(&mut self) {
         let shop = &self.pipeline.shop;
         let (bytes, limit) = (shop.tree.view().active.bytes(), shop.sizes.memtable);
-        if bytes >= limit.max(self.head.retry_rotation_at)
+        if bytes >= limit.max(self.state.retry_rotation_at)
             && self.can_rotate()
             && let Err(error) = self.rotate()
         {
             // The commit that filled the memtable is not affected.
             tracing::warn!(%error, "could not start a new log");
-            self.head.retry_rotation_at = bytes + limit / 16;
+            self.state.retry_rotation_at = bytes + limit / 16;
         }
     }
 
     fn next_stamp(&mut self, request: &Request<'_>) -> Result<Stamp> {
-        let last = self.head.last;
+        let last = self.state.last;
         let ts = match request.ts {
             Some(ts) if ts <= last.ts => return Err(Error::TimestampTaken { ts, latest: last.ts }),
             Some(ts) => ts,
@@ -352,10 +353,10 @@ impl Turn<'_> {
         };
         let time = request.time.unwrap_or_else(|| self.pipeline.now());
         if time < last.time
-            && !self.head.has_warned_of_clock
+            && !self.state.has_warned_of_clock
             && let Some(ahead) = lead(last.time, self.pipeline.now())
         {
-            self.head.has_warned_of_clock = true;
+            self.state.has_warned_of_clock = true;
             tracing::warn!(
                 ?ahead,
                 "the last commit is dated in the future, and so are new ones; history does not age until then. \
@@ -367,21 +368,21 @@ impl Turn<'_> {
 
     fn append(&mut self, stamp: Stamp, writes: &Writes, sync: bool) -> Result<()> {
         let shop = &self.pipeline.shop;
-        let epoch = self.head.new_epoch.take();
-        let size = self.head.log.append(stamp, epoch, writes, sync)?;
+        let epoch = self.state.new_epoch.take();
+        let size = self.state.log.append(stamp, epoch, writes, sync)?;
         if sync {
-            self.head.last_sync_commit = stamp.ts;
+            self.state.last_sync_commit = stamp.ts;
         }
         let had_use_for_spare = Logs::spare_is_due(shop);
         if shop.tree.apply(stamp, writes, size) || !had_use_for_spare && Logs::spare_is_due(shop) {
-            shop.signals.tidy.raise();
+            shop.signals.cleanup.raise();
         }
         shop.metrics.wal_bytes_written.add(size);
         Ok(())
     }
 
     fn log_is_long(&self) -> bool {
-        self.head.log.len() > KEPT_LOG_BYTES
+        self.state.log.len() > KEPT_LOG_BYTES
     }
 
     fn can_rotate(&self) -> bool {
@@ -392,10 +393,10 @@ impl Turn<'_> {
     fn rotate(&mut self) -> Result<()> {
         let Pipeline { shop, logs, previous_log, .. } = self.pipeline;
         let next = shop.health.guard(|| logs.take())?;
-        shop.tree.freeze(self.head.last, next.number);
-        let log = std::mem::replace(&mut self.head.log, next).written();
+        shop.tree.freeze(self.state.last, next.number);
+        let log = std::mem::replace(&mut self.state.log, next).written();
         *previous_log.lock() = Some((self.stamped(), log));
-        self.head.retry_rotation_at = 0;
+        self.state.retry_rotation_at = 0;
         shop.signals.flush.raise();
         Ok(())
     }
@@ -405,7 +406,7 @@ impl Turn<'_> {
         if is_flushed { Ok(()) } else { self.drain() }
     }
 
-    /// Flushes everything while holding the head, which leaves a new and empty log.
+    /// Flushes everything while holding the write lock, which leaves a new and empty log.
     fn drain(&mut self) -> Result<()> {
         self.pipeline.flusher.flush_frozen()?;
         self.rotate()?;

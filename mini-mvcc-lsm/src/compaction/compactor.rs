@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::filter::{VersionFilter, is_range_deleted};
 use super::plan::{Method, Plan};
-use super::sieve::{Sieve, is_buried};
-use super::survey::is_mostly_garbage;
+use super::sampling::is_mostly_garbage;
 use super::workshop::{Workshop, totals};
 use super::{pick, prune};
 use crate::clock::Stopwatch;
@@ -24,12 +24,12 @@ const WORTH_CLEANING_BYTES: u64 = 64 << 10;
 /// on top, and the plan stays valid.
 pub(crate) struct Compactor {
     shop: Workshop,
-    turn: Mutex<()>,
+    running: Mutex<()>,
 }
 
 impl Compactor {
     pub(crate) fn new(shop: Workshop) -> Self {
-        Self { shop, turn: Mutex::new(()) }
+        Self { shop, running: Mutex::new(()) }
     }
 
     /// Runs the compaction that is most due, and says whether there was one.
@@ -50,19 +50,16 @@ impl Compactor {
     pub(crate) fn find_garbage(&self) -> Result<Vec<u64>> {
         let shop = &self.shop;
         shop.readers.read_clock()?;
-        let audience = shop.readers.audience();
+        let live = shop.readers.live_timestamps();
         let view = shop.tree.view_owned();
         let (mut found, mut is_urgent) = (Vec::new(), false);
-        for (slot, table) in view
-            .manifest
-            .levels
-            .placed()
-            .filter(|(_, table)| table.meta.min_ts <= audience.horizon())
+        for (slot, table) in
+            view.manifest.levels.placed().filter(|(_, table)| table.meta.min_ts <= live.horizon())
         {
             shop.health.check_open()?;
-            let urgent = is_buried(&table.meta, &view.range_deletes, &audience)
-                || prune::holds_back_many(&table.meta, &view.range_deletes, &audience);
-            if urgent || is_mostly_garbage(&view, &audience, slot, table)? {
+            let urgent = is_range_deleted(&table.meta, &view.range_deletes, &live)
+                || prune::holds_back_many(&table.meta, &view.range_deletes, &live);
+            if urgent || is_mostly_garbage(&view, &live, slot, table)? {
                 found.push(table);
             }
             is_urgent |= urgent;
@@ -88,28 +85,28 @@ impl Compactor {
     /// Drops the range deletes that hide nothing, if at least `at_least` are stored.
     pub(crate) fn prune_range_deletes(&self, at_least: usize) -> Result<()> {
         let shop = &self.shop;
-        let _turn = self.turn.lock();
+        let _running = self.running.lock();
         shop.health.check_writable()?;
         if shop.tree.view().range_deletes.len() < at_least {
             return Ok(());
         }
         shop.health.guard(|| {
-            let audience = shop.readers.begin_collecting(shop.tree.view().manifest.flushed_ts)?;
+            let live = shop.readers.begin_collecting(shop.tree.view().manifest.flushed_ts)?;
             let view = shop.tree.view_owned();
-            let mut spent = prune::find_spent(&view, &audience);
-            prune::add_idle(&view, &audience, &mut spent)?;
-            shop.prune(&audience, &spent)
+            let mut spent = prune::find_spent(&view, &live);
+            prune::add_idle(&view, &live, &mut spent)?;
+            shop.prune(&live, &spent)
         })
     }
 
     /// Returns once no compaction is running. They give up when the database closes.
     pub(crate) fn wait_until_idle(&self) {
-        drop(self.turn.lock());
+        drop(self.running.lock());
     }
 
     fn run(&self, pick: impl FnOnce(&Manifest) -> Option<Plan>) -> Result<bool> {
         let shop = &self.shop;
-        let _turn = self.turn.lock();
+        let _running = self.running.lock();
         shop.health.check_writable()?;
         let manifest = shop.tree.view().manifest.clone();
         let Some(plan) = pick(&manifest) else { return Ok(false) };
@@ -121,7 +118,7 @@ impl Compactor {
             }
         })?;
         drop((plan, manifest));
-        shop.signals.tidy.raise();
+        shop.signals.cleanup.raise();
         Ok(true)
     }
 
@@ -138,33 +135,35 @@ impl Compactor {
 
     fn rewrite(&self, plan: &Plan, flushed_ts: Timestamp) -> Result<()> {
         let (shop, started) = (&self.shop, Stopwatch::start());
-        let audience = shop.readers.begin_collecting(flushed_ts)?;
+        let live = shop.readers.begin_collecting(flushed_ts)?;
         // Without its memtables, which a long compaction would keep in memory after their flush.
         let (manifest, range_deletes) = {
             let view = shop.tree.view();
             (view.manifest.clone(), view.range_deletes.clone())
         };
-        let unburied = |table: &&Arc<Table>| !is_buried(&table.meta, &range_deletes, &audience);
+        let is_visible =
+            |table: &&Arc<Table>| !is_range_deleted(&table.meta, &range_deletes, &live);
         let runs: Vec<_> = plan
             .inputs
             .iter()
-            .map(|run| SortedRun::new(run.tables().iter().filter(unburied).cloned().collect()))
+            .map(|run| SortedRun::new(run.tables().iter().filter(is_visible).cloned().collect()))
             .collect();
         let open = |run: &Arc<SortedRun>| {
             Leaf::Run(RunCursor::new(run.clone(), &KeyRange::default(), ReadPlan::UNCACHED))
         };
-        let mut sieve = Sieve::new(&audience, &range_deletes, manifest.levels.beneath(plan.target));
+        let mut filter =
+            VersionFilter::new(&live, &range_deletes, manifest.levels.beneath(plan.target));
         if plan.method == Method::Clean
             && let Some(table) = runs.iter().flat_map(|run| run.tables()).next()
         {
             let above = manifest.levels.runs().iter().take_while(|run| run.slot < plan.target);
             let mut above = Merge::new(above.map(|run| open(&run.sorted)).collect());
             above.seek(first_of(&table.meta.first))?;
-            sieve = sieve.thorough(above);
+            filter = filter.thorough(above);
         }
         let tables =
-            shop.sift(runs.iter().map(open).collect(), sieve, || shop.health.check_open())?;
-        shop.commit(&audience, |manifest| {
+            shop.write_run(runs.iter().map(open).collect(), filter, || shop.health.check_open())?;
+        shop.commit(&live, |manifest| {
             manifest.levels.replace(&plan.inputs, plan.target, &tables);
             Ok(())
         })?;
@@ -182,7 +181,7 @@ impl Compactor {
             read,
             written,
             dropped,
-            horizon = audience.horizon(),
+            horizon = live.horizon(),
             "compacted"
         );
         Ok(())

@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::sieve::Sieve;
+use super::filter::VersionFilter;
 use super::workshop::{Workshop, totals};
 use crate::error::Result;
 use crate::key::{Stamp, Timestamp};
 use crate::manifest::{Manifest, Slot};
-use crate::mvcc::Frontier;
+use crate::mvcc::CommitProgress;
 use crate::table::Table;
 use crate::tree::{Frozen, append_times, memtable_sources};
 
@@ -17,18 +17,18 @@ use crate::tree::{Frozen, append_times, memtable_sources};
 /// they resume.
 pub(crate) struct Flusher {
     shop: Workshop,
-    frontier: Arc<Frontier>,
-    turn: Mutex<()>,
+    progress: Arc<CommitProgress>,
+    running: Mutex<()>,
 }
 
 impl Flusher {
-    pub(crate) fn new(shop: Workshop, frontier: Arc<Frontier>) -> Self {
-        Self { shop, frontier, turn: Mutex::new(()) }
+    pub(crate) fn new(shop: Workshop, progress: Arc<CommitProgress>) -> Self {
+        Self { shop, progress, running: Mutex::new(()) }
     }
 
     /// Flushes the frozen memtable, and says whether there was one.
     pub(crate) fn flush_frozen(&self) -> Result<bool> {
-        let _turn = self.turn.lock();
+        let _running = self.running.lock();
         let Some(frozen) = self.shop.tree.view().frozen.clone() else { return Ok(false) };
         self.shop.health.guard(|| self.flush(&frozen))?;
         drop(frozen);
@@ -42,24 +42,24 @@ impl Flusher {
         self.shop.health.guard(|| {
             self.shop.catalog.commit(|manifest| self.add_run(manifest, &tables, stamp, &[stamp]))
         })?;
-        self.frontier.mark_stored(stamp.ts);
+        self.progress.mark_stored(stamp.ts);
         self.shop.signals.raise_all();
         Ok(())
     }
 
     fn flush(&self, Frozen { memtable, last, next_log }: &Frozen) -> Result<()> {
         let shop = &self.shop;
-        let audience = shop.readers.begin_collecting(last.ts)?;
+        let live = shop.readers.begin_collecting(last.ts)?;
         let sources = memtable_sources(memtable, 0, Timestamp::MAX).collect();
         let view = shop.tree.view_owned();
-        let sieve = Sieve::new(&audience, &view.range_deletes, view.manifest.levels.runs());
-        let tables = shop.sift(sources, sieve, || Ok(()))?;
+        let filter = VersionFilter::new(&live, &view.range_deletes, view.manifest.levels.runs());
+        let tables = shop.write_run(sources, filter, || Ok(()))?;
         let marks = memtable.with_marks(<[_]>::to_vec);
-        shop.commit(&audience, |manifest| {
+        shop.commit(&live, |manifest| {
             manifest.logs.retain(|log| log.file.name.number >= *next_log);
             self.add_run(manifest, &tables, *last, &marks)
         })?;
-        self.frontier.mark_stored(last.ts);
+        self.progress.mark_stored(last.ts);
 
         let (bytes, versions) = totals(&tables);
         shop.metrics.flushes.add(1);

@@ -1,18 +1,18 @@
 //! Flushes and compactions: what to merge, what to keep, and the merging itself.
 
 mod compactor;
+mod filter;
 mod flusher;
 mod leveled;
 mod plan;
 mod prune;
-mod sieve;
-mod survey;
+mod sampling;
 mod tiered;
 mod workshop;
 
 pub(crate) use compactor::Compactor;
 pub(crate) use flusher::Flusher;
-pub(crate) use survey::{is_log_mostly_garbage, survey_all};
+pub(crate) use sampling::{is_log_mostly_garbage, sample_all};
 pub(crate) use workshop::Workshop;
 
 use crate::config::{Sizes, Strategy};

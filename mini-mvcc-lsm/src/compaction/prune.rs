@@ -1,14 +1,14 @@
 //! When a range delete can go. Each one costs memory, so none should outlive its use.
 //!
 //! A verdict stays true, so it needs no lock: no later commit is old enough for a flushed delete to
-//! hide, and no reader can appear where the audience has none.
+//! hide, and no reader can appear at a timestamp that is not live.
 
 use std::collections::HashSet;
 
 use crate::error::Result;
 use crate::key::{Timestamp, first_of};
 use crate::manifest::Levels;
-use crate::mvcc::Audience;
+use crate::mvcc::LiveTimestamps;
 use crate::range::{KeyRange, RangeUnion};
 use crate::table::{ReadPlan, TableMeta};
 use crate::tree::{RangeDelete, RangeDeletes, View};
@@ -19,10 +19,10 @@ const MANY: usize = 1024;
 const MOST_STEPS: usize = 1024;
 
 /// The deletes that are of no more use, judged without reading a table.
-pub(super) fn find_spent<'a>(view: &'a View, audience: &Audience) -> HashSet<&'a RangeDelete> {
-    let deletes: Vec<_> = ripe(view, audience).collect();
-    let mut spent = HashSet::from_iter(superseded(&deletes, audience));
-    let deletes = &deletes[..deletes.partition_point(|delete| audience.only_hides(delete.ts))];
+pub(super) fn find_spent<'a>(view: &'a View, live: &LiveTimestamps) -> HashSet<&'a RangeDelete> {
+    let deletes: Vec<_> = below_horizon(view, live).collect();
+    let mut spent = HashSet::from_iter(superseded(&deletes, live));
+    let deletes = &deletes[..deletes.partition_point(|delete| live.only_hides(delete.ts))];
     if !deletes.is_empty() {
         spent.extend(over_no_table(deletes, &view.manifest.levels));
     }
@@ -30,17 +30,17 @@ pub(super) fn find_spent<'a>(view: &'a View, audience: &Audience) -> HashSet<&'a
 }
 
 /// The flushed deletes that are no part of retained history, in commit order.
-fn ripe<'a>(
+fn below_horizon<'a>(
     view: &'a View,
-    audience: &Audience,
+    live: &LiveTimestamps,
 ) -> impl Iterator<Item = &'a RangeDelete> + use<'a> {
-    let last = audience.horizon().min(view.manifest.flushed_ts);
+    let last = live.horizon().min(view.manifest.flushed_ts);
     view.range_deletes.between(0, last).map(|delete| &**delete)
 }
 
 /// Those whose whole range later deletes take in before anyone can have read in between.
-fn superseded<'a>(deletes: &[&'a RangeDelete], audience: &Audience) -> Vec<&'a RangeDelete> {
-    let first_reader = |delete: &RangeDelete| audience.first_reader_from(delete.ts);
+fn superseded<'a>(deletes: &[&'a RangeDelete], live: &LiveTimestamps) -> Vec<&'a RangeDelete> {
+    let first_reader = |delete: &RangeDelete| live.first_reader_from(delete.ts);
     let mut found = Vec::new();
     for unread in deletes.chunk_by(|a, b| first_reader(a) == first_reader(b)) {
         let mut later = RangeUnion::default();
@@ -79,19 +79,23 @@ fn keys(table: &TableMeta) -> KeyRange {
 }
 
 /// Whether rewriting a table would let many deletes go.
-pub(super) fn holds_back_many(table: &TableMeta, all: &RangeDeletes, audience: &Audience) -> bool {
+pub(super) fn holds_back_many(
+    table: &TableMeta,
+    all: &RangeDeletes,
+    live: &LiveTimestamps,
+) -> bool {
     let (keys, after) = (keys(table), hides_nothing_up_to(table));
-    all.count_between(after, audience.watermark()) >= MANY
-        && all.overlapping(&keys, after, audience.watermark()).nth(MANY - 1).is_some()
+    all.count_between(after, live.watermark()) >= MANY
+        && all.overlapping(&keys, after, live.watermark()).nth(MANY - 1).is_some()
 }
 
 /// Adds to `spent` the deletes that turn out, on reading, to hide no stored version.
 pub(super) fn add_idle<'a>(
     view: &'a View,
-    audience: &Audience,
+    live: &LiveTimestamps,
     spent: &mut HashSet<&'a RangeDelete>,
 ) -> Result<()> {
-    for delete in ripe(view, audience).filter(|delete| audience.only_hides(delete.ts)) {
+    for delete in below_horizon(view, live).filter(|delete| live.only_hides(delete.ts)) {
         if !spent.contains(delete) && is_idle(view, delete)? {
             spent.insert(delete);
         }
@@ -138,7 +142,8 @@ mod tests {
         ];
         for (later, readers, expected) in cases {
             let deletes: Vec<_> = std::iter::once(&first).chain(later).collect();
-            let found = superseded(&deletes, &Audience::new(40, readers.iter().copied(), None));
+            let found =
+                superseded(&deletes, &LiveTimestamps::new(40, readers.iter().copied(), None));
             assert_eq!(found, Vec::from_iter(expected.then_some(&first)), "{later:?}, {readers:?}");
         }
     }

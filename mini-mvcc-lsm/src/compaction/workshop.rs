@@ -1,10 +1,10 @@
-//! What flushes and compactions both do: sift versions into tables, and commit the result.
+//! What flushes and compactions both do: write_run versions into tables, and commit the result.
 
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use super::filter::VersionFilter;
 use super::prune::find_spent;
-use super::sieve::Sieve;
 use crate::config::Sizes;
 use crate::error::Result;
 use crate::health::Health;
@@ -12,7 +12,7 @@ use crate::iter::{Leaf, Merge};
 use crate::key::Entry;
 use crate::manifest::Manifest;
 use crate::metrics::Metrics;
-use crate::mvcc::{Audience, Readers};
+use crate::mvcc::{LiveTimestamps, Readers};
 use crate::signal::Signals;
 use crate::table::{RunWriter, Table, Tables};
 use crate::tree::{Catalog, RangeDelete, Tree, drop_old_times};
@@ -35,24 +35,24 @@ pub(crate) struct Workshop {
 }
 
 impl Workshop {
-    /// Writes the versions of `sources` that pass `sieve` as tables, unless `go_on` fails first.
-    pub(super) fn sift(
+    /// Writes the versions of `sources` that pass `filter` as tables, unless `go_on` fails first.
+    pub(super) fn write_run(
         &self,
         sources: Vec<Leaf>,
-        mut sieve: Sieve<'_>,
+        mut filter: VersionFilter<'_>,
         go_on: impl Fn() -> Result<()>,
     ) -> Result<Vec<Arc<Table>>> {
         let mut run = RunWriter::new(self.tables.clone(), self.sizes.table);
-        run.swept_ts = sieve.audience.watermark();
+        run.swept_ts = filter.live.watermark();
         let mut keep = |entry: Entry<'_>| run.add(entry);
         let mut versions = Merge::new(sources);
         versions.seek_first()?;
         while let Some(entry) = versions.entry() {
             go_on()?;
-            sieve.add(entry, &mut keep)?;
+            filter.add(entry, &mut keep)?;
             versions.next()?;
         }
-        sieve.end_key(&mut keep)?;
+        filter.end_key(&mut keep)?;
         run.finish()
     }
 
@@ -60,32 +60,32 @@ impl Workshop {
     /// it drops the range deletes that are spent, which are judged under no lock.
     pub(super) fn commit(
         &self,
-        audience: &Audience,
+        live: &LiveTimestamps,
         edit: impl FnOnce(&mut Manifest) -> Result<()>,
     ) -> Result<()> {
         let flushed_before = self.tree.view().manifest.flushed_ts;
         self.catalog.commit(|manifest| {
-            raise_floor(manifest, audience);
+            raise_floor(manifest, live);
             edit(manifest)
         })?;
         let view = self.tree.view_owned();
         let new = view.range_deletes.count_between(flushed_before, view.manifest.flushed_ts);
         // Each new delete pays for itself and for one that it may have superseded.
         let is_due = self.catalog.earn_pruning(JUDGED_PER_JOB + 2 * new);
-        self.prune(audience, &if is_due { find_spent(&view, audience) } else { HashSet::new() })
+        self.prune(live, &if is_due { find_spent(&view, live) } else { HashSet::new() })
     }
 
-    /// Drops range deletes that `audience` has no use for.
-    pub(super) fn prune(&self, audience: &Audience, spent: &HashSet<&RangeDelete>) -> Result<()> {
+    /// Drops range deletes that `live` has no use for.
+    pub(super) fn prune(&self, live: &LiveTimestamps, spent: &HashSet<&RangeDelete>) -> Result<()> {
         self.catalog.prune(spent, |manifest| {
-            raise_floor(manifest, audience);
+            raise_floor(manifest, live);
             Ok(())
         })
     }
 }
 
-fn raise_floor(manifest: &mut Manifest, audience: &Audience) {
-    manifest.oldest_ts = manifest.oldest_ts.max(audience.horizon());
+fn raise_floor(manifest: &mut Manifest, live: &LiveTimestamps) {
+    manifest.oldest_ts = manifest.oldest_ts.max(live.horizon());
     drop_old_times(&mut manifest.times, manifest.oldest_ts);
 }
 

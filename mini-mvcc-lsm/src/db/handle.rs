@@ -83,13 +83,13 @@ impl Db {
 
     /// The timestamp of the latest visible commit.
     pub fn latest_ts(&self) -> Timestamp {
-        self.engine.frontier.latest()
+        self.engine.progress.latest()
     }
 
     /// The timestamp up to which commits survive a power cut. A read-only handle reports as much as
     /// the files prove.
     pub fn durable_ts(&self) -> Timestamp {
-        self.engine.frontier.durable()
+        self.engine.progress.durable()
     }
 
     /// The lowest timestamp from which every timestamp can be read. It only rises.

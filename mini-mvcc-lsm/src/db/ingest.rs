@@ -41,7 +41,7 @@ impl Db {
         self.engine.writer()?;
         self.engine.health.check_writable()?;
         let mut run = RunWriter::new(self.engine.tables.clone(), self.engine.config.sizes().table);
-        run.use_helper = self.engine.config.background_threads;
+        run.use_thread = self.engine.config.background_threads;
         Ok(Ingest { engine: self.engine.clone(), run: Ok(run), time: None })
     }
 }

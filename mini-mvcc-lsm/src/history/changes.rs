@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::key::{Entry, Timestamp, first_of};
 use crate::mvcc::ReaderKind;
 use crate::range::KeyRange;
-use crate::snapshot::Moment;
+use crate::snapshot::ReadPoint;
 use crate::table::ReadPlan;
 use crate::tree::View;
 
@@ -37,7 +37,7 @@ impl Db {
     /// ```
     pub fn changes(&self, range: impl Into<KeyRange>, since: Timestamp) -> Result<Changes> {
         let until = self.latest_ts().max(since);
-        let start = Moment::at(&self.engine, since, ReaderKind::Feed)?;
+        let start = ReadPoint::at(&self.engine, since, ReaderKind::Feed)?;
         Ok(Changes {
             range: range.into(),
             start,
@@ -101,7 +101,7 @@ pub enum ChangeKind {
 pub struct Changes {
     range: KeyRange,
     /// The feed is in the window above `start` and up to `until`.
-    start: Moment,
+    start: ReadPoint,
     until: Timestamp,
     position: Timestamp,
     window: Option<Window>,
@@ -131,8 +131,8 @@ impl Changes {
             if !left.map_or(Ok(false), |left| engine.wait_for_commit_after(self.until, left))? {
                 return Ok(false);
             }
-            let until = engine.frontier.latest();
-            self.start = Moment::at(&engine, self.until, ReaderKind::Feed)?;
+            let until = engine.progress.latest();
+            self.start = ReadPoint::at(&engine, self.until, ReaderKind::Feed)?;
             self.until = until;
             left = waiting.remaining(timeout);
         }
@@ -149,7 +149,7 @@ impl Changes {
             self.position = self.until;
             // A read-only process has no hold to move, and may be below the floor by now.
             if !self.start.engine().config.read_only {
-                self.start = Moment::at(self.start.engine(), self.until, ReaderKind::Feed)?;
+                self.start = ReadPoint::at(self.start.engine(), self.until, ReaderKind::Feed)?;
             }
         }
         Ok(self.window.as_mut())
@@ -196,7 +196,7 @@ struct Window {
 }
 
 impl Window {
-    fn read(start: &Moment, until: Timestamp, range: &KeyRange) -> Result<Self> {
+    fn read(start: &ReadPoint, until: Timestamp, range: &KeyRange) -> Result<Self> {
         let view = start.view();
         let mut sorter =
             Sorter::new(start.engine().tables.clone(), start.engine().config.memtable_bytes / 4);

@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::key::{Timestamp, first_of};
 use crate::mvcc::ReaderKind;
 use crate::range::KeyRange;
-use crate::snapshot::Moment;
+use crate::snapshot::ReadPoint;
 use crate::table::ReadPlan;
 use crate::tree::{Rows, Versions, View};
 
@@ -35,7 +35,7 @@ impl Db {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn diff(&self, range: impl Into<KeyRange>, from: Timestamp, to: Timestamp) -> Result<Diff> {
-        let hold = |ts| Moment::at(&self.engine, ts, ReaderKind::Scan);
+        let hold = |ts| ReadPoint::at(&self.engine, ts, ReaderKind::Scan);
         // In a read-only process each hold vouches for its own view, and a refresh may come between.
         let (earlier, later, view) = loop {
             let (earlier, later) = (hold(from.min(to))?, hold(from.max(to))?);
@@ -51,10 +51,18 @@ impl Db {
         let deleted = view.range_deletes.within(&range, earlier.ts(), later.ts());
         let mut deleted: Vec<_> = deleted.map(|(_, range)| range).collect();
         deleted.sort_unstable_by(|a, b| b.start().cmp(a.start()));
-        let doomed = Rows::new(&view, range.clone(), earlier.ts());
-        let mut walk =
-            Walk { earlier, later, reversed: from > to, view, range, written, deleted, doomed };
-        walk.find_doomed()?;
+        let deleted_rows = Rows::new(&view, range.clone(), earlier.ts());
+        let mut walk = Walk {
+            earlier,
+            later,
+            reversed: from > to,
+            view,
+            range,
+            written,
+            deleted,
+            deleted_rows,
+        };
+        walk.find_deleted_row()?;
         Ok(Diff(Some(walk)))
     }
 }
@@ -76,8 +84,8 @@ pub struct Difference {
 pub struct Diff(Option<Walk>);
 
 struct Walk {
-    earlier: Moment,
-    later: Moment,
+    earlier: ReadPoint,
+    later: ReadPoint,
     reversed: bool,
     view: Arc<View>,
     range: KeyRange,
@@ -86,7 +94,7 @@ struct Walk {
     /// The ranges deleted between them that are still ahead. The next is last.
     deleted: Vec<KeyRange>,
     /// The earlier moment's rows, on the next one in a deleted range.
-    doomed: Rows,
+    deleted_rows: Rows,
 }
 
 impl Walk {
@@ -95,23 +103,24 @@ impl Walk {
         loop {
             self.find_written()?;
             let written = self.written.entry().filter(|entry| self.range.ends_after(entry.key));
-            let doomed = self.doomed.row();
-            let keys = written.map(|entry| entry.key).into_iter().chain(doomed.map(|row| row.0));
+            let deleted_rows = self.deleted_rows.row();
+            let keys =
+                written.map(|entry| entry.key).into_iter().chain(deleted_rows.map(|row| row.0));
             let Some(key) = keys.min().map(Bytes::copy_from_slice) else { return Ok(None) };
 
-            let (written, doomed) =
-                (written.filter(|entry| entry.key == key), doomed.filter(|row| row.0 == key));
+            let (written, deleted_rows) =
+                (written.filter(|entry| entry.key == key), deleted_rows.filter(|row| row.0 == key));
             let after = written
                 .filter(|entry| !self.view.range_deletes.hides(entry.position(), self.later.ts()))
                 .and_then(|entry| entry.live_value())
                 .map(Bytes::copy_from_slice);
-            let before = match doomed {
+            let before = match deleted_rows {
                 Some((_, value)) => Some(Bytes::copy_from_slice(value)),
                 None => self.view.get(&key, self.earlier.ts())?,
             };
-            if doomed.is_some() {
-                self.doomed.next()?;
-                self.find_doomed()?;
+            if deleted_rows.is_some() {
+                self.deleted_rows.next()?;
+                self.find_deleted_row()?;
             }
             self.written.forward_to((&key, 0))?;
             if before != after {
@@ -139,20 +148,20 @@ impl Walk {
         Ok(())
     }
 
-    /// Moves `doomed` to the next row in a deleted range.
-    fn find_doomed(&mut self) -> Result<()> {
+    /// Moves `deleted_rows` to the next row in a deleted range.
+    fn find_deleted_row(&mut self) -> Result<()> {
         while let Some(range) = self.deleted.last() {
-            if self.doomed.row().is_none_or(|(key, _)| range.starts_after(key))
-                && !self.doomed.is_past_end()
+            if self.deleted_rows.row().is_none_or(|(key, _)| range.starts_after(key))
+                && !self.deleted_rows.is_past_end()
             {
-                self.doomed.seek(range.start())?;
+                self.deleted_rows.seek(range.start())?;
             }
-            if self.doomed.row().is_some_and(|(key, _)| range.ends_after(key)) {
+            if self.deleted_rows.row().is_some_and(|(key, _)| range.ends_after(key)) {
                 return Ok(());
             }
             self.deleted.pop();
         }
-        self.doomed.leave_forwards();
+        self.deleted_rows.leave_forwards();
         Ok(())
     }
 }

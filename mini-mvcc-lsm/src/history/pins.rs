@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::key::Timestamp;
 use crate::manifest::PinRecord;
 use crate::mvcc::ReaderKind;
-use crate::snapshot::Moment;
+use crate::snapshot::ReadPoint;
 
 /// A named timestamp that stays readable until it is unpinned.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -53,11 +53,11 @@ impl Db {
         Pin::check_name(name)?;
         let writer = self.engine.writer()?;
         // Held until the pin takes over, so that no collection slips in between.
-        let moment = Moment::at(&self.engine, ts, ReaderKind::Snapshot)?;
+        let point = ReadPoint::at(&self.engine, ts, ReaderKind::Snapshot)?;
         writer.pipeline.sync()?;
         writer.catalog.commit(|manifest| {
             // Looked up here, where no re-dating can come between.
-            let time = moment.view().time_of(ts)?;
+            let time = point.view().time_of(ts)?;
             match manifest.pins.insert(name.to_owned(), PinRecord { ts, time }) {
                 Some(taken) => Err(Error::PinExists { name: name.to_owned(), ts: taken.ts }),
                 None => Ok(()),

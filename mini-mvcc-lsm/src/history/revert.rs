@@ -7,7 +7,7 @@ use crate::error::{Error, Result};
 use crate::key::Timestamp;
 use crate::mvcc::ReaderKind;
 use crate::range::KeyRange;
-use crate::snapshot::Moment;
+use crate::snapshot::ReadPoint;
 
 /// A revert larger than this, or than a memtable, is written straight into tables.
 const LARGEST_BATCH: usize = 16 << 20;
@@ -32,7 +32,7 @@ impl Db {
     pub fn revert(&self, range: impl Into<KeyRange>, ts: Timestamp) -> Result<Timestamp> {
         let range = range.into();
         let committer = &self.engine.writer()?.committer;
-        let _past = Moment::at(&self.engine, ts, ReaderKind::Snapshot)?;
+        let _past = ReadPoint::at(&self.engine, ts, ReaderKind::Snapshot)?;
         let claim = committer.claim(range.clone())?;
         loop {
             match self.try_revert(&range, ts, claim.owner) {
@@ -44,7 +44,7 @@ impl Db {
 
     fn try_revert(&self, range: &KeyRange, ts: Timestamp, owner: Owner) -> Result<Timestamp> {
         let committer = &self.engine.writer()?.committer;
-        let now = Moment::latest(&self.engine, ReaderKind::Transaction);
+        let now = ReadPoint::latest(&self.engine, ReaderKind::Transaction);
         let mut differences = self.diff(range, now.ts(), ts)?;
         let validation = Validation {
             read_ts: now.ts(),

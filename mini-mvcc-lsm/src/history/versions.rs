@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::filter::HashedKey;
 use crate::key::Timestamp;
 use crate::mvcc::ReaderKind;
-use crate::snapshot::Moment;
+use crate::snapshot::ReadPoint;
 use crate::tree::{Version, View};
 
 impl Db {
@@ -33,18 +33,18 @@ impl Db {
     /// ```
     pub fn history(&self, key: impl AsRef<[u8]>) -> History {
         // The view's own floor says how complete it is, whatever is collected later.
-        let (moment, view) = loop {
-            let moment = Moment::latest(&self.engine, ReaderKind::Scan);
-            let view = moment.view();
-            if view.manifest.oldest_ts <= moment.ts() {
-                break (moment, view);
+        let (point, view) = loop {
+            let point = ReadPoint::latest(&self.engine, ReaderKind::Scan);
+            let view = point.view();
+            if view.manifest.oldest_ts <= point.ts() {
+                break (point, view);
             }
         };
         History(Some(Walk {
             key: key.as_ref().to_vec(),
-            at: moment.ts(),
+            at: point.ts(),
             gap_next: false,
-            moment,
+            point,
             view,
         }))
     }
@@ -79,7 +79,7 @@ pub enum HistoryEntry {
 pub struct History(Option<Walk>);
 
 struct Walk {
-    moment: Moment,
+    point: ReadPoint,
     view: Arc<View>,
     key: Vec<u8>,
     /// Everything above this has been listed.
@@ -90,7 +90,7 @@ struct Walk {
 
 impl Walk {
     fn next(&mut self) -> Result<Option<HistoryEntry>> {
-        self.moment.engine().health.check_open()?;
+        self.point.engine().health.check_open()?;
         let key = HashedKey::new(&self.key);
         let oldest = self.view.manifest.oldest_ts;
         while self.at > 0 {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::{LAST_LEVEL, Levels, Lineage, LogRecord, Manifest, PinRecord, Slot};
 use crate::codec::{
-    Decoded, Decoder, Encode, FORMAT_VERSION, Flaw, check_version, ensure, skip_unknown,
+    DecodeError, Decoded, Decoder, Encode, FORMAT_VERSION, check_version, ensure, skip_unknown,
     strip_checksum,
 };
 use crate::config::{Retention, Strategy};
@@ -77,7 +77,7 @@ impl Manifest {
     pub(crate) fn decode(bytes: &[u8], tables: &Tables, previous: Option<&Self>) -> Result<Self> {
         let manifest = Self::parse(bytes, tables, previous)
             .and_then(|manifest| manifest.check().map(|()| manifest));
-        manifest.map_err(|flaw| flaw.at(&tables.dir.path_of(MANIFEST), 0))
+        manifest.map_err(|error| error.at(&tables.dir.path_of(MANIFEST), 0))
     }
 
     fn parse(bytes: &[u8], tables: &Tables, previous: Option<&Self>) -> Decoded<Self> {
@@ -106,7 +106,7 @@ impl Manifest {
                     manifest.strategy = match field.varint()? {
                         0 => Strategy::Leveled,
                         1 => Strategy::Tiered,
-                        other => return Err(Flaw::Unknown("compaction strategy", other)),
+                        other => return Err(DecodeError::Unknown("compaction strategy", other)),
                     }
                 }
                 LOG => {
@@ -137,7 +137,7 @@ impl Manifest {
                 }
                 PIN => {
                     let name = str::from_utf8(field.bytes()?)
-                        .map_err(|_| Flaw::Damaged("a pin's name is not text"))?;
+                        .map_err(|_| DecodeError::Damaged("a pin's name is not text"))?;
                     let (ts, has_time, time) =
                         (field.varint()?, field.varint()? != 0, field.varint()?);
                     manifest
@@ -187,6 +187,6 @@ fn parse_retention(mut field: Decoder<'_>) -> Decoded<Retention> {
             Duration::from_secs(field.varint()?)
                 .saturating_add(Duration::from_nanos(field.varint()?)),
         ),
-        other => return Err(Flaw::Unknown("retention", other)),
+        other => return Err(DecodeError::Unknown("retention", other)),
     })
 }

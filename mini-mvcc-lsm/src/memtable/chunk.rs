@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::shortcuts::Shortcuts;
+use super::hash_index::HashIndex;
 use crate::error::Result;
 use crate::filter::{Filter, HashedKey};
 use crate::key::{Entry, Kind, Position, Timestamp, compare_positions, first_of};
@@ -19,7 +19,7 @@ pub(crate) struct Chunk {
     versions: Versions,
     heads: Heads,
     filter: Filter,
-    shortcuts: Shortcuts,
+    hash_index: HashIndex,
     pub min_ts: Timestamp,
     pub max_ts: Timestamp,
     /// How many merges have gone into it.
@@ -71,11 +71,11 @@ impl Chunk {
         if self.min_ts > ts || !self.filter.may_contain(key) {
             return None;
         }
-        let newest = self.shortcuts.candidates(key.hash).find_map(|shortcut| {
-            // Compared by way of the shortcut, not the slot, so that both are fetched at once.
-            let starts_with_key = self.versions.data[shortcut.at as usize..].starts_with(key.bytes);
+        let newest = self.hash_index.candidates(key.hash).find_map(|bucket| {
+            // Compared by way of the bucket, not the slot, so that both are fetched at once.
+            let starts_with_key = self.versions.data[bucket.at as usize..].starts_with(key.bytes);
             self.versions
-                .entry(shortcut.index())
+                .entry(bucket.index())
                 .filter(|entry| starts_with_key && entry.key.len() == key.bytes.len())
         })?;
         if newest.ts <= ts {
@@ -135,11 +135,11 @@ impl ChunkBuilder {
         };
         let keys =
             (0..hashes.len()).filter(is_newest).map(|i| (hashes[i], i, versions.slots[i].at));
-        let shortcuts = Shortcuts::new(hashes.len(), keys);
+        let hash_index = HashIndex::new(hashes.len(), keys);
         Some(Arc::new(Chunk {
             versions,
             heads,
-            shortcuts,
+            hash_index,
             filter: Filter::new(&hashes),
             min_ts,
             max_ts,

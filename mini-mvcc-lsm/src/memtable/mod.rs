@@ -4,8 +4,8 @@
 //! kept small, and is sealed into a flat, filtered [`Chunk`] whenever it fills.
 
 mod chunk;
+mod hash_index;
 mod list;
-mod shortcuts;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};

@@ -1,11 +1,11 @@
 //! Who is reading which timestamp, and so which versions must live.
 
-mod audience;
-mod frontier;
+mod live;
+mod progress;
 mod reader_list;
 mod readers;
 
-pub(crate) use audience::Audience;
-pub(crate) use frontier::Frontier;
-pub(crate) use readers::{Hold, Readers};
+pub(crate) use live::LiveTimestamps;
+pub(crate) use progress::CommitProgress;
+pub(crate) use readers::{ReaderGuard, Readers};
 pub use readers::{ReaderInfo, ReaderKind};

@@ -11,7 +11,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use parking_lot::Mutex;
 
 use super::reader_list::{ReaderId, ReaderList};
-use super::{Audience, Frontier};
+use super::{CommitProgress, LiveTimestamps};
 use crate::clock::{Clock, Stopwatch, to_millis};
 use crate::config::Retention;
 use crate::error::{Error, Result};
@@ -57,7 +57,7 @@ pub(crate) struct Summary {
 
 pub(crate) struct Readers {
     tree: Arc<Tree>,
-    frontier: Arc<Frontier>,
+    progress: Arc<CommitProgress>,
     clock: Arc<dyn Clock>,
     /// Whether another process does the collecting, and knows nothing of these readers.
     unprotected: bool,
@@ -75,12 +75,12 @@ struct State {
 impl Readers {
     pub(crate) fn new(
         tree: Arc<Tree>,
-        frontier: Arc<Frontier>,
+        progress: Arc<CommitProgress>,
         clock: Arc<dyn Clock>,
         unprotected: bool,
     ) -> Self {
         let oldest_ts = AtomicU64::new(tree.view().manifest.oldest_ts);
-        Self { tree, frontier, clock, unprotected, oldest_ts, state: Mutex::default() }
+        Self { tree, progress, clock, unprotected, oldest_ts, state: Mutex::default() }
     }
 
     /// It is raised before any version goes. So a view that was loaded before this was read is whole
@@ -90,16 +90,20 @@ impl Readers {
         self.oldest_ts.load(Ordering::SeqCst)
     }
 
-    pub(crate) fn hold_latest(self: &Arc<Self>, kind: ReaderKind) -> Hold {
+    pub(crate) fn hold_latest(self: &Arc<Self>, kind: ReaderKind) -> ReaderGuard {
         let opened = Stopwatch::start();
         let mut state = self.state.lock();
-        self.hold(state.open.add(kind, self.frontier.latest(), opened))
+        self.hold(state.open.add(kind, self.progress.latest(), opened))
     }
 
-    pub(crate) fn hold_at(self: &Arc<Self>, ts: Timestamp, kind: ReaderKind) -> Result<Hold> {
+    pub(crate) fn hold_at(
+        self: &Arc<Self>,
+        ts: Timestamp,
+        kind: ReaderKind,
+    ) -> Result<ReaderGuard> {
         let opened = Stopwatch::start();
         let mut state = self.state.lock();
-        let (oldest, latest) = (self.oldest_ts(), self.frontier.latest());
+        let (oldest, latest) = (self.oldest_ts(), self.progress.latest());
         if ts > latest {
             return Err(Error::TooNew { ts, latest });
         }
@@ -111,8 +115,12 @@ impl Readers {
         Ok(self.hold(state.open.add(kind, ts, opened)))
     }
 
-    fn hold(self: &Arc<Self>, id: ReaderId) -> Hold {
-        Hold { readers: self.clone(), id, view: self.unprotected.then(|| self.tree.view_owned()) }
+    fn hold(self: &Arc<Self>, id: ReaderId) -> ReaderGuard {
+        ReaderGuard {
+            readers: self.clone(),
+            id,
+            view: self.unprotected.then(|| self.tree.view_owned()),
+        }
     }
 
     /// Where things stand, at a cost that does not depend on how many readers and pins there are.
@@ -134,7 +142,7 @@ impl Readers {
     /// Works out where [`Retention::Age`] puts the horizon now. That may read a table, so it is done
     /// apart from the listing.
     pub(crate) fn read_clock(&self) -> Result<()> {
-        let latest = self.frontier.latest();
+        let latest = self.progress.latest();
         let view = self.tree.view_owned();
         if let Retention::Age(age) = view.manifest.retention {
             let ts = match self.clock.now().checked_sub(age).filter(|&then| then >= UNIX_EPOCH) {
@@ -148,21 +156,21 @@ impl Readers {
         Ok(())
     }
 
-    /// The audience now, to look at. Dropping versions takes [`begin_collecting`](Self::begin_collecting).
-    pub(crate) fn audience(&self) -> Audience {
-        self.audience_up_to(&self.state.lock(), Timestamp::MAX)
+    /// The live timestamps now, to look at. Dropping versions takes [`begin_collecting`](Self::begin_collecting).
+    pub(crate) fn live_timestamps(&self) -> LiveTimestamps {
+        self.live_up_to(&self.state.lock(), Timestamp::MAX)
     }
 
-    /// The audience for a job, whose horizon becomes the floor for new readers.
+    /// The live timestamps for a job, whose horizon becomes the floor for new readers.
     ///
     /// `durable_ts` is how far the job's result will be durable. The horizon stays within it, so that
     /// nothing is dropped in favour of a commit that a power cut could take back.
-    pub(crate) fn begin_collecting(&self, durable_ts: Timestamp) -> Result<Audience> {
+    pub(crate) fn begin_collecting(&self, durable_ts: Timestamp) -> Result<LiveTimestamps> {
         self.read_clock()?;
         let state = self.state.lock();
-        let audience = self.audience_up_to(&state, durable_ts);
-        self.oldest_ts.fetch_max(audience.horizon(), Ordering::SeqCst);
-        Ok(audience)
+        let live = self.live_up_to(&state, durable_ts);
+        self.oldest_ts.fetch_max(live.horizon(), Ordering::SeqCst);
+        Ok(live)
     }
 
     /// Moves a read-only database on to a state that the writer has reached.
@@ -170,15 +178,15 @@ impl Readers {
         let _no_new_readers = self.state.lock();
         self.oldest_ts.fetch_max(tree.view().manifest.oldest_ts, Ordering::SeqCst);
         self.tree.replace(tree);
-        self.frontier.publish(latest);
+        self.progress.publish(latest);
     }
 
-    fn audience_up_to(&self, state: &State, limit: Timestamp) -> Audience {
+    fn live_up_to(&self, state: &State, limit: Timestamp) -> LiveTimestamps {
         let view = self.tree.view();
         let horizon = self.horizon(state, &view).min(limit);
         let pins = view.pins.iter().map(|(pin, _)| pin.ts).take_while(|&ts| ts < horizon);
         let readers = state.open.below(horizon).chain(pins);
-        Audience::new(horizon, readers, state.open.oldest(ReaderKind::Transaction))
+        LiveTimestamps::new(horizon, readers, state.open.oldest(ReaderKind::Transaction))
     }
 
     fn horizon(&self, state: &State, view: &View) -> Timestamp {
@@ -187,7 +195,7 @@ impl Readers {
     }
 
     fn horizon_by_retention(&self, state: &State, manifest: &Manifest) -> Timestamp {
-        let latest = self.frontier.latest();
+        let latest = self.progress.latest();
         let horizon = match manifest.retention {
             Retention::None => latest,
             Retention::Forever => 0,
@@ -199,14 +207,14 @@ impl Readers {
 }
 
 /// Keeps one timestamp readable until it is dropped.
-pub(crate) struct Hold {
+pub(crate) struct ReaderGuard {
     readers: Arc<Readers>,
     id: ReaderId,
     /// Where holding protects nothing, the reader stays with the view that it began on.
     view: Option<Arc<View>>,
 }
 
-impl Hold {
+impl ReaderGuard {
     pub(crate) fn ts(&self) -> Timestamp {
         self.id.ts
     }
@@ -220,7 +228,7 @@ impl Hold {
     }
 }
 
-impl Drop for Hold {
+impl Drop for ReaderGuard {
     fn drop(&mut self) {
         self.readers.state.lock().open.remove(self.id);
     }

@@ -14,7 +14,7 @@ use crate::config::Config;
 use crate::error::{Error, Result};
 use crate::fs::{ALL_CONFIRMED, ManifestFile, unless_read_only};
 use crate::manifest::Manifest;
-use crate::mvcc::{Frontier, Readers};
+use crate::mvcc::{CommitProgress, Readers};
 use crate::table::Tables;
 use crate::tree::Tree;
 
@@ -42,12 +42,12 @@ impl Follower {
         &self,
         tree: &Tree,
         readers: &Readers,
-        frontier: &Frontier,
+        progress: &CommitProgress,
     ) -> Result<()> {
         let (mut position, dir) = (self.position.lock(), &self.tables.dir);
         let mut last_failure = None;
         for _ in 0..MOST_ATTEMPTS {
-            match self.advance(&mut position, tree, readers, frontier) {
+            match self.advance(&mut position, tree, readers, progress) {
                 Err(error @ (Error::Stale { .. } | Error::Corruption { .. })) => {
                     let manifest = ManifestFile::read(dir)?.map(|(_, bytes)| bytes);
                     let failure = Some((manifest, error.to_string()));
@@ -72,7 +72,7 @@ impl Follower {
         position: &mut Option<Position>,
         tree: &Tree,
         readers: &Readers,
-        frontier: &Frontier,
+        progress: &CommitProgress,
     ) -> Result<()> {
         let dir = &self.tables.dir;
         if position.is_some() {
@@ -85,7 +85,7 @@ impl Follower {
         let replay = match position {
             Some(Position { replay, .. }) if stays => {
                 catch_up(tree, replay)?;
-                frontier.publish(replay.last.ts);
+                progress.publish(replay.last.ts);
                 replay
             }
             _ => {
@@ -95,7 +95,7 @@ impl Follower {
                 &mut position.insert(Position { manifest, replay: loaded.replay }).replay
             }
         };
-        frontier.mark_stored(replay.durable_ts);
+        progress.mark_stored(replay.durable_ts);
         readers.read_clock()
     }
 

@@ -3,9 +3,9 @@
 mod follower;
 mod load;
 mod replay;
-mod takeover;
+mod writer;
 
 pub(crate) use follower::Follower;
 pub(crate) use load::{Loaded, read_manifest};
 pub(crate) use replay::Replay;
-pub(crate) use takeover::{DirectoryLock, take_over};
+pub(crate) use writer::{DirectoryLock, open_for_writing};

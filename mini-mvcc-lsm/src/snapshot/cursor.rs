@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::Moment;
+use super::ReadPoint;
 use crate::error::Result;
 use crate::range::KeyRange;
 use crate::tree::Rows;
@@ -32,12 +32,12 @@ use crate::tree::Rows;
 /// ```
 pub struct Cursor {
     rows: Rows,
-    moment: Moment,
+    point: ReadPoint,
 }
 
 impl Cursor {
-    pub(super) fn new(moment: Moment, range: KeyRange) -> Self {
-        Self { rows: moment.rows(range), moment }
+    pub(super) fn new(point: ReadPoint, range: KeyRange) -> Self {
+        Self { rows: point.rows(range), point }
     }
 
     /// The key and value of the row that the cursor is on.
@@ -74,13 +74,13 @@ impl Cursor {
 
     #[inline]
     fn go(&mut self, step: impl FnOnce(&mut Rows) -> Result<()>) -> Result<()> {
-        let open = self.moment.engine().health.check_open();
+        let open = self.point.engine().health.check_open();
         open.and_then(|()| step(&mut self.rows)).inspect_err(|error| self.rows.fail(error))
     }
 }
 
 impl fmt::Debug for Cursor {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Cursor").field(&self.moment).finish()
+        f.debug_tuple("Cursor").field(&self.point).finish()
     }
 }

@@ -1,17 +1,17 @@
 //! Reading one moment of the database: snapshots, scans and cursors.
 
+mod consumed;
 mod cursor;
-mod moment;
 mod overlay;
-mod progress;
+mod read_point;
 mod scan;
 
 use bytes::Bytes;
 
+pub(crate) use consumed::Consumed;
 pub use cursor::Cursor;
-pub(crate) use moment::Moment;
 pub(crate) use overlay::Overlay;
-pub(crate) use progress::Progress;
+pub(crate) use read_point::ReadPoint;
 pub use scan::Scan;
 
 use crate::db::Db;
@@ -23,17 +23,17 @@ use crate::range::KeyRange;
 impl Db {
     /// The database as it is now, unaffected by later commits.
     pub fn snapshot(&self) -> Snapshot {
-        Snapshot(Moment::latest(&self.engine, ReaderKind::Snapshot))
+        Snapshot(ReadPoint::latest(&self.engine, ReaderKind::Snapshot))
     }
 
     /// The database as it was at `ts`. Fails as [`get_at`](Self::get_at) does.
     pub fn snapshot_at(&self, ts: Timestamp) -> Result<Snapshot> {
-        Moment::at(&self.engine, ts, ReaderKind::Snapshot).map(Snapshot)
+        ReadPoint::at(&self.engine, ts, ReaderKind::Snapshot).map(Snapshot)
     }
 
     /// The rows in `range` as they are now, in key order.
     pub fn scan(&self, range: impl Into<KeyRange>) -> Scan {
-        Scan::new(Moment::latest(&self.engine, ReaderKind::Scan), range.into())
+        Scan::new(ReadPoint::latest(&self.engine, ReaderKind::Scan), range.into())
     }
 
     /// The rows whose keys begin with `prefix`.
@@ -43,7 +43,7 @@ impl Db {
 
     /// A cursor over the rows in `range` as they are now.
     pub fn cursor(&self, range: impl Into<KeyRange>) -> Cursor {
-        Cursor::new(Moment::latest(&self.engine, ReaderKind::Scan), range.into())
+        Cursor::new(ReadPoint::latest(&self.engine, ReaderKind::Scan), range.into())
     }
 }
 
@@ -60,7 +60,7 @@ impl Db {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone, Debug)]
-pub struct Snapshot(Moment);
+pub struct Snapshot(ReadPoint);
 
 impl Snapshot {
     /// The timestamp that it reads at.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use bytes::{Bytes, BytesMut};
 use parking_lot::Mutex;
 
-use super::{Moment, Overlay, Progress};
+use super::{Consumed, Overlay, ReadPoint};
 use crate::error::Result;
 use crate::range::KeyRange;
 use crate::tree::Rows;
@@ -33,16 +33,16 @@ const SHARED_BUFFER_BYTES: usize = 4096;
 /// ```
 #[must_use = "a scan reads nothing until it is iterated"]
 pub struct Scan {
-    moment: Moment,
+    point: ReadPoint,
     range: KeyRange,
     /// Each end's stored rows, opened on first use.
     ends: [Option<Box<End>>; 2],
-    progress: Progress,
+    consumed: Consumed,
     failed: bool,
     buffer: BytesMut,
     overlay: Option<Overlay>,
-    /// Where a serializable transaction learns of `progress`.
-    witness: Option<Arc<Mutex<Progress>>>,
+    /// Where a serializable transaction learns of `consumed`.
+    read_log: Option<Arc<Mutex<Consumed>>>,
 }
 
 struct End {
@@ -53,52 +53,52 @@ struct End {
 }
 
 impl Scan {
-    pub(crate) fn new(moment: Moment, range: KeyRange) -> Self {
-        let (progress, buffer) = Default::default();
+    pub(crate) fn new(point: ReadPoint, range: KeyRange) -> Self {
+        let (consumed, buffer) = Default::default();
         Self {
-            moment,
+            point,
             range,
             ends: [None, None],
-            progress,
+            consumed,
             failed: false,
             buffer,
             overlay: None,
-            witness: None,
+            read_log: None,
         }
     }
 
     /// Makes this a transaction's scan.
-    pub(crate) fn within(self, overlay: &Overlay, witness: Option<Arc<Mutex<Progress>>>) -> Self {
-        Self { overlay: (!overlay.is_empty()).then(|| overlay.clone()), witness, ..self }
+    pub(crate) fn within(self, overlay: &Overlay, read_log: Option<Arc<Mutex<Consumed>>>) -> Self {
+        Self { overlay: (!overlay.is_empty()).then(|| overlay.clone()), read_log, ..self }
     }
 
     fn advance(&mut self, forward: bool) -> Option<Result<Row>> {
-        if self.failed || self.progress.finished {
+        if self.failed || self.consumed.finished {
             return None;
         }
         let row = self.find_row(forward);
         self.failed = row.is_err();
-        self.progress.finished = matches!(row, Ok(None));
-        if self.failed || self.progress.finished {
+        self.consumed.finished = matches!(row, Ok(None));
+        if self.failed || self.consumed.finished {
             self.ends = [None, None];
         }
-        if let Some(witness) = &self.witness {
-            witness.lock().clone_from(&self.progress);
+        if let Some(read_log) = &self.read_log {
+            read_log.lock().clone_from(&self.consumed);
         }
         row.transpose()
     }
 
     fn find_row(&mut self, forward: bool) -> Result<Option<Row>> {
-        self.moment.engine().health.check_open()?;
+        self.point.engine().health.check_open()?;
         let end = self.ends[usize::from(forward)].get_or_insert_with(|| {
-            Box::new(End { rows: self.moment.rows(self.range.clone()), spent: true })
+            Box::new(End { rows: self.point.rows(self.range.clone()), spent: true })
         });
         loop {
             end.step(forward, self.overlay.as_ref())?;
             let stored =
-                end.rows.row().filter(|(key, _)| self.progress.is_between_ends(key, forward));
+                end.rows.row().filter(|(key, _)| self.consumed.is_between_ends(key, forward));
             let own = self.overlay.as_ref().and_then(|overlay| {
-                let remaining = self.progress.remaining(&self.range);
+                let remaining = self.consumed.remaining(&self.range);
                 let mut writes = overlay.points_in(&remaining);
                 let (key, value) = if forward { writes.next() } else { writes.next_back() }?;
                 let comes_first = stored
@@ -117,7 +117,7 @@ impl Scan {
                 }
                 (None, None) => return Ok(None),
             };
-            *(if forward { &mut self.progress.front } else { &mut self.progress.back }) =
+            *(if forward { &mut self.consumed.front } else { &mut self.consumed.back }) =
                 Some(key.clone());
             if let Some(value) = value {
                 return Ok(Some((key, value)));
@@ -176,6 +176,6 @@ impl FusedIterator for Scan {}
 
 impl fmt::Debug for Scan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Scan").field(&self.range).field(&self.moment).finish()
+        f.debug_tuple("Scan").field(&self.range).field(&self.point).finish()
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::codec::{Decoded, Decoder, Flaw, ensure};
+use crate::codec::{DecodeError, Decoded, Decoder, ensure};
 use crate::key::{Entry, Kind, Position, SUFFIX_BYTES, compare_positions, split_stored};
 
 const HEADER_BYTES: usize = 8;
@@ -94,7 +94,7 @@ impl BlockCursor {
         while low < high {
             let middle = (low + high).div_ceil(2);
             let whole_key = self.record(self.restart(middle)?.0)?.rest;
-            let position = split_stored(whole_key).ok_or(Flaw::Damaged(OUT_OF_BOUNDS))?;
+            let position = split_stored(whole_key).ok_or(DecodeError::Damaged(OUT_OF_BOUNDS))?;
             if compare_positions(position, target).is_le() {
                 low = middle
             } else {
@@ -119,8 +119,8 @@ impl BlockCursor {
         let fits = record.shared <= self.stored_key.len()
             && record.shared + record.rest.len() >= SUFFIX_BYTES;
         ensure(fits && value_end <= self.data.len(), OUT_OF_BOUNDS)?;
-        self.kind =
-            Kind::from_tag(record.kind).ok_or(Flaw::Unknown("entry kind", record.kind.into()))?;
+        self.kind = Kind::from_tag(record.kind)
+            .ok_or(DecodeError::Unknown("entry kind", record.kind.into()))?;
         self.stored_key.truncate(record.shared);
         self.stored_key.extend_from_slice(record.rest);
         self.value = (self.value.1, value_end);

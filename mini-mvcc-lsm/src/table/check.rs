@@ -58,16 +58,16 @@ impl Table {
             };
             for (j, slot) in segment.blocks.slots.iter().enumerate() {
                 let before = j.checked_sub(1).map(|j| segment.blocks.last_of(j)).or(before);
-                let flaw = |flaw| self.flaw(flaw, slot.extent);
+                let error = |error| self.locate(error, slot.extent);
                 let sound = self.block(slot.extent, false, Vec::new()).and_then(|mut block| {
-                    check_block(&mut block, &segment, j, before).map_err(flaw)?;
+                    check_block(&mut block, &segment, j, before).map_err(error)?;
                     Ok(block)
                 });
                 match sound {
                     Ok(mut block) => loop {
                         visit(self.entry_of(&block))?;
                         versions += 1;
-                        if !block.next().map_err(flaw)? {
+                        if !block.next().map_err(error)? {
                             break;
                         }
                     },
@@ -94,9 +94,9 @@ impl Table {
         let mut magic = [0; MAGIC.len()];
         file.read_exact(&mut magic, 0)?;
         ensure(magic == MAGIC, "the magic number is wrong")
-            .map_err(|flaw| flaw.at(file.path(), 0))?;
+            .map_err(|error| error.at(file.path(), 0))?;
         ensure(file.size()? == self.meta.size, "the file goes on past its end")
-            .map_err(|flaw| flaw.at(file.path(), self.meta.size))
+            .map_err(|error| error.at(file.path(), self.meta.size))
     }
 }
 

@@ -6,7 +6,7 @@ use super::Table;
 use super::block::BlockCursor;
 use super::frame::Extent;
 use super::index::{Index, Segment, Slot};
-use crate::codec::{Decoded, Flaw};
+use crate::codec::{DecodeError, Decoded};
 use crate::error::Result;
 use crate::key::{Entry, Position, Timestamp, compare_positions, first_of};
 use crate::source::Source;
@@ -89,7 +89,7 @@ impl TableCursor {
                 )?
             }
         };
-        seek(&mut block).map_err(|flaw| self.flaw(flaw))?;
+        seek(&mut block).map_err(|error| self.locate(error))?;
         self.block = Some(block);
         Ok(())
     }
@@ -139,8 +139,8 @@ impl TableCursor {
         }
     }
 
-    fn flaw(&self, flaw: Flaw) -> crate::error::Error {
-        self.table.flaw(flaw, self.place.2)
+    fn locate(&self, error: DecodeError) -> crate::error::Error {
+        self.table.locate(error, self.place.2)
     }
 }
 
@@ -191,7 +191,7 @@ impl Source for TableCursor {
         match self.block.as_mut().map(BlockCursor::next) {
             Some(Ok(true)) | None => Ok(()),
             Some(Ok(false)) => self.next_block(),
-            Some(Err(flaw)) => Err(self.flaw(flaw)),
+            Some(Err(error)) => Err(self.locate(error)),
         }
     }
 
@@ -199,7 +199,7 @@ impl Source for TableCursor {
         match self.block.as_mut().map(BlockCursor::prev) {
             Some(Ok(true)) | None => Ok(()),
             Some(Ok(false)) => self.enter_before(self.place.0, self.place.1),
-            Some(Err(flaw)) => Err(self.flaw(flaw)),
+            Some(Err(error)) => Err(self.locate(error)),
         }
     }
 

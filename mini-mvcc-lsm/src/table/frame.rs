@@ -6,7 +6,7 @@ use lz4_flex::block::{
     CompressTable, compress_into_with_table, decompress_into, get_maximum_output_size,
 };
 
-use crate::codec::{Decoded, Decoder, Encode, Flaw, ensure, strip_checksum};
+use crate::codec::{DecodeError, Decoded, Decoder, Encode, ensure, strip_checksum};
 
 const PLAIN: u8 = 0;
 const LZ4: u8 = 1;
@@ -62,6 +62,6 @@ pub(super) fn decode(frame: &[u8]) -> Decoded<Arc<[u8]>> {
             ensure(written.is_ok_and(|written| written == len), "a frame does not decompress")
                 .map(|()| content)
         }
-        _ => Err(Flaw::Unknown("compression", codec.into())),
+        _ => Err(DecodeError::Unknown("compression", codec.into())),
     }
 }

@@ -1,7 +1,7 @@
 //! Indexes of frames, and the segments that pair an index of blocks with their filter.
 
 use super::frame::Extent;
-use crate::codec::{Decoded, Decoder, Encode, Flaw, ensure, skip_unknown};
+use crate::codec::{DecodeError, Decoded, Decoder, Encode, ensure, skip_unknown};
 use crate::filter::Filter;
 use crate::key::{Position, Timestamp, compare_positions};
 use crate::search::SortedKeys;
@@ -65,8 +65,10 @@ impl Index {
             (Vec::<&[u8]>::with_capacity(64), Vec::<Slot>::with_capacity(64));
         while !bytes.0.is_empty() {
             let (key, offset) = (bytes.bytes()?, bytes.varint()?);
-            let len =
-                bytes.varint()?.try_into().map_err(|_| Flaw::Damaged("a frame is too long"))?;
+            let len = bytes
+                .varint()?
+                .try_into()
+                .map_err(|_| DecodeError::Damaged("a frame is too long"))?;
             let min = bytes.varint()?;
             let (max, last_ts) =
                 (min.saturating_add(bytes.varint()?), min.saturating_add(bytes.varint()?));
@@ -127,8 +129,9 @@ impl Segment {
                 _ => skip_unknown(tag)?,
             }
         }
-        let (blocks, filter) =
-            blocks.zip(filter).ok_or(Flaw::Damaged("a segment lacks its index or its filter"))?;
+        let (blocks, filter) = blocks
+            .zip(filter)
+            .ok_or(DecodeError::Damaged("a segment lacks its index or its filter"))?;
         Ok(Self { filter, blocks })
     }
 

@@ -1,6 +1,6 @@
 //! What is known of a table without reading its versions. Both the table and the manifest hold it.
 
-use crate::codec::{Decoded, Decoder, Encode, Flaw, ensure, skip_unknown};
+use crate::codec::{DecodeError, Decoded, Decoder, Encode, ensure, skip_unknown};
 use crate::key::Timestamp;
 
 const ROLE: u64 = 2;
@@ -71,7 +71,7 @@ impl TableMeta {
                     let role = [Role::Data, Role::Times, Role::RangeDeletes]
                         .into_iter()
                         .find(|role| *role as u64 == number);
-                    meta.role = role.ok_or(Flaw::Unknown("table role", number))?;
+                    meta.role = role.ok_or(DecodeError::Unknown("table role", number))?;
                 }
                 COUNTS => (meta.size, meta.versions) = (field.varint()?, field.varint()?),
                 KEYS => {

@@ -9,7 +9,7 @@ use super::frame::{self, Extent};
 use super::index::Segment;
 use super::root::Root;
 use super::{TableMeta, Tables};
-use crate::codec::Flaw;
+use crate::codec::DecodeError;
 use crate::error::{Error, Result};
 use crate::filter::HashedKey;
 use crate::fs::{Handle, StoredFile};
@@ -75,12 +75,11 @@ impl Table {
             return Ok(None);
         }
         let Some(slot) = segment.blocks.slots.get(segment.blocks.find(target)) else {
-            return Err(
-                self.flaw(Flaw::Damaged("a segment ends before the root says"), slot.extent)
-            );
+            return Err(self
+                .locate(DecodeError::Damaged("a segment ends before the root says"), slot.extent));
         };
         let mut block = self.block(slot.extent, true, Vec::with_capacity(key.bytes.len() + 24))?;
-        block.seek(target).map_err(|flaw| self.flaw(flaw, slot.extent))?;
+        block.seek(target).map_err(|error| self.locate(error, slot.extent))?;
         Ok(Some(self.entry_of(&block)).filter(|entry| entry.key == key.bytes).map(read))
     }
 
@@ -109,7 +108,7 @@ impl Table {
             }
             Ok(())
         };
-        walk().map_err(|flaw| self.flaw(flaw, extent))?;
+        walk().map_err(|error| self.locate(error, extent))?;
         Ok(read(self.entry_of(&block)))
     }
 
@@ -154,7 +153,8 @@ impl Table {
             return Ok(segment);
         }
         let segment = Arc::new(
-            Segment::decode(&self.read_frame(extent)?).map_err(|flaw| self.flaw(flaw, extent))?,
+            Segment::decode(&self.read_frame(extent)?)
+                .map_err(|error| self.locate(error, extent))?,
         );
         if cached {
             self.remember(extent, Cached::Segment(segment.clone()));
@@ -178,12 +178,12 @@ impl Table {
             }
             data
         };
-        BlockCursor::new(data, spare).map_err(|flaw| self.flaw(flaw, extent))
+        BlockCursor::new(data, spare).map_err(|error| self.locate(error, extent))
     }
 
     #[cold]
-    pub(super) fn flaw(&self, flaw: Flaw, extent: Extent) -> Error {
-        flaw.at(&self.file.path(), extent.offset)
+    pub(super) fn locate(&self, error: DecodeError, extent: Extent) -> Error {
+        error.at(&self.file.path(), extent.offset)
     }
 
     #[inline]
@@ -210,7 +210,7 @@ impl Table {
         }
         let mut bytes = vec![0; extent.len as usize];
         self.file.handle()?.read_exact(&mut bytes, extent.offset)?;
-        frame::decode(&bytes).map_err(|flaw| self.flaw(flaw, extent))
+        frame::decode(&bytes).map_err(|error| self.locate(error, extent))
     }
 }
 

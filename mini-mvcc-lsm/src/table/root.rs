@@ -4,7 +4,7 @@ use super::TableMeta;
 use super::frame::{self, Extent};
 use super::index::Index;
 use crate::codec::{
-    Decoded, Decoder, Encode, FORMAT_VERSION, Flaw, check_version, ensure, skip_unknown,
+    DecodeError, Decoded, Decoder, Encode, FORMAT_VERSION, check_version, ensure, skip_unknown,
     strip_checksum,
 };
 use crate::error::{Error, Result};
@@ -52,13 +52,13 @@ impl Root {
         let mut footer = [0; FOOTER_BYTES];
         file.read_exact(&mut footer, footer_at)?;
         let extent =
-            decode_footer(&footer, footer_at).map_err(|flaw| flaw.at(file.path(), footer_at))?;
+            decode_footer(&footer, footer_at).map_err(|error| error.at(file.path(), footer_at))?;
         let mut bytes = vec![0; extent.len as usize];
         file.read_exact(&mut bytes, extent.offset)?;
         let fingerprint = Fingerprint::ending(&bytes, extent.offset);
         let root = frame::decode(&bytes)
             .and_then(|bytes| Self::decode(&bytes, extent.offset, fingerprint));
-        root.map_err(|flaw| flaw.at(file.path(), extent.offset))
+        root.map_err(|error| error.at(file.path(), extent.offset))
     }
 
     fn decode(bytes: &[u8], offset: u64, fingerprint: Fingerprint) -> Decoded<Self> {
@@ -69,13 +69,14 @@ impl Root {
                 SEGMENTS => segments = Some(Index::decode(field)?),
                 HASH => match field.varint()? {
                     HASH_ID => {}
-                    other => return Err(Flaw::Unknown("filter hash", other)),
+                    other => return Err(DecodeError::Unknown("filter hash", other)),
                 },
                 _ => skip_unknown(tag)?,
             }
         }
-        let (meta, segments) =
-            meta.zip(segments).ok_or(Flaw::Damaged("a root lacks its description or its index"))?;
+        let (meta, segments) = meta
+            .zip(segments)
+            .ok_or(DecodeError::Damaged("a root lacks its description or its index"))?;
         Ok(Self { meta, segments, offset, fingerprint })
     }
 }

@@ -18,7 +18,7 @@ const THREAD_NAME: &str = "mvcc-lsm-ingest";
 
 pub(super) enum Sink {
     Here(Output),
-    Beside(Helper),
+    Beside(WriterThread),
 }
 
 enum Order {
@@ -27,7 +27,7 @@ enum Order {
 }
 
 /// Dropping it abandons the table, and waits for the thread to let go of the file.
-pub(super) struct Helper {
+pub(super) struct WriterThread {
     orders: Option<SyncSender<Order>>,
     /// Emptied drafts, each with the size that the table had then.
     done: Receiver<(Draft, u64)>,
@@ -39,7 +39,7 @@ pub(super) struct Helper {
 /// A table that is whole, or will be.
 pub(super) enum Finishing {
     Done(Arc<Table>),
-    Beside(Helper),
+    Beside(WriterThread),
 }
 
 impl Sink {
@@ -62,7 +62,7 @@ impl Sink {
         let thread = std::thread::Builder::new().name(THREAD_NAME.to_owned()).spawn(work);
         let thread = thread.context("start the thread", Path::new(THREAD_NAME))?;
         let (orders, thread, started_by) = (Some(orders), Some(thread), Process::current());
-        Ok(Self::Beside(Helper { orders, done, thread, size: 0, started_by }))
+        Ok(Self::Beside(WriterThread { orders, done, thread, size: 0, started_by }))
     }
 
     /// The size of the table, as far as it is known yet.
@@ -106,7 +106,7 @@ impl Finishing {
     }
 }
 
-impl Helper {
+impl WriterThread {
     fn send(&mut self, order: Order) -> Result<()> {
         if self.orders.as_ref().is_some_and(|orders| orders.send(order).is_ok()) {
             return Ok(());
@@ -120,7 +120,7 @@ impl Helper {
     }
 }
 
-impl Drop for Helper {
+impl Drop for WriterThread {
     fn drop(&mut self) {
         if self.started_by.is_parent_of_caller() {
             std::mem::forget((self.orders.take(), self.thread.take()));

@@ -117,7 +117,7 @@ pub(crate) struct RunWriter {
     /// Becomes each table's [`TableMeta::swept_ts`].
     pub swept_ts: Timestamp,
     /// Whether to compress and write on a second thread.
-    pub use_helper: bool,
+    pub use_thread: bool,
     current: Option<TableWriter>,
     /// The table before, whose sync a helper may still be waiting for.
     finishing: Option<Finishing>,
@@ -130,7 +130,7 @@ impl RunWriter {
             tables,
             table_bytes,
             swept_ts: 0,
-            use_helper: false,
+            use_thread: false,
             current: None,
             finishing: None,
             finished: Vec::new(),
@@ -165,7 +165,7 @@ impl RunWriter {
         self.end_table()?;
         let output = numbered_output(&self.tables)?;
         // A helper reports the size late, which only a large table can overlook.
-        let sink = if self.use_helper && self.table_bytes >= 16 * MOST_SEGMENT_BYTES as u64 {
+        let sink = if self.use_thread && self.table_bytes >= 16 * MOST_SEGMENT_BYTES as u64 {
             Sink::beside(output)?
         } else {
             Sink::Here(output)

@@ -232,7 +232,7 @@ impl RangeDeletes {
         let mut deletes = Vec::new();
         let damage = table.walk(|entry| {
             let range =
-                Decoder(entry.value).range().map_err(|flaw| flaw.at(&table.file.path(), 0))?;
+                Decoder(entry.value).range().map_err(|error| error.at(&table.file.path(), 0))?;
             deletes.push(Arc::new(RangeDelete { ts: entry.ts, range }));
             Ok(())
         })?;

@@ -19,7 +19,7 @@ pub(crate) struct Rows {
     key: Vec<u8>,
     /// Only used going backwards, where `versions` has to move past the row.
     value: Vec<u8>,
-    shadow: Option<Shadow>,
+    covers: Option<CoverCache>,
 }
 
 #[derive(Clone, Copy)]
@@ -37,7 +37,7 @@ enum Place {
 impl Rows {
     pub(crate) fn new(view: &View, range: KeyRange, ts: Timestamp) -> Self {
         let deletes = &view.range_deletes;
-        let shadow = (!deletes.is_empty()).then(|| Shadow {
+        let covers = (!deletes.is_empty()).then(|| CoverCache {
             deletes: deletes.clone(),
             cover: None,
             passed: 0,
@@ -51,7 +51,7 @@ impl Rows {
             failure: Ok(()),
             key: Vec::new(),
             value: Vec::new(),
-            shadow,
+            covers,
         }
     }
 
@@ -134,12 +134,12 @@ impl Rows {
             let (ts, kind) = (entry.ts, entry.kind);
             if ts > self.ts {
                 self.versions.forward_to((&self.key, self.ts))?;
-            } else if kind == Kind::Put && !self.is_shadowed(ts) {
+            } else if kind == Kind::Put && !self.is_range_deleted(ts) {
                 self.place = Place::Forward;
                 return Ok(());
             } else {
                 self.leave_key()?;
-                self.skip_shadow()?;
+                self.skip_deleted_range()?;
             }
         }
         self.place = Place::PastEnd;
@@ -155,12 +155,12 @@ impl Rows {
             self.key.extend_from_slice(entry.key);
             if self
                 .read_key_backward()?
-                .is_some_and(|(ts, kind)| kind == Kind::Put && !self.is_shadowed(ts))
+                .is_some_and(|(ts, kind)| kind == Kind::Put && !self.is_range_deleted(ts))
             {
                 self.place = Place::Backward;
                 return Ok(());
             }
-            self.skip_shadow()?;
+            self.skip_deleted_range()?;
         }
         self.place = Place::BeforeStart;
         Ok(())
@@ -193,13 +193,13 @@ impl Rows {
 
     /// Whether a range delete hides the version of `self.key` at `ts`.
     #[inline]
-    fn is_shadowed(&mut self, ts: Timestamp) -> bool {
-        self.shadow.as_mut().is_some_and(|shadow| shadow.over(&self.key, self.ts) > ts)
+    fn is_range_deleted(&mut self, ts: Timestamp) -> bool {
+        self.covers.as_mut().is_some_and(|covers| covers.over(&self.key, self.ts) > ts)
     }
 
     /// Having passed a key without a row, tries now and then to leap over a deleted range.
-    fn skip_shadow(&mut self) -> Result<()> {
-        if let Some(Shadow { cover: Some(cover), passed, .. }) = &mut self.shadow
+    fn skip_deleted_range(&mut self) -> Result<()> {
+        if let Some(CoverCache { cover: Some(cover), passed, .. }) = &mut self.covers
             && cover.ts > 0
         {
             *passed += 1;
@@ -212,14 +212,14 @@ impl Rows {
 }
 
 /// The range deletes, with the last answer kept for as long as it holds.
-struct Shadow {
+struct CoverCache {
     deletes: RangeDeletes,
     cover: Option<RangeDelete>,
     /// The keys without a row that have been passed under `cover`.
     passed: usize,
 }
 
-impl Shadow {
+impl CoverCache {
     fn over(&mut self, key: &[u8], read_ts: Timestamp) -> Timestamp {
         match &self.cover {
             Some(cover) if cover.range.contains(key) => cover.ts,

@@ -140,5 +140,5 @@ fn decode(entry: Entry<'_>, table: &Table) -> Result<Stamp> {
             time: entry.ts,
         })
     };
-    decode().map_err(|flaw: crate::codec::Flaw| flaw.at(&table.file.path(), 0))
+    decode().map_err(|error: crate::codec::DecodeError| error.at(&table.file.path(), 0))
 }

@@ -7,13 +7,13 @@ use parking_lot::Mutex;
 
 use crate::commit::{KeySet, ReadKey, Reads};
 use crate::range::KeyRange;
-use crate::snapshot::Progress;
+use crate::snapshot::Consumed;
 
 #[derive(Default)]
 pub(super) struct ReadLog {
     keys: Vec<ReadKey>,
     /// Scans may outlive the call that opened them, so each reports its progress here.
-    scans: Vec<(KeyRange, Arc<Mutex<Progress>>)>,
+    scans: Vec<(KeyRange, Arc<Mutex<Consumed>>)>,
 }
 
 impl ReadLog {
@@ -27,15 +27,14 @@ impl ReadLog {
         self.keys.push(ReadKey::from_slice(key));
     }
 
-    pub(super) fn add_scan(&mut self, range: KeyRange) -> Arc<Mutex<Progress>> {
+    pub(super) fn add_scan(&mut self, range: KeyRange) -> Arc<Mutex<Consumed>> {
         let progress = Arc::default();
         self.scans.push((range, Arc::clone(&progress)));
         progress
     }
 
     pub(super) fn take(&mut self) -> Reads {
-        let ranges =
-            self.scans.iter().flat_map(|(range, progress)| progress.lock().consumed(range));
+        let ranges = self.scans.iter().flat_map(|(range, progress)| progress.lock().ranges(range));
         Reads { ranges: ranges.collect(), keys: std::mem::take(&mut self.keys) }
     }
 

@@ -16,7 +16,7 @@ use crate::error::{Error, Limit, Result};
 use crate::key::Timestamp;
 use crate::mvcc::ReaderKind;
 use crate::range::KeyRange;
-use crate::snapshot::{Moment, Overlay, Scan};
+use crate::snapshot::{Overlay, ReadPoint, Scan};
 
 impl Db {
     /// Begins a transaction with [`Isolation::Snapshot`].
@@ -48,7 +48,7 @@ impl Db {
 /// ```
 #[must_use = "a transaction is rolled back unless it is committed"]
 pub struct Transaction {
-    moment: Moment,
+    point: ReadPoint,
     options: TransactionOptions,
     pub(super) owner: Owner,
     may_hold_locks: bool,
@@ -89,7 +89,7 @@ impl Transaction {
 
     fn begin_as(db: &Db, options: TransactionOptions, owner: Owner) -> Self {
         Self {
-            moment: Moment::latest(&db.engine, ReaderKind::Transaction),
+            point: ReadPoint::latest(&db.engine, ReaderKind::Transaction),
             options,
             owner,
             may_hold_locks: false,
@@ -108,7 +108,7 @@ impl Transaction {
 
     /// The latest timestamp when it began. Except under [`Isolation::ReadCommitted`], it reads there.
     pub fn read_ts(&self) -> Timestamp {
-        self.moment.ts()
+        self.point.ts()
     }
 
     /// Its isolation level.
@@ -126,9 +126,9 @@ impl Transaction {
         match self.writes.get(key) {
             Some(own) => Ok(own),
             None if self.isolation() == Isolation::ReadCommitted => {
-                self.moment.engine().get(key, None)
+                self.point.engine().get(key, None)
             }
-            None => self.moment.get(key),
+            None => self.point.get(key),
         }
     }
 
@@ -136,16 +136,16 @@ impl Transaction {
     /// is safe to write while scanning.
     pub fn scan(&self, range: impl Into<KeyRange>) -> Scan {
         let range = range.into();
-        let (moment, witness) = match self.isolation() {
+        let (point, read_log) = match self.isolation() {
             Isolation::ReadCommitted => {
-                (Moment::latest(self.moment.engine(), ReaderKind::Scan), None)
+                (ReadPoint::latest(self.point.engine(), ReaderKind::Scan), None)
             }
-            Isolation::Snapshot => (self.moment.clone(), None),
+            Isolation::Snapshot => (self.point.clone(), None),
             Isolation::Serializable => {
-                (self.moment.clone(), Some(self.reads.lock().add_scan(range.clone())))
+                (self.point.clone(), Some(self.reads.lock().add_scan(range.clone())))
             }
         };
-        Scan::new(moment, range).within(&self.writes, witness)
+        Scan::new(point, range).within(&self.writes, read_log)
     }
 
     /// The rows whose keys begin with `prefix`.
@@ -178,7 +178,7 @@ impl Transaction {
         let key = key.as_ref();
         if mode == LockMode::Shared { self.check_live() } else { self.check_writable() }?;
         Limit::Key.check(key.len())?;
-        let committer = &self.moment.engine().writer()?.committer;
+        let committer = &self.point.engine().writer()?.committer;
         self.may_hold_locks = true;
         let locked = committer.lock(&self.owner, key, mode);
         if let Err(error @ Error::Deadlock { .. }) = &locked {
@@ -239,7 +239,7 @@ impl Transaction {
     /// Commits. Afterwards the transaction is good only for [`touched_keys`](Self::touched_keys).
     pub(super) fn try_commit(&mut self) -> Result<Timestamp> {
         if self.writes.is_empty() {
-            return self.moment.engine().health.check_open().map(|()| self.read_ts());
+            return self.point.engine().health.check_open().map(|()| self.read_ts());
         }
         self.check_live()?;
         let writes = self.writes.to_batch().into_writes()?;
@@ -251,7 +251,7 @@ impl Transaction {
             ..Request::default()
         };
         let outcome =
-            self.moment.engine().writer()?.committer.commit(Payload::Writes(&writes), &request);
+            self.point.engine().writer()?.committer.commit(Payload::Writes(&writes), &request);
         self.reads.get_mut().put_back(validation.reads);
         outcome
     }
@@ -259,7 +259,7 @@ impl Transaction {
     /// All that it has written or locked, and what it has read if that can make it conflict.
     pub(super) fn touched_keys(&self) -> Result<KeySet> {
         let written = KeySet::written_by(Payload::Writes(&self.writes.to_batch().into_writes()?));
-        let locked = self.moment.engine().writer()?.committer.locked_keys(&self.owner);
+        let locked = self.point.engine().writer()?.committer.locked_keys(&self.owner);
         Ok(written.union(&KeySet::new(locked, Vec::new())).union(&self.reads.lock().key_set()))
     }
 
@@ -277,7 +277,7 @@ impl Transaction {
             return Ok(());
         }
         let unchanged =
-            self.moment.engine().writer()?.committer.check_unchanged(key, self.read_ts());
+            self.point.engine().writer()?.committer.check_unchanged(key, self.read_ts());
         unchanged.inspect_err(|error| self.note_failure(error))
     }
 
@@ -295,13 +295,13 @@ impl Transaction {
     }
 
     fn check_live(&self) -> Result<()> {
-        self.moment.engine().health.check_open()?;
+        self.point.engine().health.check_open()?;
         self.aborted.as_deref().cloned().map_or(Ok(()), Err)
     }
 
     fn check_writable(&self) -> Result<()> {
         self.check_live()?;
-        if self.options.read_only || self.moment.engine().config.read_only {
+        if self.options.read_only || self.point.engine().config.read_only {
             Err(Error::ReadOnly)
         } else {
             Ok(())
@@ -318,7 +318,7 @@ fn new_owner(db: &Db, options: &TransactionOptions, age: Option<u64>) -> Owner {
 impl Drop for Transaction {
     fn drop(&mut self) {
         if self.may_hold_locks
-            && let Ok(writer) = self.moment.engine().writer()
+            && let Ok(writer) = self.point.engine().writer()
         {
             writer.committer.unlock_all(&self.owner);
         }
@@ -330,7 +330,7 @@ impl fmt::Debug for Transaction {
         f.debug_tuple("Transaction")
             .field(&self.id())
             .field(&self.isolation())
-            .field(&self.moment)
+            .field(&self.point)
             .finish()
     }
 }

@@ -27,7 +27,7 @@ impl Reader {
         if offset == 0 {
             let mut header = [0; FILE_HEADER_BYTES as usize];
             file.read_exact(&mut header, 0)?;
-            check_file_header(&header, log).map_err(|flaw| flaw.at(file.path(), 0))?;
+            check_file_header(&header, log).map_err(|error| error.at(file.path(), 0))?;
         }
         let base = offset.max(FILE_HEADER_BYTES);
         Ok(Self { path: file.path().to_owned(), log, bytes: file.read_to_end(base)?, base, at: 0 })
@@ -62,8 +62,9 @@ impl Reader {
     /// The next commit, or `None` at the end of the log or at a torn tail.
     pub(crate) fn next_commit(&mut self) -> Result<Option<Commit>> {
         while let Some(record) = self.intact_at(self.at) {
-            let commit =
-                record.decode(self.offset()).map_err(|flaw| flaw.at(&self.path, self.offset()))?;
+            let commit = record
+                .decode(self.offset())
+                .map_err(|error| error.at(&self.path, self.offset()))?;
             self.at += record.len();
             if commit.is_some() {
                 return Ok(commit);

@@ -5,8 +5,8 @@
 
 use crate::batch::{WriteBatch, Writes};
 use crate::codec::{
-    Decoded, Decoder, Encode, FORMAT_VERSION, Flaw, check_version, checksum, checksum_matches,
-    ensure, skip_unknown, strip_checksum,
+    DecodeError, Decoded, Decoder, Encode, FORMAT_VERSION, check_version, checksum,
+    checksum_matches, ensure, skip_unknown, strip_checksum,
 };
 use crate::fs::{FileKind, Fingerprint};
 use crate::key::Stamp;
@@ -154,7 +154,8 @@ impl<'a> Intact<'a> {
             }
         }
         ensure(stamp.is_some() || batch.is_empty(), "a commit has no timestamp")?;
-        let writes = batch.into_writes().map_err(|_| Flaw::Damaged("a write is over its limit"))?;
+        let writes =
+            batch.into_writes().map_err(|_| DecodeError::Damaged("a write is over its limit"))?;
         Ok(stamp.map(|stamp| Commit {
             stamp,
             epoch,

@@ -5,14 +5,14 @@
 //! pin, history that has aged out. And a table that was just rewritten has no garbage to be found, so
 //! none is rewritten again and again.
 
-use super::sieve::holds;
+use super::filter::holds;
 use crate::error::Result;
 use crate::filter::HashedKey;
 use crate::iter::Merge;
 use crate::key::{Entry, Kind, Timestamp};
 use crate::manifest::Slot;
 use crate::memtable::Memtable;
-use crate::mvcc::Audience;
+use crate::mvcc::LiveTimestamps;
 use crate::table::Table;
 use crate::tree::{View, memtable_sources};
 
@@ -34,34 +34,34 @@ pub(crate) struct Shares {
 
 pub(super) fn is_mostly_garbage(
     view: &View,
-    audience: &Audience,
+    live: &LiveTimestamps,
     slot: Slot,
     table: &Table,
 ) -> Result<bool> {
     let mut shares = Shares::default();
-    shares.add_table(view, audience, slot, table, QUICK_SAMPLES)?;
+    shares.add_table(view, live, slot, table, QUICK_SAMPLES)?;
     Ok(shares.garbage > 0 && shares.garbage >= shares.live + shares.history)
 }
 
 /// Whether a flush would free at least half of the log, and enough to be worth it.
-pub(crate) fn is_log_mostly_garbage(view: &View, audience: &Audience) -> Result<bool> {
+pub(crate) fn is_log_mostly_garbage(view: &View, live: &LiveTimestamps) -> Result<bool> {
     let log_bytes = view.active.log_bytes();
     if log_bytes < WORTH_FLUSHING_BYTES {
         return Ok(false);
     }
     let mut shares = Shares::default();
-    shares.add_memtable(view, audience, &view.active)?;
+    shares.add_memtable(view, live, &view.active)?;
     Ok(shares.live + shares.history <= log_bytes / 2)
 }
 
-pub(crate) fn survey_all(view: &View, audience: &Audience) -> Result<Shares> {
+pub(crate) fn sample_all(view: &View, live: &LiveTimestamps) -> Result<Shares> {
     let mut shares = Shares::default();
     let total: u64 = view.manifest.levels.runs().iter().map(|run| run.bytes).sum();
     for (slot, table) in view.manifest.levels.placed() {
         let samples = (THOROUGH_SAMPLES * table.meta.size / total.max(1)) as u32;
-        shares.add_table(view, audience, slot, table, samples.max(QUICK_SAMPLES))?;
+        shares.add_table(view, live, slot, table, samples.max(QUICK_SAMPLES))?;
     }
-    view.memtables().try_for_each(|memtable| shares.add_memtable(view, audience, memtable))?;
+    view.memtables().try_for_each(|memtable| shares.add_memtable(view, live, memtable))?;
     Ok(shares)
 }
 
@@ -69,7 +69,7 @@ impl Shares {
     fn add_table(
         &mut self,
         view: &View,
-        audience: &Audience,
+        live: &LiveTimestamps,
         slot: Slot,
         table: &Table,
         samples: u32,
@@ -87,7 +87,7 @@ impl Shares {
                     )?;
                     Ok(older.is_none() && !holds(view.manifest.levels.beneath(slot), entry.key)?)
                 };
-                *self.share_of(view, audience, entry, hides_nothing)? +=
+                *self.share_of(view, live, entry, hides_nothing)? +=
                     bytes_up_to(sample + 1) - bytes_up_to(sample);
                 Ok(())
             })??;
@@ -98,7 +98,7 @@ impl Shares {
     fn add_memtable(
         &mut self,
         view: &View,
-        audience: &Audience,
+        live: &LiveTimestamps,
         memtable: &Memtable,
     ) -> Result<()> {
         let stride = memtable.log_bytes() / THOROUGH_SAMPLES;
@@ -109,8 +109,7 @@ impl Shares {
             passed += (entry.key.len() + entry.value.len()) as u64;
             if passed >= stride {
                 let hides_nothing = || Ok(view.last_write(entry.key, 0, entry.ts - 1)?.is_none());
-                *self.share_of(view, audience, entry, hides_nothing)? +=
-                    std::mem::take(&mut passed);
+                *self.share_of(view, live, entry, hides_nothing)? += std::mem::take(&mut passed);
             }
             versions.next()?;
         }
@@ -120,7 +119,7 @@ impl Shares {
     fn share_of(
         &mut self,
         view: &View,
-        audience: &Audience,
+        live: &LiveTimestamps,
         entry: Entry<'_>,
         hides_nothing: impl FnOnce() -> Result<bool>,
     ) -> Result<&mut u64> {
@@ -128,8 +127,8 @@ impl Shares {
             |ts| view.last_write(entry.key, entry.ts, ts).map(|write| write.is_some());
         let is_delete = entry.kind == Kind::Delete;
         Ok(
-            if is_replaced_by(audience.first_reader_from(entry.ts))?
-                || is_delete && audience.only_hides(entry.ts) && hides_nothing()?
+            if is_replaced_by(live.first_reader_from(entry.ts))?
+                || is_delete && live.only_hides(entry.ts) && hides_nothing()?
             {
                 &mut self.garbage
             } else if is_delete || is_replaced_by(Timestamp::MAX)? {

@@ -4,26 +4,26 @@ use crate::key::Timestamp;
 
 /// Every timestamp that is being read or may yet be: all from the horizon on, and a few below it.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Audience {
+pub(crate) struct LiveTimestamps {
     horizon: Timestamp,
     /// The pins and open readers below the horizon, in order.
-    stragglers: Vec<Timestamp>,
+    snapshots: Vec<Timestamp>,
     /// No open transaction looks for conflicts at or below this.
     settled: Timestamp,
 }
 
-impl Audience {
+impl LiveTimestamps {
     pub(crate) fn new(
         horizon: Timestamp,
         readers: impl Iterator<Item = Timestamp>,
         oldest_transaction: Option<Timestamp>,
     ) -> Self {
-        let mut stragglers: Vec<_> = readers.filter(|&ts| ts < horizon).collect();
-        stragglers.sort_unstable();
-        stragglers.dedup();
+        let mut snapshots: Vec<_> = readers.filter(|&ts| ts < horizon).collect();
+        snapshots.sort_unstable();
+        snapshots.dedup();
         Self {
             horizon,
-            stragglers,
+            snapshots,
             settled: oldest_transaction.map_or(horizon, |ts| ts.min(horizon)),
         }
     }
@@ -33,14 +33,14 @@ impl Audience {
     }
 
     pub(crate) fn watermark(&self) -> Timestamp {
-        self.stragglers.first().copied().unwrap_or(self.horizon)
+        self.snapshots.first().copied().unwrap_or(self.horizon)
     }
 
     /// The lowest timestamp at or above `ts` that anyone can read.
     #[inline]
     pub(crate) fn first_reader_from(&self, ts: Timestamp) -> Timestamp {
-        let straggler = self.stragglers.get(self.stragglers.partition_point(|&reader| reader < ts));
-        straggler.copied().unwrap_or(self.horizon.max(ts))
+        let snapshot = self.snapshots.get(self.snapshots.partition_point(|&reader| reader < ts));
+        snapshot.copied().unwrap_or(self.horizon.max(ts))
     }
 
     /// Whether any reader can still see a version written at `ts` and replaced at `replaced_at`.
@@ -77,10 +77,9 @@ mod tests {
             (0, &[], &VERSIONS),
         ];
         for (horizon, readers, expected) in cases {
-            let audience = Audience::new(horizon, readers.iter().copied(), None);
-            let kept = (0..4).filter(|&i| {
-                audience.is_visible_to_anyone(VERSIONS[i], VERSIONS.get(i + 1).copied())
-            });
+            let live = LiveTimestamps::new(horizon, readers.iter().copied(), None);
+            let kept = (0..4)
+                .filter(|&i| live.is_visible_to_anyone(VERSIONS[i], VERSIONS.get(i + 1).copied()));
             assert_eq!(
                 kept.map(|i| VERSIONS[i]).collect::<Vec<_>>(),
                 expected,
@@ -91,10 +90,10 @@ mod tests {
 
     #[test]
     fn a_delete_matters_above_the_horizon_and_to_an_older_transaction() {
-        let audience = |transaction| Audience::new(100, [10].into_iter(), transaction);
-        assert!(audience(None).only_hides(100));
-        assert!(!audience(None).only_hides(101));
-        assert!(audience(Some(50)).only_hides(50));
-        assert!(!audience(Some(50)).only_hides(51));
+        let live = |transaction| LiveTimestamps::new(100, [10].into_iter(), transaction);
+        assert!(live(None).only_hides(100));
+        assert!(!live(None).only_hides(101));
+        assert!(live(Some(50)).only_hides(50));
+        assert!(!live(Some(50)).only_hides(51));
     }
 }

@@ -6,15 +6,15 @@ use crate::range::{KeyRange, successor};
 
 /// The last key given out at each end of a scan, and whether the ends have met.
 #[derive(Clone, Default)]
-pub(crate) struct Progress {
+pub(crate) struct Consumed {
     pub front: Option<Bytes>,
     pub back: Option<Bytes>,
     pub finished: bool,
 }
 
-impl Progress {
+impl Consumed {
     /// The parts of `range` whose content the caller has learnt.
-    pub(crate) fn consumed(&self, range: &KeyRange) -> Vec<KeyRange> {
+    pub(crate) fn ranges(&self, range: &KeyRange) -> Vec<KeyRange> {
         if self.finished {
             return vec![range.clone()];
         }

@@ -15,7 +15,10 @@ pub(crate) type DirectoryLock = Box<dyn Send + Sync>;
 
 /// Locks the database, creating it if allowed, and loads it. Nothing on disk changes unless all of it
 /// could be read.
-pub(crate) fn take_over(tables: &Tables, config: &Config) -> Result<(DirectoryLock, Loaded)> {
+pub(crate) fn open_for_writing(
+    tables: &Tables,
+    config: &Config,
+) -> Result<(DirectoryLock, Loaded)> {
     let dir = &tables.dir;
     match read_manifest(dir) {
         Err(Error::NoDatabase { .. }) if config.create_if_missing => dir.sync_ancestors()?,

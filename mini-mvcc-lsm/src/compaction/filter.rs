@@ -4,13 +4,13 @@ use crate::error::Result;
 use crate::filter::HashedKey;
 use crate::key::{Entry, Kind, Timestamp, compare_keys, first_of};
 use crate::manifest::Run;
-use crate::mvcc::Audience;
+use crate::mvcc::LiveTimestamps;
 use crate::table::TableMeta;
 use crate::tree::{RangeDeletes, Versions};
 
 /// Takes versions in order, and passes on those that must live.
-pub(super) struct Sieve<'a> {
-    pub audience: &'a Audience,
+pub(super) struct VersionFilter<'a> {
+    pub live: &'a LiveTimestamps,
     range_deletes: &'a RangeDeletes,
     /// The runs that are older than the output.
     beneath: &'a [Run],
@@ -20,24 +20,24 @@ pub(super) struct Sieve<'a> {
     /// The timestamp of the key's previous, newer version.
     newer: Option<Timestamp>,
     /// Deletes of the key that are needed only if something older turns out to live.
-    doubtful: Vec<Timestamp>,
+    pending_deletes: Vec<Timestamp>,
 }
 
-impl<'a> Sieve<'a> {
-    /// `range_deletes` must have been loaded after `audience` was taken.
+impl<'a> VersionFilter<'a> {
+    /// `range_deletes` must have been loaded after `live` was taken.
     pub(super) fn new(
-        audience: &'a Audience,
+        live: &'a LiveTimestamps,
         range_deletes: &'a RangeDeletes,
         beneath: &'a [Run],
     ) -> Self {
         Self {
-            audience,
+            live,
             range_deletes,
             beneath,
             above: None,
             key: Vec::new(),
             newer: None,
-            doubtful: Vec::new(),
+            pending_deletes: Vec::new(),
         }
     }
 
@@ -66,13 +66,13 @@ impl<'a> Sieve<'a> {
         let by_version = self.newer.replace(entry.ts);
         let replaced_at =
             by_version.into_iter().chain(self.range_deletes.first_to_hide(entry.position())).min();
-        if !self.audience.is_visible_to_anyone(entry.ts, replaced_at) {
+        if !self.live.is_visible_to_anyone(entry.ts, replaced_at) {
             Ok(())
-        } else if entry.kind == Kind::Delete && self.audience.only_hides(entry.ts) {
-            self.doubtful.push(entry.ts);
+        } else if entry.kind == Kind::Delete && self.live.only_hides(entry.ts) {
+            self.pending_deletes.push(entry.ts);
             Ok(())
         } else {
-            self.keep_doubtful(keep)?;
+            self.keep_pending_deletes(keep)?;
             keep(entry)
         }
     }
@@ -80,26 +80,29 @@ impl<'a> Sieve<'a> {
     /// Must also be called after the last version.
     #[inline]
     pub(super) fn end_key(&mut self, keep: &mut impl FnMut(Entry<'_>) -> Result<()>) -> Result<()> {
-        if !self.doubtful.is_empty() {
+        if !self.pending_deletes.is_empty() {
             let hides_something = match self.above {
                 Some(_) => holds(self.beneath, &self.key)?,
                 None => self.beneath.iter().any(|run| run.table_for(&self.key).is_some()),
             };
             if hides_something {
-                self.keep_doubtful(keep)?;
+                self.keep_pending_deletes(keep)?;
             }
         }
-        self.doubtful.clear();
+        self.pending_deletes.clear();
         self.newer = None;
         Ok(())
     }
 
     #[inline]
-    fn keep_doubtful(&mut self, keep: &mut impl FnMut(Entry<'_>) -> Result<()>) -> Result<()> {
-        if self.doubtful.is_empty() {
+    fn keep_pending_deletes(
+        &mut self,
+        keep: &mut impl FnMut(Entry<'_>) -> Result<()>,
+    ) -> Result<()> {
+        if self.pending_deletes.is_empty() {
             return Ok(());
         }
-        self.doubtful.drain(..).try_for_each(|ts| keep(Entry::new(&self.key, ts, None)))
+        self.pending_deletes.drain(..).try_for_each(|ts| keep(Entry::new(&self.key, ts, None)))
     }
 }
 
@@ -115,12 +118,12 @@ pub(super) fn holds(runs: &[Run], key: &[u8]) -> Result<bool> {
 }
 
 /// Whether one range delete hides a whole table before anyone can have seen any of it.
-pub(super) fn is_buried(
+pub(super) fn is_range_deleted(
     table: &TableMeta,
     range_deletes: &RangeDeletes,
-    audience: &Audience,
+    live: &LiveTimestamps,
 ) -> bool {
-    let first_reader = audience.first_reader_from(table.min_ts);
+    let first_reader = live.first_reader_from(table.min_ts);
     range_deletes.any_contains((&table.first, &table.last), table.max_ts, first_reader)
 }
 
@@ -130,24 +133,24 @@ mod tests {
     use super::*;
     use crate::manifest::Slot;
 
-    /// Sifts one key, put at 10 and deleted at 20, with the horizon at 30.
+    /// Filters one key, put at 10 and deleted at 20, with the horizon at 30.
     fn kept(
         readers: &[Timestamp],
         transaction: Option<Timestamp>,
         older_table: bool,
     ) -> Vec<Timestamp> {
-        let audience = Audience::new(30, readers.iter().copied(), transaction);
+        let live = LiveTimestamps::new(30, readers.iter().copied(), transaction);
         let (range_deletes, below) =
             (RangeDeletes::default(), levels(older_table.then_some((Slot::level(6), 0, 9, 1))));
-        let mut sieve = Sieve::new(&audience, &range_deletes, below.runs());
+        let mut filter = VersionFilter::new(&live, &range_deletes, below.runs());
         let mut kept = Vec::new();
         let mut keep = |entry: Entry<'_>| {
             kept.push(entry.ts);
             Ok(())
         };
-        sieve.add(Entry::new(&[5], 20, None), &mut keep).unwrap();
-        sieve.add(Entry::new(&[5], 10, Some(b"v")), &mut keep).unwrap();
-        sieve.end_key(&mut keep).unwrap();
+        filter.add(Entry::new(&[5], 20, None), &mut keep).unwrap();
+        filter.add(Entry::new(&[5], 10, Some(b"v")), &mut keep).unwrap();
+        filter.end_key(&mut keep).unwrap();
         kept
     }
 

@@ -8,15 +8,15 @@ use bytes::Bytes;
 use crate::engine::Engine;
 use crate::error::Result;
 use crate::key::Timestamp;
-use crate::mvcc::{Hold, ReaderKind};
+use crate::mvcc::{ReaderGuard, ReaderKind};
 use crate::range::KeyRange;
 use crate::tree::{Rows, View};
 
 /// A timestamp kept readable, and the engine kept open, for as long as any clone lives.
 #[derive(Clone)]
-pub(crate) struct Moment(Arc<(Hold, Arc<Engine>)>);
+pub(crate) struct ReadPoint(Arc<(ReaderGuard, Arc<Engine>)>);
 
-impl Moment {
+impl ReadPoint {
     pub(crate) fn latest(engine: &Arc<Engine>, kind: ReaderKind) -> Self {
         Self(Arc::new((engine.readers.hold_latest(kind), engine.clone())))
     }
@@ -53,7 +53,7 @@ impl Moment {
     }
 }
 
-impl fmt::Debug for Moment {
+impl fmt::Debug for ReadPoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "at {}", self.ts())
     }

@@ -12,7 +12,7 @@ use crate::health::Health;
 use crate::key::Timestamp;
 
 #[derive(Default)]
-pub(crate) struct Frontier {
+pub(crate) struct CommitProgress {
     latest: AtomicU64,
     /// May run ahead of `latest`: a commit becomes durable first.
     stored: AtomicU64,
@@ -22,7 +22,7 @@ pub(crate) struct Frontier {
     advanced: Condvar,
 }
 
-impl Frontier {
+impl CommitProgress {
     #[inline]
     pub(crate) fn latest(&self) -> Timestamp {
         self.latest.load(SeqCst)
