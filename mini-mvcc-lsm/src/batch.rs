@@ -222,7 +222,7 @@ impl Point {
 mod tests {
     use super::*;
     use crate::range::fixtures::numbered;
-    use crate::search::assert_growth;
+    use crate::steps::assert_growth;
 
     #[test]
     fn last_write_wins_and_a_range_delete_drops_only_earlier_ones() {

@@ -34,6 +34,7 @@ mod range;
 mod search;
 mod signal;
 mod source;
+mod steps;
 
 // Files: one format each.
 mod batch;

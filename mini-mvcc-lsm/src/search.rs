@@ -10,6 +10,7 @@ use std::ops::Range;
 use smallvec::SmallVec;
 
 use crate::key::{compare_keys, shared_prefix_len};
+use crate::steps::count_step;
 
 const FANOUT: usize = 16;
 /// The top layer is read whole.
@@ -88,31 +89,6 @@ pub(crate) fn bisect(mut range: Range<usize>, is_before: impl Fn(usize) -> bool)
         if is_before(middle) { range.start = middle + 1 } else { range.end = middle }
     }
     range.start
-}
-
-/// Marks one step of a search, for the unit tests that count them. Elsewhere it compiles to nothing.
-#[inline(always)]
-pub(crate) fn count_step() {
-    #[cfg(test)]
-    STEPS.set(STEPS.get() + 1);
-}
-
-#[cfg(test)]
-thread_local!(static STEPS: std::cell::Cell<u64> = const { std::cell::Cell::new(0) });
-
-/// Asserts that the job which `set_up` returns takes at most `ratio` times the steps at a size of
-/// 10,000 that it takes at 1,000.
-#[cfg(test)]
-#[track_caller]
-pub(crate) fn assert_growth<F: FnOnce()>(ratio: u64, set_up: impl Fn(u64) -> F) {
-    let [small, large] = [1000, 10_000].map(|size| {
-        let job = set_up(size);
-        let before = STEPS.get();
-        job();
-        STEPS.get() - before
-    });
-    assert!(small > 0, "the job takes no step that is counted");
-    assert!(large <= ratio * small, "{small} steps became {large}");
 }
 
 #[inline]

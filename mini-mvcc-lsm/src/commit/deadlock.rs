@@ -8,8 +8,8 @@ use std::collections::{HashMap, VecDeque};
 
 use super::claims::Kind;
 use super::lock_table::{LockTable, Status, Want};
-use super::steps::count_step;
 use super::ticket::{OwnerId, Ticket};
+use crate::steps::count_step;
 
 impl LockTable {
     /// Breaks every cycle of waits, and gives the owners whose requests it had to cancel for that.

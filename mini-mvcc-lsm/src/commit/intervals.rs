@@ -6,9 +6,9 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use super::steps::count_step;
 use super::ticket::Ticket;
 use crate::range::KeyRange;
+use crate::steps::count_step;
 
 /// No two ranges in it have both the same start and the same ticket.
 #[derive(Default)]

@@ -8,10 +8,10 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 
 use super::KeySet;
-use super::steps::count_step;
 use super::ticket::{OwnerId, Ticket};
 use crate::batch::Writes;
 use crate::range::KeyRange;
+use crate::steps::count_step;
 
 /// How a key is locked. Either mode keeps all other writers out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

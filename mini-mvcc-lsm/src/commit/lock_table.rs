@@ -14,10 +14,10 @@ use parking_lot::Condvar;
 
 use super::claims::{Claim, Claims, Kind};
 use super::key_locks::{Grant, KeyLocks};
-use super::steps::count_step;
 use super::ticket::{OwnerId, Ticket};
 use super::{KeySet, LockMode, Owner};
 use crate::key::Timestamp;
+use crate::steps::count_step;
 use crate::table::Table;
 
 #[derive(Default)]

@@ -10,10 +10,10 @@ use bytes::Bytes;
 use super::LockMode::{Exclusive, Shared};
 use super::claims::Kind;
 use super::lock_table::{LockTable, Status, Want};
-use super::steps::STEPS;
 use super::ticket::OwnerId;
 use super::{KeySet, LockMode, Owner};
 use crate::range::KeyRange;
+use crate::steps::STEPS;
 
 fn owner(id: OwnerId) -> Owner {
     Owner { id, age: id, timeout: Duration::MAX }

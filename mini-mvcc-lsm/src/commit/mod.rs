@@ -17,7 +17,6 @@ mod locks;
 mod logs;
 mod pipeline;
 mod request;
-mod steps;
 mod sync_group;
 mod throttle;
 mod ticket;

@@ -122,7 +122,7 @@ mod tests {
     use super::super::plan::fixtures::levels;
     use super::*;
     use crate::manifest::Slot;
-    use crate::search::assert_growth;
+    use crate::steps::assert_growth;
 
     fn delete(ts: Timestamp, start: u8, end: u8) -> RangeDelete {
         RangeDelete { ts, range: ([start]..[end]).into() }

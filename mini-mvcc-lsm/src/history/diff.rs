@@ -184,7 +184,7 @@ impl fmt::Debug for Diff {
 mod tests {
     use crate::config::{Durability, Retention};
     use crate::db::Options;
-    use crate::search::assert_growth;
+    use crate::steps::assert_growth;
 
     #[test]
     fn diff_seeks_past_the_versions_on_either_side_of_its_span() {

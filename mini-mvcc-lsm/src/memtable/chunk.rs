@@ -213,7 +213,7 @@ impl Source for ChunkCursor {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::search::assert_growth;
+    use crate::steps::assert_growth;
 
     #[test]
     fn a_seek_does_not_go_through_all_old_versions_to_find_a_new_one() {

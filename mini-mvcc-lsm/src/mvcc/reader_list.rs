@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use super::{ReaderInfo, ReaderKind};
 use crate::clock::Stopwatch;
 use crate::key::Timestamp;
-use crate::search::count_step;
+use crate::steps::count_step;
 
 const KINDS: [ReaderKind; 4] =
     [ReaderKind::Snapshot, ReaderKind::Scan, ReaderKind::Transaction, ReaderKind::Feed];
@@ -93,7 +93,7 @@ impl ReaderList {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::search::assert_growth;
+    use crate::steps::assert_growth;
 
     #[test]
     fn finding_a_reader_takes_few_steps_among_many() {

@@ -7,7 +7,7 @@ use std::ops::{Bound, Range, RangeFrom, RangeFull, RangeInclusive, RangeTo, Rang
 pub(crate) use union::RangeUnion;
 
 use crate::key::compare_keys;
-use crate::search::count_step;
+use crate::steps::count_step;
 
 /// The keys from a start, included, up to an end, excluded.
 ///

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 
 use super::KeyRange;
-use crate::search::count_step;
+use crate::steps::count_step;
 
 /// Each call takes logarithmic time, on average. No range that it is given may be empty.
 #[derive(Default)]

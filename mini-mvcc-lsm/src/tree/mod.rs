@@ -188,7 +188,7 @@ fn pins_by_ts(manifest: &Manifest) -> Arc<[(PinRecord, String)]> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::search::assert_growth;
+    use crate::steps::assert_growth;
 
     #[test]
     fn finding_a_pinned_timestamp_takes_few_steps_among_many() {

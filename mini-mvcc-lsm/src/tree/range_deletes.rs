@@ -269,7 +269,7 @@ fn index(
 mod tests {
     use super::*;
     use crate::range::fixtures::{numbered, random_range};
-    use crate::search::assert_growth;
+    use crate::steps::assert_growth;
 
     /// One commit for each range, from timestamp 1 on.
     fn committed(ranges: impl IntoIterator<Item = KeyRange>) -> RangeDeletes {
