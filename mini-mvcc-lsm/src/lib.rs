@@ -55,6 +55,7 @@ mod mvcc;
 mod background;
 mod commit;
 mod engine;
+mod lock;
 mod recovery;
 
 // API: what users call.
@@ -71,12 +72,12 @@ pub use bytes::Bytes;
 
 pub use admin::{LevelStats, Loss, SalvageReport, Space, Stats, VerifyReport, WatermarkHolder};
 pub use batch::WriteBatch;
-pub use commit::LockMode;
 pub use config::{Durability, Retention, Strategy};
 pub use db::{Db, Ingest, Options};
 pub use error::{ConflictKind, Error, Limit, Result};
 pub use history::{Change, ChangeKind, Changes, Diff, Difference, History, HistoryEntry, Pin};
 pub use key::{MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Timestamp};
+pub use lock::LockMode;
 pub use mvcc::{ReaderInfo, ReaderKind};
 pub use range::KeyRange;
 pub use snapshot::{Cursor, Scan, Snapshot};

@@ -9,15 +9,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::locks::{Locks, Obstacle, Owner};
 use super::throttle::{Pressure, Throttle};
-use super::{KeySet, LockMode, Payload, Pipeline, Request, Validation, validate};
-use crate::batch::WriteBatch;
+use super::{Pipeline, Request, Validation, validate};
+use crate::batch::{Payload, WriteBatch};
 use crate::clock::{Stopwatch, to_millis};
 use crate::compaction::Workshop;
 use crate::config::{Config, Durability};
 use crate::error::{ConflictKind, Error, Result};
 use crate::key::Timestamp;
+use crate::lock::{KeySet, LockMode, Locks, Obstacle, Owner};
 use crate::metrics::Counter;
 use crate::mvcc::CommitProgress;
 use crate::range::KeyRange;

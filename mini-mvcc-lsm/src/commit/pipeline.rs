@@ -9,8 +9,8 @@ use std::sync::Arc;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::sync_group::SyncGroup;
-use super::{Logs, Payload, Request};
-use crate::batch::Writes;
+use super::{Logs, Request};
+use crate::batch::{Payload, Writes};
 use crate::clock::{Clock, Millis, lead, to_millis};
 use crate::compaction::{Flusher, Workshop};
 use crate::error::{Error, Result};

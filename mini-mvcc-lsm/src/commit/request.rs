@@ -1,25 +1,14 @@
-//! What a commit consists of.
-
-use std::sync::Arc;
+//! How a commit is to be made.
 
 use smallvec::SmallVec;
 
-use super::Owner;
-use crate::batch::Writes;
 use crate::clock::Millis;
 use crate::config::Durability;
 use crate::key::Timestamp;
+use crate::lock::Owner;
 use crate::range::KeyRange;
-use crate::table::Table;
 
-#[derive(Clone, Copy)]
-pub(crate) enum Payload<'a> {
-    Writes(&'a Writes),
-    /// A finished run, to be ingested.
-    Tables(&'a [Arc<Table>]),
-}
-
-/// How to commit it. Whatever is left out takes its default.
+/// Whatever is left out takes its default.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Request<'a> {
     pub ts: Option<Timestamp>,
@@ -30,7 +19,7 @@ pub(crate) struct Request<'a> {
     pub owner: Option<Owner>,
 }
 
-/// The commit fails if another after `read_ts` wrote to `reads` or to the keys of its [`Writes`].
+/// The commit fails if another after `read_ts` wrote to `reads` or to the keys that it writes.
 pub(crate) struct Validation {
     pub read_ts: Timestamp,
     pub reads: Reads,

@@ -5,7 +5,8 @@
 
 use bytes::Bytes;
 
-use super::{Payload, Reads};
+use super::Reads;
+use crate::batch::Payload;
 use crate::error::{ConflictKind, Error, Result};
 use crate::key::{Timestamp, first_of};
 use crate::range::KeyRange;

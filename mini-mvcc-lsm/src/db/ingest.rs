@@ -7,8 +7,9 @@ use std::time::SystemTime;
 use bytes::Bytes;
 
 use super::Db;
+use crate::batch::Payload;
 use crate::clock::to_millis;
-use crate::commit::{Payload, Request};
+use crate::commit::Request;
 use crate::engine::Engine;
 use crate::error::{Error, Limit, Result};
 use crate::key::{Entry, Timestamp, compare_keys};

@@ -1,10 +1,12 @@
 //! Putting a past state back.
 
+use crate::batch::Payload;
 use crate::batch::WriteBatch;
-use crate::commit::{Owner, Payload, Reads, Request, Validation};
+use crate::commit::{Reads, Request, Validation};
 use crate::db::Db;
 use crate::error::{Error, Result};
 use crate::key::Timestamp;
+use crate::lock::Owner;
 use crate::mvcc::ReaderKind;
 use crate::range::KeyRange;
 use crate::snapshot::ReadPoint;

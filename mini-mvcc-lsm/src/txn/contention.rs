@@ -8,7 +8,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::commit::KeySet;
+use crate::lock::KeySet;
 use crate::range::KeyRange;
 
 /// Running again at once is cheaper than queueing, as long as it soon succeeds.

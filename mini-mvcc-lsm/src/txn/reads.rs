@@ -5,7 +5,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use crate::commit::{KeySet, ReadKey, Reads};
+use crate::commit::{ReadKey, Reads};
+use crate::lock::KeySet;
 use crate::range::KeyRange;
 use crate::snapshot::Consumed;
 

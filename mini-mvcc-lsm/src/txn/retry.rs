@@ -8,10 +8,10 @@ use super::contention::Contention;
 use super::{Isolation, Transaction, TransactionOptions};
 use crate::batch::point_size;
 use crate::clock::Stopwatch;
-use crate::commit::KeySet;
 use crate::db::Db;
 use crate::error::{Error, Result};
 use crate::key::Timestamp;
+use crate::lock::KeySet;
 
 impl Db {
     /// Runs `body` in a transaction and commits it. After a conflict or a deadlock it waits a short

@@ -1,8 +1,12 @@
 //! The writes of one commit.
 
+mod payload;
+
 use std::time::SystemTime;
 
 use smallvec::SmallVec;
+
+pub(crate) use payload::Payload;
 
 use crate::config::Durability;
 use crate::error::{Error, Limit, Result};

@@ -9,7 +9,7 @@ use bytes::Bytes;
 
 use super::LockMode::{Exclusive, Shared};
 use super::claims::Kind;
-use super::lock_table::{LockTable, Status, Want};
+use super::table::{LockTable, Status, Want};
 use super::ticket::OwnerId;
 use super::{KeySet, LockMode, Owner};
 use crate::range::KeyRange;

@@ -1,16 +1,4 @@
-//! Who may lock and write which keys, and in what order.
-//!
-//! A *key lock* keeps other writers off one key. A *claim* covers a set of keys, whether they exist
-//! or not, and makes those who come later wait. There are two sorts of claim:
-//!
-//! - A commit that has to wait claims all that it writes. Owners that began to lock after it wait
-//!   until it is done, so it waits only for those that were there before it.
-//! - A *reservation* is the claim of a transaction that is about to run again. It is *queued* until
-//!   older claims and locks on its keys have gone. Then it is *active*, and writers wait for it too.
-//!   Nothing depends on it for correctness, so it never makes another call fail: it is revoked
-//!   instead, and also once its *lease*, the time that it was given, has run out.
-//!
-//! Every request draws a *ticket*, and lower tickets go first.
+//! Waiting for locks and claims.
 //!
 //! Any thread may call [`Locks`], for an owner that no other thread is using.
 //! Whenever the table's mutex is free, the table has no cycle of waits and `in_use` is up to date.
@@ -24,9 +12,10 @@ use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::claims::Kind;
-use super::lock_table::{LockTable, Status, Want};
+use super::table::{LockTable, Status, Want};
 use super::ticket::{OwnerId, Ticket};
-use super::{KeySet, LockMode, Payload};
+use super::{KeySet, LockMode};
+use crate::batch::Payload;
 use crate::clock::Stopwatch;
 use crate::error::{Error, Result};
 use crate::filter::HashedKey;
@@ -49,13 +38,13 @@ pub(crate) struct Owner {
 }
 
 /// Why a commit cannot go ahead.
-pub(super) enum Obstacle {
+pub(crate) enum Obstacle {
     /// Someone else holds the lock on this key.
     Lock(Bytes),
     Reservation,
 }
 
-pub(super) struct Locks {
+pub(crate) struct Locks {
     table: Mutex<LockTable>,
     /// Whether there is any lock or claim. While there is none, it is all that a commit looks at.
     in_use: AtomicBool,
@@ -67,20 +56,20 @@ pub(super) struct Locks {
 type Guard<'a> = MutexGuard<'a, LockTable>;
 
 impl Locks {
-    pub(super) fn new(health: Arc<Health>, metrics: Arc<Metrics>) -> Self {
+    pub(crate) fn new(health: Arc<Health>, metrics: Arc<Metrics>) -> Self {
         let (table, in_use, expired_leases) = Default::default();
         Self { table, in_use, expired_leases, health, metrics }
     }
 
     /// Takes a lock for a transaction.
-    pub(super) fn acquire(&self, owner: &Owner, key: Bytes, mode: LockMode) -> Result<()> {
+    pub(crate) fn acquire(&self, owner: &Owner, key: Bytes, mode: LockMode) -> Result<()> {
         let mut table = self.table.lock();
         let ignored = ingests_without(&mut table, &key)?;
         self.lock_key(table, owner, Want::Lock { key: key.clone(), mode, ignored }, key)
     }
 
     /// Holds a commit's place for `keys`, which `payload` writes, until [`Self::end_commit`].
-    pub(super) fn claim_commit(&self, owner: &Owner, payload: Payload<'_>, keys: Arc<KeySet>) {
+    pub(crate) fn claim_commit(&self, owner: &Owner, payload: Payload<'_>, keys: Arc<KeySet>) {
         let tables = match payload {
             Payload::Writes(_) => &[],
             Payload::Tables(tables) => tables,
@@ -89,24 +78,24 @@ impl Locks {
     }
 
     /// Holds the place of a commit that has yet to work out which of `keys` it writes.
-    pub(super) fn claim_early(&self, owner: &Owner, keys: Arc<KeySet>) {
+    pub(crate) fn claim_early(&self, owner: &Owner, keys: Arc<KeySet>) {
         self.change(|table| table.claim_early(owner, Kind::Commit, keys));
     }
 
     /// Tells the early claims that wait for the locks of `id` that it commits at `ts`.
-    pub(super) fn note_commit(&self, id: OwnerId, ts: Timestamp) {
+    pub(crate) fn note_commit(&self, id: OwnerId, ts: Timestamp) {
         if self.in_use.load(Ordering::SeqCst) {
             self.table.lock().note_commit(id, ts);
         }
     }
 
     /// Whether the commit at `ts` was by a lock holder whose turn came before the early claim of `id`.
-    pub(super) fn was_ahead(&self, id: OwnerId, ts: Timestamp) -> bool {
+    pub(crate) fn was_ahead(&self, id: OwnerId, ts: Timestamp) -> bool {
         self.table.lock().was_ahead(id, ts)
     }
 
     /// Waits until `obstacle` no longer keeps `owner` from a commit of `keys`.
-    pub(super) fn clear(
+    pub(crate) fn clear(
         &self,
         owner: &Owner,
         obstacle: Obstacle,
@@ -125,7 +114,7 @@ impl Locks {
 
     /// Queues for a reservation, and tells whether it became active within the owner's timeout. It
     /// stops waiting for locks once one holder has kept it waiting for `patience`.
-    pub(super) fn reserve(&self, owner: &Owner, keys: Arc<KeySet>, patience: Duration) -> bool {
+    pub(crate) fn reserve(&self, owner: &Owner, keys: Arc<KeySet>, patience: Duration) -> bool {
         let mut table = self.table.lock();
         table.claim_early(owner, Kind::QueuedReservation, keys.clone());
         let want = Want::Reservation { keys, waits_for_locks: true };
@@ -139,7 +128,7 @@ impl Locks {
     }
 
     /// Once `lease` has passed, anyone who waits for the reservation of `id` revokes it.
-    pub(super) fn start_lease(&self, id: OwnerId, lease: Duration) {
+    pub(crate) fn start_lease(&self, id: OwnerId, lease: Duration) {
         let mut table = self.table.lock();
         if let Some(ticket) = table.owners.get(&id).and_then(|owner| owner.early_claim) {
             table.claims.start_lease(ticket, lease);
@@ -147,30 +136,30 @@ impl Locks {
     }
 
     /// The total length of the leases that have run out while someone waited.
-    pub(super) fn expired_leases(&self) -> Duration {
+    pub(crate) fn expired_leases(&self) -> Duration {
         self.expired_leases.duration()
     }
 
-    pub(super) fn held_keys(&self, id: OwnerId) -> Vec<Bytes> {
+    pub(crate) fn held_keys(&self, id: OwnerId) -> Vec<Bytes> {
         self.table.lock().owners.get(&id).map(|owner| owner.held.clone()).unwrap_or_default()
     }
 
-    pub(super) fn release_commit_keys(&self, id: OwnerId) {
+    pub(crate) fn release_commit_keys(&self, id: OwnerId) {
         self.change(|table| table.release_commit_keys(id));
     }
 
     /// Releases all that `id` has, except a reservation or an early claim.
-    pub(super) fn end_commit(&self, id: OwnerId) {
+    pub(crate) fn end_commit(&self, id: OwnerId) {
         self.change(|table| table.end_commit(id));
     }
 
-    pub(super) fn release_all(&self, id: OwnerId) {
+    pub(crate) fn release_all(&self, id: OwnerId) {
         self.change(|table| table.release_all(id));
     }
 
     /// What keeps `id` from writing `payload` now.
     #[inline]
-    pub(super) fn obstacle(
+    pub(crate) fn obstacle(
         &self,
         payload: Payload<'_>,
         id: Option<OwnerId>,
@@ -179,7 +168,7 @@ impl Locks {
     }
 
     /// Makes the waiters notice that the database has closed.
-    pub(super) fn wake_everyone(&self) {
+    pub(crate) fn wake_everyone(&self) {
         self.table.lock().owners.values().for_each(|owner| _ = owner.wake.notify_one());
     }
 

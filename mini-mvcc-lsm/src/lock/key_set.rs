@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
-use super::Payload;
+use crate::batch::Payload;
 use crate::range::KeyRange;
 
 /// Single keys and ranges of keys.

@@ -7,7 +7,7 @@ use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
 
 use super::claims::Kind;
-use super::lock_table::{LockTable, Status, Want};
+use super::table::{LockTable, Status, Want};
 use super::ticket::{OwnerId, Ticket};
 use crate::steps::count_step;
 
