@@ -21,20 +21,9 @@
 // without cycles.
 
 // Base: bytes and I/O.
-mod clock;
-mod codec;
-mod config;
-mod error;
-mod filter;
+mod base;
 mod fs;
-mod health;
-mod key;
-mod metrics;
-mod range;
-mod search;
-mod signal;
-mod source;
-mod steps;
+mod util;
 
 // Files: one format each.
 mod batch;
@@ -71,14 +60,14 @@ pub mod testing;
 pub use bytes::Bytes;
 
 pub use admin::{LevelStats, Loss, SalvageReport, Space, Stats, VerifyReport, WatermarkHolder};
+pub use base::config::{Durability, Retention, Strategy};
+pub use base::error::{ConflictKind, Error, Limit, Result};
+pub use base::key::{MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Timestamp};
+pub use base::range::KeyRange;
 pub use batch::WriteBatch;
-pub use config::{Durability, Retention, Strategy};
 pub use db::{Db, Ingest, Options};
-pub use error::{ConflictKind, Error, Limit, Result};
 pub use history::{Change, ChangeKind, Changes, Diff, Difference, History, HistoryEntry, Pin};
-pub use key::{MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Timestamp};
 pub use lock::LockMode;
 pub use mvcc::{ReaderInfo, ReaderKind};
-pub use range::KeyRange;
 pub use snapshot::{Cursor, Scan, Snapshot};
 pub use txn::{Isolation, Savepoint, Transaction, TransactionOptions};

@@ -6,15 +6,15 @@ use std::io::{self, Write};
 use std::path::Path;
 use std::sync::Arc;
 
-pub use crate::clock::Clock;
-use crate::codec::IGNORE_CHECKSUMS;
-use crate::config::Config;
-use crate::error::IoContext;
+pub use crate::base::clock::Clock;
+use crate::base::config::Config;
+use crate::base::error::IoContext;
+use crate::base::source::Source;
 pub use crate::fs::{Dir, File, FileId, Fs, LockAttempt, OsFs, Status};
 use crate::fs::{Handle, OpenDir};
 use crate::manifest::Manifest;
-use crate::source::Source;
 use crate::table::{ReadPlan, Table, TableCursor, Tables};
+use crate::util::codec::IGNORE_CHECKSUMS;
 use crate::{Db, Options, Result, wal};
 
 impl Options {
@@ -76,7 +76,7 @@ pub fn read_table(bytes: &[u8]) -> Result<usize> {
         probe.seek(entry.position())?;
         probe.seek_before(Some(entry.key))?;
         probe.prev()?;
-        table.get(&crate::filter::HashedKey::new(entry.key), entry.ts, |_| ())?;
+        table.get(&crate::util::filter::HashedKey::new(entry.key), entry.ts, |_| ())?;
         versions += 1;
         forward.next()?;
     }

@@ -3,9 +3,9 @@
 use std::path::Path;
 
 use super::target::Target;
+use crate::base::error::{Error, Result};
+use crate::base::key::Timestamp;
 use crate::db::Db;
-use crate::error::{Error, Result};
-use crate::key::Timestamp;
 
 impl Db {
     /// Makes `dir`, which must be absent or empty, a database equal to this one, with its history,

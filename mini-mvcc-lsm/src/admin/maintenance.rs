@@ -1,9 +1,9 @@
 //! Background work on demand, and retention.
 
-use crate::config::Retention;
+use crate::base::config::Retention;
+use crate::base::error::{Error, Result};
+use crate::base::key::Timestamp;
 use crate::db::Db;
-use crate::error::{Error, Result};
-use crate::key::Timestamp;
 
 impl Db {
     /// Writes the memtable to a table, which empties the log.

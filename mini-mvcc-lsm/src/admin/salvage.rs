@@ -4,14 +4,14 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::target::Target;
-use crate::config::Retention;
+use crate::base::config::Retention;
+use crate::base::error::{Error, Result};
+use crate::base::key::{Entry, Timestamp};
+use crate::base::range::KeyRange;
 use crate::db::Options;
-use crate::error::{Error, Result};
 use crate::fs::{FileKind, FileName, OpenDir};
 use crate::iter::{Merge, RunCursor, SortedRun};
-use crate::key::{Entry, Timestamp};
 use crate::manifest::{LAST_LEVEL, Levels, LogRecord, Manifest, Slot};
-use crate::range::KeyRange;
 use crate::recovery::read_manifest;
 use crate::table::{Damage, ReadPlan, Role, Table, Tables};
 use crate::tree::{RangeDeletes, Tree};

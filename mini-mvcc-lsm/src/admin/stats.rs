@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use crate::base::config::{Retention, Strategy};
+use crate::base::error::Result;
+use crate::base::key::Timestamp;
 use crate::compaction;
-use crate::config::{Retention, Strategy};
 use crate::db::Db;
-use crate::error::Result;
-use crate::key::Timestamp;
 use crate::manifest::{LAST_LEVEL, Levels};
 use crate::mvcc::ReaderInfo;
 

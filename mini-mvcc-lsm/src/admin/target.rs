@@ -3,11 +3,11 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::config::Config;
-use crate::error::{Error, Result};
+use crate::base::config::Config;
+use crate::base::error::{Error, Result};
+use crate::base::key::Timestamp;
 use crate::fs::{FileName, Fs, INCOMPLETE, OpenDir};
 use crate::iter::Merge;
-use crate::key::Timestamp;
 use crate::manifest::{Lineage, Manifest, Slot};
 use crate::table::{RunWriter, Table, Tables};
 use crate::tree::{RangeDeletes, View, append_times, memtable_sources};

@@ -3,13 +3,13 @@
 use std::collections::HashSet;
 use std::path::Path;
 
+use crate::base::error::{Error, Result};
+use crate::base::key::first_of;
+use crate::base::range::KeyRange;
 use crate::db::{Db, Options};
-use crate::error::{Error, Result};
 use crate::fs::{FileKind, FileName, MANIFEST, OpenDir};
 use crate::iter::{Merge, RunCursor};
-use crate::key::first_of;
 use crate::manifest::{LogRecord, Manifest};
-use crate::range::KeyRange;
 use crate::recovery::{Replay, read_manifest};
 use crate::table::{ReadPlan, Role, Table, Tables};
 use crate::wal;

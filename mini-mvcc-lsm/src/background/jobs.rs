@@ -4,9 +4,9 @@
 
 use std::sync::Arc;
 
+use crate::base::error::{Error, Result};
 use crate::commit::{Logs, Pipeline};
 use crate::compaction::{Compactor, Workshop, is_log_mostly_garbage};
-use crate::error::{Error, Result};
 use crate::fs::FileKind;
 
 /// Fewer are not worth a look at what each of them hides.

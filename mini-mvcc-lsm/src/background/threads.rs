@@ -9,10 +9,10 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use super::Jobs;
-use crate::clock::Stopwatch;
-use crate::error::{Error, IoContext, Result};
+use crate::base::clock::Stopwatch;
+use crate::base::error::{Error, IoContext, Result};
 use crate::mvcc::LiveTimestamps;
-use crate::signal::{Signal, Signals};
+use crate::util::signal::{Signal, Signals};
 
 /// How often a thread looks for work that nothing signals, such as history growing old.
 const TICK: Duration = Duration::from_millis(500);

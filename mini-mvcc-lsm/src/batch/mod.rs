@@ -8,10 +8,11 @@ use smallvec::SmallVec;
 
 pub(crate) use payload::Payload;
 
-use crate::config::Durability;
-use crate::error::{Error, Limit, Result};
-use crate::key::{Entry, Kind, Timestamp, compare_keys};
-use crate::range::{KeyRange, RangeUnion};
+use crate::base::config::Durability;
+use crate::base::error::{Error, Limit, Result};
+use crate::base::key::{Entry, Kind, Timestamp, compare_keys};
+use crate::base::range::KeyRange;
+use crate::base::range_union::RangeUnion;
 
 /// What a write counts towards the limit of a commit, on top of its bytes.
 const WRITE_OVERHEAD: usize = 8;
@@ -225,8 +226,8 @@ impl Point {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::range::fixtures::numbered;
-    use crate::steps::assert_growth;
+    use crate::base::range::fixtures::numbered;
+    use crate::base::steps::assert_growth;
 
     #[test]
     fn last_write_wins_and_a_range_delete_drops_only_earlier_ones() {

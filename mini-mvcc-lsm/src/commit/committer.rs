@@ -11,16 +11,16 @@ use bytes::Bytes;
 
 use super::throttle::{Pressure, Throttle};
 use super::{Pipeline, Request, Validation, validate};
+use crate::base::clock::{Stopwatch, to_millis};
+use crate::base::config::{Config, Durability};
+use crate::base::error::{ConflictKind, Error, Result};
+use crate::base::key::Timestamp;
+use crate::base::range::KeyRange;
 use crate::batch::{Payload, WriteBatch};
-use crate::clock::{Stopwatch, to_millis};
 use crate::compaction::Workshop;
-use crate::config::{Config, Durability};
-use crate::error::{ConflictKind, Error, Result};
-use crate::key::Timestamp;
 use crate::lock::{KeySet, LockMode, Locks, Obstacle, Owner};
-use crate::metrics::Counter;
 use crate::mvcc::CommitProgress;
-use crate::range::KeyRange;
+use crate::util::metrics::Counter;
 
 /// A check of more keys than this is mostly done before taking the write lock.
 const FEW_KEYS: usize = 16;

@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use crate::base::error::Result;
 use crate::compaction::Workshop;
-use crate::error::Result;
 use crate::fs::{Directory, FileKind};
 use crate::manifest::LogRecord;
 use crate::tree::Catalog;

@@ -10,11 +10,11 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::sync_group::SyncGroup;
 use super::{Logs, Request};
+use crate::base::clock::{Clock, Millis, lead, to_millis};
+use crate::base::error::{Error, Result};
+use crate::base::key::{Stamp, Timestamp};
 use crate::batch::{Payload, Writes};
-use crate::clock::{Clock, Millis, lead, to_millis};
 use crate::compaction::{Flusher, Workshop};
-use crate::error::{Error, Result};
-use crate::key::{Stamp, Timestamp};
 use crate::mvcc::CommitProgress;
 use crate::tree::redate;
 use crate::wal::{self, Written};

@@ -2,11 +2,11 @@
 
 use smallvec::SmallVec;
 
-use crate::clock::Millis;
-use crate::config::Durability;
-use crate::key::Timestamp;
+use crate::base::clock::Millis;
+use crate::base::config::Durability;
+use crate::base::key::Timestamp;
+use crate::base::range::KeyRange;
 use crate::lock::Owner;
-use crate::range::KeyRange;
 
 /// Whatever is left out takes its default.
 #[derive(Clone, Copy, Default)]

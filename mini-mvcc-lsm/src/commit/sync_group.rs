@@ -5,7 +5,7 @@
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use crate::error::Result;
+use crate::base::error::Result;
 
 #[derive(Default)]
 pub(super) struct SyncGroup {

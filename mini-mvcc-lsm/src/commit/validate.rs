@@ -6,10 +6,10 @@
 use bytes::Bytes;
 
 use super::Reads;
+use crate::base::error::{ConflictKind, Error, Result};
+use crate::base::key::{Timestamp, first_of};
+use crate::base::range::KeyRange;
 use crate::batch::Payload;
-use crate::error::{ConflictKind, Error, Result};
-use crate::key::{Timestamp, first_of};
-use crate::range::KeyRange;
 use crate::table::ReadPlan;
 use crate::tree::View;
 

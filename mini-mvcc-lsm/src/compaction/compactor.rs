@@ -9,12 +9,12 @@ use super::plan::{Method, Plan};
 use super::sampling::is_mostly_garbage;
 use super::workshop::{Workshop, totals};
 use super::{pick, prune};
-use crate::clock::Stopwatch;
-use crate::error::Result;
+use crate::base::clock::Stopwatch;
+use crate::base::error::Result;
+use crate::base::key::{Timestamp, first_of};
+use crate::base::range::KeyRange;
 use crate::iter::{Leaf, Merge, RunCursor, SortedRun};
-use crate::key::{Timestamp, first_of};
 use crate::manifest::{LAST_LEVEL, Manifest, Slot};
-use crate::range::KeyRange;
 use crate::table::{ReadPlan, Table};
 
 /// Less garbage than this is not worth a flush, and is left to the regular compactions.

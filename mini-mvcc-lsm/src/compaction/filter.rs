@@ -1,12 +1,12 @@
 //! Keep or drop: the decision for each version that a flush or a compaction passes.
 
-use crate::error::Result;
-use crate::filter::HashedKey;
-use crate::key::{Entry, Kind, Timestamp, compare_keys, first_of};
+use crate::base::error::Result;
+use crate::base::key::{Entry, Kind, Timestamp, compare_keys, first_of};
 use crate::manifest::Run;
 use crate::mvcc::LiveTimestamps;
 use crate::table::TableMeta;
 use crate::tree::{RangeDeletes, Versions};
+use crate::util::filter::HashedKey;
 
 /// Takes versions in order, and passes on those that must live.
 pub(super) struct VersionFilter<'a> {

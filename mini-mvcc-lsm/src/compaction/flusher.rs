@@ -6,8 +6,8 @@ use parking_lot::Mutex;
 
 use super::filter::VersionFilter;
 use super::workshop::{Workshop, totals};
-use crate::error::Result;
-use crate::key::{Stamp, Timestamp};
+use crate::base::error::Result;
+use crate::base::key::{Stamp, Timestamp};
 use crate::manifest::{Manifest, Slot};
 use crate::mvcc::CommitProgress;
 use crate::table::Table;

@@ -7,10 +7,10 @@
 use std::sync::Arc;
 
 use super::plan::{Method, Plan, bytes};
-use crate::config::Sizes;
+use crate::base::config::Sizes;
+use crate::base::range::KeyRange;
 use crate::iter::SortedRun;
 use crate::manifest::{LAST_LEVEL, Levels, Run, Slot};
-use crate::range::KeyRange;
 use crate::table::Table;
 
 /// Level 0 is compacted when it has this many runs. Filters make an extra run cheap for a get, and

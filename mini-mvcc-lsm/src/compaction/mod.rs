@@ -15,7 +15,7 @@ pub(crate) use flusher::Flusher;
 pub(crate) use sampling::{is_log_mostly_garbage, sample_all};
 pub(crate) use workshop::Workshop;
 
-use crate::config::{Sizes, Strategy};
+use crate::base::config::{Sizes, Strategy};
 use crate::manifest::Manifest;
 use plan::Plan;
 

@@ -5,11 +5,12 @@
 
 use std::collections::HashSet;
 
-use crate::error::Result;
-use crate::key::{Timestamp, first_of};
+use crate::base::error::Result;
+use crate::base::key::{Timestamp, first_of};
+use crate::base::range::KeyRange;
+use crate::base::range_union::RangeUnion;
 use crate::manifest::Levels;
 use crate::mvcc::LiveTimestamps;
-use crate::range::{KeyRange, RangeUnion};
 use crate::table::{ReadPlan, TableMeta};
 use crate::tree::{RangeDelete, RangeDeletes, View};
 
@@ -121,8 +122,8 @@ fn is_idle(view: &View, delete: &RangeDelete) -> Result<bool> {
 mod tests {
     use super::super::plan::fixtures::levels;
     use super::*;
+    use crate::base::steps::assert_growth;
     use crate::manifest::Slot;
-    use crate::steps::assert_growth;
 
     fn delete(ts: Timestamp, start: u8, end: u8) -> RangeDelete {
         RangeDelete { ts, range: ([start]..[end]).into() }

@@ -6,15 +6,15 @@
 //! none is rewritten again and again.
 
 use super::filter::holds;
-use crate::error::Result;
-use crate::filter::HashedKey;
+use crate::base::error::Result;
+use crate::base::key::{Entry, Kind, Timestamp};
 use crate::iter::Merge;
-use crate::key::{Entry, Kind, Timestamp};
 use crate::manifest::Slot;
 use crate::memtable::Memtable;
 use crate::mvcc::LiveTimestamps;
 use crate::table::Table;
 use crate::tree::{View, memtable_sources};
+use crate::util::filter::HashedKey;
 
 /// Enough to tell a table that is mostly garbage from one that is mostly not.
 const QUICK_SAMPLES: u32 = 16;

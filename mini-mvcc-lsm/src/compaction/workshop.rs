@@ -5,17 +5,17 @@ use std::sync::Arc;
 
 use super::filter::VersionFilter;
 use super::prune::find_spent;
-use crate::config::Sizes;
-use crate::error::Result;
-use crate::health::Health;
+use crate::base::config::Sizes;
+use crate::base::error::Result;
+use crate::base::key::Entry;
 use crate::iter::{Leaf, Merge};
-use crate::key::Entry;
 use crate::manifest::Manifest;
-use crate::metrics::Metrics;
 use crate::mvcc::{LiveTimestamps, Readers};
-use crate::signal::Signals;
 use crate::table::{RunWriter, Table, Tables};
 use crate::tree::{Catalog, RangeDelete, Tree, drop_old_times};
+use crate::util::health::Health;
+use crate::util::metrics::Metrics;
+use crate::util::signal::Signals;
 
 /// Judging this many range deletes costs about as much as the least that a job does. With more
 /// stored, only some jobs judge them, so that many small jobs do not each pay for all.

@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use crate::base::error::Result;
+use crate::base::key::Timestamp;
+use crate::base::range::KeyRange;
 use crate::batch::WriteBatch;
 use crate::engine::Engine;
-use crate::error::Result;
-use crate::key::Timestamp;
-use crate::range::KeyRange;
 
 /// An open database. Clones are cheap and share it; use one from as many threads as you like.
 ///

@@ -7,12 +7,12 @@ use std::time::SystemTime;
 use bytes::Bytes;
 
 use super::Db;
+use crate::base::clock::to_millis;
+use crate::base::error::{Error, Limit, Result};
+use crate::base::key::{Entry, Timestamp, compare_keys};
 use crate::batch::Payload;
-use crate::clock::to_millis;
 use crate::commit::Request;
 use crate::engine::Engine;
-use crate::error::{Error, Limit, Result};
-use crate::key::{Entry, Timestamp, compare_keys};
 use crate::table::RunWriter;
 
 impl Db {

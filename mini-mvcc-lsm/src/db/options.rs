@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Db;
-use crate::clock::{Clock, SystemClock};
-use crate::config::{Config, Durability, Retention, Strategy};
+use crate::base::clock::{Clock, SystemClock};
+use crate::base::config::{Config, Durability, Retention, Strategy};
+use crate::base::error::{Error, Result};
 use crate::engine::Engine;
-use crate::error::{Error, Result};
 use crate::fs::{Fs, OsFs};
 
 /// Settings for opening a [`Db`]. Only retention and the compaction strategy are stored; the rest

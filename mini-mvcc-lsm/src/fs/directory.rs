@@ -17,7 +17,7 @@ use super::{
     ALL_CONFIRMED, FileKind, FileName, Handle, MANIFEST, MANIFEST_DRAFT, ManifestFile, OpenDir,
     Process, StoredFile,
 };
-use crate::error::{Error, IoContext, Result};
+use crate::base::error::{Error, IoContext, Result};
 
 pub(crate) struct Directory {
     dir: OpenDir,

@@ -8,7 +8,7 @@
 use std::io::ErrorKind;
 
 use super::Handle;
-use crate::error::Result;
+use crate::base::error::Result;
 
 /// Where the fence stands while everything is confirmed: past the end of any file.
 pub(crate) const ALL_CONFIRMED: u64 = 1 << 62;

@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 
 use super::{Fingerprint, Handle, MANIFEST, OpenDir};
-use crate::error::Result;
+use crate::base::error::Result;
 
 pub(crate) struct ManifestFile {
     pub file: Handle,

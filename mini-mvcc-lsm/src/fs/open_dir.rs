@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::fence::CANNOT_SYNC;
 use super::handle::uninterrupted;
 use super::{Dir, File, Fingerprint, Fs, Handle, LockAttempt};
-use crate::error::{Error, IoContext, Result};
+use crate::base::error::{Error, IoContext, Result};
 
 #[derive(Clone)]
 pub(crate) struct OpenDir {

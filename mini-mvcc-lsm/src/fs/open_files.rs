@@ -11,7 +11,7 @@ use quick_cache::sync::{Cache, DefaultLifecycle};
 use quick_cache::{DefaultHashBuilder, OptionsBuilder, UnitWeighter};
 
 use super::Handle;
-use crate::error::Result;
+use crate::base::error::Result;
 
 /// So many stay open beside the pinned ones, or a scan of the rest would open a table for each block.
 const LEAST_ON_DEMAND: usize = 4;

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use super::{Directory, FileName, Fingerprint, Handle};
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 
 /// A log or a table, opened on demand.
 pub(crate) struct StoredFile {

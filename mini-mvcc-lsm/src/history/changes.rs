@@ -10,12 +10,12 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 
 use super::sorter::{Sorted, Sorter};
-use crate::clock::from_millis;
+use crate::base::clock::from_millis;
+use crate::base::error::{Error, Result};
+use crate::base::key::{Entry, Timestamp, first_of};
+use crate::base::range::KeyRange;
 use crate::db::Db;
-use crate::error::{Error, Result};
-use crate::key::{Entry, Timestamp, first_of};
 use crate::mvcc::ReaderKind;
-use crate::range::KeyRange;
 use crate::snapshot::ReadPoint;
 use crate::table::ReadPlan;
 use crate::tree::View;
@@ -125,7 +125,7 @@ impl Changes {
 
     fn wait_for_change(&mut self, timeout: Duration) -> Result<bool> {
         let engine = self.start.engine().clone();
-        let waiting = crate::clock::Stopwatch::start();
+        let waiting = crate::base::clock::Stopwatch::start();
         let mut left = Some(timeout);
         while self.current_window()?.is_none() {
             if !left.map_or(Ok(false), |left| engine.wait_for_commit_after(self.until, left))? {

@@ -9,11 +9,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::next_or_end;
+use crate::base::error::Result;
+use crate::base::key::{Timestamp, first_of};
+use crate::base::range::KeyRange;
 use crate::db::Db;
-use crate::error::Result;
-use crate::key::{Timestamp, first_of};
 use crate::mvcc::ReaderKind;
-use crate::range::KeyRange;
 use crate::snapshot::ReadPoint;
 use crate::table::ReadPlan;
 use crate::tree::{Rows, Versions, View};
@@ -182,9 +182,9 @@ impl fmt::Debug for Diff {
 
 #[cfg(test)]
 mod tests {
-    use crate::config::{Durability, Retention};
+    use crate::base::config::{Durability, Retention};
+    use crate::base::steps::assert_growth;
     use crate::db::Options;
-    use crate::steps::assert_growth;
 
     #[test]
     fn diff_seeks_past_the_versions_on_either_side_of_its_span() {

@@ -13,7 +13,7 @@ pub use diff::{Diff, Difference};
 pub use pins::Pin;
 pub use versions::{History, HistoryEntry};
 
-use crate::error::Result;
+use crate::base::error::Result;
 
 /// The next item of a stream that ends at its first error: `state` is dropped then.
 fn next_or_end<S, T>(

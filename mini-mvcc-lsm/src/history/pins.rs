@@ -2,10 +2,10 @@
 
 use std::time::SystemTime;
 
-use crate::clock::from_millis;
+use crate::base::clock::from_millis;
+use crate::base::error::{Error, Result};
+use crate::base::key::Timestamp;
 use crate::db::Db;
-use crate::error::{Error, Result};
-use crate::key::Timestamp;
 use crate::manifest::PinRecord;
 use crate::mvcc::ReaderKind;
 use crate::snapshot::ReadPoint;

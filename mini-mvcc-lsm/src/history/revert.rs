@@ -1,14 +1,14 @@
 //! Putting a past state back.
 
+use crate::base::error::{Error, Result};
+use crate::base::key::Timestamp;
+use crate::base::range::KeyRange;
 use crate::batch::Payload;
 use crate::batch::WriteBatch;
 use crate::commit::{Reads, Request, Validation};
 use crate::db::Db;
-use crate::error::{Error, Result};
-use crate::key::Timestamp;
 use crate::lock::Owner;
 use crate::mvcc::ReaderKind;
-use crate::range::KeyRange;
 use crate::snapshot::ReadPoint;
 
 /// A revert larger than this, or than a memtable, is written straight into tables.

@@ -5,9 +5,9 @@
 
 use std::sync::Arc;
 
-use crate::error::Result;
+use crate::base::error::Result;
+use crate::base::key::{Entry, Kind};
 use crate::iter::Merge;
-use crate::key::{Entry, Kind};
 use crate::table::{ReadPlan, Table, TableCursor, TableWriter, Tables};
 
 /// Spilled tables are merged this many at a time, which bounds the open files.

@@ -2,10 +2,10 @@
 
 use std::time::SystemTime;
 
-use crate::clock::{from_millis, to_millis};
+use crate::base::clock::{from_millis, to_millis};
+use crate::base::error::{Error, Result};
+use crate::base::key::Timestamp;
 use crate::db::Db;
-use crate::error::{Error, Result};
-use crate::key::Timestamp;
 
 impl Db {
     /// The timestamp of the last commit made at or before `time`, to the millisecond; 0 if there was

@@ -7,14 +7,14 @@ use std::time::SystemTime;
 use bytes::Bytes;
 
 use super::next_or_end;
-use crate::clock::from_millis;
+use crate::base::clock::from_millis;
+use crate::base::error::Result;
+use crate::base::key::Timestamp;
 use crate::db::Db;
-use crate::error::Result;
-use crate::filter::HashedKey;
-use crate::key::Timestamp;
 use crate::mvcc::ReaderKind;
 use crate::snapshot::ReadPoint;
 use crate::tree::{Version, View};
+use crate::util::filter::HashedKey;
 
 impl Db {
     /// The retained versions of `key`, newest first, deletes included. A range delete is listed as a

@@ -1,10 +1,10 @@
 //! The three kinds of source, as one type without a virtual call for each step.
 
 use super::RunCursor;
-use crate::error::Result;
-use crate::key::{Entry, Position, Timestamp};
+use crate::base::error::Result;
+use crate::base::key::{Entry, Position, Timestamp};
+use crate::base::source::Source;
 use crate::memtable::{ChunkCursor, ListCursor};
-use crate::source::Source;
 
 #[allow(clippy::large_enum_variant, reason = "a box would cost each step a pointer chase")]
 pub(crate) enum Leaf {

@@ -2,10 +2,10 @@
 
 use std::cmp::Ordering;
 
-use crate::error::Result;
-use crate::key::{Entry, Position, Timestamp, compare_positions, first_of};
-use crate::range::{KeyRange, successor};
-use crate::source::Source;
+use crate::base::error::Result;
+use crate::base::key::{Entry, Position, Timestamp, compare_positions, first_of};
+use crate::base::range::{KeyRange, successor};
+use crate::base::source::Source;
 
 /// Skipping this few versions is quicker by stepping than by a seek.
 const STEPS_BEFORE_SEEKING: usize = 4;

@@ -3,12 +3,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::error::Result;
-use crate::key::{Entry, Position, Timestamp, compare_keys};
-use crate::range::{KeyRange, successor};
-use crate::search::SortedKeys;
-use crate::source::Source;
+use crate::base::error::Result;
+use crate::base::key::{Entry, Position, Timestamp, compare_keys};
+use crate::base::range::{KeyRange, successor};
+use crate::base::source::Source;
 use crate::table::{ReadPlan, Table, TableCursor};
+use crate::util::search::SortedKeys;
 
 /// Tables in key order, no two of which share a key.
 pub(crate) struct SortedRun {

@@ -10,8 +10,8 @@ use bytes::Bytes;
 use super::KeySet;
 use super::intervals::IntervalTree;
 use super::ticket::{OwnerId, Ticket};
-use crate::clock::Stopwatch;
-use crate::steps::count_step;
+use crate::base::clock::Stopwatch;
+use crate::base::steps::count_step;
 use crate::table::Table;
 
 /// A claim of more keys and ranges than this is indexed as one range around them all.

@@ -9,7 +9,7 @@ use std::collections::{HashMap, VecDeque};
 use super::claims::Kind;
 use super::table::{LockTable, Status, Want};
 use super::ticket::{OwnerId, Ticket};
-use crate::steps::count_step;
+use crate::base::steps::count_step;
 
 impl LockTable {
     /// Breaks every cycle of waits, and gives the owners whose requests it had to cancel for that.

@@ -7,8 +7,8 @@ use std::cmp::Ordering;
 use std::sync::Arc;
 
 use super::ticket::Ticket;
-use crate::range::KeyRange;
-use crate::steps::count_step;
+use crate::base::range::KeyRange;
+use crate::base::steps::count_step;
 
 /// No two ranges in it have both the same start and the same ticket.
 #[derive(Default)]

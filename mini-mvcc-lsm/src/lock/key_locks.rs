@@ -9,9 +9,9 @@ use bytes::Bytes;
 
 use super::KeySet;
 use super::ticket::{OwnerId, Ticket};
+use crate::base::range::KeyRange;
+use crate::base::steps::count_step;
 use crate::batch::Writes;
-use crate::range::KeyRange;
-use crate::steps::count_step;
 
 /// How a key is locked. Either mode keeps all other writers out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

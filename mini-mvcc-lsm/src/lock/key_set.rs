@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
+use crate::base::range::KeyRange;
 use crate::batch::Payload;
-use crate::range::KeyRange;
 
 /// Single keys and ranges of keys.
 #[derive(Clone, Debug, Default)]

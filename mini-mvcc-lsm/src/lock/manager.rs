@@ -15,15 +15,15 @@ use super::claims::Kind;
 use super::table::{LockTable, Status, Want};
 use super::ticket::{OwnerId, Ticket};
 use super::{KeySet, LockMode};
+use crate::base::clock::Stopwatch;
+use crate::base::error::{Error, Result};
+use crate::base::key::Timestamp;
+use crate::base::range::KeyRange;
 use crate::batch::Payload;
-use crate::clock::Stopwatch;
-use crate::error::{Error, Result};
-use crate::filter::HashedKey;
-use crate::health::Health;
-use crate::key::Timestamp;
-use crate::metrics::{Counter, Metrics};
-use crate::range::KeyRange;
 use crate::table::Table;
+use crate::util::filter::HashedKey;
+use crate::util::health::Health;
+use crate::util::metrics::{Counter, Metrics};
 
 /// How often a waiter looks whether a reservation has outlasted its lease, or waits in vain.
 const RESERVATION_CHECK: Duration = Duration::from_millis(50);

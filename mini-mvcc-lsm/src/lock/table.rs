@@ -16,8 +16,8 @@ use super::claims::{Claim, Claims, Kind};
 use super::key_locks::{Grant, KeyLocks};
 use super::ticket::{OwnerId, Ticket};
 use super::{KeySet, LockMode, Owner};
-use crate::key::Timestamp;
-use crate::steps::count_step;
+use crate::base::key::Timestamp;
+use crate::base::steps::count_step;
 use crate::table::Table;
 
 #[derive(Default)]

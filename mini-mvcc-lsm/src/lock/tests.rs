@@ -12,8 +12,8 @@ use super::claims::Kind;
 use super::table::{LockTable, Status, Want};
 use super::ticket::OwnerId;
 use super::{KeySet, LockMode, Owner};
-use crate::range::KeyRange;
-use crate::steps::STEPS;
+use crate::base::range::KeyRange;
+use crate::base::steps::STEPS;
 
 fn owner(id: OwnerId) -> Owner {
     Owner { id, age: id, timeout: Duration::MAX }

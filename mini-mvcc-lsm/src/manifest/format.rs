@@ -5,14 +5,14 @@ use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use super::{LAST_LEVEL, Levels, Lineage, LogRecord, Manifest, PinRecord, Slot};
-use crate::codec::{
+use crate::base::config::{Retention, Strategy};
+use crate::base::error::Result;
+use crate::fs::{FileKind, FileName, MANIFEST};
+use crate::table::{Role, Table, TableMeta, Tables};
+use crate::util::codec::{
     DecodeError, Decoded, Decoder, Encode, FORMAT_VERSION, check_version, ensure, skip_unknown,
     strip_checksum,
 };
-use crate::config::{Retention, Strategy};
-use crate::error::Result;
-use crate::fs::{FileKind, FileName, MANIFEST};
-use crate::table::{Role, Table, TableMeta, Tables};
 
 const MAGIC: [u8; 8] = *b"mvccMAN\n";
 

@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, HashSet};
 use std::ops::Deref;
 use std::sync::Arc;
 
+use crate::base::key::Timestamp;
 use crate::iter::SortedRun;
-use crate::key::Timestamp;
 use crate::table::Table;
 
 pub(crate) const LAST_LEVEL: u8 = 6;

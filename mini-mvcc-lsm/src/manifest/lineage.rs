@@ -3,9 +3,9 @@
 //! Each opening for writing begins an *epoch* with a random id. Two copies that went separate ways
 //! may use the same timestamps, but they made those commits in different epochs.
 
-use crate::codec::{Decoded, Decoder, Encode};
+use crate::base::key::Timestamp;
 use crate::fs::Fs;
-use crate::key::Timestamp;
+use crate::util::codec::{Decoded, Decoder, Encode};
 
 /// A reader that has missed more openings than this is checked by the database's id alone.
 const MOST_EPOCHS: usize = 256;

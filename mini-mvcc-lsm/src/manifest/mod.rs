@@ -13,11 +13,11 @@ use std::sync::Arc;
 pub(crate) use levels::{LAST_LEVEL, Levels, Run, Slot};
 pub(crate) use lineage::Lineage;
 
-use crate::clock::Millis;
-use crate::config::{Retention, Strategy};
-use crate::error::Result;
+use crate::base::clock::Millis;
+use crate::base::config::{Retention, Strategy};
+use crate::base::error::Result;
+use crate::base::key::Timestamp;
 use crate::fs::{Directory, FileName, MANIFEST_DRAFT, ManifestFile, StoredFile};
-use crate::key::Timestamp;
 use crate::table::Table;
 
 #[derive(Clone, Default)]

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use super::hash_index::HashIndex;
-use crate::error::Result;
-use crate::filter::{Filter, HashedKey};
-use crate::key::{Entry, Kind, Position, Timestamp, compare_positions, first_of};
-use crate::search::{Heads, bisect, count_step};
-use crate::source::Source;
+use crate::base::error::Result;
+use crate::base::key::{Entry, Kind, Position, Timestamp, compare_positions, first_of};
+use crate::base::source::Source;
+use crate::base::steps::count_step;
+use crate::util::filter::{Filter, HashedKey};
+use crate::util::search::{Heads, bisect};
 
 /// A cursor passes over no more old versions than this in one step, so that its caller can stop at
 /// the end of a range.
@@ -213,7 +214,7 @@ impl Source for ChunkCursor {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::steps::assert_growth;
+    use crate::base::steps::assert_growth;
 
     #[test]
     fn a_seek_does_not_go_through_all_old_versions_to_find_a_new_one() {

@@ -3,7 +3,7 @@
 //! A search by order waits for memory four times: heads, heads, slot, data. With this it waits twice,
 //! since the slot and the data are fetched together.
 
-use crate::filter::pick;
+use crate::util::filter::pick;
 
 /// Open addressing, at most three quarters full.
 pub(super) struct HashIndex(Box<[Bucket]>);

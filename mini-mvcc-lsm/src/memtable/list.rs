@@ -14,12 +14,12 @@ use crossbeam_skiplist::SkipMap;
 use smallvec::SmallVec;
 
 use super::{Chunk, ChunkBuilder};
-use crate::error::Result;
-use crate::filter::{HashedKey, pick};
-use crate::key::{
+use crate::base::error::Result;
+use crate::base::key::{
     Entry, Kind, Position, Timestamp, compare_positions, first_of, split_stored, suffix,
 };
-use crate::source::Source;
+use crate::base::source::Source;
+use crate::util::filter::{HashedKey, pick};
 
 type Node<'a> = crossbeam_skiplist::map::Entry<'a, StoredKey, (Kind, Box<[u8]>)>;
 

@@ -15,9 +15,9 @@ use parking_lot::Mutex;
 pub(crate) use chunk::{Chunk, ChunkBuilder, ChunkCursor};
 pub(crate) use list::{List, ListCursor};
 
+use crate::base::key::{Entry, Stamp, Timestamp};
 use crate::batch::Writes;
-use crate::filter::HashedKey;
-use crate::key::{Entry, Stamp, Timestamp};
+use crate::util::filter::HashedKey;
 
 /// A smaller list takes inserts a little faster, but is sealed so often that the pause shows in the
 /// 99.9th percentile of writes.

@@ -1,6 +1,6 @@
 //! The rules of garbage collection, as pure functions.
 
-use crate::key::Timestamp;
+use crate::base::key::Timestamp;
 
 /// Every timestamp that is being read or may yet be: all from the horizon on, and a few below it.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::clock::Stopwatch;
-use crate::error::Result;
-use crate::health::Health;
-use crate::key::Timestamp;
+use crate::base::clock::Stopwatch;
+use crate::base::error::Result;
+use crate::base::key::Timestamp;
+use crate::util::health::Health;
 
 #[derive(Default)]
 pub(crate) struct CommitProgress {

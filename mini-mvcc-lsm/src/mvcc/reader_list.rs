@@ -4,9 +4,9 @@ use std::cmp::Ordering;
 use std::collections::BTreeMap;
 
 use super::{ReaderInfo, ReaderKind};
-use crate::clock::Stopwatch;
-use crate::key::Timestamp;
-use crate::steps::count_step;
+use crate::base::clock::Stopwatch;
+use crate::base::key::Timestamp;
+use crate::base::steps::count_step;
 
 const KINDS: [ReaderKind; 4] =
     [ReaderKind::Snapshot, ReaderKind::Scan, ReaderKind::Transaction, ReaderKind::Feed];
@@ -93,7 +93,7 @@ impl ReaderList {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::steps::assert_growth;
+    use crate::base::steps::assert_growth;
 
     #[test]
     fn finding_a_reader_takes_few_steps_among_many() {

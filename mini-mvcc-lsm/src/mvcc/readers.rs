@@ -12,10 +12,10 @@ use parking_lot::Mutex;
 
 use super::reader_list::{ReaderId, ReaderList};
 use super::{CommitProgress, LiveTimestamps};
-use crate::clock::{Clock, Stopwatch, to_millis};
-use crate::config::Retention;
-use crate::error::{Error, Result};
-use crate::key::Timestamp;
+use crate::base::clock::{Clock, Stopwatch, to_millis};
+use crate::base::config::Retention;
+use crate::base::error::{Error, Result};
+use crate::base::key::Timestamp;
 use crate::manifest::Manifest;
 use crate::tree::{Tree, View};
 

@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 
 use super::load::catch_up;
 use super::{Loaded, Replay, read_manifest};
-use crate::config::Config;
-use crate::error::{Error, Result};
+use crate::base::config::Config;
+use crate::base::error::{Error, Result};
 use crate::fs::{ALL_CONFIRMED, ManifestFile, unless_read_only};
 use crate::manifest::Manifest;
 use crate::mvcc::{CommitProgress, Readers};

@@ -1,7 +1,7 @@
 //! Building a tree from a manifest and its logs. Nothing here writes.
 
 use super::Replay;
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::fs::{Directory, FileName, Handles, INCOMPLETE, MANIFEST, ManifestFile};
 use crate::manifest::Manifest;
 use crate::table::Tables;

@@ -3,9 +3,9 @@
 //! Each commit names the one before it. A power cut can tear one log's tail and still keep the start
 //! of the next; the broken chain shows that, and the commits past the break are dropped.
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
+use crate::base::key::{Stamp, Timestamp};
 use crate::fs::{FileKind, FileName, Fingerprint, Handle, OpenDir, unless_read_only};
-use crate::key::{Stamp, Timestamp};
 use crate::manifest::{Lineage, Manifest};
 use crate::wal::{self, Commit, FILE_HEADER_BYTES};
 

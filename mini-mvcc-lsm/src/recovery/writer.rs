@@ -4,9 +4,9 @@ use std::collections::HashSet;
 use std::time::Duration;
 
 use super::{Loaded, Replay, read_manifest};
-use crate::clock::Stopwatch;
-use crate::config::Config;
-use crate::error::{Error, Result};
+use crate::base::clock::Stopwatch;
+use crate::base::config::Config;
+use crate::base::error::{Error, Result};
 use crate::fs::{Directory, FileName, LOCK, LockAttempt};
 use crate::manifest::{Lineage, Manifest};
 use crate::table::Tables;

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 
-use crate::range::{KeyRange, successor};
+use crate::base::range::{KeyRange, successor};
 
 /// The last key given out at each end of a scan, and whether the ends have met.
 #[derive(Clone, Default)]

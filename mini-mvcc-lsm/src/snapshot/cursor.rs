@@ -3,8 +3,8 @@
 use std::fmt;
 
 use super::ReadPoint;
-use crate::error::Result;
-use crate::range::KeyRange;
+use crate::base::error::Result;
+use crate::base::range::KeyRange;
 use crate::tree::Rows;
 
 /// A position among the rows of a range, which lends each row instead of copying it.

@@ -14,11 +14,11 @@ pub(crate) use overlay::Overlay;
 pub(crate) use read_point::ReadPoint;
 pub use scan::Scan;
 
+use crate::base::error::Result;
+use crate::base::key::Timestamp;
+use crate::base::range::KeyRange;
 use crate::db::Db;
-use crate::error::Result;
-use crate::key::Timestamp;
 use crate::mvcc::ReaderKind;
-use crate::range::KeyRange;
 
 impl Db {
     /// The database as it is now, unaffected by later commits.

@@ -8,9 +8,9 @@ use std::ops::Bound;
 use bytes::Bytes;
 use rpds::RedBlackTreeMapSync as Map;
 
+use crate::base::error::{Limit, Result};
+use crate::base::range::KeyRange;
 use crate::batch::{WriteBatch, point_size, range_size};
-use crate::error::{Limit, Result};
-use crate::range::KeyRange;
 
 /// A key with its new value, or `None` if it is deleted.
 pub(crate) type Write<'a> = (&'a Bytes, &'a Option<Bytes>);

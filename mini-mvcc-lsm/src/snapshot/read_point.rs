@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use crate::base::error::Result;
+use crate::base::key::Timestamp;
+use crate::base::range::KeyRange;
 use crate::engine::Engine;
-use crate::error::Result;
-use crate::key::Timestamp;
 use crate::mvcc::{ReaderGuard, ReaderKind};
-use crate::range::KeyRange;
 use crate::tree::{Rows, View};
 
 /// A timestamp kept readable, and the engine kept open, for as long as any clone lives.

@@ -8,8 +8,8 @@ use bytes::{Bytes, BytesMut};
 use parking_lot::Mutex;
 
 use super::{Consumed, Overlay, ReadPoint};
-use crate::error::Result;
-use crate::range::KeyRange;
+use crate::base::error::Result;
+use crate::base::range::KeyRange;
 use crate::tree::Rows;
 
 type Row = (Bytes, Bytes);

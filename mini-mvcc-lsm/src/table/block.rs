@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::codec::{DecodeError, Decoded, Decoder, ensure};
-use crate::key::{Entry, Kind, Position, SUFFIX_BYTES, compare_positions, split_stored};
+use crate::base::key::{Entry, Kind, Position, SUFFIX_BYTES, compare_positions, split_stored};
+use crate::util::codec::{DecodeError, Decoded, Decoder, ensure};
 
 const HEADER_BYTES: usize = 8;
 const RESTART_BYTES: usize = 8;

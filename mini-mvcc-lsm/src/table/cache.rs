@@ -7,7 +7,7 @@ use quick_cache::sync::Cache;
 use quick_cache::{OptionsBuilder, Weighter};
 
 use super::index::Segment;
-use crate::metrics::Counter;
+use crate::util::metrics::Counter;
 
 /// A file's serial, and an offset in the file.
 pub(super) type Address = (u64, u64);

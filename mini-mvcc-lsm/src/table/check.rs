@@ -4,11 +4,11 @@ use super::Table;
 use super::block::BlockCursor;
 use super::index::{Segment, TsRange};
 use super::root::MAGIC;
-use crate::codec::{Decoded, ensure};
-use crate::error::{Error, Result};
-use crate::filter::HashedKey;
-use crate::key::{Entry, Position, Timestamp, compare_positions};
-use crate::range::KeyRange;
+use crate::base::error::{Error, Result};
+use crate::base::key::{Entry, Position, Timestamp, compare_positions};
+use crate::base::range::KeyRange;
+use crate::util::codec::{Decoded, ensure};
+use crate::util::filter::HashedKey;
 
 /// A part of a table that could not be read.
 pub(crate) struct Damage {

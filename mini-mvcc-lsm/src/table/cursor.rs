@@ -6,10 +6,10 @@ use super::Table;
 use super::block::BlockCursor;
 use super::frame::Extent;
 use super::index::{Index, Segment, Slot};
-use crate::codec::{DecodeError, Decoded};
-use crate::error::Result;
-use crate::key::{Entry, Position, Timestamp, compare_positions, first_of};
-use crate::source::Source;
+use crate::base::error::Result;
+use crate::base::key::{Entry, Position, Timestamp, compare_positions, first_of};
+use crate::base::source::Source;
+use crate::util::codec::{DecodeError, Decoded};
 
 /// How versions are to be read.
 #[derive(Clone, Copy)]
@@ -139,7 +139,7 @@ impl TableCursor {
         }
     }
 
-    fn locate(&self, error: DecodeError) -> crate::error::Error {
+    fn locate(&self, error: DecodeError) -> crate::base::error::Error {
         self.table.locate(error, self.place.2)
     }
 }

@@ -6,7 +6,7 @@ use lz4_flex::block::{
     CompressTable, compress_into_with_table, decompress_into, get_maximum_output_size,
 };
 
-use crate::codec::{DecodeError, Decoded, Decoder, Encode, ensure, strip_checksum};
+use crate::util::codec::{DecodeError, Decoded, Decoder, Encode, ensure, strip_checksum};
 
 const PLAIN: u8 = 0;
 const LZ4: u8 = 1;

@@ -1,10 +1,10 @@
 //! Indexes of frames, and the segments that pair an index of blocks with their filter.
 
 use super::frame::Extent;
-use crate::codec::{DecodeError, Decoded, Decoder, Encode, ensure, skip_unknown};
-use crate::filter::Filter;
-use crate::key::{Position, Timestamp, compare_positions};
-use crate::search::SortedKeys;
+use crate::base::key::{Position, Timestamp, compare_positions};
+use crate::util::codec::{DecodeError, Decoded, Decoder, Encode, ensure, skip_unknown};
+use crate::util::filter::Filter;
+use crate::util::search::SortedKeys;
 
 const INDEX: u64 = 2;
 const FILTER: u64 = 4;

@@ -1,7 +1,7 @@
 //! What is known of a table without reading its versions. Both the table and the manifest hold it.
 
-use crate::codec::{DecodeError, Decoded, Decoder, Encode, ensure, skip_unknown};
-use crate::key::Timestamp;
+use crate::base::key::Timestamp;
+use crate::util::codec::{DecodeError, Decoded, Decoder, Encode, ensure, skip_unknown};
 
 const ROLE: u64 = 2;
 const COUNTS: u64 = 4;

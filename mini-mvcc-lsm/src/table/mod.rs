@@ -28,7 +28,7 @@ pub(crate) use meta::{Role, TableMeta};
 pub(crate) use reader::Table;
 pub(crate) use writer::{RunWriter, TableWriter};
 
-use crate::config::Config;
+use crate::base::config::Config;
 use crate::fs::{Directory, OpenDir};
 
 /// What it takes to read and write the tables of one directory.

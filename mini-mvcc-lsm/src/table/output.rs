@@ -6,10 +6,10 @@ use super::frame::{Extent, FrameEncoder};
 use super::index::{Index, Segment, TsRange};
 use super::root::{MAGIC, Root};
 use super::{BlockCache, Table, TableMeta};
-use crate::error::Result;
-use crate::filter::Filter;
+use crate::base::error::Result;
+use crate::base::key::Timestamp;
 use crate::fs::{Handle, StoredFile};
-use crate::key::Timestamp;
+use crate::util::filter::Filter;
 
 const WRITE_BUFFER_BYTES: usize = 256 << 10;
 

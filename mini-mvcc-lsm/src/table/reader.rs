@@ -9,11 +9,11 @@ use super::frame::{self, Extent};
 use super::index::Segment;
 use super::root::Root;
 use super::{TableMeta, Tables};
-use crate::codec::DecodeError;
-use crate::error::{Error, Result};
-use crate::filter::HashedKey;
+use crate::base::error::{Error, Result};
+use crate::base::key::{Entry, Timestamp};
 use crate::fs::{Handle, StoredFile};
-use crate::key::{Entry, Timestamp};
+use crate::util::codec::DecodeError;
+use crate::util::filter::HashedKey;
 
 /// Nothing is read from the file until a version is wanted.
 pub(crate) struct Table {

@@ -3,13 +3,13 @@
 use super::TableMeta;
 use super::frame::{self, Extent};
 use super::index::Index;
-use crate::codec::{
+use crate::base::error::{Error, Result};
+use crate::fs::{FileKind, Fingerprint, Handle};
+use crate::util::codec::{
     DecodeError, Decoded, Decoder, Encode, FORMAT_VERSION, check_version, ensure, skip_unknown,
     strip_checksum,
 };
-use crate::error::{Error, Result};
-use crate::filter::HASH_ID;
-use crate::fs::{FileKind, Fingerprint, Handle};
+use crate::util::filter::HASH_ID;
 
 pub(super) const MAGIC: [u8; 8] = FileKind::Table.magic();
 const FOOTER_BYTES: usize = 28;

@@ -10,7 +10,7 @@ use std::thread::JoinHandle;
 
 use super::output::{Draft, Output};
 use super::{Table, TableMeta};
-use crate::error::{Error, IoContext, Result};
+use crate::base::error::{Error, IoContext, Result};
 use crate::fs::Process;
 
 const QUEUED_SEGMENTS: usize = 16;

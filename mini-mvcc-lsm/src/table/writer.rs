@@ -7,10 +7,10 @@ use super::index::TsRange;
 use super::output::{Draft, DraftBlock, Output};
 use super::sink::{Finishing, Sink};
 use super::{Role, Table, TableMeta, Tables};
-use crate::error::Result;
-use crate::filter::HashedKey;
+use crate::base::error::Result;
+use crate::base::key::{Entry, Timestamp};
 use crate::fs::FileKind;
-use crate::key::{Entry, Timestamp};
+use crate::util::filter::HashedKey;
 
 const BLOCKS_PER_SEGMENT: usize = 64;
 /// Large values end a segment early, since it is put together in memory.

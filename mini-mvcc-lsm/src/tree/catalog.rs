@@ -12,10 +12,10 @@ use parking_lot::Mutex;
 use super::manifest_writer::ManifestWriter;
 use super::range_deletes::Replacement;
 use super::{RangeDelete, RangeDeletes, Tree};
-use crate::error::Result;
-use crate::health::Health;
+use crate::base::error::Result;
 use crate::manifest::{Lineage, Manifest};
 use crate::table::Tables;
+use crate::util::health::Health;
 
 pub(crate) struct Catalog {
     tree: Arc<Tree>,

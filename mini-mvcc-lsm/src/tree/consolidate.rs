@@ -6,7 +6,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::iter::Merge;
 use crate::memtable::{Chunk, ChunkBuilder, ChunkCursor};
 

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use crate::search::bisect;
+use crate::util::search::bisect;
 
 /// A block holds `1 << FANOUT_BITS` blocks of the level below.
 const FANOUT_BITS: usize = 4;

@@ -6,10 +6,10 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use crate::error::Result;
+use crate::base::error::Result;
 use crate::fs::{Directory, FileName};
-use crate::health::Health;
 use crate::manifest::Manifest;
+use crate::util::health::Health;
 
 pub(super) struct ManifestWriter {
     dir: Arc<Directory>,

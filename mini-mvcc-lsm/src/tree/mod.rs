@@ -27,9 +27,9 @@ pub(crate) use rows::Rows;
 pub(crate) use times::{append_times, drop_old_times, redate};
 pub(crate) use view::{Frozen, Version, Versions, View, memtable_sources};
 
+use crate::base::error::Result;
+use crate::base::key::Stamp;
 use crate::batch::Writes;
-use crate::error::Result;
-use crate::key::Stamp;
 use crate::manifest::{Manifest, PinRecord};
 use crate::memtable::{Chunk, Memtable};
 
@@ -188,7 +188,7 @@ fn pins_by_ts(manifest: &Manifest) -> Arc<[(PinRecord, String)]> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::steps::assert_growth;
+    use crate::base::steps::assert_growth;
 
     #[test]
     fn finding_a_pinned_timestamp_takes_few_steps_among_many() {

@@ -12,11 +12,11 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::range_set::{RangeDelete, RangeSet};
-use crate::codec::{Decoder, Encode};
-use crate::error::Result;
-use crate::key::{Entry, Position, Timestamp};
-use crate::range::KeyRange;
+use crate::base::error::Result;
+use crate::base::key::{Entry, Position, Timestamp};
+use crate::base::range::KeyRange;
 use crate::table::{Damage, Role, Table, TableWriter, Tables};
+use crate::util::codec::{Decoder, Encode};
 
 /// Each set is at least this many times the size of the next, so there are few to search, and a
 /// delete is indexed again only a logarithmic number of times.
@@ -268,8 +268,8 @@ fn index(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::range::fixtures::{numbered, random_range};
-    use crate::steps::assert_growth;
+    use crate::base::range::fixtures::{numbered, random_range};
+    use crate::base::steps::assert_growth;
 
     /// One commit for each range, from timestamp 1 on.
     fn committed(ranges: impl IntoIterator<Item = KeyRange>) -> RangeDeletes {

@@ -8,9 +8,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::intervals::{Intervals, Query};
-use crate::key::Timestamp;
-use crate::range::KeyRange;
-use crate::search::SortedKeys;
+use crate::base::key::Timestamp;
+use crate::base::range::KeyRange;
+use crate::util::search::SortedKeys;
 
 /// Hides every version in `range` that is older than `ts`.
 #[derive(Debug, PartialEq, Eq, Hash)]

@@ -1,9 +1,9 @@
 //! The rows that one timestamp sees: for each key its newest version there, unless that is deleted.
 
 use super::{RangeDelete, RangeDeletes, Versions, View};
-use crate::error::{Error, Result};
-use crate::key::{Kind, Timestamp, compare_keys, first_of};
-use crate::range::KeyRange;
+use crate::base::error::{Error, Result};
+use crate::base::key::{Kind, Timestamp, compare_keys, first_of};
+use crate::base::range::KeyRange;
 use crate::table::ReadPlan;
 
 /// After passing this many versions of one key, or keys of one deleted range, a seek is worth its cost.

@@ -7,14 +7,14 @@
 use std::sync::Arc;
 
 use super::View;
-use crate::clock::Millis;
-use crate::codec::{Decoder, Encode};
-use crate::error::Result;
-use crate::key::{Entry, Stamp, Timestamp};
+use crate::base::clock::Millis;
+use crate::base::error::Result;
+use crate::base::key::{Entry, Stamp, Timestamp};
+use crate::base::range::successor;
+use crate::base::source::Source;
 use crate::manifest::Manifest;
-use crate::range::successor;
-use crate::source::Source;
 use crate::table::{ReadPlan, Role, Table, TableCursor, TableWriter, Tables};
+use crate::util::codec::{Decoder, Encode};
 
 /// A table of marks is not rewritten once it has this many, so no flush has much to copy.
 const MOST_MERGED_MARKS: u64 = 100_000;
@@ -140,5 +140,5 @@ fn decode(entry: Entry<'_>, table: &Table) -> Result<Stamp> {
             time: entry.ts,
         })
     };
-    decode().map_err(|error: crate::codec::DecodeError| error.at(&table.file.path(), 0))
+    decode().map_err(|error: crate::util::codec::DecodeError| error.at(&table.file.path(), 0))
 }

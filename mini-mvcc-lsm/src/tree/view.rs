@@ -5,15 +5,15 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::RangeDeletes;
-use crate::error::Result;
-use crate::filter::HashedKey;
+use crate::base::error::Result;
+use crate::base::key::{Entry, Stamp, Timestamp};
+use crate::base::range::KeyRange;
 use crate::iter::{Leaf, Merge, RunCursor};
-use crate::key::{Entry, Stamp, Timestamp};
 use crate::manifest::{Manifest, PinRecord};
 use crate::memtable::{ChunkCursor, ListCursor, Memtable};
-use crate::range::KeyRange;
-use crate::search::bisect;
 use crate::table::ReadPlan;
+use crate::util::filter::HashedKey;
+use crate::util::search::bisect;
 
 /// Stored versions in order, visible or not.
 pub(crate) type Versions = Merge<Leaf>;

@@ -8,8 +8,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::base::range::KeyRange;
 use crate::lock::KeySet;
-use crate::range::KeyRange;
 
 /// Running again at once is cheaper than queueing, as long as it soon succeeds.
 const OPTIMISTIC_ATTEMPTS: u32 = 3;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::config::Durability;
+use crate::base::config::Durability;
 
 /// What a transaction sees of others, and when its commit fails. A transaction that wrote nothing
 /// always commits.

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use crate::base::range::KeyRange;
 use crate::commit::{ReadKey, Reads};
 use crate::lock::KeySet;
-use crate::range::KeyRange;
 use crate::snapshot::Consumed;
 
 #[derive(Default)]

@@ -6,11 +6,11 @@ use bytes::Bytes;
 
 use super::contention::Contention;
 use super::{Isolation, Transaction, TransactionOptions};
+use crate::base::clock::Stopwatch;
+use crate::base::error::{Error, Result};
+use crate::base::key::Timestamp;
 use crate::batch::point_size;
-use crate::clock::Stopwatch;
 use crate::db::Db;
-use crate::error::{Error, Result};
-use crate::key::Timestamp;
 use crate::lock::KeySet;
 
 impl Db {

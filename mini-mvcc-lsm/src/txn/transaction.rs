@@ -9,15 +9,15 @@ use parking_lot::Mutex;
 use super::contention::Reservation;
 use super::reads::ReadLog;
 use super::{Isolation, TransactionOptions};
+use crate::base::error::{Error, Limit, Result};
+use crate::base::key::Timestamp;
+use crate::base::range::KeyRange;
 use crate::batch::Payload;
 use crate::batch::point_size;
 use crate::commit::{Request, Validation};
 use crate::db::Db;
-use crate::error::{Error, Limit, Result};
-use crate::key::Timestamp;
 use crate::lock::{KeySet, LockMode, Owner};
 use crate::mvcc::ReaderKind;
-use crate::range::KeyRange;
 use crate::snapshot::{Overlay, ReadPoint, Scan};
 
 impl Db {

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::fs::{ALL_CONFIRMED, Fingerprint, Handle, StoredFile};
 
 pub(super) struct LogFile {

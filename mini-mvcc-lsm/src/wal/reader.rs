@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use super::record::{
     Commit, FILE_HEADER_BYTES, Intact, RECORD_HEADER_BYTES, check_file_header, decode_header,
 };
-use crate::error::{Error, Result};
+use crate::base::error::{Error, Result};
 use crate::fs::{Handle, StoredFile};
 
 pub(crate) struct Reader {

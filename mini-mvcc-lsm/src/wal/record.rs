@@ -3,13 +3,13 @@
 //! A record's header has a checksum of its own, so its length is checked before it is used, and a
 //! search for intact records past damage is cheap.
 
+use crate::base::key::Stamp;
 use crate::batch::{WriteBatch, Writes};
-use crate::codec::{
+use crate::fs::{FileKind, Fingerprint};
+use crate::util::codec::{
     DecodeError, Decoded, Decoder, Encode, FORMAT_VERSION, check_version, checksum,
     checksum_matches, ensure, skip_unknown, strip_checksum,
 };
-use crate::fs::{FileKind, Fingerprint};
-use crate::key::Stamp;
 
 pub(crate) const FILE_HEADER_BYTES: u64 = 24;
 pub(super) const RECORD_HEADER_BYTES: usize = 24;

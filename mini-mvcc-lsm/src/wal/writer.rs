@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::log_file::{LogFile, Written};
 use super::record::{self, FILE_HEADER_BYTES};
+use crate::base::error::Result;
+use crate::base::key::Stamp;
 use crate::batch::Writes;
-use crate::error::Result;
 use crate::fs::{Fingerprint, Handle, StoredFile};
-use crate::key::Stamp;
 
 /// A sync is much cheaper when the file need not grow, so a log that is synced often is filled with
 /// zeros ahead of its records, by up to this much.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::key::{MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Timestamp};
+use crate::base::key::{MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Timestamp};
 
 /// The result of a call into the engine.
 pub type Result<T, E = Error> = std::result::Result<T, E>;

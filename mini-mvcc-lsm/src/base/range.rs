@@ -1,13 +1,9 @@
 //! Ranges of keys.
 
-mod union;
-
 use std::ops::{Bound, Range, RangeFrom, RangeFull, RangeInclusive, RangeTo, RangeToInclusive};
 
-pub(crate) use union::RangeUnion;
-
-use crate::key::compare_keys;
-use crate::steps::count_step;
+use crate::base::key::compare_keys;
+use crate::base::steps::count_step;
 
 /// The keys from a start, included, up to an end, excluded.
 ///

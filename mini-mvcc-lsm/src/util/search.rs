@@ -9,8 +9,8 @@ use std::ops::Range;
 
 use smallvec::SmallVec;
 
-use crate::key::{compare_keys, shared_prefix_len};
-use crate::steps::count_step;
+use crate::base::key::{compare_keys, shared_prefix_len};
+use crate::base::steps::count_step;
 
 const FANOUT: usize = 16;
 /// The top layer is read whole.

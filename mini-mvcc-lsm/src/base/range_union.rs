@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 
-use super::KeyRange;
-use crate::steps::count_step;
+use crate::base::range::KeyRange;
+use crate::base::steps::count_step;
 
 /// Each call takes logarithmic time, on average. No range that it is given may be empty.
 #[derive(Default)]
@@ -54,7 +54,7 @@ impl<'a> RangeUnion<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::range::fixtures::{KEYS, random_range};
+    use crate::base::range::fixtures::{KEYS, random_range};
 
     #[test]
     fn union_agrees_with_checking_every_range() {

@@ -6,7 +6,7 @@
 
 use std::cmp::Ordering;
 
-use crate::clock::Millis;
+use crate::base::clock::Millis;
 
 /// The position of a commit in the database's history. 0 is the empty database.
 pub type Timestamp = u64;

@@ -8,20 +8,20 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use crate::background::{Jobs, Threads};
-use crate::clock::{Clock, Stopwatch, lead, to_millis};
+use crate::base::clock::{Clock, Stopwatch, lead, to_millis};
+use crate::base::config::Config;
+use crate::base::error::{Error, Result};
+use crate::base::key::Timestamp;
 use crate::commit::{Committer, Logs, Pipeline};
 use crate::compaction::{Flusher, Workshop};
-use crate::config::Config;
-use crate::error::{Error, Result};
 use crate::fs::{Fs, OpenDir};
-use crate::health::Health;
-use crate::key::Timestamp;
 use crate::manifest::Manifest;
-use crate::metrics::{Counter, Metrics};
 use crate::mvcc::{CommitProgress, ReaderKind, Readers};
 use crate::recovery::{DirectoryLock, Follower, Replay, open_for_writing};
 use crate::table::Tables;
 use crate::tree::{Catalog, RangeDeletes, Tree, View};
+use crate::util::health::Health;
+use crate::util::metrics::{Counter, Metrics};
 use crate::wal;
 
 /// How often a read-only database looks for new commits while a feed waits.

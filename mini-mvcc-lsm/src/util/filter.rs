@@ -1,6 +1,6 @@
 //! Bloom filters that answer from one cache line.
 
-use crate::codec::{Decoded, Encode, ensure};
+use crate::util::codec::{Decoded, Encode, ensure};
 
 /// Names the hash in each table: `fingerprint64` of `farmhash` 1.1.5, with the bit layout below.
 ///

@@ -5,8 +5,8 @@
 
 use std::path::Path;
 
-use crate::error::Error;
-use crate::range::KeyRange;
+use crate::base::error::Error;
+use crate::base::range::KeyRange;
 
 /// The version of all file formats.
 pub(crate) const FORMAT_VERSION: u32 = 1;

@@ -1,7 +1,7 @@
 //! The interface of everything that holds sorted versions.
 
-use crate::error::Result;
-use crate::key::{Entry, Position, Timestamp, first_of};
+use crate::base::error::Result;
+use crate::base::key::{Entry, Position, Timestamp, first_of};
 
 /// A position among sorted versions.
 ///
