@@ -5,9 +5,13 @@
 use std::sync::Arc;
 
 use crate::base::error::{Error, Result};
-use crate::commit::{Logs, Pipeline};
-use crate::compaction::{Compactor, Workshop, is_log_mostly_garbage};
+use crate::commit::Pipeline;
+use crate::compaction::Compactor;
 use crate::fs::FileKind;
+use crate::table::Tables;
+use crate::tree::Tree;
+use crate::util::health::Health;
+use crate::util::signal::Signals;
 
 /// Fewer are not worth a look at what each of them hides.
 const MANY_RANGE_DELETES: usize = 256;
@@ -15,16 +19,15 @@ const MANY_RANGE_DELETES: usize = 256;
 const RECLAIM_ROUNDS: usize = 3;
 
 pub(crate) struct Jobs {
-    pub(super) shop: Workshop,
-    pipeline: Arc<Pipeline>,
+    pub pipeline: Arc<Pipeline>,
     pub compactor: Compactor,
+    pub tree: Arc<Tree>,
+    pub tables: Tables,
+    pub health: Arc<Health>,
+    pub signals: Arc<Signals>,
 }
 
 impl Jobs {
-    pub(crate) fn new(shop: Workshop, pipeline: Arc<Pipeline>) -> Self {
-        Self { compactor: Compactor::new(shop.clone()), shop, pipeline }
-    }
-
     pub(crate) fn flush(&self) -> Result<()> {
         self.then_purge(|| self.pipeline.flush())
     }
@@ -65,7 +68,7 @@ impl Jobs {
         self.purge()?;
         self.check_present(|kind| kind != FileKind::Log)?;
         self.pipeline.resume()?;
-        self.shop.signals.raise_all();
+        self.signals.raise_all();
         self.purge().map(drop)
     }
 
@@ -73,7 +76,7 @@ impl Jobs {
     /// commits of a log are still in memory, so if nothing else is lost they move to a table and
     /// writes go on.
     pub(crate) fn check_files(&self, all: bool) -> Result<()> {
-        let health = &self.shop.health;
+        let health = &self.health;
         let check = || {
             self.pipeline.check_log()?;
             if all { self.check_present(|_| true) } else { Ok(()) }
@@ -91,9 +94,8 @@ impl Jobs {
 
     fn check_present(&self, is_needed: impl Fn(FileKind) -> bool) -> Result<()> {
         // While it is held, the engine removes none of its files.
-        let manifest = self.shop.tree.view().manifest.clone();
-        let lost =
-            manifest.missing_files(&self.shop.tables.dir)?.find(|file| is_needed(file.name.kind));
+        let manifest = self.tree.view().manifest.clone();
+        let lost = manifest.missing_files(&self.tables.dir)?.find(|file| is_needed(file.name.kind));
         lost.map_or(Ok(()), |file| Err(Error::FileLost { file: file.path() }))
     }
 
@@ -107,36 +109,31 @@ impl Jobs {
     }
 
     pub(super) fn flush_frozen(&self) -> Result<bool> {
-        self.shop.health.check_writable()?;
-        self.pipeline.flusher.flush_frozen()
+        self.health.check_writable()?;
+        self.pipeline.flush_frozen()
     }
 
     /// The small jobs. Purging goes on while writes are stopped: it may be what frees the disk.
     pub(super) fn cleanup(&self) -> Result<bool> {
-        let shop = &self.shop;
         let purged = self.purge();
-        shop.health.check_writable()?;
+        self.health.check_writable()?;
         // This needs no disk, and so does not wait for one that keeps failing.
-        let merged = shop.health.guard(|| shop.tree.merge_chunks())?;
-        let needs_log = Logs::spare_is_due(shop);
-        let prepared = needs_log && shop.health.guard(|| self.pipeline.logs.prepare())?;
+        let merged = self.health.guard(|| self.tree.merge_chunks())?;
+        let prepared = self.pipeline.prepare_spare_log()?;
         Ok(purged? || merged || prepared)
     }
 
     pub(crate) fn purge(&self) -> Result<bool> {
         self.pipeline.release_previous_log();
-        self.shop.tables.cache.sweep();
-        self.shop.health.guard(|| self.shop.tables.dir.purge())
+        self.tables.cache.sweep();
+        self.health.guard(|| self.tables.dir.purge())
     }
 
     pub(super) fn find_garbage(&self) -> Result<Garbage> {
-        let shop = &self.shop;
-        shop.health.check_writable()?;
-        shop.health.guard(|| {
+        self.health.check_writable()?;
+        self.health.guard(|| {
             let tables = self.compactor.find_garbage()?;
-            let live = shop.readers.live_timestamps();
-            let needs_flush =
-                !tables.is_empty() || is_log_mostly_garbage(&shop.tree.view_owned(), &live)?;
+            let needs_flush = !tables.is_empty() || self.compactor.is_log_mostly_garbage()?;
             Ok(Garbage { tables, needs_flush })
         })
     }

@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::Jobs;
 use crate::base::clock::Stopwatch;
 use crate::base::error::{Error, IoContext, Result};
-use crate::mvcc::LiveTimestamps;
+use crate::compaction::GarbageFacts;
 use crate::util::signal::{Signal, Signals};
 
 /// How often a thread looks for work that nothing signals, such as history growing old.
@@ -85,7 +85,7 @@ struct Worker {
 
 impl Worker {
     fn run(self, jobs: &Jobs, mut step: impl FnMut(&Jobs) -> Result<bool>) {
-        let (health, signal) = (&jobs.shop.health, (self.signal)(&jobs.shop.signals));
+        let (health, signal) = (&jobs.health, (self.signal)(&jobs.signals));
         let mut pause = Duration::ZERO;
         while health.check_open().is_ok() {
             let outcome = health.guard(|| step(jobs));
@@ -93,7 +93,7 @@ impl Worker {
             if matches!(outcome, Err(Error::Io { .. })) {
                 pause = (2 * pause).clamp(FIRST_RETRY_PAUSE, self.longest_pause);
                 // Its unfinished files may be what fills the disk.
-                jobs.shop.signals.cleanup.raise();
+                jobs.signals.cleanup.raise();
                 let failed = Stopwatch::start();
                 while let Some(left) =
                     failed.remaining(pause).filter(|_| health.check_open().is_ok())
@@ -135,7 +135,7 @@ impl CheckPace {
         self.last_check = Stopwatch::start();
         let all = self.last_listing.elapsed() >= self.listing_pause;
         if all {
-            let files = jobs.shop.tree.view().manifest.files().count() as u32;
+            let files = jobs.tree.view().manifest.files().count() as u32;
             (self.last_listing, self.listing_pause) =
                 (Stopwatch::start(), files * LISTING_PAUSE_PER_FILE);
         }
@@ -150,7 +150,7 @@ struct SamplingPace {
     last_round: Stopwatch,
     pause: Duration,
     /// What the last round of sampling that found nothing was based on.
-    sampled: Option<(LiveTimestamps, u64)>,
+    sampled: Option<GarbageFacts>,
 }
 
 impl SamplingPace {
@@ -164,9 +164,7 @@ impl SamplingPace {
     }
 
     fn sample_if_due(&mut self, jobs: &Jobs) -> Result<bool> {
-        let shop = &jobs.shop;
-        shop.readers.read_clock()?;
-        let commits = shop.metrics.commits.get();
+        let commits = jobs.compactor.metrics.commits.get();
         if commits != self.quiet.0 {
             self.quiet = (commits, Stopwatch::start());
         }
@@ -175,10 +173,7 @@ impl SamplingPace {
         } else {
             self.pause.max(BUSY_SAMPLING_PAUSE)
         };
-        let facts = Some((
-            shop.readers.live_timestamps(),
-            shop.metrics.flushes.get() + shop.metrics.compactions.get(),
-        ));
+        let facts = Some(jobs.compactor.garbage_facts()?);
         if self.last_round.elapsed() < pause || facts == self.sampled {
             return Ok(false);
         }

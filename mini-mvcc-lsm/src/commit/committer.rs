@@ -17,10 +17,11 @@ use crate::base::error::{ConflictKind, Error, Result};
 use crate::base::key::Timestamp;
 use crate::base::range::KeyRange;
 use crate::batch::{Payload, WriteBatch};
-use crate::compaction::Workshop;
 use crate::lock::{KeySet, LockMode, Locks, Obstacle, Owner};
 use crate::mvcc::CommitProgress;
-use crate::util::metrics::Counter;
+use crate::tree::Tree;
+use crate::util::health::Health;
+use crate::util::metrics::{Counter, Metrics};
 
 /// A check of more keys than this is mostly done before taking the write lock.
 const FEW_KEYS: usize = 16;
@@ -33,8 +34,10 @@ pub(crate) struct Committer {
     pipeline: Arc<Pipeline>,
     locks: Locks,
     throttle: Throttle,
-    shop: Workshop,
+    tree: Arc<Tree>,
     progress: Arc<CommitProgress>,
+    health: Arc<Health>,
+    metrics: Arc<Metrics>,
     owner_ids: Arc<Counter>,
     config: Config,
 }
@@ -42,13 +45,15 @@ pub(crate) struct Committer {
 impl Committer {
     pub(crate) fn new(
         pipeline: Arc<Pipeline>,
-        shop: Workshop,
+        tree: Arc<Tree>,
         progress: Arc<CommitProgress>,
+        health: Arc<Health>,
+        metrics: Arc<Metrics>,
         owner_ids: Arc<Counter>,
         config: Config,
     ) -> Self {
-        let locks = Locks::new(shop.health.clone(), shop.metrics.clone());
-        Self { pipeline, locks, throttle: Throttle::default(), shop, progress, owner_ids, config }
+        let (locks, throttle) = (Locks::new(health.clone(), metrics.clone()), Throttle::default());
+        Self { pipeline, locks, throttle, tree, progress, health, metrics, owner_ids, config }
     }
 
     pub(crate) fn write(&self, batch: WriteBatch, ts: Option<Timestamp>) -> Result<Timestamp> {
@@ -66,7 +71,7 @@ impl Committer {
             Payload::Writes(writes) => self.wait_for_room(writes.point_bytes())?,
             Payload::Tables(_) => {
                 // It adds a run, as a whole memtable of writes would.
-                self.wait_for_room(self.shop.sizes.memtable)?;
+                self.wait_for_room(self.config.memtable_bytes)?;
                 // Leaves little for the flush that has to happen while other writers wait.
                 self.pipeline.flush()?;
             }
@@ -77,7 +82,7 @@ impl Committer {
             Err(error) => Err(error),
         };
         outcome
-            .inspect(|_| self.shop.metrics.commits.add(1))
+            .inspect(|_| self.metrics.commits.add(1))
             .map_err(|error| self.settle_conflict(error))
     }
 
@@ -86,7 +91,7 @@ impl Committer {
         self.locks.acquire(owner, Bytes::copy_from_slice(key), mode)?;
         let (stamped, latest) = (self.pipeline.stamped(), self.progress.latest());
         let pending = if latest < stamped {
-            self.shop.tree.view().last_write(key, latest, stamped)?
+            self.tree.view().last_write(key, latest, stamped)?
         } else {
             None
         };
@@ -126,7 +131,7 @@ impl Committer {
 
     /// Fails with a conflict if `key` has been written since `read_ts`.
     pub(crate) fn check_unchanged(&self, key: &[u8], read_ts: Timestamp) -> Result<()> {
-        validate::check_key(&self.shop.tree.view(), key, read_ts, ConflictKind::Write)
+        validate::check_key(&self.tree.view(), key, read_ts, ConflictKind::Write)
             .map_err(|error| self.settle_conflict(error))
     }
 
@@ -152,7 +157,7 @@ impl Committer {
         if let Some((validation, checked)) = request.validation.zip(checked)
             && checked < guard.stamped()
         {
-            validate::check(&self.shop.tree.view(), payload, &validation.reads, checked)?;
+            validate::check(&self.tree.view(), payload, &validation.reads, checked)?;
         }
         if let Some(owner) = &request.owner {
             self.locks.note_commit(owner.id, guard.stamped().saturating_add(1));
@@ -169,7 +174,7 @@ impl Committer {
         Validation { read_ts, reads }: &Validation,
     ) -> Result<Timestamp> {
         let latest = self.progress.latest();
-        let view = self.shop.tree.view();
+        let view = self.tree.view();
         let is_small = matches!(payload, Payload::Writes(writes)
             if writes.entries(0).len() + reads.keys.len() <= FEW_KEYS && writes.ranges.is_empty() && reads.ranges.is_empty());
         if latest == *read_ts || is_small && view.manifest.flushed_ts <= *read_ts {
@@ -223,20 +228,20 @@ impl Committer {
     #[cold]
     fn settle_conflict(&self, error: Error) -> Error {
         let Error::Conflict { ts, .. } = error else { return error };
-        self.shop.metrics.conflicts.add(1);
+        self.metrics.conflicts.add(1);
         self.pipeline.await_published(ts).err().unwrap_or(error)
     }
 
     #[inline]
     fn wait_for_room(&self, bytes: usize) -> Result<()> {
-        let pressure = Pressure::of(&self.shop.tree.view(), self.shop.sizes.memtable);
+        let pressure = Pressure::of(&self.tree.view(), self.config.memtable_bytes);
         if pressure == Pressure::None {
             return Ok(());
         }
-        self.shop.health.check_writable()?;
+        self.health.check_writable()?;
         let started = Stopwatch::start();
         match pressure {
-            Pressure::Full => _ = self.pipeline.flusher.flush_frozen()?,
+            Pressure::Full => _ = self.pipeline.flush_frozen()?,
             Pressure::NanosPerByte(rate) if self.config.background_threads => {
                 match self.throttle.charge(bytes + 32, rate) {
                     Duration::ZERO => return Ok(()),
@@ -245,7 +250,7 @@ impl Committer {
             }
             _ => return Ok(()),
         }
-        self.shop.metrics.stall_time.add_duration(started.elapsed());
+        self.metrics.stall_time.add_duration(started.elapsed());
         Ok(())
     }
 }

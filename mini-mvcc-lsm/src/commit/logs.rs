@@ -8,7 +8,6 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::base::error::Result;
-use crate::compaction::Workshop;
 use crate::fs::{Directory, FileKind};
 use crate::manifest::LogRecord;
 use crate::tree::Catalog;
@@ -23,12 +22,6 @@ pub(crate) struct Logs {
 impl Logs {
     pub(crate) fn new(dir: Arc<Directory>, catalog: Arc<Catalog>) -> Self {
         Self { dir, catalog, spare: Mutex::new(None) }
-    }
-
-    /// Whether the memtable is half full. A short run never gets that far, and makes no second log.
-    #[inline]
-    pub(crate) fn spare_is_due(shop: &Workshop) -> bool {
-        shop.tree.view().active.bytes() >= shop.sizes.memtable / 2
     }
 
     /// Readies the next log, and says whether there was none ready.

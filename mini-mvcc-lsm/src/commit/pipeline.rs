@@ -14,9 +14,12 @@ use crate::base::clock::{Clock, Millis, lead, to_millis};
 use crate::base::error::{Error, Result};
 use crate::base::key::{Stamp, Timestamp};
 use crate::batch::{Payload, Writes};
-use crate::compaction::{Flusher, Workshop};
+use crate::compaction::Flusher;
 use crate::mvcc::CommitProgress;
-use crate::tree::redate;
+use crate::tree::{Catalog, Tree};
+use crate::util::health::Health;
+use crate::util::metrics::Metrics;
+use crate::util::signal::Signals;
 use crate::wal::{self, Written};
 
 /// A longer log is flushed on closing, so that the next open has little to replay. A shorter one is
@@ -31,10 +34,15 @@ pub(crate) struct Pipeline {
     /// The frozen memtable's last timestamp and log. A sync covers that log first.
     previous_log: Mutex<Option<(Timestamp, Written)>>,
     syncs: SyncGroup,
-    pub logs: Logs,
-    pub flusher: Flusher,
-    shop: Workshop,
+    logs: Logs,
+    flusher: Arc<Flusher>,
+    memtable_bytes: usize,
+    tree: Arc<Tree>,
+    catalog: Arc<Catalog>,
     progress: Arc<CommitProgress>,
+    health: Arc<Health>,
+    metrics: Arc<Metrics>,
+    signals: Arc<Signals>,
     clock: Arc<dyn Clock>,
 }
 
@@ -57,34 +65,36 @@ pub(super) struct WriteGuard<'a> {
 }
 
 impl Pipeline {
-    /// Goes on after `last`, in `log`.
+    /// Goes on after `last`, in `log`. It publishes and records through the same parts as `flusher`.
     pub(crate) fn new(
         log: wal::Writer,
         last: Stamp,
         logs: Logs,
-        flusher: Flusher,
-        shop: Workshop,
-        progress: Arc<CommitProgress>,
+        flusher: Arc<Flusher>,
+        memtable_bytes: usize,
         clock: Arc<dyn Clock>,
     ) -> Self {
-        let new_epoch = shop.catalog.epoch();
         let state = Mutex::new(WriteState {
             log,
             last,
-            new_epoch,
+            new_epoch: flusher.catalog.epoch(),
             last_sync_commit: 0,
             retry_rotation_at: 0,
             has_warned_of_clock: false,
         });
-
         Self {
             state,
             previous_log: Mutex::new(None),
             syncs: SyncGroup::default(),
             logs,
+            memtable_bytes,
+            tree: flusher.tree.clone(),
+            catalog: flusher.catalog.clone(),
+            progress: flusher.progress.clone(),
+            health: flusher.health.clone(),
+            metrics: flusher.metrics.clone(),
+            signals: flusher.signals.clone(),
             flusher,
-            shop,
-            progress,
             clock,
         }
     }
@@ -92,7 +102,7 @@ impl Pipeline {
     #[inline]
     pub(super) fn lock(&self) -> Result<WriteGuard<'_>> {
         let guard = self.lock_even_if_stopped();
-        self.shop.health.check_writable().map(|()| guard)
+        self.health.check_writable().map(|()| guard)
     }
 
     /// The last timestamp given out. Every commit up to it is in the tree.
@@ -117,9 +127,9 @@ impl Pipeline {
     /// Returns once every commit so far is in tables. Writers go on meanwhile.
     pub(crate) fn flush(&self) -> Result<()> {
         let ts = self.lock()?.stamped();
-        while self.shop.tree.view().manifest.flushed_ts < ts {
+        while self.tree.view().manifest.flushed_ts < ts {
             let mut guard = self.lock()?;
-            if guard.can_rotate() && self.shop.tree.view().manifest.flushed_ts < ts {
+            if guard.can_rotate() && self.tree.view().manifest.flushed_ts < ts {
                 guard.rotate()?;
             }
             drop(guard);
@@ -128,6 +138,22 @@ impl Pipeline {
         self.progress.mark_stored(ts);
         self.progress.publish(ts);
         Ok(())
+    }
+
+    /// Flushes the frozen memtable, and says whether there was one.
+    pub(crate) fn flush_frozen(&self) -> Result<bool> {
+        self.flusher.flush_frozen()
+    }
+
+    /// Readies the next log if that is due, and says whether it was.
+    pub(crate) fn prepare_spare_log(&self) -> Result<bool> {
+        Ok(self.is_spare_log_due() && self.health.guard(|| self.logs.prepare())?)
+    }
+
+    /// Whether the memtable is half full. A short run never gets that far, and makes no second log.
+    #[inline]
+    fn is_spare_log_due(&self) -> bool {
+        self.tree.view().active.bytes() >= self.memtable_bytes / 2
     }
 
     /// Does the flush that closing would do.
@@ -143,18 +169,17 @@ impl Pipeline {
         if self.lock()?.state.last.time > self.now() {
             self.flush()?;
         }
-        let (mut guard, shop, now) = (self.lock()?, &self.shop, self.now());
+        let (mut guard, now) = (self.lock()?, self.now());
         if guard.state.last.time <= now {
             return Ok(None);
         }
         guard.drain_if_needed()?;
-        let first = shop
+        let first = self
             .tree
             .view_owned()
             .first_commit_after(now)?
             .map_or(guard.stamped(), |stamp| stamp.ts);
-        shop.health
-            .guard(|| shop.catalog.commit(|manifest| redate(manifest, now, &shop.tables)))?;
+        self.catalog.redate(now)?;
         (guard.state.last.time, guard.state.has_warned_of_clock) = (now, false);
         tracing::info!(first, last = guard.stamped(), "re-dated commits");
         Ok(Some(first))
@@ -163,12 +188,12 @@ impl Pipeline {
     /// After a failure, moves all that is in memory into tables, and starts afresh in a new log.
     pub(crate) fn resume(&self) -> Result<()> {
         let mut guard = self.lock_even_if_stopped();
-        if self.shop.health.check_not_stopped().is_err() {
-            self.shop.catalog.resolve_doubt()?;
+        if self.health.check_not_stopped().is_err() {
+            self.catalog.resolve_doubt()?;
             self.logs.discard_spare();
             guard.drain()?;
             self.progress.publish(guard.stamped());
-            self.shop.health.resume();
+            self.health.resume();
         }
         Ok(())
     }
@@ -182,25 +207,24 @@ impl Pipeline {
     /// Makes everything durable, and records how long the log is.
     pub(crate) fn close(&self) -> Result<()> {
         let mut guard = self.lock_even_if_stopped();
-        let shop = &self.shop;
-        shop.health.check_not_stopped()?;
+        self.health.check_not_stopped()?;
         let flushed = self.flusher.flush_frozen();
         let flushed =
             flushed.and_then(|_| if guard.log_is_long() { guard.drain() } else { Ok(()) });
         // Commits that could not be flushed are made durable in their logs.
-        shop.health.stop_on_failure(|| {
+        self.health.stop_on_failure(|| {
             guard.state.log.trim()?;
             MutexGuard::unlocked(&mut guard.state, || self.sync_all())
         })?;
         flushed?;
         let (log, len) = (&guard.state.log, guard.state.log.len());
-        let manifest = shop.tree.view().manifest.clone();
+        let manifest = self.tree.view().manifest.clone();
         // One that adds commits would make every reader sync the directory, to be sure of it.
         if !manifest.adds_commits && matches!(&manifest.logs[..], [only] if only.closed_len == len)
         {
             return Ok(());
         }
-        shop.catalog.commit(|manifest| {
+        self.catalog.commit(|manifest| {
             manifest.logs.retain(|record| record.file.name.number == log.number);
             manifest.logs.iter_mut().for_each(|record| record.closed_len = len);
             Ok(())
@@ -238,7 +262,7 @@ impl Pipeline {
     fn sync_through(&self, ts: Timestamp) -> Result<()> {
         self.syncs.join(
             || self.progress.is_stored(ts),
-            || self.shop.health.stop_on_failure(|| self.sync_all()),
+            || self.health.stop_on_failure(|| self.sync_all()),
         )?;
         self.progress.publish(ts);
         Ok(())
@@ -247,7 +271,7 @@ impl Pipeline {
     fn sync_all(&self) -> Result<()> {
         let state = self.state.lock();
 
-        self.shop.health.check_not_stopped()?;
+        self.health.check_not_stopped()?;
         let (ts, log, previous) =
             (state.last.ts, state.log.written(), self.previous_log.lock().clone());
         drop(state);
@@ -255,7 +279,7 @@ impl Pipeline {
             log.sync()?;
         }
         log.sync()?;
-        self.shop.metrics.wal_syncs.add(1);
+        self.metrics.wal_syncs.add(1);
         self.progress.mark_stored(ts);
         self.progress.publish(ts);
         Ok(())
@@ -290,7 +314,7 @@ impl WriteGuard<'_> {
         let pipeline = self.pipeline;
         let stamp = self.next_stamp(request)?;
         self.make_room(payload)?;
-        let health = &pipeline.shop.health;
+        let health = &pipeline.health;
         let stored = match payload {
             Payload::Writes(writes) => health.stop_on_failure(|| self.append(stamp, writes, sync)),
             Payload::Tables(tables) => match pipeline.flusher.ingest(tables, stamp) {
@@ -316,13 +340,13 @@ impl WriteGuard<'_> {
     /// Does what has to succeed before `payload` can go in.
     #[inline]
     fn make_room(&mut self, payload: Payload<'_>) -> Result<()> {
-        let shop = &self.pipeline.shop;
+        let pipeline = self.pipeline;
         match payload {
             Payload::Tables(_) => self.drain_if_needed(),
             // With no new log to be had, the memtable grows no further than it does during a flush.
             Payload::Writes(_)
                 if self.state.retry_rotation_at > 0
-                    && shop.tree.view().active.bytes() >= shop.sizes.memtable / 2 * 3 =>
+                    && pipeline.tree.view().active.bytes() >= pipeline.memtable_bytes / 2 * 3 =>
             {
                 self.rotate()
             }
@@ -332,8 +356,8 @@ impl WriteGuard<'_> {
 
     #[inline]
     fn rotate_if_full(&mut self) {
-        let shop = &self.pipeline.shop;
-        let (bytes, limit) = (shop.tree.view().active.bytes(), shop.sizes.memtable);
+        let pipeline = self.pipeline;
+        let (bytes, limit) = (pipeline.tree.view().active.bytes(), pipeline.memtable_bytes);
         if bytes >= limit.max(self.state.retry_rotation_at)
             && self.can_rotate()
             && let Err(error) = self.rotate()
@@ -367,17 +391,19 @@ impl WriteGuard<'_> {
     }
 
     fn append(&mut self, stamp: Stamp, writes: &Writes, sync: bool) -> Result<()> {
-        let shop = &self.pipeline.shop;
+        let pipeline = self.pipeline;
         let epoch = self.state.new_epoch.take();
         let size = self.state.log.append(stamp, epoch, writes, sync)?;
         if sync {
             self.state.last_sync_commit = stamp.ts;
         }
-        let had_use_for_spare = Logs::spare_is_due(shop);
-        if shop.tree.apply(stamp, writes, size) || !had_use_for_spare && Logs::spare_is_due(shop) {
-            shop.signals.cleanup.raise();
+        let had_use_for_spare = pipeline.is_spare_log_due();
+        if pipeline.tree.apply(stamp, writes, size)
+            || !had_use_for_spare && pipeline.is_spare_log_due()
+        {
+            pipeline.signals.cleanup.raise();
         }
-        shop.metrics.wal_bytes_written.add(size);
+        pipeline.metrics.wal_bytes_written.add(size);
         Ok(())
     }
 
@@ -386,23 +412,23 @@ impl WriteGuard<'_> {
     }
 
     fn can_rotate(&self) -> bool {
-        self.pipeline.shop.tree.view().frozen.is_none()
+        self.pipeline.tree.view().frozen.is_none()
     }
 
     /// Freezes the memtable and moves on to a new log.
     fn rotate(&mut self) -> Result<()> {
-        let Pipeline { shop, logs, previous_log, .. } = self.pipeline;
-        let next = shop.health.guard(|| logs.take())?;
-        shop.tree.freeze(self.state.last, next.number);
+        let pipeline @ Pipeline { logs, previous_log, .. } = self.pipeline;
+        let next = pipeline.health.guard(|| logs.take())?;
+        pipeline.tree.freeze(self.state.last, next.number);
         let log = std::mem::replace(&mut self.state.log, next).written();
         *previous_log.lock() = Some((self.stamped(), log));
         self.state.retry_rotation_at = 0;
-        shop.signals.flush.raise();
+        pipeline.signals.flush.raise();
         Ok(())
     }
 
     fn drain_if_needed(&mut self) -> Result<()> {
-        let is_flushed = self.pipeline.shop.tree.view().manifest.flushed_ts >= self.stamped();
+        let is_flushed = self.pipeline.tree.view().manifest.flushed_ts >= self.stamped();
         if is_flushed { Ok(()) } else { self.drain() }
     }
 

@@ -4,37 +4,47 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::collector::{Collector, totals};
 use super::filter::{VersionFilter, is_range_deleted};
 use super::plan::{Method, Plan};
-use super::sampling::is_mostly_garbage;
-use super::workshop::{Workshop, totals};
+use super::sampling::{is_log_mostly_garbage, is_mostly_garbage};
 use super::{pick, prune};
 use crate::base::clock::Stopwatch;
+use crate::base::config::Sizes;
 use crate::base::error::Result;
 use crate::base::key::{Timestamp, first_of};
 use crate::base::range::KeyRange;
 use crate::iter::{Leaf, Merge, RunCursor, SortedRun};
 use crate::manifest::{LAST_LEVEL, Manifest, Slot};
+use crate::mvcc::LiveTimestamps;
 use crate::table::{ReadPlan, Table};
+use crate::tree::{Catalog, Tree};
+use crate::util::health::Health;
+use crate::util::metrics::Metrics;
+use crate::util::signal::Signals;
 
 /// Less garbage than this is not worth a flush, and is left to the regular compactions.
 const WORTH_CLEANING_BYTES: u64 = 64 << 10;
 
+pub(crate) type GarbageFacts = (LiveTimestamps, u64);
+
 /// Any thread may compact; they take turns. So while a plan runs, the tree changes only by new runs
 /// on top, and the plan stays valid.
 pub(crate) struct Compactor {
-    shop: Workshop,
-    running: Mutex<()>,
+    pub tree: Arc<Tree>,
+    pub catalog: Arc<Catalog>,
+    pub collector: Arc<Collector>,
+    pub sizes: Sizes,
+    pub health: Arc<Health>,
+    pub metrics: Arc<Metrics>,
+    pub signals: Arc<Signals>,
+    pub running: Mutex<()>,
 }
 
 impl Compactor {
-    pub(crate) fn new(shop: Workshop) -> Self {
-        Self { shop, running: Mutex::new(()) }
-    }
-
     /// Runs the compaction that is most due, and says whether there was one.
     pub(crate) fn compact_due(&self) -> Result<bool> {
-        self.run(|manifest| pick(manifest, self.shop.sizes))
+        self.run(|manifest| pick(manifest, self.sizes))
     }
 
     pub(crate) fn compact_all(&self) -> Result<()> {
@@ -48,15 +58,13 @@ impl Compactor {
     /// The numbers of the tables that are worth cleaning, or will be once the memtable is flushed.
     /// The oldest come first, since deletes can go only after what they hide.
     pub(crate) fn find_garbage(&self) -> Result<Vec<u64>> {
-        let shop = &self.shop;
-        shop.readers.read_clock()?;
-        let live = shop.readers.live_timestamps();
-        let view = shop.tree.view_owned();
+        let live = self.collector.preview()?;
+        let view = self.tree.view_owned();
         let (mut found, mut is_urgent) = (Vec::new(), false);
         for (slot, table) in
             view.manifest.levels.placed().filter(|(_, table)| table.meta.min_ts <= live.horizon())
         {
-            shop.health.check_open()?;
+            self.health.check_open()?;
             let urgent = is_range_deleted(&table.meta, &view.range_deletes, &live)
                 || prune::holds_back_many(&table.meta, &view.range_deletes, &live);
             if urgent || is_mostly_garbage(&view, &live, slot, table)? {
@@ -65,11 +73,22 @@ impl Compactor {
             is_urgent |= urgent;
         }
         if !is_urgent
-            && totals(found.iter().copied()).0 < WORTH_CLEANING_BYTES.min(shop.sizes.table / 4)
+            && totals(found.iter().copied()).0 < WORTH_CLEANING_BYTES.min(self.sizes.table / 4)
         {
             found.clear();
         }
         Ok(found.iter().rev().map(|table| table.file.name.number).collect())
+    }
+
+    /// Whether a flush would free at least half of the log, and enough to be worth it.
+    pub(crate) fn is_log_mostly_garbage(&self) -> Result<bool> {
+        let live = self.collector.preview()?;
+        is_log_mostly_garbage(&self.tree.view_owned(), &live)
+    }
+
+    /// Everything that decides what is garbage. While it stays the same, so does the answer.
+    pub(crate) fn garbage_facts(&self) -> Result<GarbageFacts> {
+        Ok((self.collector.preview()?, self.metrics.flushes.get() + self.metrics.compactions.get()))
     }
 
     /// Rewrites one table without its garbage, if it is still there. That costs about its own size,
@@ -84,18 +103,17 @@ impl Compactor {
 
     /// Drops the range deletes that hide nothing, if at least `at_least` are stored.
     pub(crate) fn prune_range_deletes(&self, at_least: usize) -> Result<()> {
-        let shop = &self.shop;
         let _running = self.running.lock();
-        shop.health.check_writable()?;
-        if shop.tree.view().range_deletes.len() < at_least {
+        self.health.check_writable()?;
+        if self.tree.view().range_deletes.len() < at_least {
             return Ok(());
         }
-        shop.health.guard(|| {
-            let live = shop.readers.begin_collecting(shop.tree.view().manifest.flushed_ts)?;
-            let view = shop.tree.view_owned();
+        self.health.guard(|| {
+            let live = self.collector.begin(self.tree.view().manifest.flushed_ts)?;
+            let view = self.tree.view_owned();
             let mut spent = prune::find_spent(&view, &live);
             prune::add_idle(&view, &live, &mut spent)?;
-            shop.prune(&live, &spent)
+            self.collector.prune(&live, &spent)
         })
     }
 
@@ -105,12 +123,11 @@ impl Compactor {
     }
 
     fn run(&self, pick: impl FnOnce(&Manifest) -> Option<Plan>) -> Result<bool> {
-        let shop = &self.shop;
         let _running = self.running.lock();
-        shop.health.check_writable()?;
-        let manifest = shop.tree.view().manifest.clone();
+        self.health.check_writable()?;
+        let manifest = self.tree.view().manifest.clone();
         let Some(plan) = pick(&manifest) else { return Ok(false) };
-        shop.health.guard(|| {
+        self.health.guard(|| {
             if plan.method == Method::Move {
                 self.move_tables(&plan)
             } else {
@@ -118,12 +135,12 @@ impl Compactor {
             }
         })?;
         drop((plan, manifest));
-        shop.signals.cleanup.raise();
+        self.signals.cleanup.raise();
         Ok(true)
     }
 
     fn move_tables(&self, plan: &Plan) -> Result<()> {
-        self.shop.catalog.commit(|manifest| {
+        self.catalog.commit(|manifest| {
             manifest.levels.replace(
                 &plan.inputs,
                 plan.target,
@@ -134,11 +151,11 @@ impl Compactor {
     }
 
     fn rewrite(&self, plan: &Plan, flushed_ts: Timestamp) -> Result<()> {
-        let (shop, started) = (&self.shop, Stopwatch::start());
-        let live = shop.readers.begin_collecting(flushed_ts)?;
+        let started = Stopwatch::start();
+        let live = self.collector.begin(flushed_ts)?;
         // Without its memtables, which a long compaction would keep in memory after their flush.
         let (manifest, range_deletes) = {
-            let view = shop.tree.view();
+            let view = self.tree.view();
             (view.manifest.clone(), view.range_deletes.clone())
         };
         let is_visible =
@@ -161,9 +178,10 @@ impl Compactor {
             above.seek(first_of(&table.meta.first))?;
             filter = filter.thorough(above);
         }
-        let tables =
-            shop.write_run(runs.iter().map(open).collect(), filter, || shop.health.check_open())?;
-        shop.commit(&live, |manifest| {
+        let tables = self
+            .collector
+            .write_run(runs.iter().map(open).collect(), filter, || self.health.check_open())?;
+        self.collector.commit(&live, |manifest| {
             manifest.levels.replace(&plan.inputs, plan.target, &tables);
             Ok(())
         })?;
@@ -171,11 +189,11 @@ impl Compactor {
         let read = runs.iter().map(|run| run.bytes).sum();
         let (written, versions) = totals(&tables);
         let dropped = totals(plan.tables()).1.saturating_sub(versions);
-        shop.metrics.compactions.add(1);
-        shop.metrics.compaction_bytes_read.add(read);
-        shop.metrics.compaction_bytes_written.add(written);
-        shop.metrics.compaction_time.add_duration(started.elapsed());
-        shop.metrics.versions_dropped.add(dropped);
+        self.metrics.compactions.add(1);
+        self.metrics.compaction_bytes_read.add(read);
+        self.metrics.compaction_bytes_written.add(written);
+        self.metrics.compaction_time.add_duration(started.elapsed());
+        self.metrics.versions_dropped.add(dropped);
         tracing::debug!(
             level = plan.target.level,
             read,

@@ -1,5 +1,6 @@
 //! Flushes and compactions: what to merge, what to keep, and the merging itself.
 
+mod collector;
 mod compactor;
 mod filter;
 mod flusher;
@@ -8,12 +9,11 @@ mod plan;
 mod prune;
 mod sampling;
 mod tiered;
-mod workshop;
 
-pub(crate) use compactor::Compactor;
+pub(crate) use collector::Collector;
+pub(crate) use compactor::{Compactor, GarbageFacts};
 pub(crate) use flusher::Flusher;
-pub(crate) use sampling::{is_log_mostly_garbage, sample_all};
-pub(crate) use workshop::Workshop;
+pub(crate) use sampling::sample_all;
 
 use crate::base::config::{Sizes, Strategy};
 use crate::manifest::Manifest;

@@ -1,28 +1,27 @@
 //! Wiring the parts together, and taking them down again.
 
+mod writer;
+
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use parking_lot::Mutex;
 
-use crate::background::{Jobs, Threads};
+use writer::Writer;
+
 use crate::base::clock::{Clock, Stopwatch, lead, to_millis};
 use crate::base::config::Config;
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
-use crate::commit::{Committer, Logs, Pipeline};
-use crate::compaction::{Flusher, Workshop};
 use crate::fs::{Fs, OpenDir};
 use crate::manifest::Manifest;
 use crate::mvcc::{CommitProgress, ReaderKind, Readers};
-use crate::recovery::{DirectoryLock, Follower, Replay, open_for_writing};
+use crate::recovery::{Follower, open_for_writing};
 use crate::table::Tables;
-use crate::tree::{Catalog, RangeDeletes, Tree, View};
+use crate::tree::{RangeDeletes, Tree, View};
 use crate::util::health::Health;
 use crate::util::metrics::{Counter, Metrics};
-use crate::wal;
 
 /// How often a read-only database looks for new commits while a feed waits.
 const POLL: Duration = Duration::from_millis(20);
@@ -40,17 +39,6 @@ pub(crate) struct Engine {
     clock: Arc<dyn Clock>,
     writer: Option<Writer>,
     follower: Option<Follower>,
-}
-
-/// The parts that a read-only database does without.
-pub(crate) struct Writer {
-    pub committer: Committer,
-    pub pipeline: Arc<Pipeline>,
-    pub catalog: Arc<Catalog>,
-    pub jobs: Arc<Jobs>,
-    shop: Workshop,
-    /// Taken on closing.
-    running: Mutex<Option<(Threads, DirectoryLock)>>,
 }
 
 impl Engine {
@@ -84,20 +72,16 @@ impl Engine {
             health,
             metrics,
             owner_ids,
-            clock: clock.clone(),
+            clock,
             writer: None,
             follower,
         };
         if let Some((lock, replay)) = opened {
-            engine.writer = Some(Writer::new(&engine, lock, &replay, clock)?);
+            engine.writer = Some(Writer::new(&engine, lock, &replay)?);
         }
         engine.refresh()?;
-        if let Some(writer) = engine.writer.as_ref().filter(|_| config.background_threads) {
-            writer
-                .running
-                .lock()
-                .iter_mut()
-                .try_for_each(|(threads, _)| threads.start(&writer.jobs))?;
+        if config.background_threads {
+            engine.writer.iter().try_for_each(Writer::start_threads)?;
         }
         tracing::info!(path = %path.display(), latest_ts = engine.progress.latest(), config.read_only, "opened");
         Ok(engine)
@@ -143,7 +127,7 @@ impl Engine {
         if let Ok(writer) = self.writer()
             && self.tree.count_scan(view)
         {
-            writer.shop.signals.cleanup.raise();
+            writer.jobs.signals.cleanup.raise();
         }
     }
 
@@ -193,113 +177,5 @@ impl Drop for Engine {
         if let Err(error) = self.close() {
             tracing::error!(%error, "closing on drop failed; call `close` to be told");
         }
-    }
-}
-
-impl Writer {
-    fn new(
-        engine: &Engine,
-        lock: DirectoryLock,
-        replay: &Replay,
-        clock: Arc<dyn Clock>,
-    ) -> Result<Self> {
-        let Engine { config, tables, tree, progress, health, .. } = engine;
-        let lineage = replay.lineage.reopened_at(replay.last.ts, &*tables.dir.fs);
-        let catalog = Arc::new(Catalog::new(tree.clone(), tables.clone(), health.clone(), lineage));
-        let shop = Workshop {
-            tree: tree.clone(),
-            catalog: catalog.clone(),
-            readers: engine.readers.clone(),
-            tables: tables.clone(),
-            health: health.clone(),
-            metrics: engine.metrics.clone(),
-            signals: Arc::default(),
-            sizes: config.sizes(),
-        };
-        // First of all, so that recovery's flush already keeps what the new retention asks for.
-        let stored = (tree.view().manifest.retention, tree.view().manifest.strategy);
-        let settings = (config.retention.unwrap_or(stored.0), config.strategy.unwrap_or(stored.1));
-        if settings != stored {
-            catalog.commit(|manifest| {
-                (manifest.retention, manifest.strategy) = settings;
-                Ok(())
-            })?;
-        }
-        progress.publish(replay.last.ts);
-
-        // A log that was not closed may have a torn tail, or pages that a failed sync has dropped.
-        // Rather than mend it, move its commits into a table.
-        let (logs, flusher) = (
-            Logs::new(tables.dir.clone(), catalog.clone()),
-            Flusher::new(shop.clone(), progress.clone()),
-        );
-        let first_log = tree.view().manifest.logs.first().cloned();
-        let log = match first_log {
-            Some(log) if replay.ends_cleanly()? => wal::Writer::reopen(log.file, log.closed_len)?,
-            Some(_) => {
-                tracing::info!(up_to = replay.last.ts, "recovering from a log that was not closed");
-                tree.freeze(replay.last, tables.dir.next_number());
-                // Before the new log exists, so that an open that keeps failing adds no files.
-                let flushed = flusher.flush_frozen();
-                flushed.and(tables.dir.purge())?;
-                logs.take()?
-            }
-            None => logs.take()?,
-        };
-        let pipeline = Arc::new(Pipeline::new(
-            log,
-            replay.last,
-            logs,
-            flusher,
-            shop.clone(),
-            progress.clone(),
-            clock,
-        ));
-        progress.mark_stored(replay.last.ts);
-        let jobs = Arc::new(Jobs::new(shop.clone(), pipeline.clone()));
-        jobs.purge()?;
-        engine.readers.read_clock()?;
-        let committer = Committer::new(
-            pipeline.clone(),
-            shop.clone(),
-            progress.clone(),
-            engine.owner_ids.clone(),
-            config.clone(),
-        );
-        Ok(Self {
-            committer,
-            pipeline,
-            catalog,
-            jobs,
-            shop,
-            running: Mutex::new(Some((Threads::default(), lock))),
-        })
-    }
-
-    /// In a forked child, closes its copy of the lock, which could otherwise outlive the parent.
-    fn abandon(&self) {
-        if let Some((threads, lock)) =
-            self.running.try_lock().and_then(|mut running| running.take())
-        {
-            // They do not exist here, so they can be neither joined nor detached.
-            std::mem::forget(threads);
-            drop(lock);
-        }
-    }
-
-    fn close(&self) -> Result<()> {
-        // Held throughout, so that a second caller too returns only once the directory is free.
-        let mut running = self.running.lock();
-        let Some((threads, lock)) = running.take() else { return Ok(()) };
-        self.committer.wake_lock_waiters();
-        self.shop.signals.raise_all();
-        let joined = threads.join();
-        self.jobs.compactor.wait_until_idle();
-        let checked = self.jobs.check_files(true);
-        let closed = self.shop.health.guard(|| self.pipeline.close()).and(checked);
-        let purged = self.jobs.purge();
-        let released = self.pipeline.release_log().and(self.catalog.close());
-        drop(lock);
-        closed.and(joined).and(purged.map(drop)).and(released)
     }
 }

@@ -11,8 +11,11 @@ use parking_lot::Mutex;
 
 use super::manifest_writer::ManifestWriter;
 use super::range_deletes::Replacement;
+use super::times::{append_times, redate};
 use super::{RangeDelete, RangeDeletes, Tree};
+use crate::base::clock::Millis;
 use crate::base::error::Result;
+use crate::base::key::Stamp;
 use crate::manifest::{Lineage, Manifest};
 use crate::table::Tables;
 use crate::util::health::Health;
@@ -51,6 +54,16 @@ impl Catalog {
     /// Makes `edit` durable and then visible, unless it returns an error. New files must be synced.
     pub(crate) fn commit<T>(&self, edit: impl FnOnce(&mut Manifest) -> Result<T>) -> Result<T> {
         self.commit_with(edit, None)
+    }
+
+    /// Writes the times of newly flushed commits, for a change that is being made.
+    pub(crate) fn append_times(&self, manifest: &mut Manifest, marks: &[Stamp]) -> Result<()> {
+        append_times(&mut manifest.times, marks, manifest.oldest_ts, &self.tables)
+    }
+
+    /// Dates every flushed commit that was made after `now` at `now`.
+    pub(crate) fn redate(&self, now: Millis) -> Result<()> {
+        self.health.guard(|| self.commit(|manifest| redate(manifest, now, &self.tables)))
     }
 
     /// Adds to the credit for judging range deletes, and spends it if it covers all that are flushed.

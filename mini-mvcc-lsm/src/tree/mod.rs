@@ -24,7 +24,7 @@ pub(crate) use catalog::Catalog;
 pub(crate) use range_deletes::RangeDeletes;
 pub(crate) use range_set::RangeDelete;
 pub(crate) use rows::Rows;
-pub(crate) use times::{append_times, drop_old_times, redate};
+pub(crate) use times::{append_times, drop_old_times};
 pub(crate) use view::{Frozen, Version, Versions, View, memtable_sources};
 
 use crate::base::error::Result;

@@ -1,40 +1,43 @@
-//! What flushes and compactions both do: write_run versions into tables, and commit the result.
+//! What flushes and compactions both do: write the versions that must live into tables, and commit
+//! the result.
 
 use std::collections::HashSet;
 use std::sync::Arc;
 
 use super::filter::VersionFilter;
 use super::prune::find_spent;
-use crate::base::config::Sizes;
 use crate::base::error::Result;
-use crate::base::key::Entry;
+use crate::base::key::{Entry, Timestamp};
 use crate::iter::{Leaf, Merge};
 use crate::manifest::Manifest;
 use crate::mvcc::{LiveTimestamps, Readers};
 use crate::table::{RunWriter, Table, Tables};
 use crate::tree::{Catalog, RangeDelete, Tree, drop_old_times};
-use crate::util::health::Health;
-use crate::util::metrics::Metrics;
-use crate::util::signal::Signals;
 
 /// Judging this many range deletes costs about as much as the least that a job does. With more
 /// stored, only some jobs judge them, so that many small jobs do not each pay for all.
 const JUDGED_PER_JOB: usize = 1024;
 
-/// The parts of the engine that a job works with.
-#[derive(Clone)]
-pub(crate) struct Workshop {
+/// The garbage collector. Any thread may call it.
+pub(crate) struct Collector {
     pub tree: Arc<Tree>,
     pub catalog: Arc<Catalog>,
     pub readers: Arc<Readers>,
     pub tables: Tables,
-    pub health: Arc<Health>,
-    pub metrics: Arc<Metrics>,
-    pub signals: Arc<Signals>,
-    pub sizes: Sizes,
+    pub table_bytes: u64,
 }
 
-impl Workshop {
+impl Collector {
+    /// Starts a job, whose result will be durable up to `durable_ts`.
+    pub(super) fn begin(&self, durable_ts: Timestamp) -> Result<LiveTimestamps> {
+        self.readers.begin_collecting(durable_ts)
+    }
+
+    /// What a job would have to keep if it started now.
+    pub(crate) fn preview(&self) -> Result<LiveTimestamps> {
+        self.readers.read_clock().map(|()| self.readers.live_timestamps())
+    }
+
     /// Writes the versions of `sources` that pass `filter` as tables, unless `go_on` fails first.
     pub(super) fn write_run(
         &self,
@@ -42,7 +45,7 @@ impl Workshop {
         mut filter: VersionFilter<'_>,
         go_on: impl Fn() -> Result<()>,
     ) -> Result<Vec<Arc<Table>>> {
-        let mut run = RunWriter::new(self.tables.clone(), self.sizes.table);
+        let mut run = RunWriter::new(self.tables.clone(), self.table_bytes);
         run.swept_ts = filter.live.watermark();
         let mut keep = |entry: Entry<'_>| run.add(entry);
         let mut versions = Merge::new(sources);

@@ -1,0 +1,158 @@
+//! The parts that a read-only database does without: wiring them together, and taking them down.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::Engine;
+use crate::background::{Jobs, Threads};
+use crate::base::error::Result;
+use crate::commit::{Committer, Logs, Pipeline};
+use crate::compaction::{Collector, Compactor, Flusher};
+use crate::recovery::{DirectoryLock, Replay};
+use crate::tree::Catalog;
+use crate::util::signal::Signals;
+use crate::wal;
+
+pub(crate) struct Writer {
+    pub committer: Committer,
+    pub pipeline: Arc<Pipeline>,
+    pub catalog: Arc<Catalog>,
+    pub jobs: Arc<Jobs>,
+    /// Taken on closing.
+    running: Mutex<Option<(Threads, DirectoryLock)>>,
+}
+
+impl Writer {
+    pub(super) fn new(engine: &Engine, lock: DirectoryLock, replay: &Replay) -> Result<Self> {
+        let Engine { config, tables, tree, progress, readers, health, metrics, .. } = engine;
+        let lineage = replay.lineage.reopened_at(replay.last.ts, &*tables.dir.fs);
+        let catalog = Arc::new(Catalog::new(tree.clone(), tables.clone(), health.clone(), lineage));
+        let signals = Arc::<Signals>::default();
+        let collector = Arc::new(Collector {
+            tree: tree.clone(),
+            catalog: catalog.clone(),
+            readers: readers.clone(),
+            tables: tables.clone(),
+            table_bytes: config.sizes().table,
+        });
+        let flusher = Arc::new(Flusher {
+            tree: tree.clone(),
+            catalog: catalog.clone(),
+            collector: collector.clone(),
+            progress: progress.clone(),
+            health: health.clone(),
+            metrics: metrics.clone(),
+            signals: signals.clone(),
+            running: Mutex::default(),
+        });
+        let compactor = Compactor {
+            tree: tree.clone(),
+            catalog: catalog.clone(),
+            collector,
+            sizes: config.sizes(),
+            health: health.clone(),
+            metrics: metrics.clone(),
+            signals: signals.clone(),
+            running: Mutex::default(),
+        };
+
+        // First of all, so that recovery's flush already keeps what the new retention asks for.
+        store_settings(engine, &catalog)?;
+        progress.publish(replay.last.ts);
+        let logs = Logs::new(tables.dir.clone(), catalog.clone());
+        let log = first_log(engine, replay, &logs, &flusher)?;
+        progress.mark_stored(replay.last.ts);
+
+        let clock = engine.clock.clone();
+        let pipeline =
+            Arc::new(Pipeline::new(log, replay.last, logs, flusher, config.memtable_bytes, clock));
+        let jobs = Arc::new(Jobs {
+            pipeline: pipeline.clone(),
+            compactor,
+            tree: tree.clone(),
+            tables: tables.clone(),
+            health: health.clone(),
+            signals,
+        });
+        jobs.purge()?;
+        readers.read_clock()?;
+        let committer = Committer::new(
+            pipeline.clone(),
+            tree.clone(),
+            progress.clone(),
+            health.clone(),
+            metrics.clone(),
+            engine.owner_ids.clone(),
+            config.clone(),
+        );
+        let running = Mutex::new(Some((Threads::default(), lock)));
+        Ok(Self { committer, pipeline, catalog, jobs, running })
+    }
+
+    pub(super) fn start_threads(&self) -> Result<()> {
+        self.running.lock().iter_mut().try_for_each(|(threads, _)| threads.start(&self.jobs))
+    }
+
+    /// In a forked child, closes its copy of the lock, which could otherwise outlive the parent.
+    pub(super) fn abandon(&self) {
+        if let Some((threads, lock)) =
+            self.running.try_lock().and_then(|mut running| running.take())
+        {
+            // They do not exist here, so they can be neither joined nor detached.
+            std::mem::forget(threads);
+            drop(lock);
+        }
+    }
+
+    pub(super) fn close(&self) -> Result<()> {
+        // Held throughout, so that a second caller too returns only once the directory is free.
+        let mut running = self.running.lock();
+        let Some((threads, lock)) = running.take() else { return Ok(()) };
+        self.committer.wake_lock_waiters();
+        self.jobs.signals.raise_all();
+        let joined = threads.join();
+        self.jobs.compactor.wait_until_idle();
+        let checked = self.jobs.check_files(true);
+        let closed = self.jobs.health.guard(|| self.pipeline.close()).and(checked);
+        let purged = self.jobs.purge();
+        let released = self.pipeline.release_log().and(self.catalog.close());
+        drop(lock);
+        closed.and(joined).and(purged.map(drop)).and(released)
+    }
+}
+
+fn store_settings(Engine { config, tree, .. }: &Engine, catalog: &Catalog) -> Result<()> {
+    let stored = (tree.view().manifest.retention, tree.view().manifest.strategy);
+    let settings = (config.retention.unwrap_or(stored.0), config.strategy.unwrap_or(stored.1));
+    if settings == stored {
+        return Ok(());
+    }
+    catalog.commit(|manifest| {
+        (manifest.retention, manifest.strategy) = settings;
+        Ok(())
+    })
+}
+
+/// The log to go on in. One that was not closed may have a torn tail, or pages that a failed sync has
+/// dropped. Rather than mend it, this moves its commits into a table.
+fn first_log(
+    Engine { tables, tree, .. }: &Engine,
+    replay: &Replay,
+    logs: &Logs,
+    flusher: &Flusher,
+) -> Result<wal::Writer> {
+    let stored = tree.view().manifest.logs.first().cloned();
+    match stored {
+        Some(log) if replay.ends_cleanly()? => wal::Writer::reopen(log.file, log.closed_len),
+        Some(_) => {
+            tracing::info!(up_to = replay.last.ts, "recovering from a log that was not closed");
+            tree.freeze(replay.last, tables.dir.next_number());
+            // Before the new log exists, so that an open that keeps failing adds no files.
+            let flushed = flusher.flush_frozen();
+            flushed.and(tables.dir.purge())?;
+            logs.take()
+        }
+        None => logs.take(),
+    }
+}
