@@ -11,6 +11,7 @@ mod request;
 mod sync_group;
 mod throttle;
 mod validate;
+mod write_guard;
 
 pub(crate) use committer::Committer;
 pub(crate) use logs::Logs;
