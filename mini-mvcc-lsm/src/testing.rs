@@ -41,7 +41,7 @@ impl Options {
 impl Db {
     /// Does one piece of the work that the background threads would do. False if there was none.
     pub fn step(&self) -> Result<bool> {
-        self.engine.writer()?.jobs.step()
+        self.engine.step()
     }
 }
 

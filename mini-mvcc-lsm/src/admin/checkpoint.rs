@@ -26,15 +26,15 @@ impl Db {
     /// ```
     pub fn checkpoint(&self, dir: impl AsRef<Path>) -> Result<Timestamp> {
         let engine = &self.engine;
-        engine.health.check_open()?;
+        engine.check_open()?;
         let latest = self.latest_ts();
         // The view keeps its files on disk. Its manifest may be ahead of `latest`, and then sets the pace.
-        let view = engine.tree.view_owned();
+        let view = engine.view();
         let ts = latest.max(view.manifest.durable_ts());
         let unused_number =
             view.manifest.files().map(|file| file.name.number + 1).max().unwrap_or(1);
-        let fs = engine.tables.dir.fs.clone();
-        let target = Target::create(fs, dir.as_ref(), &engine.config, unused_number)?;
+        let fs = engine.dir().fs.clone();
+        let target = Target::create(fs, dir.as_ref(), engine.config(), unused_number)?;
         match target.finish(&view, ts, true) {
             Err(stale @ Error::Stale { .. }) => target.discard().and(Err(stale)),
             finished => finished.map(|()| ts),

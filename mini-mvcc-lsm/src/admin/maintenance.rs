@@ -1,20 +1,20 @@
 //! Background work on demand, and retention.
 
 use crate::base::config::Retention;
-use crate::base::error::{Error, Result};
+use crate::base::error::Result;
 use crate::base::key::Timestamp;
 use crate::db::Db;
 
 impl Db {
     /// Writes the memtable to a table, which empties the log.
     pub fn flush(&self) -> Result<()> {
-        self.engine.writer()?.jobs.flush()
+        self.engine.flush()
     }
 
     /// Flushes, then rewrites all tables as one sorted run without the versions that no one can see.
     /// It needs free disk space for that run. Writes go on meanwhile.
     pub fn compact(&self) -> Result<()> {
-        self.engine.writer()?.jobs.compact_all()
+        self.engine.compact()
     }
 
     /// Gives up the history below `ts`, whatever the retention, and compacts. Pins and open readers
@@ -31,50 +31,36 @@ impl Db {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn gc_before(&self, ts: Timestamp) -> Result<()> {
-        let writer = self.engine.writer()?;
-        let latest = self.latest_ts();
-        if ts > latest {
-            return Err(Error::TooNew { ts, latest });
-        }
-        writer.jobs.flush()?;
-        writer.catalog.commit(|manifest| {
-            manifest.gc_floor = manifest.gc_floor.max(ts);
-            Ok(())
-        })?;
-        writer.jobs.compact_all()
+        self.engine.set_gc_floor(ts)?;
+        self.engine.compact()
     }
 
     /// Does the flush that closing would do and the compactions that are due, and returns when none is.
     /// A process that lives too briefly for the background threads calls this before it closes.
     pub fn settle(&self) -> Result<()> {
-        self.engine.writer()?.jobs.settle()
+        self.engine.settle()
     }
 
     /// Samples every table and the log, and rewrites those that are mostly garbage, as the background does within
     /// seconds. Far cheaper than [`compact`](Self::compact) when there is little to gain.
     pub fn reclaim(&self) -> Result<()> {
-        self.engine.writer()?.jobs.reclaim()
+        self.engine.reclaim()
     }
 
-    /// Brings writes back after [`Error::Stopped`], once the cause, such as a full disk, is mended.
+    /// Brings writes back after [`Error::Stopped`](crate::Error::Stopped), once the cause, such as a full disk, is mended.
     /// It moves what is in memory to new files and never trusts the file that failed. Commits whose
     /// outcome was unknown are settled: read to see which way.
     pub fn resume(&self) -> Result<()> {
-        self.engine.writer()?.jobs.resume()
+        self.engine.resume()
     }
 
     /// The stored retention.
     pub fn retention(&self) -> Retention {
-        self.engine.tree.view().manifest.retention
+        self.engine.view().manifest.retention
     }
 
     /// Stores a new retention. A longer one does not bring collected history back.
     pub fn set_retention(&self, retention: Retention) -> Result<()> {
-        self.engine.health.check_writable()?;
-        self.engine.writer()?.catalog.commit(|manifest| {
-            manifest.retention = retention;
-            Ok(())
-        })?;
-        self.engine.readers.read_clock()
+        self.engine.set_retention(retention)
     }
 }

@@ -5,7 +5,6 @@ use std::time::Duration;
 use crate::base::config::{Retention, Strategy};
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
-use crate::compaction;
 use crate::db::Db;
 use crate::manifest::{LAST_LEVEL, Levels};
 use crate::mvcc::ReaderInfo;
@@ -136,9 +135,9 @@ impl Db {
     /// The state and the counters, from memory.
     pub fn stats(&self) -> Stats {
         let engine = &self.engine;
-        let (view, metrics) = (engine.tree.view_owned(), &engine.metrics);
+        let (view, metrics) = (engine.view(), engine.metrics());
         let manifest = &view.manifest;
-        let readers = engine.readers.summary();
+        let readers = engine.readers();
         let (watermark, oldest_reader) = (readers.watermark, readers.oldest_reader);
         let pin = view.pin_at(watermark).map(|(_, name)| name.clone());
         let reader = oldest_reader.clone().filter(|reader| reader.ts == watermark);
@@ -159,7 +158,7 @@ impl Db {
             future_dated_by: engine.future_dated_by(),
             retention: manifest.retention,
             strategy: manifest.strategy,
-            failure: engine.health.failure().map(|error| error.to_string()),
+            failure: engine.failure().map(|error| error.to_string()),
             versions: range_deletes
                 + view.memtables().map(|memtable| memtable.versions()).sum::<u64>()
                 + levels.iter().map(|level| level.versions).sum::<u64>(),
@@ -167,7 +166,7 @@ impl Db {
             disk_bytes: wal_bytes + manifest.tables().map(|table| table.meta.size).sum::<u64>(),
             wal_bytes,
             memtable_bytes: view.memtables().map(|memtable| memtable.bytes() as u64).sum(),
-            cache_bytes: engine.tables.cache.bytes(),
+            cache_bytes: engine.cache().bytes(),
             levels,
             open_transactions: readers.transactions as u64,
             open_readers: readers.readers as u64,
@@ -186,16 +185,13 @@ impl Db {
             compaction_bytes_written: metrics.compaction_bytes_written.get(),
             compaction_time: metrics.compaction_time.duration(),
             versions_dropped: metrics.versions_dropped.get(),
-            cache_misses: engine.tables.cache.misses.get(),
+            cache_misses: engine.cache().misses.get(),
         }
     }
 
     /// Estimates how much is live data, history and garbage. It reads a few blocks of every table.
     pub fn space(&self) -> Result<Space> {
-        self.engine.health.check_open()?;
-        self.engine.readers.read_clock()?;
-        let live = self.engine.readers.live_timestamps();
-        let shares = compaction::sample_all(&self.engine.tree.view_owned(), &live)?;
+        let shares = self.engine.sample_space()?;
         Ok(Space {
             live_bytes: shares.live,
             history_bytes: shares.history,

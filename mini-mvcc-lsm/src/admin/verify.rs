@@ -42,8 +42,8 @@ impl Db {
     /// Reads every file from disk, checks each checksum and the order within and between tables, and
     /// lists all that is wrong. Writes go on meanwhile.
     pub fn verify(&self) -> Result<VerifyReport> {
-        self.engine.health.check_open()?;
-        verify(&Tables::new(OpenDir::clone(&self.engine.tables.dir), &self.engine.config, true))
+        self.engine.check_open()?;
+        verify(&Tables::new(self.engine.dir().clone(), self.engine.config(), true))
     }
 }
 

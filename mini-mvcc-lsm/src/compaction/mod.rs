@@ -13,7 +13,7 @@ mod tiered;
 pub(crate) use collector::Collector;
 pub(crate) use compactor::{Compactor, GarbageFacts};
 pub(crate) use flusher::Flusher;
-pub(crate) use sampling::sample_all;
+pub(crate) use sampling::{Shares, sample_all};
 
 use crate::base::config::{Sizes, Strategy};
 use crate::manifest::Manifest;

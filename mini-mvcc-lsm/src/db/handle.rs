@@ -36,7 +36,7 @@ impl Db {
     /// The absolute path that the database was opened by. The handle stays with the directory that
     /// it found there, even if that is moved.
     pub fn path(&self) -> &Path {
-        self.engine.tables.dir.path()
+        self.engine.dir().path()
     }
 
     /// The latest value of `key`.
@@ -73,38 +73,38 @@ impl Db {
 
     /// Commits all of `batch` or none of it. An empty batch takes a timestamp like any other.
     pub fn write(&self, batch: WriteBatch) -> Result<Timestamp> {
-        self.engine.writer()?.committer.write(batch, None)
+        self.engine.committer()?.write(batch, None)
     }
 
     /// Commits `batch` at `ts`, which must be above every timestamp so far.
     pub fn write_at(&self, batch: WriteBatch, ts: Timestamp) -> Result<Timestamp> {
-        self.engine.writer()?.committer.write(batch, Some(ts))
+        self.engine.committer()?.write(batch, Some(ts))
     }
 
     /// The timestamp of the latest visible commit.
     pub fn latest_ts(&self) -> Timestamp {
-        self.engine.progress.latest()
+        self.engine.latest_ts()
     }
 
     /// The timestamp up to which commits survive a power cut. A read-only handle reports as much as
     /// the files prove.
     pub fn durable_ts(&self) -> Timestamp {
-        self.engine.progress.durable()
+        self.engine.durable_ts()
     }
 
     /// The lowest timestamp from which every timestamp can be read. It only rises.
     pub fn oldest_ts(&self) -> Timestamp {
-        self.engine.readers.oldest_ts()
+        self.engine.oldest_ts()
     }
 
     /// The lowest timestamp that retention, a pin or an open reader still needs.
     pub fn watermark(&self) -> Timestamp {
-        self.engine.readers.summary().watermark
+        self.engine.readers().watermark
     }
 
     /// Makes every commit so far durable.
     pub fn sync(&self) -> Result<()> {
-        self.engine.writer()?.pipeline.sync()
+        self.engine.sync()
     }
 
     /// Brings a read-only handle up to the writer's latest commit, and returns its timestamp. Open

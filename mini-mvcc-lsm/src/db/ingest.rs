@@ -39,10 +39,8 @@ impl Db {
     /// Starts an [`ingest`](Self::ingest) that is fed row by row, and can delete keys and choose its
     /// timestamp.
     pub fn begin_ingest(&self) -> Result<Ingest> {
-        self.engine.writer()?;
-        self.engine.health.check_writable()?;
-        let mut run = RunWriter::new(self.engine.tables.clone(), self.engine.config.sizes().table);
-        run.use_thread = self.engine.config.background_threads;
+        self.engine.check_writable()?;
+        let run = self.engine.run_writer();
         Ok(Ingest { engine: self.engine.clone(), run: Ok(run), time: None })
     }
 }
@@ -86,7 +84,7 @@ impl Ingest {
     pub(crate) fn add(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
         let run = self.run.as_mut().map_err(|error| error.clone())?;
         let mut add = || {
-            self.engine.writer()?;
+            self.engine.committer()?;
             Limit::Key.check(key.len())?;
             Limit::Value.check(value.map_or(0, <[u8]>::len))?;
             if run.last_key().is_some_and(|last| compare_keys(key, last).is_le()) {
@@ -100,10 +98,10 @@ impl Ingest {
 
     pub(crate) fn commit_with(self, request: Request<'_>) -> Result<Timestamp> {
         let run = self.run?;
-        let writer = self.engine.writer()?;
+        let committer = self.engine.committer()?;
         let tables = run.finish()?;
         let request = Request { time: self.time.map(to_millis), ..request };
-        writer.committer.commit(Payload::Tables(&tables), &request)
+        committer.commit(Payload::Tables(&tables), &request)
     }
 }
 

@@ -1,41 +1,39 @@
-//! Wiring the parts together, and taking them down again.
+//! An open database, as the API layer sees it: calls, and no parts.
+//!
+//! The engine wires the parts together and passes each call to the one that does it.
 
+mod maintenance;
+mod reads;
 mod writer;
+mod writes;
 
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
-
-use bytes::Bytes;
 
 use writer::Writer;
 
-use crate::base::clock::{Clock, Stopwatch, lead, to_millis};
+use crate::base::clock::Clock;
 use crate::base::config::Config;
 use crate::base::error::{Error, Result};
-use crate::base::key::Timestamp;
 use crate::fs::{Fs, OpenDir};
 use crate::manifest::Manifest;
-use crate::mvcc::{CommitProgress, ReaderKind, Readers};
+use crate::mvcc::{CommitProgress, Readers};
 use crate::recovery::{Follower, open_for_writing};
 use crate::table::Tables;
-use crate::tree::{RangeDeletes, Tree, View};
+use crate::tree::{RangeDeletes, Tree};
 use crate::util::health::Health;
 use crate::util::metrics::{Counter, Metrics};
 
-/// How often a read-only database looks for new commits while a feed waits.
-const POLL: Duration = Duration::from_millis(20);
-
 /// An open database. Every handle holds it, and dropping the last one closes it.
 pub(crate) struct Engine {
-    pub config: Config,
-    pub tables: Tables,
-    pub tree: Arc<Tree>,
-    pub progress: Arc<CommitProgress>,
-    pub readers: Arc<Readers>,
-    pub health: Arc<Health>,
-    pub metrics: Arc<Metrics>,
-    pub owner_ids: Arc<Counter>,
+    config: Config,
+    tables: Tables,
+    tree: Arc<Tree>,
+    progress: Arc<CommitProgress>,
+    readers: Arc<Readers>,
+    health: Arc<Health>,
+    metrics: Arc<Metrics>,
+    owner_ids: Arc<Counter>,
     clock: Arc<dyn Clock>,
     writer: Option<Writer>,
     follower: Option<Follower>,
@@ -88,7 +86,7 @@ impl Engine {
     }
 
     #[inline]
-    pub(crate) fn writer(&self) -> Result<&Writer> {
+    fn writer(&self) -> Result<&Writer> {
         self.health.check_open()?;
         let writer = self.writer.as_ref().ok_or(Error::ReadOnly)?;
         if self.is_inherited() { Err(Error::Forked) } else { Ok(writer) }
@@ -100,58 +98,17 @@ impl Engine {
         self.tables.dir.opened_by.is_parent_of_caller()
     }
 
-    /// Reads at `ts`, or at the latest commit, without a lock unless `ts` is below the floor.
     #[inline]
-    pub(crate) fn get(&self, key: &[u8], ts: Option<Timestamp>) -> Result<Option<Bytes>> {
-        self.health.check_open()?;
-        let latest = self.progress.latest();
-        let view = self.tree.view();
-        let read_ts = ts.unwrap_or(latest);
-        if read_ts <= latest && read_ts >= self.readers.oldest_ts() {
-            return view.get(key, read_ts);
-        }
-        let hold = match ts {
-            Some(ts) => self.readers.hold_at(ts, ReaderKind::Snapshot)?,
-            None => self.readers.hold_latest(ReaderKind::Snapshot),
-        };
-        hold.with_view(|view| view.get(key, hold.ts()))
+    pub(crate) fn check_open(&self) -> Result<()> {
+        self.health.check_open()
     }
 
-    /// How far the last commit is dated ahead of the clock, if by much.
-    pub(crate) fn future_dated_by(&self) -> Option<Duration> {
-        lead(self.tree.view().last_time(), to_millis(self.clock.now()))
+    pub(crate) fn config(&self) -> &Config {
+        &self.config
     }
 
-    /// Lets the background know that the memtable is being scanned.
-    pub(crate) fn count_scan(&self, view: &View) {
-        if let Ok(writer) = self.writer()
-            && self.tree.count_scan(view)
-        {
-            writer.jobs.signals.cleanup.raise();
-        }
-    }
-
-    pub(crate) fn refresh(&self) -> Result<()> {
-        self.health.check_open()?;
-        self.follower
-            .as_ref()
-            .map_or(Ok(()), |follower| follower.refresh(&self.tree, &self.readers, &self.progress))
-    }
-
-    /// Says whether a commit above `ts` came in time.
-    pub(crate) fn wait_for_commit_after(&self, ts: Timestamp, timeout: Duration) -> Result<bool> {
-        let started = Stopwatch::start();
-        loop {
-            self.refresh()?;
-            let left = started.remaining(timeout);
-            let wait = left.map_or(Duration::ZERO, |left| {
-                if self.config.read_only { left.min(POLL) } else { left }
-            });
-            let came = self.progress.wait_past(ts, wait, &self.health)?;
-            if came || left.is_none() {
-                return Ok(came);
-            }
-        }
+    pub(crate) fn dir(&self) -> &OpenDir {
+        &self.tables.dir
     }
 
     pub(crate) fn close(&self) -> Result<()> {

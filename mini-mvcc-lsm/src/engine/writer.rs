@@ -14,11 +14,11 @@ use crate::tree::Catalog;
 use crate::util::signal::Signals;
 use crate::wal;
 
-pub(crate) struct Writer {
-    pub committer: Committer,
-    pub pipeline: Arc<Pipeline>,
-    pub catalog: Arc<Catalog>,
-    pub jobs: Arc<Jobs>,
+pub(super) struct Writer {
+    pub(super) committer: Committer,
+    pub(super) pipeline: Arc<Pipeline>,
+    pub(super) catalog: Arc<Catalog>,
+    pub(super) jobs: Arc<Jobs>,
     /// Taken on closing.
     running: Mutex<Option<(Threads, DirectoryLock)>>,
 }

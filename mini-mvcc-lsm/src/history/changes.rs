@@ -131,7 +131,7 @@ impl Changes {
             if !left.map_or(Ok(false), |left| engine.wait_for_commit_after(self.until, left))? {
                 return Ok(false);
             }
-            let until = engine.progress.latest();
+            let until = engine.latest_ts();
             self.start = ReadPoint::at(&engine, self.until, ReaderKind::Feed)?;
             self.until = until;
             left = waiting.remaining(timeout);
@@ -141,14 +141,14 @@ impl Changes {
 
     /// The window, if it has changes left. It is read on first use.
     fn current_window(&mut self) -> Result<Option<&mut Window>> {
-        self.start.engine().health.check_open()?;
+        self.start.engine().check_open()?;
         if self.position < self.until && self.window.is_none() {
             self.window = Some(Window::read(&self.start, self.until, &self.range)?);
         }
         if self.window.take_if(|window| window.next_ts().is_none()).is_some() {
             self.position = self.until;
             // A read-only process has no hold to move, and may be below the floor by now.
-            if !self.start.engine().config.read_only {
+            if !self.start.engine().config().read_only {
                 self.start = ReadPoint::at(self.start.engine(), self.until, ReaderKind::Feed)?;
             }
         }
@@ -199,7 +199,7 @@ impl Window {
     fn read(start: &ReadPoint, until: Timestamp, range: &KeyRange) -> Result<Self> {
         let view = start.view();
         let mut sorter =
-            Sorter::new(start.engine().tables.clone(), start.engine().config.memtable_bytes / 4);
+            Sorter::new(start.engine().clone(), start.engine().config().memtable_bytes / 4);
         let mut versions =
             view.versions(range, ReadPlan { after: start.ts(), until, cached: true });
         versions.seek(first_of(range.start()))?;

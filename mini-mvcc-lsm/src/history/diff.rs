@@ -40,7 +40,7 @@ impl Db {
         let (earlier, later, view) = loop {
             let (earlier, later) = (hold(from.min(to))?, hold(from.max(to))?);
             let view = later.view();
-            if !self.engine.config.read_only || Arc::ptr_eq(&view, &earlier.view()) {
+            if !self.engine.config().read_only || Arc::ptr_eq(&view, &earlier.view()) {
                 break (earlier, later, view);
             }
         };
@@ -99,7 +99,7 @@ struct Walk {
 
 impl Walk {
     fn next(&mut self) -> Result<Option<Difference>> {
-        self.later.engine().health.check_open()?;
+        self.later.engine().check_open()?;
         loop {
             self.find_written()?;
             let written = self.written.entry().filter(|entry| self.range.ends_after(entry.key));

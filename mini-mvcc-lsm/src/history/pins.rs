@@ -7,8 +7,6 @@ use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 use crate::db::Db;
 use crate::manifest::PinRecord;
-use crate::mvcc::ReaderKind;
-use crate::snapshot::ReadPoint;
 
 /// A named timestamp that stays readable until it is unpinned.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -51,31 +49,12 @@ impl Db {
     pub fn pin(&self, name: impl AsRef<str>, ts: Timestamp) -> Result<()> {
         let name = name.as_ref();
         Pin::check_name(name)?;
-        let writer = self.engine.writer()?;
-        // Held until the pin takes over, so that no collection slips in between.
-        let point = ReadPoint::at(&self.engine, ts, ReaderKind::Snapshot)?;
-        writer.pipeline.sync()?;
-        writer.catalog.commit(|manifest| {
-            // Looked up here, where no re-dating can come between.
-            let time = point.view().time_of(ts)?;
-            match manifest.pins.insert(name.to_owned(), PinRecord { ts, time }) {
-                Some(taken) => Err(Error::PinExists { name: name.to_owned(), ts: taken.ts }),
-                None => Ok(()),
-            }
-        })
+        self.engine.pin(name, ts)
     }
 
     /// Removes a pin, and returns the timestamp that it held.
     pub fn unpin(&self, name: impl AsRef<str>) -> Result<Timestamp> {
-        let name = name.as_ref();
-        self.engine.health.check_writable()?;
-        self.engine.writer()?.catalog.commit(|manifest| {
-            manifest
-                .pins
-                .remove(name)
-                .map(|pin| pin.ts)
-                .ok_or_else(|| Error::NoSuchPin { name: name.to_owned() })
-        })
+        self.engine.unpin(name.as_ref())
     }
 
     /// Every pin, by name.
@@ -85,7 +64,7 @@ impl Db {
             ts: pin.ts,
             time: pin.time.map(from_millis),
         };
-        self.engine.tree.view().manifest.pins.iter().map(pin).collect()
+        self.engine.view().manifest.pins.iter().map(pin).collect()
     }
 }
 

@@ -33,7 +33,7 @@ impl Db {
     /// ```
     pub fn revert(&self, range: impl Into<KeyRange>, ts: Timestamp) -> Result<Timestamp> {
         let range = range.into();
-        let committer = &self.engine.writer()?.committer;
+        let committer = self.engine.committer()?;
         let _past = ReadPoint::at(&self.engine, ts, ReaderKind::Snapshot)?;
         let claim = committer.claim(range.clone())?;
         loop {
@@ -45,7 +45,7 @@ impl Db {
     }
 
     fn try_revert(&self, range: &KeyRange, ts: Timestamp, owner: Owner) -> Result<Timestamp> {
-        let committer = &self.engine.writer()?.committer;
+        let committer = self.engine.committer()?;
         let now = ReadPoint::latest(&self.engine, ReaderKind::Transaction);
         let mut differences = self.diff(range, now.ts(), ts)?;
         let validation = Validation {
@@ -56,7 +56,7 @@ impl Db {
             Request { validation: Some(&validation), owner: Some(owner), ..Request::default() };
 
         let mut batch = WriteBatch::new();
-        while batch.size_bytes() <= LARGEST_BATCH.min(self.engine.config.memtable_bytes) {
+        while batch.size_bytes() <= LARGEST_BATCH.min(self.engine.config().memtable_bytes) {
             let Some(difference) = differences.next().transpose()? else {
                 return committer.commit(Payload::Writes(&batch.into_writes()?), &request);
             };

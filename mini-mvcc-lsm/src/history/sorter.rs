@@ -7,15 +7,16 @@ use std::sync::Arc;
 
 use crate::base::error::Result;
 use crate::base::key::{Entry, Kind};
+use crate::engine::Engine;
 use crate::iter::Merge;
-use crate::table::{ReadPlan, Table, TableCursor, TableWriter, Tables};
+use crate::table::{ReadPlan, Table, TableCursor};
 
 /// Spilled tables are merged this many at a time, which bounds the open files.
 const MERGE_WIDTH: usize = 16;
 const TS_BYTES: usize = 8;
 
 pub(super) struct Sorter {
-    tables: Tables,
+    engine: Arc<Engine>,
     budget: usize,
     buffer: Buffer,
     /// Each with the number of merges that went into it, which never rises along the list.
@@ -46,8 +47,8 @@ impl Buffer {
 }
 
 impl Sorter {
-    pub(super) fn new(tables: Tables, budget: usize) -> Self {
-        Self { tables, budget, buffer: Buffer::default(), spilled: Vec::new() }
+    pub(super) fn new(engine: Arc<Engine>, budget: usize) -> Self {
+        Self { engine, budget, buffer: Buffer::default(), spilled: Vec::new() }
     }
 
     pub(super) fn add(&mut self, entry: Entry<'_>) -> Result<()> {
@@ -74,7 +75,7 @@ impl Sorter {
 
     fn spill(&mut self) -> Result<()> {
         self.buffer.sort();
-        let mut table = TableWriter::temporary(&self.tables)?;
+        let mut table = self.engine.temporary_table()?;
         (0..).map_while(|index| self.buffer.entry(index)).try_for_each(|entry| table.add(entry))?;
         self.buffer.data.clear();
         self.buffer.items.clear();
@@ -84,7 +85,7 @@ impl Sorter {
             && self.spilled[first].0 == self.spilled[self.spilled.len() - 1].0
         {
             let group = self.spilled.split_off(first);
-            let (mut versions, mut table) = (merge(&group)?, TableWriter::temporary(&self.tables)?);
+            let (mut versions, mut table) = (merge(&group)?, self.engine.temporary_table()?);
             while let Some(entry) = versions.entry() {
                 table.add(entry)?;
                 versions.next()?;

@@ -11,9 +11,9 @@ impl Db {
     /// The timestamp of the last commit made at or before `time`, to the millisecond; 0 if there was
     /// none yet. Fails with [`Error::TooOld`] if that moment has been collected.
     pub fn ts_at(&self, time: SystemTime) -> Result<Timestamp> {
-        self.engine.health.check_open()?;
+        self.engine.check_open()?;
         let latest = self.latest_ts();
-        let view = self.engine.tree.view_owned();
+        let view = self.engine.view();
         let oldest = self.oldest_ts();
         match view.first_commit_after(to_millis(time))? {
             None => Ok(latest),
@@ -26,12 +26,12 @@ impl Db {
     /// [`oldest_ts`](Self::oldest_ts) on and for pins; `None` before the first commit, and where it
     /// has been collected.
     pub fn time_of(&self, ts: Timestamp) -> Result<Option<SystemTime>> {
-        self.engine.health.check_open()?;
+        self.engine.check_open()?;
         let latest = self.latest_ts();
         if ts > latest {
             return Err(Error::TooNew { ts, latest });
         }
-        Ok(self.engine.tree.view_owned().time_of(ts)?.map(from_millis))
+        Ok(self.engine.view().time_of(ts)?.map(from_millis))
     }
 
     /// Gives the commits that are dated in the future the present time, and returns the timestamp of
@@ -56,7 +56,6 @@ impl Db {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn redate_future_commits(&self) -> Result<Option<Timestamp>> {
-        let first = self.engine.writer()?.pipeline.redate()?;
-        self.engine.readers.read_clock().map(|()| first)
+        self.engine.redate()
     }
 }

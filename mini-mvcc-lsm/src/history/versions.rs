@@ -90,7 +90,7 @@ struct Walk {
 
 impl Walk {
     fn next(&mut self) -> Result<Option<HistoryEntry>> {
-        self.point.engine().health.check_open()?;
+        self.point.engine().check_open()?;
         let key = HashedKey::new(&self.key);
         let oldest = self.view.manifest.oldest_ts;
         while self.at > 0 {

@@ -7,5 +7,5 @@ mod readers;
 
 pub(crate) use live::LiveTimestamps;
 pub(crate) use progress::CommitProgress;
-pub(crate) use readers::{ReaderGuard, Readers};
+pub(crate) use readers::{ReaderGuard, Readers, Summary};
 pub use readers::{ReaderInfo, ReaderKind};

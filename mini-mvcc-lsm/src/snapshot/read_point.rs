@@ -18,12 +18,11 @@ pub(crate) struct ReadPoint(Arc<(ReaderGuard, Arc<Engine>)>);
 
 impl ReadPoint {
     pub(crate) fn latest(engine: &Arc<Engine>, kind: ReaderKind) -> Self {
-        Self(Arc::new((engine.readers.hold_latest(kind), engine.clone())))
+        Self(Arc::new((engine.hold_latest(kind), engine.clone())))
     }
 
     pub(crate) fn at(engine: &Arc<Engine>, ts: Timestamp, kind: ReaderKind) -> Result<Self> {
-        engine.health.check_open()?;
-        Ok(Self(Arc::new((engine.readers.hold_at(ts, kind)?, engine.clone()))))
+        Ok(Self(Arc::new((engine.hold_at(ts, kind)?, engine.clone()))))
     }
 
     pub(crate) fn ts(&self) -> Timestamp {
@@ -41,7 +40,7 @@ impl ReadPoint {
     }
 
     pub(crate) fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        self.engine().health.check_open()?;
+        self.engine().check_open()?;
         self.0.0.with_view(|view| view.get(key, self.ts()))
     }
 

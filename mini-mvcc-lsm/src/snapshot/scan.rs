@@ -89,7 +89,7 @@ impl Scan {
     }
 
     fn find_row(&mut self, forward: bool) -> Result<Option<Row>> {
-        self.point.engine().health.check_open()?;
+        self.point.engine().check_open()?;
         let end = self.ends[usize::from(forward)].get_or_insert_with(|| {
             Box::new(End { rows: self.point.rows(self.range.clone()), spent: true })
         });

@@ -130,7 +130,7 @@ impl AttemptTimer {
 
 /// A read-only database has no leases.
 fn expired_leases(db: &Db) -> Duration {
-    db.engine.writer().map_or(Duration::ZERO, |writer| writer.committer.expired_leases())
+    db.engine.committer().map_or(Duration::ZERO, |committer| committer.expired_leases())
 }
 
 /// A random wait below a ceiling that doubles with each retry, from 16 µs to 16 ms.

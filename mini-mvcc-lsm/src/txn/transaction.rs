@@ -83,7 +83,7 @@ impl Transaction {
         Reservation { keys, lease }: Reservation,
     ) -> Result<Self> {
         let owner = new_owner(db, &options, age);
-        db.engine.writer()?.committer.reserve(&owner, keys, lease)?;
+        db.engine.committer()?.reserve(&owner, keys, lease)?;
         let mut txn = Self::begin_as(db, options, owner);
         txn.may_hold_locks = true;
         Ok(txn)
@@ -180,7 +180,7 @@ impl Transaction {
         let key = key.as_ref();
         if mode == LockMode::Shared { self.check_live() } else { self.check_writable() }?;
         Limit::Key.check(key.len())?;
-        let committer = &self.point.engine().writer()?.committer;
+        let committer = self.point.engine().committer()?;
         self.may_hold_locks = true;
         let locked = committer.lock(&self.owner, key, mode);
         if let Err(error @ Error::Deadlock { .. }) = &locked {
@@ -241,7 +241,7 @@ impl Transaction {
     /// Commits. Afterwards the transaction is good only for [`touched_keys`](Self::touched_keys).
     pub(super) fn try_commit(&mut self) -> Result<Timestamp> {
         if self.writes.is_empty() {
-            return self.point.engine().health.check_open().map(|()| self.read_ts());
+            return self.point.engine().check_open().map(|()| self.read_ts());
         }
         self.check_live()?;
         let writes = self.writes.to_batch().into_writes()?;
@@ -252,8 +252,7 @@ impl Transaction {
             owner: Some(self.owner),
             ..Request::default()
         };
-        let outcome =
-            self.point.engine().writer()?.committer.commit(Payload::Writes(&writes), &request);
+        let outcome = self.point.engine().committer()?.commit(Payload::Writes(&writes), &request);
         self.reads.get_mut().put_back(validation.reads);
         outcome
     }
@@ -261,7 +260,7 @@ impl Transaction {
     /// All that it has written or locked, and what it has read if that can make it conflict.
     pub(super) fn touched_keys(&self) -> Result<KeySet> {
         let written = KeySet::written_by(Payload::Writes(&self.writes.to_batch().into_writes()?));
-        let locked = self.point.engine().writer()?.committer.locked_keys(&self.owner);
+        let locked = self.point.engine().committer()?.locked_keys(&self.owner);
         Ok(written.union(&KeySet::new(locked, Vec::new())).union(&self.reads.lock().key_set()))
     }
 
@@ -278,8 +277,7 @@ impl Transaction {
         if self.isolation() == Isolation::ReadCommitted {
             return Ok(());
         }
-        let unchanged =
-            self.point.engine().writer()?.committer.check_unchanged(key, self.read_ts());
+        let unchanged = self.point.engine().committer()?.check_unchanged(key, self.read_ts());
         unchanged.inspect_err(|error| self.note_failure(error))
     }
 
@@ -297,13 +295,13 @@ impl Transaction {
     }
 
     fn check_live(&self) -> Result<()> {
-        self.point.engine().health.check_open()?;
+        self.point.engine().check_open()?;
         self.aborted.as_deref().cloned().map_or(Ok(()), Err)
     }
 
     fn check_writable(&self) -> Result<()> {
         self.check_live()?;
-        if self.options.read_only || self.point.engine().config.read_only {
+        if self.options.read_only || self.point.engine().config().read_only {
             Err(Error::ReadOnly)
         } else {
             Ok(())
@@ -312,17 +310,17 @@ impl Transaction {
 }
 
 fn new_owner(db: &Db, options: &TransactionOptions, age: Option<u64>) -> Owner {
-    let id = db.engine.owner_ids.next();
-    let timeout = options.lock_timeout.unwrap_or(db.engine.config.lock_timeout);
+    let id = db.engine.next_owner_id();
+    let timeout = options.lock_timeout.unwrap_or(db.engine.config().lock_timeout);
     Owner { id, age: age.unwrap_or(id), timeout }
 }
 
 impl Drop for Transaction {
     fn drop(&mut self) {
         if self.may_hold_locks
-            && let Ok(writer) = self.point.engine().writer()
+            && let Ok(committer) = self.point.engine().committer()
         {
-            writer.committer.unlock_all(&self.owner);
+            committer.unlock_all(&self.owner);
         }
     }
 }

@@ -1,0 +1,89 @@
+//! The calls that look after the database: background work on demand, retention and pins.
+
+use super::Engine;
+use crate::base::config::Retention;
+use crate::base::error::{Error, Result};
+use crate::base::key::Timestamp;
+use crate::manifest::{Manifest, PinRecord};
+use crate::mvcc::ReaderKind;
+
+impl Engine {
+    pub(crate) fn flush(&self) -> Result<()> {
+        self.writer()?.jobs.flush()
+    }
+
+    pub(crate) fn compact(&self) -> Result<()> {
+        self.writer()?.jobs.compact_all()
+    }
+
+    pub(crate) fn settle(&self) -> Result<()> {
+        self.writer()?.jobs.settle()
+    }
+
+    pub(crate) fn reclaim(&self) -> Result<()> {
+        self.writer()?.jobs.reclaim()
+    }
+
+    pub(crate) fn resume(&self) -> Result<()> {
+        self.writer()?.jobs.resume()
+    }
+
+    #[cfg(feature = "testing")]
+    pub(crate) fn step(&self) -> Result<bool> {
+        self.writer()?.jobs.step()
+    }
+
+    pub(crate) fn redate(&self) -> Result<Option<Timestamp>> {
+        let first = self.writer()?.pipeline.redate()?;
+        self.readers.read_clock().map(|()| first)
+    }
+
+    /// Gives up the history below `ts`, as later jobs come to it.
+    pub(crate) fn set_gc_floor(&self, ts: Timestamp) -> Result<()> {
+        self.writer()?;
+        let latest = self.latest_ts();
+        if ts > latest {
+            return Err(Error::TooNew { ts, latest });
+        }
+        self.flush()?;
+        self.change_manifest(|manifest| {
+            manifest.gc_floor = manifest.gc_floor.max(ts);
+            Ok(())
+        })
+    }
+
+    pub(crate) fn set_retention(&self, retention: Retention) -> Result<()> {
+        self.change_manifest(|manifest| {
+            manifest.retention = retention;
+            Ok(())
+        })?;
+        self.readers.read_clock()
+    }
+
+    pub(crate) fn pin(&self, name: &str, ts: Timestamp) -> Result<()> {
+        self.writer()?;
+        // Held until the pin takes over, so that no collection slips in between.
+        let _held = self.hold_at(ts, ReaderKind::Snapshot)?;
+        self.sync()?;
+        self.change_manifest(|manifest| {
+            // Looked up here, where no re-dating can come between.
+            let time = self.view().time_of(ts)?;
+            match manifest.pins.insert(name.to_owned(), PinRecord { ts, time }) {
+                Some(taken) => Err(Error::PinExists { name: name.to_owned(), ts: taken.ts }),
+                None => Ok(()),
+            }
+        })
+    }
+
+    pub(crate) fn unpin(&self, name: &str) -> Result<Timestamp> {
+        self.change_manifest(|manifest| {
+            let pin = manifest.pins.remove(name);
+            pin.map(|pin| pin.ts).ok_or_else(|| Error::NoSuchPin { name: name.to_owned() })
+        })
+    }
+
+    fn change_manifest<T>(&self, edit: impl FnOnce(&mut Manifest) -> Result<T>) -> Result<T> {
+        self.check_writable()?;
+        self.writer()?.catalog.commit(edit)
+    }
+}

@@ -1,0 +1,131 @@
+//! The calls that read, which a read-only database has too.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::Engine;
+use crate::base::clock::{Stopwatch, lead, to_millis};
+use crate::base::error::{Error, Result};
+use crate::base::key::Timestamp;
+use crate::compaction::{Shares, sample_all};
+use crate::mvcc::{ReaderGuard, ReaderKind, Summary};
+use crate::table::{BlockCache, TableWriter};
+use crate::tree::View;
+use crate::util::metrics::Metrics;
+
+/// How often a read-only database looks for new commits while a feed waits.
+const POLL: Duration = Duration::from_millis(20);
+
+impl Engine {
+    #[inline]
+    pub(crate) fn latest_ts(&self) -> Timestamp {
+        self.progress.latest()
+    }
+
+    pub(crate) fn durable_ts(&self) -> Timestamp {
+        self.progress.durable()
+    }
+
+    pub(crate) fn oldest_ts(&self) -> Timestamp {
+        self.readers.oldest_ts()
+    }
+
+    /// The current view. It holds every commit that was published before the call.
+    pub(crate) fn view(&self) -> Arc<View> {
+        self.tree.view_owned()
+    }
+
+    pub(crate) fn hold_latest(&self, kind: ReaderKind) -> ReaderGuard {
+        self.readers.hold_latest(kind)
+    }
+
+    pub(crate) fn hold_at(&self, ts: Timestamp, kind: ReaderKind) -> Result<ReaderGuard> {
+        self.check_open()?;
+        self.readers.hold_at(ts, kind)
+    }
+
+    /// Starts a table outside the database, which lasts until it is dropped.
+    pub(crate) fn temporary_table(&self) -> Result<TableWriter> {
+        TableWriter::temporary(&self.tables)
+    }
+
+    pub(crate) fn readers(&self) -> Summary {
+        self.readers.summary()
+    }
+
+    pub(crate) fn metrics(&self) -> &Metrics {
+        &self.metrics
+    }
+
+    pub(crate) fn cache(&self) -> &BlockCache {
+        &self.tables.cache
+    }
+
+    /// What has stopped writes, or else what the background keeps running into.
+    pub(crate) fn failure(&self) -> Option<Error> {
+        self.health.failure()
+    }
+
+    pub(crate) fn sample_space(&self) -> Result<Shares> {
+        self.check_open()?;
+        self.readers.read_clock()?;
+        let live = self.readers.live_timestamps();
+        sample_all(&self.view(), &live)
+    }
+
+    /// Reads at `ts`, or at the latest commit, without a lock unless `ts` is below the floor.
+    #[inline]
+    pub(crate) fn get(&self, key: &[u8], ts: Option<Timestamp>) -> Result<Option<Bytes>> {
+        self.health.check_open()?;
+        let latest = self.progress.latest();
+        let view = self.tree.view();
+        let read_ts = ts.unwrap_or(latest);
+        if read_ts <= latest && read_ts >= self.readers.oldest_ts() {
+            return view.get(key, read_ts);
+        }
+        let hold = match ts {
+            Some(ts) => self.readers.hold_at(ts, ReaderKind::Snapshot)?,
+            None => self.readers.hold_latest(ReaderKind::Snapshot),
+        };
+        hold.with_view(|view| view.get(key, hold.ts()))
+    }
+
+    /// How far the last commit is dated ahead of the clock, if by much.
+    pub(crate) fn future_dated_by(&self) -> Option<Duration> {
+        lead(self.tree.view().last_time(), to_millis(self.clock.now()))
+    }
+
+    /// Lets the background know that the memtable is being scanned.
+    pub(crate) fn count_scan(&self, view: &View) {
+        if let Ok(writer) = self.writer()
+            && self.tree.count_scan(view)
+        {
+            writer.jobs.signals.cleanup.raise();
+        }
+    }
+
+    pub(crate) fn refresh(&self) -> Result<()> {
+        self.health.check_open()?;
+        self.follower
+            .as_ref()
+            .map_or(Ok(()), |follower| follower.refresh(&self.tree, &self.readers, &self.progress))
+    }
+
+    /// Says whether a commit above `ts` came in time.
+    pub(crate) fn wait_for_commit_after(&self, ts: Timestamp, timeout: Duration) -> Result<bool> {
+        let started = Stopwatch::start();
+        loop {
+            self.refresh()?;
+            let left = started.remaining(timeout);
+            let wait = left.map_or(Duration::ZERO, |left| {
+                if self.config.read_only { left.min(POLL) } else { left }
+            });
+            let came = self.progress.wait_past(ts, wait, &self.health)?;
+            if came || left.is_none() {
+                return Ok(came);
+            }
+        }
+    }
+}
