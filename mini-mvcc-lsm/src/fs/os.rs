@@ -42,6 +42,14 @@ fn open_at(dir: impl AsFd, path: impl AsRef<Path>, flags: OFlags) -> io::Result<
 
 #[allow(clippy::unnecessary_cast, reason = "the fields' types differ between systems")]
 fn identify_at(dir: impl AsFd, path: impl AsRef<Path>) -> io::Result<FileId> {
+    // Once a file's times have been asked for, Linux renews them at its next write, and the sync after
+    // that has to store the inode too. So this asks for nothing but the number.
+    #[cfg(target_os = "linux")]
+    match at::statx(&dir, path.as_ref(), AtFlags::empty(), at::StatxFlags::INO) {
+        Ok(stat) => return Ok((at::makedev(stat.stx_dev_major, stat.stx_dev_minor), stat.stx_ino)),
+        Err(rustix::io::Errno::NOSYS) => {}
+        Err(error) => return Err(error.into()),
+    }
     let stat = at::statat(dir, path.as_ref(), AtFlags::empty())?;
     Ok((stat.st_dev as u64, stat.st_ino as u64))
 }
