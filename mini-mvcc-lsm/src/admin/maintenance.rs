@@ -4,6 +4,7 @@ use crate::base::config::Retention;
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
 use crate::db::Db;
+use crate::mvcc::Scope;
 
 impl Db {
     /// Writes the memtable to a table, which empties the log.
@@ -14,7 +15,7 @@ impl Db {
     /// Flushes, then rewrites all tables as one sorted run without the versions that no one can see.
     /// It needs free disk space for that run. Writes go on meanwhile.
     pub fn compact(&self) -> Result<()> {
-        self.engine.compact()
+        self.engine.compact(Scope::All)
     }
 
     /// Gives up the history below `ts`, whatever the retention, and compacts. Pins and open readers
@@ -31,8 +32,8 @@ impl Db {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn gc_before(&self, ts: Timestamp) -> Result<()> {
-        self.engine.set_gc_floor(ts)?;
-        self.engine.compact()
+        self.engine.set_gc_floor(Scope::All, ts)?;
+        self.engine.compact(Scope::All)
     }
 
     /// Does the flush that closing would do and the compactions that are due, and returns when none is.

@@ -1,5 +1,6 @@
 //! Saving what can be saved from a damaged database.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -7,6 +8,7 @@ use super::target::Target;
 use crate::base::config::Retention;
 use crate::base::error::{Error, Result};
 use crate::base::key::{Entry, Timestamp};
+use crate::base::keyspace::DEFAULT_ID;
 use crate::base::range::KeyRange;
 use crate::db::Options;
 use crate::fs::{FileKind, FileName, OpenDir};
@@ -14,7 +16,7 @@ use crate::iter::{Merge, RunCursor, SortedRun};
 use crate::manifest::{LAST_LEVEL, Levels, LogRecord, Manifest, Slot};
 use crate::recovery::read_manifest;
 use crate::table::{Damage, ReadPlan, Role, Table, Tables};
-use crate::tree::{RangeDeletes, Tree};
+use crate::tree::{RangeDeletes, Views};
 use crate::wal;
 
 /// What [`Options::salvage`] saved and what it could not.
@@ -65,17 +67,17 @@ impl Options {
         let unused_number = names.last().map_or(1, |name| name.number + 1).max(old.next_number);
         let target = Target::create(self.fs.clone(), to.as_ref(), &self.config, unused_number)?;
 
-        let with_role = |role| found.iter().filter(move |table| table.meta.role == role);
-        let levels = report.save_versions(with_role(Role::Data), &target)?;
-        let range_deletes = report.save_range_deletes(with_role(Role::RangeDeletes))?;
-        let times = report.save_times(&old.times);
-        let tree = Tree::new(
-            Manifest { levels, times, ..old.clone() },
-            range_deletes,
-            self.config.memtable_bytes,
-        );
-        report.save_logs(&old, &tree);
-        target.finish(&tree.view(), report.latest_ts, false)?;
+        let (mut manifest, mut range_deletes) = (old.clone(), BTreeMap::new());
+        for (id, _) in old.keyspaces.iter() {
+            let with_role = |role| found.iter().filter(move |table| table.meta.role == role);
+            let levels = report.save_versions(with_role(Role::Data), &target)?;
+            manifest.keyspaces.edit(id, |record| record.levels = levels);
+            range_deletes.insert(id, report.save_range_deletes(with_role(Role::RangeDeletes))?);
+        }
+        manifest.times = report.save_times(&old.times);
+        let views = Views::new(manifest, range_deletes, self.config.memtable_bytes);
+        report.save_logs(&old, &views);
+        target.finish(&views.current(), report.latest_ts, false)?;
         Ok(report)
     }
 }
@@ -105,9 +107,9 @@ impl SalvageReport {
         }
         let metas =
             || found.iter().map(|table| &table.meta).filter(|meta| meta.role != Role::Times);
-        manifest.oldest_ts = metas().map(|meta| meta.swept_ts).max().unwrap_or(0);
-        manifest.flushed_ts =
-            metas().map(|meta| meta.max_ts).fold(manifest.oldest_ts, Timestamp::max);
+        let floor = metas().map(|meta| meta.swept_ts).max().unwrap_or(0);
+        manifest.keyspaces.edit(DEFAULT_ID, |record| record.floor = floor);
+        manifest.flushed_ts = metas().map(|meta| meta.max_ts).fold(floor, Timestamp::max);
         (manifest, found)
     }
 
@@ -181,7 +183,7 @@ impl SalvageReport {
     }
 
     /// Takes every intact commit. The chain between them shows exactly which are missing.
-    fn save_logs(&mut self, old: &Manifest, tree: &Tree) {
+    fn save_logs(&mut self, old: &Manifest, views: &Views) {
         let (mut last, mut holes, mut problems) = (old.flushed_ts, Vec::new(), Vec::new());
         // Whether damage may have taken commits that no later one testifies to.
         let mut open_ended = false;
@@ -192,7 +194,7 @@ impl SalvageReport {
                     holes.extend((commit.stamp.previous > last).then(|| {
                         (last + 1, commit.stamp.previous, log.file.path(), commit.extent.start)
                     }));
-                    tree.apply(commit.stamp, &commit.writes, 0);
+                    views.apply(commit.stamp, &commit.writes, 0);
                     self.versions += commit.writes.entries(0).len() as u64;
                     (last, end) = (commit.stamp.ts, commit.extent.end);
                 }

@@ -6,7 +6,7 @@ use crate::base::config::{Retention, Strategy};
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
 use crate::db::Db;
-use crate::manifest::{LAST_LEVEL, Levels};
+use crate::manifest::{LAST_LEVEL, Run};
 use crate::mvcc::ReaderInfo;
 
 /// A database's state and counters. Counters start at 0 on each open.
@@ -137,15 +137,16 @@ impl Db {
         let engine = &self.engine;
         let (view, metrics) = (engine.view(), engine.metrics());
         let manifest = &view.manifest;
-        let readers = engine.readers();
+        let readers = engine.readers(engine.default_keyspace());
         let (watermark, oldest_reader) = (readers.watermark, readers.oldest_reader);
         let pin = view.pin_at(watermark).map(|(_, name)| name.clone());
         let reader = oldest_reader.clone().filter(|reader| reader.ts == watermark);
         let holder = pin.map(WatermarkHolder::Pin).or(reader.map(WatermarkHolder::Reader));
 
-        let levels = level_stats(&manifest.levels);
-        let range_deletes = view.range_deletes.len() as u64;
-        let wal_bytes = view.memtables().map(|memtable| memtable.log_bytes()).sum();
+        let levels = level_stats(view.trees().flat_map(|tree| tree.record.levels.runs()));
+        let range_deletes = view.trees().map(|tree| tree.range_deletes.len() as u64).sum();
+        let memtables = view.trees().flat_map(|tree| tree.memtables());
+        let wal_bytes = view.buffers().map(|buffer| buffer.log_bytes()).sum();
         Stats {
             latest_ts: self.latest_ts(),
             durable_ts: self.durable_ts(),
@@ -160,12 +161,12 @@ impl Db {
             strategy: manifest.strategy,
             failure: engine.failure().map(|error| error.to_string()),
             versions: range_deletes
-                + view.memtables().map(|memtable| memtable.versions()).sum::<u64>()
+                + memtables.map(|memtable| memtable.versions()).sum::<u64>()
                 + levels.iter().map(|level| level.versions).sum::<u64>(),
             range_deletes,
             disk_bytes: wal_bytes + manifest.tables().map(|table| table.meta.size).sum::<u64>(),
             wal_bytes,
-            memtable_bytes: view.memtables().map(|memtable| memtable.bytes() as u64).sum(),
+            memtable_bytes: view.buffers().map(|buffer| buffer.bytes() as u64).sum(),
             cache_bytes: engine.cache().bytes(),
             levels,
             open_transactions: readers.transactions as u64,
@@ -200,10 +201,10 @@ impl Db {
     }
 }
 
-fn level_stats(levels: &Levels) -> Vec<LevelStats> {
+fn level_stats<'a>(runs: impl IntoIterator<Item = &'a Run>) -> Vec<LevelStats> {
     let mut stats: Vec<_> =
         (0..=LAST_LEVEL).map(|level| LevelStats { level, ..LevelStats::default() }).collect();
-    for run in levels.runs() {
+    for run in runs {
         let level = &mut stats[usize::from(run.slot.level)];
         level.runs += 1;
         level.tables += run.tables().len() as u64;

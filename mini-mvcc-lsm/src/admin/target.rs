@@ -10,7 +10,7 @@ use crate::fs::{FileName, Fs, INCOMPLETE, OpenDir};
 use crate::iter::Merge;
 use crate::manifest::{Lineage, Manifest, Slot};
 use crate::table::{RunWriter, Table, Tables};
-use crate::tree::{RangeDeletes, View, append_times, memtable_sources};
+use crate::tree::{RangeDeletes, Tree, View, append_times, memtable_sources};
 
 const COPY_BUFFER_BYTES: u64 = 1 << 20;
 
@@ -55,24 +55,19 @@ impl Target {
             lineage: Lineage::new(&*self.tables.dir.fs),
             ..Manifest::clone(&view.manifest)
         };
-        let mut run = self.run_writer();
-        let mut versions = Merge::new(
-            view.memtables().flat_map(|memtable| memtable_sources(memtable, 0, ts)).collect(),
-        );
-        versions.seek_first()?;
-        while let Some(entry) = versions.entry() {
-            if entry.ts <= ts {
-                run.add(entry)?;
-            }
-            versions.next()?;
+        for tree in view.trees() {
+            let tables = self.write_memtables(tree, ts)?;
+            let range_deletes =
+                RangeDeletes::write(tree.range_deletes.between(0, ts), &self.tables)?;
+            manifest.keyspaces.edit(tree.id(), |record| {
+                record.levels.replace(&[], Slot::top(ts), &tables);
+                record.range_deletes = range_deletes;
+            });
         }
-        manifest.levels.replace(&[], Slot::top(ts), &run.finish()?);
-        let marks = view.memtables().rev().flat_map(|memtable| memtable.with_marks(<[_]>::to_vec));
+        let marks = view.buffers().rev().flat_map(|buffer| buffer.with_marks(<[_]>::to_vec));
         let marks: Vec<_> = marks.filter(|mark| mark.ts <= ts).collect();
         manifest.flushed_time = marks.last().map_or(manifest.flushed_time, |mark| mark.time);
-        append_times(&mut manifest.times, &marks, manifest.oldest_ts, &self.tables)?;
-        manifest.range_deletes =
-            RangeDeletes::write(view.range_deletes.between(0, ts), &self.tables)?;
+        append_times(&mut manifest.times, &marks, manifest.times_floor, &self.tables)?;
 
         for table in
             manifest.tables().filter(|table| table.file.name.number < self.first_own_number)
@@ -100,6 +95,21 @@ impl Target {
             .filter_map(|name| FileName::parse(name))
             .try_for_each(|name| dir.remove(name))?;
         dir.remove(INCOMPLETE)
+    }
+
+    fn write_memtables(&self, tree: &Tree, ts: Timestamp) -> Result<Vec<Arc<Table>>> {
+        let mut run = self.run_writer();
+        let mut versions = Merge::new(
+            tree.memtables().flat_map(|memtable| memtable_sources(memtable, 0, ts)).collect(),
+        );
+        versions.seek_first()?;
+        while let Some(entry) = versions.entry() {
+            if entry.ts <= ts {
+                run.add(entry)?;
+            }
+            versions.next()?;
+        }
+        run.finish()
     }
 
     /// False if it has to be copied instead.

@@ -1,15 +1,16 @@
 //! Checking every stored byte.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use crate::base::error::{Error, Result};
 use crate::base::key::first_of;
+use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
 use crate::db::{Db, Options};
 use crate::fs::{FileKind, FileName, MANIFEST, OpenDir};
 use crate::iter::{Merge, RunCursor};
-use crate::manifest::{LogRecord, Manifest};
+use crate::manifest::{LogRecord, Manifest, Run};
 use crate::recovery::{Replay, read_manifest};
 use crate::table::{ReadPlan, Role, Table, Tables};
 use crate::wal;
@@ -83,8 +84,8 @@ fn verify(tables: &Tables) -> Result<VerifyReport> {
 #[derive(Default)]
 struct Progress {
     sound: HashSet<FileName>,
-    /// The key that the check of the runs' order has reached.
-    ordered_up_to: Vec<u8>,
+    /// For each keyspace, the key that the check of the runs' order has reached.
+    ordered_up_to: HashMap<KeyspaceId, Vec<u8>>,
 }
 
 fn check_all(manifest: &Manifest, progress: &mut Progress) -> VerifyReport {
@@ -100,7 +101,10 @@ fn check_all(manifest: &Manifest, progress: &mut Progress) -> VerifyReport {
     let log_problems = report.problems.len();
     manifest.tables().for_each(|table| report.add_table(table, &mut progress.sound));
     if report.problems.len() == log_problems {
-        report.problems.extend(check_order_of_runs(manifest, &mut progress.ordered_up_to).err());
+        for (id, record) in manifest.keyspaces.iter() {
+            let key = progress.ordered_up_to.entry(id).or_default();
+            report.problems.extend(check_order_of_runs(record.levels.runs(), key).err());
+        }
     }
     report
 }
@@ -145,8 +149,7 @@ impl VerifyReport {
 }
 
 /// Checks that no version lies beneath an older one of its key, or is stored twice, from `key` on.
-fn check_order_of_runs(manifest: &Manifest, key: &mut Vec<u8>) -> Result<()> {
-    let runs = manifest.levels.runs();
+fn check_order_of_runs(runs: &[Run], key: &mut Vec<u8>) -> Result<()> {
     let mut versions = Merge::new(
         runs.iter()
             .map(|run| RunCursor::new(run.sorted.clone(), &KeyRange::default(), ReadPlan::UNCACHED))

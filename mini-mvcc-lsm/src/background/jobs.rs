@@ -5,11 +5,13 @@
 use std::sync::Arc;
 
 use crate::base::error::{Error, Result};
+use crate::base::keyspace::KeyspaceId;
 use crate::commit::Pipeline;
 use crate::compaction::Compactor;
 use crate::fs::FileKind;
+use crate::mvcc::Scope;
 use crate::table::Tables;
-use crate::tree::Tree;
+use crate::tree::Views;
 use crate::util::health::Health;
 use crate::util::signal::Signals;
 
@@ -21,7 +23,7 @@ const RECLAIM_ROUNDS: usize = 3;
 pub(crate) struct Jobs {
     pub pipeline: Arc<Pipeline>,
     pub compactor: Compactor,
-    pub tree: Arc<Tree>,
+    pub views: Arc<Views>,
     pub tables: Tables,
     pub health: Arc<Health>,
     pub signals: Arc<Signals>,
@@ -32,11 +34,11 @@ impl Jobs {
         self.then_purge(|| self.pipeline.flush())
     }
 
-    pub(crate) fn compact_all(&self) -> Result<()> {
+    pub(crate) fn compact_all(&self, scope: Scope<'_>) -> Result<()> {
         self.flush()?;
         self.then_purge(|| {
-            self.compactor.compact_all()?;
-            self.compactor.prune_range_deletes(1)
+            self.compactor.compact_all(scope)?;
+            self.compactor.prune_range_deletes(scope, 1)
         })
     }
 
@@ -94,7 +96,7 @@ impl Jobs {
 
     fn check_present(&self, is_needed: impl Fn(FileKind) -> bool) -> Result<()> {
         // While it is held, the engine removes none of its files.
-        let manifest = self.tree.view().manifest.clone();
+        let manifest = self.views.current().manifest.clone();
         let lost = manifest.missing_files(&self.tables.dir)?.find(|file| is_needed(file.name.kind));
         lost.map_or(Ok(()), |file| Err(Error::FileLost { file: file.path() }))
     }
@@ -118,7 +120,7 @@ impl Jobs {
         let purged = self.purge();
         self.health.check_writable()?;
         // This needs no disk, and so does not wait for one that keeps failing.
-        let merged = self.health.guard(|| self.tree.merge_chunks())?;
+        let merged = self.health.guard(|| self.views.merge_chunks())?;
         let prepared = self.pipeline.prepare_spare_log()?;
         Ok(purged? || merged || prepared)
     }
@@ -143,19 +145,19 @@ impl Jobs {
         if garbage.needs_flush {
             self.pipeline.flush()?;
         }
-        for &table in &garbage.tables {
-            self.compactor.clean(table)?;
+        for &(keyspace, table) in &garbage.tables {
+            self.compactor.clean(keyspace, table)?;
             self.compactor.compact_due()?;
         }
-        self.compactor.prune_range_deletes(MANY_RANGE_DELETES)?;
+        self.compactor.prune_range_deletes(Scope::All, MANY_RANGE_DELETES)?;
         Ok(garbage.needs_flush)
     }
 }
 
 /// What a round of sampling found worth freeing.
 pub(super) struct Garbage {
-    /// By number.
-    tables: Vec<u64>,
+    /// By keyspace and number.
+    tables: Vec<(KeyspaceId, u64)>,
     /// Whether the log holds much of it, or the commits that make garbage of those tables.
     needs_flush: bool,
 }

@@ -135,7 +135,7 @@ impl CheckPace {
         self.last_check = Stopwatch::start();
         let all = self.last_listing.elapsed() >= self.listing_pause;
         if all {
-            let files = jobs.tree.view().manifest.files().count() as u32;
+            let files = jobs.views.current().manifest.files().count() as u32;
             (self.last_listing, self.listing_pause) =
                 (Stopwatch::start(), files * LISTING_PAUSE_PER_FILE);
         }

@@ -4,6 +4,7 @@ pub(crate) mod clock;
 pub(crate) mod config;
 pub(crate) mod error;
 pub(crate) mod key;
+pub(crate) mod keyspace;
 pub(crate) mod range;
 pub(crate) mod range_union;
 pub(crate) mod source;

@@ -19,7 +19,7 @@ use crate::base::range::KeyRange;
 use crate::batch::{Payload, WriteBatch};
 use crate::lock::{KeySet, LockMode, Locks, Obstacle, Owner};
 use crate::mvcc::CommitProgress;
-use crate::tree::Tree;
+use crate::tree::{Tree, Views};
 use crate::util::health::Health;
 use crate::util::metrics::{Counter, Metrics};
 
@@ -34,7 +34,7 @@ pub(crate) struct Committer {
     pipeline: Arc<Pipeline>,
     locks: Locks,
     throttle: Throttle,
-    tree: Arc<Tree>,
+    views: Arc<Views>,
     progress: Arc<CommitProgress>,
     health: Arc<Health>,
     metrics: Arc<Metrics>,
@@ -45,7 +45,7 @@ pub(crate) struct Committer {
 impl Committer {
     pub(crate) fn new(
         pipeline: Arc<Pipeline>,
-        tree: Arc<Tree>,
+        views: Arc<Views>,
         progress: Arc<CommitProgress>,
         health: Arc<Health>,
         metrics: Arc<Metrics>,
@@ -53,7 +53,7 @@ impl Committer {
         config: Config,
     ) -> Self {
         let (locks, throttle) = (Locks::new(health.clone(), metrics.clone()), Throttle::default());
-        Self { pipeline, locks, throttle, tree, progress, health, metrics, owner_ids, config }
+        Self { pipeline, locks, throttle, views, progress, health, metrics, owner_ids, config }
     }
 
     pub(crate) fn write(&self, batch: WriteBatch, ts: Option<Timestamp>) -> Result<Timestamp> {
@@ -91,7 +91,7 @@ impl Committer {
         self.locks.acquire(owner, Bytes::copy_from_slice(key), mode)?;
         let (stamped, latest) = (self.pipeline.stamped(), self.progress.latest());
         let pending = if latest < stamped {
-            self.tree.view().last_write(key, latest, stamped)?
+            self.default_tree().last_write(key, latest, stamped)?
         } else {
             None
         };
@@ -131,7 +131,7 @@ impl Committer {
 
     /// Fails with a conflict if `key` has been written since `read_ts`.
     pub(crate) fn check_unchanged(&self, key: &[u8], read_ts: Timestamp) -> Result<()> {
-        validate::check_key(&self.tree.view(), key, read_ts, ConflictKind::Write)
+        validate::check_key(&self.default_tree(), key, read_ts, ConflictKind::Write)
             .map_err(|error| self.settle_conflict(error))
     }
 
@@ -157,7 +157,7 @@ impl Committer {
         if let Some((validation, checked)) = request.validation.zip(checked)
             && checked < guard.stamped()
         {
-            validate::check(&self.tree.view(), payload, &validation.reads, checked)?;
+            validate::check(&self.default_tree(), payload, &validation.reads, checked)?;
         }
         if let Some(owner) = &request.owner {
             self.locks.note_commit(owner.id, guard.stamped().saturating_add(1));
@@ -174,13 +174,13 @@ impl Committer {
         Validation { read_ts, reads }: &Validation,
     ) -> Result<Timestamp> {
         let latest = self.progress.latest();
-        let view = self.tree.view();
+        let view = self.views.current();
         let is_small = matches!(payload, Payload::Writes(writes)
             if writes.entries(0).len() + reads.keys.len() <= FEW_KEYS && writes.ranges.is_empty() && reads.ranges.is_empty());
         if latest == *read_ts || is_small && view.manifest.flushed_ts <= *read_ts {
             return Ok(*read_ts);
         }
-        validate::check(&view, payload, reads, *read_ts).map(|()| latest)
+        validate::check(&self.default_tree(), payload, reads, *read_ts).map(|()| latest)
     }
 
     /// Claims all that it writes, so that no new locker gets in its way. Then it queues for each
@@ -216,6 +216,10 @@ impl Committer {
         outcome
     }
 
+    fn default_tree(&self) -> Arc<Tree> {
+        self.views.current().with_tree(&self.views.default_keyspace, Arc::clone)
+    }
+
     fn plain_owner(&self) -> Owner {
         Owner { id: self.owner_ids.next(), age: PLAIN_WRITE_AGE, timeout: self.config.lock_timeout }
     }
@@ -234,7 +238,7 @@ impl Committer {
 
     #[inline]
     fn wait_for_room(&self, bytes: usize) -> Result<()> {
-        let pressure = Pressure::of(&self.tree.view(), self.config.memtable_bytes);
+        let pressure = Pressure::of(&self.views.current(), self.config.memtable_bytes);
         if pressure == Pressure::None {
             return Ok(());
         }

@@ -16,7 +16,7 @@ use crate::base::error::Result;
 use crate::base::key::{Stamp, Timestamp};
 use crate::compaction::Flusher;
 use crate::mvcc::CommitProgress;
-use crate::tree::{Catalog, Tree};
+use crate::tree::{Catalog, Views};
 use crate::util::health::Health;
 use crate::util::metrics::Metrics;
 use crate::util::signal::Signals;
@@ -33,7 +33,7 @@ pub(crate) struct Pipeline {
     pub(super) logs: Logs,
     pub(super) flusher: Arc<Flusher>,
     pub(super) memtable_bytes: usize,
-    pub(super) tree: Arc<Tree>,
+    pub(super) views: Arc<Views>,
     catalog: Arc<Catalog>,
     progress: Arc<CommitProgress>,
     pub(super) health: Arc<Health>,
@@ -66,7 +66,7 @@ impl Pipeline {
             syncs: SyncGroup::default(),
             logs,
             memtable_bytes,
-            tree: flusher.tree.clone(),
+            views: flusher.views.clone(),
             catalog: flusher.catalog.clone(),
             progress: flusher.progress.clone(),
             health: flusher.health.clone(),
@@ -105,9 +105,9 @@ impl Pipeline {
     /// Returns once every commit so far is in tables. Writers go on meanwhile.
     pub(crate) fn flush(&self) -> Result<()> {
         let ts = self.lock()?.stamped();
-        while self.tree.view().manifest.flushed_ts < ts {
+        while self.views.current().manifest.flushed_ts < ts {
             let mut guard = self.lock()?;
-            if guard.can_rotate() && self.tree.view().manifest.flushed_ts < ts {
+            if guard.can_rotate() && self.views.current().manifest.flushed_ts < ts {
                 guard.rotate()?;
             }
             drop(guard);
@@ -131,7 +131,7 @@ impl Pipeline {
     /// Whether the memtable is half full. A short run never gets that far, and makes no second log.
     #[inline]
     pub(super) fn is_spare_log_due(&self) -> bool {
-        self.tree.view().active.bytes() >= self.memtable_bytes / 2
+        self.views.current().active.bytes() >= self.memtable_bytes / 2
     }
 
     /// Does the flush that closing would do.
@@ -153,8 +153,8 @@ impl Pipeline {
         }
         guard.drain_if_needed()?;
         let first = self
-            .tree
-            .view_owned()
+            .views
+            .current_owned()
             .first_commit_after(now)?
             .map_or(guard.stamped(), |stamp| stamp.ts);
         self.catalog.redate(now)?;
@@ -196,7 +196,7 @@ impl Pipeline {
         })?;
         flushed?;
         let (log, len) = (&guard.state.log, guard.state.log.len());
-        let manifest = self.tree.view().manifest.clone();
+        let manifest = self.views.current().manifest.clone();
         // One that adds commits would make every reader sync the directory, to be sure of it.
         if !manifest.adds_commits && matches!(&manifest.logs[..], [only] if only.closed_len == len)
         {

@@ -25,7 +25,7 @@ impl Pressure {
     pub(super) fn of(view: &View, memtable_bytes: usize) -> Self {
         let excess =
             view.frozen.as_ref().map_or(0, |_| view.active.bytes().saturating_sub(memtable_bytes));
-        Self::from(excess, memtable_bytes, backlog(&view.manifest))
+        Self::from(excess, memtable_bytes, backlog(view))
     }
 
     /// While a flush is under way, the next memtable may grow half as large again.

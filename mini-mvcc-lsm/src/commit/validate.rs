@@ -11,11 +11,11 @@ use crate::base::key::{Timestamp, first_of};
 use crate::base::range::KeyRange;
 use crate::batch::Payload;
 use crate::table::ReadPlan;
-use crate::tree::View;
+use crate::tree::Tree;
 
 /// Fails with a conflict if a commit above `after` wrote to what this one writes or has read.
 pub(super) fn check(
-    view: &View,
+    tree: &Tree,
     payload: Payload<'_>,
     reads: &Reads,
     after: Timestamp,
@@ -23,35 +23,35 @@ pub(super) fn check(
     if let Payload::Writes(writes) = payload {
         writes
             .entries(0)
-            .try_for_each(|entry| check_key(view, entry.key, after, ConflictKind::Write))?;
+            .try_for_each(|entry| check_key(tree, entry.key, after, ConflictKind::Write))?;
         writes
             .ranges
             .iter()
-            .try_for_each(|range| check_range(view, range, after, ConflictKind::Write))?;
+            .try_for_each(|range| check_range(tree, range, after, ConflictKind::Write))?;
     }
     let is_checked = |key: &[u8]| matches!(payload, Payload::Writes(writes) if writes.names(key));
     reads
         .keys
         .iter()
         .filter(|key| !is_checked(key))
-        .try_for_each(|key| check_key(view, key, after, ConflictKind::Read))?;
-    reads.ranges.iter().try_for_each(|range| check_range(view, range, after, ConflictKind::Read))
+        .try_for_each(|key| check_key(tree, key, after, ConflictKind::Read))?;
+    reads.ranges.iter().try_for_each(|range| check_range(tree, range, after, ConflictKind::Read))
 }
 
 pub(super) fn check_key(
-    view: &View,
+    tree: &Tree,
     key: &[u8],
     after: Timestamp,
     kind: ConflictKind,
 ) -> Result<()> {
-    view.last_write(key, after, Timestamp::MAX)?.map_or(Ok(()), |ts| conflict(key, ts, kind))
+    tree.last_write(key, after, Timestamp::MAX)?.map_or(Ok(()), |ts| conflict(key, ts, kind))
 }
 
-fn check_range(view: &View, range: &KeyRange, after: Timestamp, kind: ConflictKind) -> Result<()> {
-    if let Some((ts, shared)) = view.range_deletes.within(range, after, Timestamp::MAX).next() {
+fn check_range(tree: &Tree, range: &KeyRange, after: Timestamp, kind: ConflictKind) -> Result<()> {
+    if let Some((ts, shared)) = tree.range_deletes.within(range, after, Timestamp::MAX).next() {
         return conflict(shared.start(), ts, kind);
     }
-    let mut versions = view.versions(range, ReadPlan { after, ..ReadPlan::CACHED });
+    let mut versions = tree.versions(range, ReadPlan { after, ..ReadPlan::CACHED });
     versions.seek(first_of(range.start()))?;
     while let Some(entry) = versions.entry().filter(|entry| range.ends_after(entry.key)) {
         if entry.ts > after {

@@ -80,7 +80,8 @@ impl WriteGuard<'_> {
             // With no new log to be had, the memtable grows no further than it does during a flush.
             Payload::Writes(_)
                 if self.state.retry_rotation_at > 0
-                    && pipeline.tree.view().active.bytes() >= pipeline.memtable_bytes / 2 * 3 =>
+                    && pipeline.views.current().active.bytes()
+                        >= pipeline.memtable_bytes / 2 * 3 =>
             {
                 self.rotate()
             }
@@ -91,7 +92,7 @@ impl WriteGuard<'_> {
     #[inline]
     fn rotate_if_full(&mut self) {
         let pipeline = self.pipeline;
-        let (bytes, limit) = (pipeline.tree.view().active.bytes(), pipeline.memtable_bytes);
+        let (bytes, limit) = (pipeline.views.current().active.bytes(), pipeline.memtable_bytes);
         if bytes >= limit.max(self.state.retry_rotation_at)
             && self.can_rotate()
             && let Err(error) = self.rotate()
@@ -132,7 +133,7 @@ impl WriteGuard<'_> {
             self.state.last_sync_commit = stamp.ts;
         }
         let had_use_for_spare = pipeline.is_spare_log_due();
-        if pipeline.tree.apply(stamp, writes, size)
+        if pipeline.views.apply(stamp, writes, size)
             || !had_use_for_spare && pipeline.is_spare_log_due()
         {
             pipeline.signals.cleanup.raise();
@@ -146,14 +147,14 @@ impl WriteGuard<'_> {
     }
 
     pub(super) fn can_rotate(&self) -> bool {
-        self.pipeline.tree.view().frozen.is_none()
+        self.pipeline.views.current().frozen.is_none()
     }
 
     /// Freezes the memtable and moves on to a new log.
     pub(super) fn rotate(&mut self) -> Result<()> {
         let pipeline @ Pipeline { logs, previous_log, .. } = self.pipeline;
         let next = pipeline.health.guard(|| logs.take())?;
-        pipeline.tree.freeze(self.state.last, next.number);
+        pipeline.views.freeze(self.state.last, next.number);
         let log = std::mem::replace(&mut self.state.log, next).written();
         *previous_log.lock() = Some((self.stamped(), log));
         self.state.retry_rotation_at = 0;
@@ -162,7 +163,7 @@ impl WriteGuard<'_> {
     }
 
     pub(super) fn drain_if_needed(&mut self) -> Result<()> {
-        let is_flushed = self.pipeline.tree.view().manifest.flushed_ts >= self.stamped();
+        let is_flushed = self.pipeline.views.current().manifest.flushed_ts >= self.stamped();
         if is_flushed { Ok(()) } else { self.drain() }
     }
 

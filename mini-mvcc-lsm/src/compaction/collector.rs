@@ -3,6 +3,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::filter::VersionFilter;
 use super::prune::find_spent;
@@ -10,9 +11,9 @@ use crate::base::error::Result;
 use crate::base::key::{Entry, Timestamp};
 use crate::iter::{Leaf, Merge};
 use crate::manifest::Manifest;
-use crate::mvcc::{LiveTimestamps, Readers};
+use crate::mvcc::{LiveByKeyspace, LiveTimestamps, Readers, Scope};
 use crate::table::{RunWriter, Table, Tables};
-use crate::tree::{Catalog, RangeDelete, Tree, drop_old_times};
+use crate::tree::{Catalog, Spent, Tree, View, Views, drop_old_times};
 
 /// Judging this many range deletes costs about as much as the least that a job does. With more
 /// stored, only some jobs judge them, so that many small jobs do not each pay for all.
@@ -20,7 +21,7 @@ const JUDGED_PER_JOB: usize = 1024;
 
 /// The garbage collector. Any thread may call it.
 pub(crate) struct Collector {
-    pub tree: Arc<Tree>,
+    pub views: Arc<Views>,
     pub catalog: Arc<Catalog>,
     pub readers: Arc<Readers>,
     pub tables: Tables,
@@ -29,13 +30,13 @@ pub(crate) struct Collector {
 
 impl Collector {
     /// Starts a job, whose result will be durable up to `durable_ts`.
-    pub(super) fn begin(&self, durable_ts: Timestamp) -> Result<LiveTimestamps> {
-        self.readers.begin_collecting(durable_ts)
+    pub(super) fn begin(&self, scope: Scope<'_>, durable_ts: Timestamp) -> Result<LiveByKeyspace> {
+        self.readers.begin_collecting(scope, durable_ts)
     }
 
     /// What a job would have to keep if it started now.
-    pub(crate) fn preview(&self) -> Result<LiveTimestamps> {
-        self.readers.read_clock().map(|()| self.readers.live_timestamps())
+    pub(crate) fn preview(&self) -> Result<LiveByKeyspace> {
+        self.readers.preview()
     }
 
     /// Writes the versions of `sources` that pass `filter` as tables, unless `go_on` fails first.
@@ -59,37 +60,63 @@ impl Collector {
         run.finish()
     }
 
-    /// Commits a job's change to the manifest, along with the floor that its dropping has set. Then
+    /// Commits a job's change to the manifest, along with the floors that its dropping has set. Then
     /// it drops the range deletes that are spent, which are judged under no lock.
     pub(super) fn commit(
         &self,
-        live: &LiveTimestamps,
+        lives: &LiveByKeyspace,
         edit: impl FnOnce(&mut Manifest) -> Result<()>,
     ) -> Result<()> {
-        let flushed_before = self.tree.view().manifest.flushed_ts;
+        let flushed_before = self.views.current().manifest.flushed_ts;
         self.catalog.commit(|manifest| {
-            raise_floor(manifest, live);
+            self.raise_floors(manifest, lives);
             edit(manifest)
         })?;
-        let view = self.tree.view_owned();
-        let new = view.range_deletes.count_between(flushed_before, view.manifest.flushed_ts);
-        // Each new delete pays for itself and for one that it may have superseded.
-        let is_due = self.catalog.earn_pruning(JUDGED_PER_JOB + 2 * new);
-        self.prune(live, &if is_due { find_spent(&view, live) } else { HashSet::new() })
+        let view = self.views.current_owned();
+        let flushed_ts = view.manifest.flushed_ts;
+        let judge = |(&id, live)| {
+            let tree = view.tree(id).filter(|tree| !tree.range_deletes.is_empty())?;
+            let is_due = earn_pruning(tree, flushed_before, flushed_ts);
+            Some((id, if is_due { find_spent(tree, flushed_ts, live) } else { HashSet::new() }))
+        };
+        self.prune(lives, &lives.iter().filter_map(judge).collect())
     }
 
-    /// Drops range deletes that `live` has no use for.
-    pub(super) fn prune(&self, live: &LiveTimestamps, spent: &HashSet<&RangeDelete>) -> Result<()> {
+    /// Drops range deletes that `lives` have no use for.
+    pub(super) fn prune(&self, lives: &LiveByKeyspace, spent: &Spent<'_>) -> Result<()> {
         self.catalog.prune(spent, |manifest| {
-            raise_floor(manifest, live);
+            self.raise_floors(manifest, lives);
             Ok(())
         })
     }
+
+    fn raise_floors(&self, manifest: &mut Manifest, lives: &LiveByKeyspace) {
+        for (&id, live) in lives {
+            manifest.keyspaces.edit(id, |record| record.floor = record.floor.max(live.horizon()));
+        }
+        manifest.times_floor = manifest.times_floor.max(manifest.keyspaces.lowest_floor());
+        drop_old_times(&mut manifest.times, manifest.times_floor);
+    }
 }
 
-fn raise_floor(manifest: &mut Manifest, live: &LiveTimestamps) {
-    manifest.oldest_ts = manifest.oldest_ts.max(live.horizon());
-    drop_old_times(&mut manifest.times, manifest.oldest_ts);
+/// Adds a job's share to the credit for judging range deletes, and spends it if it covers all that
+/// are flushed. Each new delete pays for itself and for one that it may have superseded.
+fn earn_pruning(tree: &Tree, flushed_before: Timestamp, flushed_ts: Timestamp) -> bool {
+    let credit = JUDGED_PER_JOB + 2 * tree.range_deletes.count_between(flushed_before, flushed_ts);
+    let cost = tree.range_deletes.count_between(0, flushed_ts);
+    let is_earned = tree.prune_credit.fetch_add(credit, Relaxed) + credit >= cost;
+    if is_earned {
+        tree.prune_credit.store(0, Relaxed);
+    }
+    is_earned
+}
+
+/// Each of `lives` with its keyspace's tree, if `view` has that.
+pub(super) fn with_trees<'a>(
+    view: &'a View,
+    lives: &'a LiveByKeyspace,
+) -> impl Iterator<Item = (&'a Tree, &'a LiveTimestamps)> {
+    lives.iter().filter_map(|(&id, live)| Some((&**view.tree(id)?, live)))
 }
 
 /// The bytes and the versions in some tables.

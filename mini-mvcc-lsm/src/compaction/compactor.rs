@@ -1,10 +1,11 @@
 //! Running compactions.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::collector::{Collector, totals};
+use super::collector::{Collector, totals, with_trees};
 use super::filter::{VersionFilter, is_range_deleted};
 use super::plan::{Method, Plan};
 use super::sampling::{is_log_mostly_garbage, is_mostly_garbage};
@@ -13,12 +14,13 @@ use crate::base::clock::Stopwatch;
 use crate::base::config::Sizes;
 use crate::base::error::Result;
 use crate::base::key::{Timestamp, first_of};
+use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
 use crate::base::range::KeyRange;
 use crate::iter::{Leaf, Merge, RunCursor, SortedRun};
-use crate::manifest::{LAST_LEVEL, Manifest, Slot};
-use crate::mvcc::LiveTimestamps;
+use crate::manifest::{LAST_LEVEL, Levels, Slot};
+use crate::mvcc::{LiveByKeyspace, Scope};
 use crate::table::{ReadPlan, Table};
-use crate::tree::{Catalog, Tree};
+use crate::tree::{Catalog, Spent, Tree, View, Views};
 use crate::util::health::Health;
 use crate::util::metrics::Metrics;
 use crate::util::signal::Signals;
@@ -26,12 +28,12 @@ use crate::util::signal::Signals;
 /// Less garbage than this is not worth a flush, and is left to the regular compactions.
 const WORTH_CLEANING_BYTES: u64 = 64 << 10;
 
-pub(crate) type GarbageFacts = (LiveTimestamps, u64);
+pub(crate) type GarbageFacts = (LiveByKeyspace, u64);
 
-/// Any thread may compact; they take turns. So while a plan runs, the tree changes only by new runs
+/// Any thread may compact; they take turns. So while a plan runs, a tree changes only by new runs
 /// on top, and the plan stays valid.
 pub(crate) struct Compactor {
-    pub tree: Arc<Tree>,
+    pub views: Arc<Views>,
     pub catalog: Arc<Catalog>,
     pub collector: Arc<Collector>,
     pub sizes: Sizes,
@@ -44,46 +46,72 @@ pub(crate) struct Compactor {
 impl Compactor {
     /// Runs the compaction that is most due, and says whether there was one.
     pub(crate) fn compact_due(&self) -> Result<bool> {
-        self.run(|manifest| pick(manifest, self.sizes))
+        self.run(|view| {
+            let mut trees: Vec<_> = view.trees().collect();
+            trees.sort_by_key(|tree| Reverse(tree.record.levels.level_0().len()));
+            trees.into_iter().find_map(|tree| {
+                Some((tree.id(), pick(&tree.record.levels, view.manifest.strategy, self.sizes)?))
+            })
+        })
     }
 
-    pub(crate) fn compact_all(&self) -> Result<()> {
-        let everything = |manifest: &Manifest| Plan {
-            target: Slot::level(LAST_LEVEL),
-            ..Plan::merge(manifest.levels.runs().to_vec())
-        };
-        self.run(|manifest| Some(everything(manifest))).map(drop)
+    /// Rewrites each keyspace as one run.
+    pub(crate) fn compact_all(&self, scope: Scope<'_>) -> Result<()> {
+        let (mut with_tables, mut empty) = (Vec::new(), Vec::new());
+        for tree in scope.trees(&self.views.current()) {
+            // Those without tables only need their floors raised, which one change does for all.
+            let is_empty = tree.id() != DEFAULT_ID && tree.record.levels.runs().is_empty();
+            if is_empty { &mut empty } else { &mut with_tables }.push(tree.id());
+        }
+        for id in with_tables {
+            self.run_in(id, |levels| {
+                Some(Plan {
+                    target: Slot::level(LAST_LEVEL),
+                    ..Plan::merge(levels.runs().to_vec())
+                })
+            })?;
+        }
+        if empty.is_empty() {
+            return Ok(());
+        }
+        self.health.guard(|| {
+            let flushed_ts = self.views.current().manifest.flushed_ts;
+            self.collector
+                .commit(&self.collector.begin(Scope::Only(&empty), flushed_ts)?, |_| Ok(()))
+        })
     }
 
-    /// The numbers of the tables that are worth cleaning, or will be once the memtable is flushed.
-    /// The oldest come first, since deletes can go only after what they hide.
-    pub(crate) fn find_garbage(&self) -> Result<Vec<u64>> {
-        let live = self.collector.preview()?;
-        let view = self.tree.view_owned();
+    /// The tables that are worth cleaning, or will be once the memtables are flushed, each by its
+    /// keyspace and number. The oldest come first, since deletes can go only after what they hide.
+    pub(crate) fn find_garbage(&self) -> Result<Vec<(KeyspaceId, u64)>> {
+        let lives = self.collector.preview()?;
+        let view = self.views.current_owned();
         let (mut found, mut is_urgent) = (Vec::new(), false);
-        for (slot, table) in
-            view.manifest.levels.placed().filter(|(_, table)| table.meta.min_ts <= live.horizon())
-        {
-            self.health.check_open()?;
-            let urgent = is_range_deleted(&table.meta, &view.range_deletes, &live)
-                || prune::holds_back_many(&table.meta, &view.range_deletes, &live);
-            if urgent || is_mostly_garbage(&view, &live, slot, table)? {
-                found.push(table);
+        for (tree, live) in with_trees(&view, &lives) {
+            let placed = tree.record.levels.placed();
+            for (slot, table) in placed.filter(|(_, table)| table.meta.min_ts <= live.horizon()) {
+                self.health.check_open()?;
+                let urgent = is_range_deleted(&table.meta, &tree.range_deletes, live)
+                    || prune::holds_back_many(&table.meta, &tree.range_deletes, live);
+                if urgent || is_mostly_garbage(tree, live, slot, table)? {
+                    found.push((tree.id(), table));
+                }
+                is_urgent |= urgent;
             }
-            is_urgent |= urgent;
         }
         if !is_urgent
-            && totals(found.iter().copied()).0 < WORTH_CLEANING_BYTES.min(self.sizes.table / 4)
+            && totals(found.iter().map(|(_, table)| *table)).0
+                < WORTH_CLEANING_BYTES.min(self.sizes.table / 4)
         {
             found.clear();
         }
-        Ok(found.iter().rev().map(|table| table.file.name.number).collect())
+        Ok(found.iter().rev().map(|(id, table)| (*id, table.file.name.number)).collect())
     }
 
     /// Whether a flush would free at least half of the log, and enough to be worth it.
     pub(crate) fn is_log_mostly_garbage(&self) -> Result<bool> {
-        let live = self.collector.preview()?;
-        is_log_mostly_garbage(&self.tree.view_owned(), &live)
+        let lives = self.collector.preview()?;
+        is_log_mostly_garbage(&self.views.current_owned(), &lives)
     }
 
     /// Everything that decides what is garbage. While it stays the same, so does the answer.
@@ -93,27 +121,35 @@ impl Compactor {
 
     /// Rewrites one table without its garbage, if it is still there. That costs about its own size,
     /// whatever the size of the runs around it.
-    pub(crate) fn clean(&self, number: u64) -> Result<bool> {
-        self.run(|manifest| {
+    pub(crate) fn clean(&self, id: KeyspaceId, number: u64) -> Result<bool> {
+        self.run_in(id, |levels| {
             let (slot, table) =
-                manifest.levels.placed().find(|(_, table)| table.file.name.number == number)?;
+                levels.placed().find(|(_, table)| table.file.name.number == number)?;
             Some(Plan::clean(slot, table))
         })
     }
 
-    /// Drops the range deletes that hide nothing, if at least `at_least` are stored.
-    pub(crate) fn prune_range_deletes(&self, at_least: usize) -> Result<()> {
+    /// Drops the range deletes that hide nothing, in the keyspaces that store at least `at_least`.
+    pub(crate) fn prune_range_deletes(&self, scope: Scope<'_>, at_least: usize) -> Result<()> {
         let _running = self.running.lock();
         self.health.check_writable()?;
-        if self.tree.view().range_deletes.len() < at_least {
+        let view = self.views.current_owned();
+        let trees =
+            scope.trees(&view).into_iter().filter(|tree| tree.range_deletes.len() >= at_least);
+        let ids: Vec<_> = trees.map(|tree| tree.id()).collect();
+        if ids.is_empty() {
             return Ok(());
         }
         self.health.guard(|| {
-            let live = self.collector.begin(self.tree.view().manifest.flushed_ts)?;
-            let view = self.tree.view_owned();
-            let mut spent = prune::find_spent(&view, &live);
-            prune::add_idle(&view, &live, &mut spent)?;
-            self.collector.prune(&live, &spent)
+            let lives = self.collector.begin(Scope::Only(&ids), view.manifest.flushed_ts)?;
+            let view = self.views.current_owned();
+            let (flushed_ts, mut all) = (view.manifest.flushed_ts, Spent::new());
+            for (tree, live) in with_trees(&view, &lives) {
+                let spent =
+                    all.entry(tree.id()).or_insert(prune::find_spent(tree, flushed_ts, live));
+                prune::add_idle(tree, flushed_ts, live, spent)?;
+            }
+            self.collector.prune(&lives, &all)
         })
     }
 
@@ -122,44 +158,48 @@ impl Compactor {
         drop(self.running.lock());
     }
 
-    fn run(&self, pick: impl FnOnce(&Manifest) -> Option<Plan>) -> Result<bool> {
+    fn run_in(&self, id: KeyspaceId, pick: impl FnOnce(&Levels) -> Option<Plan>) -> Result<bool> {
+        self.run(|view| Some((id, pick(&view.tree(id)?.record.levels)?)))
+    }
+
+    fn run(&self, pick: impl FnOnce(&View) -> Option<(KeyspaceId, Plan)>) -> Result<bool> {
         let _running = self.running.lock();
         self.health.check_writable()?;
-        let manifest = self.tree.view().manifest.clone();
-        let Some(plan) = pick(&manifest) else { return Ok(false) };
+        let view = self.views.current_owned();
+        let Some((id, plan)) = pick(&view) else { return Ok(false) };
+        let flushed_ts = view.manifest.flushed_ts;
+        drop(view);
         self.health.guard(|| {
             if plan.method == Method::Move {
-                self.move_tables(&plan)
+                self.move_tables(id, &plan)
             } else {
-                self.rewrite(&plan, manifest.flushed_ts)
+                self.rewrite(id, &plan, flushed_ts)
             }
         })?;
-        drop((plan, manifest));
+        drop(plan);
         self.signals.cleanup.raise();
         Ok(true)
     }
 
-    fn move_tables(&self, plan: &Plan) -> Result<()> {
+    fn move_tables(&self, id: KeyspaceId, plan: &Plan) -> Result<()> {
+        let tables: Vec<_> = plan.tables().cloned().collect();
         self.catalog.commit(|manifest| {
-            manifest.levels.replace(
-                &plan.inputs,
-                plan.target,
-                &plan.tables().cloned().collect::<Vec<_>>(),
-            );
+            manifest
+                .keyspaces
+                .edit(id, |record| record.levels.replace(&plan.inputs, plan.target, &tables));
             Ok(())
         })
     }
 
-    fn rewrite(&self, plan: &Plan, flushed_ts: Timestamp) -> Result<()> {
+    fn rewrite(&self, id: KeyspaceId, plan: &Plan, flushed_ts: Timestamp) -> Result<()> {
         let started = Stopwatch::start();
-        let live = self.collector.begin(flushed_ts)?;
+        let lives = self.collector.begin(Scope::Only(&[id]), flushed_ts)?;
         // Without its memtables, which a long compaction would keep in memory after their flush.
-        let (manifest, range_deletes) = {
-            let view = self.tree.view();
-            (view.manifest.clone(), view.range_deletes.clone())
-        };
-        let is_visible =
-            |table: &&Arc<Table>| !is_range_deleted(&table.meta, &range_deletes, &live);
+        let stored = |tree: &Arc<Tree>| Tree { active: None, frozen: None, ..Tree::clone(tree) };
+        let tree = self.views.current().tree(id).map(stored);
+        let Some((tree, live)) = tree.as_ref().zip(lives.get(&id)) else { return Ok(()) };
+        let (levels, range_deletes) = (&tree.record.levels, &tree.range_deletes);
+        let is_visible = |table: &&Arc<Table>| !is_range_deleted(&table.meta, range_deletes, live);
         let runs: Vec<_> = plan
             .inputs
             .iter()
@@ -168,12 +208,11 @@ impl Compactor {
         let open = |run: &Arc<SortedRun>| {
             Leaf::Run(RunCursor::new(run.clone(), &KeyRange::default(), ReadPlan::UNCACHED))
         };
-        let mut filter =
-            VersionFilter::new(&live, &range_deletes, manifest.levels.beneath(plan.target));
+        let mut filter = VersionFilter::new(live, range_deletes, levels.beneath(plan.target));
         if plan.method == Method::Clean
             && let Some(table) = runs.iter().flat_map(|run| run.tables()).next()
         {
-            let above = manifest.levels.runs().iter().take_while(|run| run.slot < plan.target);
+            let above = levels.runs().iter().take_while(|run| run.slot < plan.target);
             let mut above = Merge::new(above.map(|run| open(&run.sorted)).collect());
             above.seek(first_of(&table.meta.first))?;
             filter = filter.thorough(above);
@@ -181,8 +220,10 @@ impl Compactor {
         let tables = self
             .collector
             .write_run(runs.iter().map(open).collect(), filter, || self.health.check_open())?;
-        self.collector.commit(&live, |manifest| {
-            manifest.levels.replace(&plan.inputs, plan.target, &tables);
+        self.collector.commit(&lives, |manifest| {
+            manifest
+                .keyspaces
+                .edit(id, |record| record.levels.replace(&plan.inputs, plan.target, &tables));
             Ok(())
         })?;
 

@@ -1,17 +1,18 @@
-//! Putting new runs on top of the tree.
+//! Putting new runs on top of the trees.
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::collector::{Collector, totals};
+use super::collector::{Collector, totals, with_trees};
 use super::filter::VersionFilter;
 use crate::base::error::Result;
 use crate::base::key::{Stamp, Timestamp};
+use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
 use crate::manifest::{Manifest, Slot};
-use crate::mvcc::CommitProgress;
+use crate::mvcc::{CommitProgress, Scope};
 use crate::table::Table;
-use crate::tree::{Catalog, Frozen, Tree, memtable_sources};
+use crate::tree::{Catalog, Frozen, Views, memtable_sources};
 use crate::util::health::Health;
 use crate::util::metrics::Metrics;
 use crate::util::signal::Signals;
@@ -19,7 +20,7 @@ use crate::util::signal::Signals;
 /// Any thread may flush; they take turns. It works even while writes are stopped, since that is how
 /// they resume.
 pub(crate) struct Flusher {
-    pub tree: Arc<Tree>,
+    pub views: Arc<Views>,
     pub catalog: Arc<Catalog>,
     pub collector: Arc<Collector>,
     pub progress: Arc<CommitProgress>,
@@ -30,10 +31,10 @@ pub(crate) struct Flusher {
 }
 
 impl Flusher {
-    /// Flushes the frozen memtable, and says whether there was one.
+    /// Flushes the frozen write buffer, and says whether there was one.
     pub(crate) fn flush_frozen(&self) -> Result<bool> {
         let _running = self.running.lock();
-        let Some(frozen) = self.tree.view().frozen.clone() else { return Ok(false) };
+        let Some(frozen) = self.views.current().frozen.clone() else { return Ok(false) };
         self.health.guard(|| self.flush(&frozen))?;
         drop(frozen);
         self.signals.raise_all();
@@ -44,43 +45,54 @@ impl Flusher {
     pub(crate) fn ingest(&self, tables: &[Arc<Table>], stamp: Stamp) -> Result<()> {
         let tables: Vec<_> = tables.iter().map(|table| table.ingested_at(stamp.ts)).collect();
         self.health.guard(|| {
-            self.catalog.commit(|manifest| self.add_run(manifest, &tables, stamp, &[stamp]))
+            self.catalog.commit(|manifest| {
+                self.add_runs(manifest, &[(DEFAULT_ID, tables)], stamp, &[stamp])
+            })
         })?;
         self.progress.mark_stored(stamp.ts);
         self.signals.raise_all();
         Ok(())
     }
 
-    fn flush(&self, Frozen { memtable, last, next_log }: &Frozen) -> Result<()> {
-        let live = self.collector.begin(last.ts)?;
-        let sources = memtable_sources(memtable, 0, Timestamp::MAX).collect();
-        let view = self.tree.view_owned();
-        let filter = VersionFilter::new(&live, &view.range_deletes, view.manifest.levels.runs());
-        let tables = self.collector.write_run(sources, filter, || Ok(()))?;
-        let marks = memtable.with_marks(<[_]>::to_vec);
-        self.collector.commit(&live, |manifest| {
+    fn flush(&self, Frozen { buffer, last, next_log }: &Frozen) -> Result<()> {
+        let lives = self.collector.begin(Scope::All, last.ts)?;
+        let view = self.views.current_owned();
+        let (mut runs, mut versions_before) = (Vec::new(), 0);
+        for (tree, live) in with_trees(&view, &lives) {
+            let Some(memtable) = &tree.frozen else { continue };
+            let sources = memtable_sources(memtable, 0, Timestamp::MAX).collect();
+            let filter = VersionFilter::new(live, &tree.range_deletes, tree.record.levels.runs());
+            runs.push((tree.id(), self.collector.write_run(sources, filter, || Ok(()))?));
+            versions_before += memtable.versions();
+        }
+        let marks = buffer.with_marks(<[_]>::to_vec);
+        self.collector.commit(&lives, |manifest| {
             manifest.logs.retain(|log| log.file.name.number >= *next_log);
-            self.add_run(manifest, &tables, *last, &marks)
+            self.add_runs(manifest, &runs, *last, &marks)
         })?;
         self.progress.mark_stored(last.ts);
 
-        let (bytes, versions) = totals(&tables);
+        let (bytes, versions) = totals(runs.iter().flat_map(|(_, tables)| tables));
         self.metrics.flushes.add(1);
         self.metrics.flush_bytes_written.add(bytes);
-        self.metrics.versions_dropped.add(memtable.versions() - versions);
+        self.metrics.versions_dropped.add(versions_before - versions);
         tracing::debug!(up_to = last.ts, bytes, versions, "flushed");
         Ok(())
     }
 
-    fn add_run(
+    fn add_runs(
         &self,
         manifest: &mut Manifest,
-        tables: &[Arc<Table>],
+        runs: &[(KeyspaceId, Vec<Arc<Table>>)],
         last: Stamp,
         marks: &[Stamp],
     ) -> Result<()> {
         (manifest.flushed_ts, manifest.flushed_time) = (last.ts, last.time);
-        manifest.levels.replace(&[], Slot::top(last.ts), tables);
+        for (id, tables) in runs {
+            manifest
+                .keyspaces
+                .edit(*id, |record| record.levels.replace(&[], Slot::top(last.ts), tables));
+        }
         self.catalog.append_times(manifest, marks)
     }
 }

@@ -141,12 +141,12 @@ mod tests {
     #[test]
     fn an_overfull_level_gives_up_the_table_with_the_least_beneath_it() {
         let (upper, lower) = (Slot::level(5), Slot::level(6));
-        let tree = levels([
+        let views = levels([
             (upper, 0, 9, 3000),
             (upper, 10, 19, 3000),
             (lower, 0, 9, 30_000),
             (lower, 10, 19, 5000),
         ]);
-        assert_eq!(taken(&pick(&tree, SIZES).unwrap()), [2, 4]);
+        assert_eq!(taken(&pick(&views, SIZES).unwrap()), [2, 4]);
     }
 }

@@ -16,23 +16,24 @@ pub(crate) use flusher::Flusher;
 pub(crate) use sampling::{Shares, sample_all};
 
 use crate::base::config::{Sizes, Strategy};
-use crate::manifest::Manifest;
+use crate::manifest::Levels;
+use crate::tree::View;
 use plan::Plan;
 
-/// The compaction that the shape of the tree calls for, if any.
-fn pick(manifest: &Manifest, sizes: Sizes) -> Option<Plan> {
-    match manifest.strategy {
-        Strategy::Leveled => leveled::pick(&manifest.levels, sizes),
-        Strategy::Tiered => tiered::pick(&manifest.levels),
+/// The compaction that the shape of a tree calls for, if any.
+fn pick(levels: &Levels, strategy: Strategy, sizes: Sizes) -> Option<Plan> {
+    match strategy {
+        Strategy::Leveled => leveled::pick(levels, sizes),
+        Strategy::Tiered => tiered::pick(levels),
     }
 }
 
-/// By how many runs compaction has fallen further behind than reads can bear.
-pub(crate) fn backlog(manifest: &Manifest) -> usize {
-    match manifest.strategy {
-        Strategy::Leveled => {
-            manifest.levels.level_0().len().saturating_sub(2 * leveled::LEVEL_0_RUNS)
-        }
-        Strategy::Tiered => manifest.levels.runs().len().saturating_sub(tiered::MOST_RUNS + 8),
+/// By how many runs compaction has fallen further behind than reads can bear, in the worst keyspace.
+#[inline]
+pub(crate) fn backlog(view: &View) -> usize {
+    let (level_0, all) = view.most_runs;
+    match view.manifest.strategy {
+        Strategy::Leveled => level_0.saturating_sub(2 * leveled::LEVEL_0_RUNS),
+        Strategy::Tiered => all.saturating_sub(tiered::MOST_RUNS + 8),
     }
 }

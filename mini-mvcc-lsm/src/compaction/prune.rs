@@ -12,7 +12,7 @@ use crate::base::range_union::RangeUnion;
 use crate::manifest::Levels;
 use crate::mvcc::LiveTimestamps;
 use crate::table::{ReadPlan, TableMeta};
-use crate::tree::{RangeDelete, RangeDeletes, View};
+use crate::tree::{RangeDelete, RangeDeletes, Tree};
 
 /// Keeping this many alive is reason enough to rewrite a table.
 const MANY: usize = 1024;
@@ -20,23 +20,28 @@ const MANY: usize = 1024;
 const MOST_STEPS: usize = 1024;
 
 /// The deletes that are of no more use, judged without reading a table.
-pub(super) fn find_spent<'a>(view: &'a View, live: &LiveTimestamps) -> HashSet<&'a RangeDelete> {
-    let deletes: Vec<_> = below_horizon(view, live).collect();
+pub(super) fn find_spent<'a>(
+    tree: &'a Tree,
+    flushed_ts: Timestamp,
+    live: &LiveTimestamps,
+) -> HashSet<&'a RangeDelete> {
+    let deletes: Vec<_> = below_horizon(tree, flushed_ts, live).collect();
     let mut spent = HashSet::from_iter(superseded(&deletes, live));
     let deletes = &deletes[..deletes.partition_point(|delete| live.only_hides(delete.ts))];
     if !deletes.is_empty() {
-        spent.extend(over_no_table(deletes, &view.manifest.levels));
+        spent.extend(over_no_table(deletes, &tree.record.levels));
     }
     spent
 }
 
 /// The flushed deletes that are no part of retained history, in commit order.
 fn below_horizon<'a>(
-    view: &'a View,
+    tree: &'a Tree,
+    flushed_ts: Timestamp,
     live: &LiveTimestamps,
 ) -> impl Iterator<Item = &'a RangeDelete> + use<'a> {
-    let last = live.horizon().min(view.manifest.flushed_ts);
-    view.range_deletes.between(0, last).map(|delete| &**delete)
+    let last = live.horizon().min(flushed_ts);
+    tree.range_deletes.between(0, last).map(|delete| &**delete)
 }
 
 /// Those whose whole range later deletes take in before anyone can have read in between.
@@ -92,21 +97,23 @@ pub(super) fn holds_back_many(
 
 /// Adds to `spent` the deletes that turn out, on reading, to hide no stored version.
 pub(super) fn add_idle<'a>(
-    view: &'a View,
+    tree: &'a Tree,
+    flushed_ts: Timestamp,
     live: &LiveTimestamps,
     spent: &mut HashSet<&'a RangeDelete>,
 ) -> Result<()> {
-    for delete in below_horizon(view, live).filter(|delete| live.only_hides(delete.ts)) {
-        if !spent.contains(delete) && is_idle(view, delete)? {
+    for delete in below_horizon(tree, flushed_ts, live).filter(|delete| live.only_hides(delete.ts))
+    {
+        if !spent.contains(delete) && is_idle(tree, delete)? {
             spent.insert(delete);
         }
     }
     Ok(())
 }
 
-fn is_idle(view: &View, delete: &RangeDelete) -> Result<bool> {
+fn is_idle(tree: &Tree, delete: &RangeDelete) -> Result<bool> {
     let mut versions =
-        view.versions(&delete.range, ReadPlan { until: delete.ts - 1, ..ReadPlan::CACHED });
+        tree.versions(&delete.range, ReadPlan { until: delete.ts - 1, ..ReadPlan::CACHED });
     versions.seek(first_of(delete.range.start()))?;
     for _ in 0..MOST_STEPS {
         match versions.entry().filter(|entry| delete.range.ends_after(entry.key)) {

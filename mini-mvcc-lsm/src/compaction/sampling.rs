@@ -5,15 +5,17 @@
 //! pin, history that has aged out. And a table that was just rewritten has no garbage to be found, so
 //! none is rewritten again and again.
 
+use super::collector::with_trees;
 use super::filter::holds;
+use super::plan::bytes;
 use crate::base::error::Result;
 use crate::base::key::{Entry, Kind, Timestamp};
 use crate::iter::Merge;
 use crate::manifest::Slot;
 use crate::memtable::Memtable;
-use crate::mvcc::LiveTimestamps;
+use crate::mvcc::{LiveByKeyspace, LiveTimestamps};
 use crate::table::Table;
-use crate::tree::{View, memtable_sources};
+use crate::tree::{Tree, View, memtable_sources};
 use crate::util::filter::HashedKey;
 
 /// Enough to tell a table that is mostly garbage from one that is mostly not.
@@ -33,42 +35,47 @@ pub(crate) struct Shares {
 }
 
 pub(super) fn is_mostly_garbage(
-    view: &View,
+    tree: &Tree,
     live: &LiveTimestamps,
     slot: Slot,
     table: &Table,
 ) -> Result<bool> {
     let mut shares = Shares::default();
-    shares.add_table(view, live, slot, table, QUICK_SAMPLES)?;
+    shares.add_table(tree, live, slot, table, QUICK_SAMPLES)?;
     Ok(shares.garbage > 0 && shares.garbage >= shares.live + shares.history)
 }
 
 /// Whether a flush would free at least half of the log, and enough to be worth it.
-pub(crate) fn is_log_mostly_garbage(view: &View, live: &LiveTimestamps) -> Result<bool> {
+pub(crate) fn is_log_mostly_garbage(view: &View, lives: &LiveByKeyspace) -> Result<bool> {
     let log_bytes = view.active.log_bytes();
     if log_bytes < WORTH_FLUSHING_BYTES {
         return Ok(false);
     }
     let mut shares = Shares::default();
-    shares.add_memtable(view, live, &view.active)?;
+    shares.add_buffer(view, lives, log_bytes, |tree| tree.active.as_ref())?;
     Ok(shares.live + shares.history <= log_bytes / 2)
 }
 
-pub(crate) fn sample_all(view: &View, live: &LiveTimestamps) -> Result<Shares> {
+pub(crate) fn sample_all(view: &View, lives: &LiveByKeyspace) -> Result<Shares> {
     let mut shares = Shares::default();
-    let total: u64 = view.manifest.levels.runs().iter().map(|run| run.bytes).sum();
-    for (slot, table) in view.manifest.levels.placed() {
-        let samples = (THOROUGH_SAMPLES * table.meta.size / total.max(1)) as u32;
-        shares.add_table(view, live, slot, table, samples.max(QUICK_SAMPLES))?;
+    let total: u64 = view.trees().map(|tree| bytes(tree.record.levels.runs())).sum();
+    for (tree, live) in with_trees(view, lives) {
+        for (slot, table) in tree.record.levels.placed() {
+            let samples = (THOROUGH_SAMPLES * table.meta.size / total.max(1)) as u32;
+            shares.add_table(tree, live, slot, table, samples.max(QUICK_SAMPLES))?;
+        }
     }
-    view.memtables().try_for_each(|memtable| shares.add_memtable(view, live, memtable))?;
+    shares.add_buffer(view, lives, view.active.log_bytes(), |tree| tree.active.as_ref())?;
+    if let Some(frozen) = &view.frozen {
+        shares.add_buffer(view, lives, frozen.buffer.log_bytes(), |tree| tree.frozen.as_ref())?;
+    }
     Ok(shares)
 }
 
 impl Shares {
     fn add_table(
         &mut self,
-        view: &View,
+        tree: &Tree,
         live: &LiveTimestamps,
         slot: Slot,
         table: &Table,
@@ -85,9 +92,9 @@ impl Shares {
                         entry.ts.saturating_sub(1),
                         |_| (),
                     )?;
-                    Ok(older.is_none() && !holds(view.manifest.levels.beneath(slot), entry.key)?)
+                    Ok(older.is_none() && !holds(tree.record.levels.beneath(slot), entry.key)?)
                 };
-                *self.share_of(view, live, entry, hides_nothing)? +=
+                *self.share_of(tree, live, entry, hides_nothing)? +=
                     bytes_up_to(sample + 1) - bytes_up_to(sample);
                 Ok(())
             })??;
@@ -95,36 +102,42 @@ impl Shares {
         Ok(())
     }
 
-    fn add_memtable(
+    /// Samples the memtables that make up a write buffer as if they were one.
+    fn add_buffer(
         &mut self,
         view: &View,
-        live: &LiveTimestamps,
-        memtable: &Memtable,
+        lives: &LiveByKeyspace,
+        log_bytes: u64,
+        memtable_of: fn(&Tree) -> Option<&Memtable>,
     ) -> Result<()> {
-        let stride = memtable.log_bytes() / THOROUGH_SAMPLES;
-        let mut versions = Merge::new(memtable_sources(memtable, 0, Timestamp::MAX).collect());
-        let mut passed = 0;
-        versions.seek_first()?;
-        while let Some(entry) = versions.entry() {
-            passed += (entry.key.len() + entry.value.len()) as u64;
-            if passed >= stride {
-                let hides_nothing = || Ok(view.last_write(entry.key, 0, entry.ts - 1)?.is_none());
-                *self.share_of(view, live, entry, hides_nothing)? += std::mem::take(&mut passed);
+        let (stride, mut passed) = (log_bytes / THOROUGH_SAMPLES, 0);
+        for (tree, live) in with_trees(view, lives) {
+            let Some(memtable) = memtable_of(tree) else { continue };
+            let mut versions = Merge::new(memtable_sources(memtable, 0, Timestamp::MAX).collect());
+            versions.seek_first()?;
+            while let Some(entry) = versions.entry() {
+                passed += (entry.key.len() + entry.value.len()) as u64;
+                if passed >= stride {
+                    let hides_nothing =
+                        || Ok(tree.last_write(entry.key, 0, entry.ts - 1)?.is_none());
+                    *self.share_of(tree, live, entry, hides_nothing)? +=
+                        std::mem::take(&mut passed);
+                }
+                versions.next()?;
             }
-            versions.next()?;
         }
         Ok(())
     }
 
     fn share_of(
         &mut self,
-        view: &View,
+        tree: &Tree,
         live: &LiveTimestamps,
         entry: Entry<'_>,
         hides_nothing: impl FnOnce() -> Result<bool>,
     ) -> Result<&mut u64> {
         let is_replaced_by =
-            |ts| view.last_write(entry.key, entry.ts, ts).map(|write| write.is_some());
+            |ts| tree.last_write(entry.key, entry.ts, ts).map(|write| write.is_some());
         let is_delete = entry.kind == Kind::Delete;
         Ok(
             if is_replaced_by(live.first_reader_from(entry.ts))?

@@ -49,10 +49,10 @@ mod tests {
             (&[1, 1, 1, 1, 1, 9, 9, 9, 9, 9, 90, 20], Some((1..=12).collect())),
         ];
         for (sizes, expected) in cases {
-            let tree = levels(
+            let views = levels(
                 sizes.iter().zip((1..99).rev()).map(|(&size, ts)| (Slot::top(ts), 0, 9, size)),
             );
-            assert_eq!(pick(&tree).as_ref().map(taken), expected, "{sizes:?}");
+            assert_eq!(pick(&views).as_ref().map(taken), expected, "{sizes:?}");
         }
     }
 }

@@ -41,13 +41,13 @@ impl Db {
 
     /// The latest value of `key`.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        self.engine.get(key.as_ref(), None)
+        self.engine.get(self.engine.default_keyspace(), key.as_ref(), None)
     }
 
     /// The value that `key` had at `ts`. Fails with [`TooOld`](crate::Error::TooOld) if that moment
     /// has been collected, and [`TooNew`](crate::Error::TooNew) if it has not come.
     pub fn get_at(&self, key: impl AsRef<[u8]>, ts: Timestamp) -> Result<Option<Bytes>> {
-        self.engine.get(key.as_ref(), Some(ts))
+        self.engine.get(self.engine.default_keyspace(), key.as_ref(), Some(ts))
     }
 
     /// Sets `key` to `value` in a commit of its own, and returns its timestamp.
@@ -94,12 +94,12 @@ impl Db {
 
     /// The lowest timestamp from which every timestamp can be read. It only rises.
     pub fn oldest_ts(&self) -> Timestamp {
-        self.engine.oldest_ts()
+        self.engine.default_keyspace().oldest_ts()
     }
 
     /// The lowest timestamp that retention, a pin or an open reader still needs.
     pub fn watermark(&self) -> Timestamp {
-        self.engine.readers().watermark
+        self.engine.readers(self.engine.default_keyspace()).watermark
     }
 
     /// Makes every commit so far durable.

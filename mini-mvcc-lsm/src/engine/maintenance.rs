@@ -4,16 +4,17 @@ use super::Engine;
 use crate::base::config::Retention;
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
+use crate::base::keyspace::KeyspaceState;
 use crate::manifest::{Manifest, PinRecord};
-use crate::mvcc::ReaderKind;
+use crate::mvcc::{ReaderKind, Scope};
 
 impl Engine {
     pub(crate) fn flush(&self) -> Result<()> {
         self.writer()?.jobs.flush()
     }
 
-    pub(crate) fn compact(&self) -> Result<()> {
-        self.writer()?.jobs.compact_all()
+    pub(crate) fn compact(&self, scope: Scope<'_>) -> Result<()> {
+        self.writer()?.jobs.compact_all(scope)
     }
 
     pub(crate) fn settle(&self) -> Result<()> {
@@ -39,7 +40,7 @@ impl Engine {
     }
 
     /// Gives up the history below `ts`, as later jobs come to it.
-    pub(crate) fn set_gc_floor(&self, ts: Timestamp) -> Result<()> {
+    pub(crate) fn set_gc_floor(&self, scope: Scope<'_>, ts: Timestamp) -> Result<()> {
         self.writer()?;
         let latest = self.latest_ts();
         if ts > latest {
@@ -47,7 +48,11 @@ impl Engine {
         }
         self.flush()?;
         self.change_manifest(|manifest| {
-            manifest.gc_floor = manifest.gc_floor.max(ts);
+            for tree in scope.trees(&self.view()) {
+                manifest
+                    .keyspaces
+                    .edit(tree.id(), |record| record.gc_floor = record.gc_floor.max(ts));
+            }
             Ok(())
         })
     }
@@ -60,10 +65,10 @@ impl Engine {
         self.readers.read_clock()
     }
 
-    pub(crate) fn pin(&self, name: &str, ts: Timestamp) -> Result<()> {
+    pub(crate) fn pin(&self, keyspace: &KeyspaceState, name: &str, ts: Timestamp) -> Result<()> {
         self.writer()?;
         // Held until the pin takes over, so that no collection slips in between.
-        let _held = self.hold_at(ts, ReaderKind::Snapshot)?;
+        let _held = self.hold_at(keyspace, ts, ReaderKind::Snapshot)?;
         self.sync()?;
         self.change_manifest(|manifest| {
             // Looked up here, where no re-dating can come between.

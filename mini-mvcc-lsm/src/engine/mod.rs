@@ -7,6 +7,7 @@ mod reads;
 mod writer;
 mod writes;
 
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -20,7 +21,7 @@ use crate::manifest::Manifest;
 use crate::mvcc::{CommitProgress, Readers};
 use crate::recovery::{Follower, open_for_writing};
 use crate::table::Tables;
-use crate::tree::{RangeDeletes, Tree};
+use crate::tree::Views;
 use crate::util::health::Health;
 use crate::util::metrics::{Counter, Metrics};
 
@@ -28,7 +29,7 @@ use crate::util::metrics::{Counter, Metrics};
 pub(crate) struct Engine {
     config: Config,
     tables: Tables,
-    tree: Arc<Tree>,
+    views: Arc<Views>,
     progress: Arc<CommitProgress>,
     readers: Arc<Readers>,
     health: Arc<Health>,
@@ -50,21 +51,25 @@ impl Engine {
         let dir =
             if may_create { OpenDir::open_or_create(fs, path) } else { OpenDir::open(fs, path) }?;
         let tables = Tables::new(dir, config, config.read_only);
-        let (tree, opened) = if config.read_only {
-            (Tree::new(Manifest::default(), RangeDeletes::default(), config.memtable_bytes), None)
+        let (views, opened) = if config.read_only {
+            (Views::new(Manifest::default(), BTreeMap::new(), config.memtable_bytes), None)
         } else {
             let (lock, loaded) = open_for_writing(&tables, config)?;
-            (loaded.tree, Some((lock, loaded.replay)))
+            (loaded.views, Some((lock, loaded.replay)))
         };
-        let (tree, progress) = (Arc::new(tree), Arc::<CommitProgress>::default());
-        let readers =
-            Arc::new(Readers::new(tree.clone(), progress.clone(), clock.clone(), config.read_only));
+        let (views, progress) = (Arc::new(views), Arc::<CommitProgress>::default());
+        let readers = Arc::new(Readers::new(
+            views.clone(),
+            progress.clone(),
+            clock.clone(),
+            config.read_only,
+        ));
         let follower = config.read_only.then(|| Follower::new(tables.clone(), config.clone()));
         let (health, metrics, owner_ids) = Default::default();
         let mut engine = Self {
             config: config.clone(),
             tables,
-            tree,
+            views,
             progress,
             readers,
             health,

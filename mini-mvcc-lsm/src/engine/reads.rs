@@ -9,10 +9,11 @@ use super::Engine;
 use crate::base::clock::{Stopwatch, lead, to_millis};
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
+use crate::base::keyspace::KeyspaceState;
 use crate::compaction::{Shares, sample_all};
 use crate::mvcc::{ReaderGuard, ReaderKind, Summary};
 use crate::table::{BlockCache, TableWriter};
-use crate::tree::View;
+use crate::tree::{Tree, View};
 use crate::util::metrics::Metrics;
 
 /// How often a read-only database looks for new commits while a feed waits.
@@ -28,22 +29,28 @@ impl Engine {
         self.progress.durable()
     }
 
-    pub(crate) fn oldest_ts(&self) -> Timestamp {
-        self.readers.oldest_ts()
+    #[inline]
+    pub(crate) fn default_keyspace(&self) -> &Arc<KeyspaceState> {
+        &self.views.default_keyspace
     }
 
     /// The current view. It holds every commit that was published before the call.
     pub(crate) fn view(&self) -> Arc<View> {
-        self.tree.view_owned()
+        self.views.current_owned()
     }
 
     pub(crate) fn hold_latest(&self, kind: ReaderKind) -> ReaderGuard {
         self.readers.hold_latest(kind)
     }
 
-    pub(crate) fn hold_at(&self, ts: Timestamp, kind: ReaderKind) -> Result<ReaderGuard> {
+    pub(crate) fn hold_at(
+        &self,
+        keyspace: &KeyspaceState,
+        ts: Timestamp,
+        kind: ReaderKind,
+    ) -> Result<ReaderGuard> {
         self.check_open()?;
-        self.readers.hold_at(ts, kind)
+        self.readers.hold_at(keyspace, ts, kind)
     }
 
     /// Starts a table outside the database, which lasts until it is dropped.
@@ -51,8 +58,8 @@ impl Engine {
         TableWriter::temporary(&self.tables)
     }
 
-    pub(crate) fn readers(&self) -> Summary {
-        self.readers.summary()
+    pub(crate) fn readers(&self, keyspace: &Arc<KeyspaceState>) -> Summary {
+        self.readers.summary(keyspace)
     }
 
     pub(crate) fn metrics(&self) -> &Metrics {
@@ -70,37 +77,41 @@ impl Engine {
 
     pub(crate) fn sample_space(&self) -> Result<Shares> {
         self.check_open()?;
-        self.readers.read_clock()?;
-        let live = self.readers.live_timestamps();
-        sample_all(&self.view(), &live)
+        let lives = self.readers.preview()?;
+        sample_all(&self.view(), &lives)
     }
 
     /// Reads at `ts`, or at the latest commit, without a lock unless `ts` is below the floor.
     #[inline]
-    pub(crate) fn get(&self, key: &[u8], ts: Option<Timestamp>) -> Result<Option<Bytes>> {
+    pub(crate) fn get(
+        &self,
+        keyspace: &Arc<KeyspaceState>,
+        key: &[u8],
+        ts: Option<Timestamp>,
+    ) -> Result<Option<Bytes>> {
         self.health.check_open()?;
         let latest = self.progress.latest();
-        let view = self.tree.view();
+        let view = self.views.current();
         let read_ts = ts.unwrap_or(latest);
-        if read_ts <= latest && read_ts >= self.readers.oldest_ts() {
-            return view.get(key, read_ts);
+        if read_ts <= latest && read_ts >= keyspace.oldest_ts() {
+            return view.with_tree(keyspace, |tree| tree.get(key, read_ts));
         }
         let hold = match ts {
-            Some(ts) => self.readers.hold_at(ts, ReaderKind::Snapshot)?,
+            Some(ts) => self.readers.hold_at(keyspace, ts, ReaderKind::Snapshot)?,
             None => self.readers.hold_latest(ReaderKind::Snapshot),
         };
-        hold.with_view(|view| view.get(key, hold.ts()))
+        hold.with_view(|view| view.with_tree(keyspace, |tree| tree.get(key, hold.ts())))
     }
 
     /// How far the last commit is dated ahead of the clock, if by much.
     pub(crate) fn future_dated_by(&self) -> Option<Duration> {
-        lead(self.tree.view().last_time(), to_millis(self.clock.now()))
+        lead(self.views.current().last_time(), to_millis(self.clock.now()))
     }
 
     /// Lets the background know that the memtable is being scanned.
-    pub(crate) fn count_scan(&self, view: &View) {
+    pub(crate) fn count_scan(&self, tree: &Tree) {
         if let Ok(writer) = self.writer()
-            && self.tree.count_scan(view)
+            && self.views.count_scan(tree)
         {
             writer.jobs.signals.cleanup.raise();
         }
@@ -110,7 +121,7 @@ impl Engine {
         self.health.check_open()?;
         self.follower
             .as_ref()
-            .map_or(Ok(()), |follower| follower.refresh(&self.tree, &self.readers, &self.progress))
+            .map_or(Ok(()), |follower| follower.refresh(&self.views, &self.readers, &self.progress))
     }
 
     /// Says whether a commit above `ts` came in time.

@@ -25,19 +25,20 @@ pub(super) struct Writer {
 
 impl Writer {
     pub(super) fn new(engine: &Engine, lock: DirectoryLock, replay: &Replay) -> Result<Self> {
-        let Engine { config, tables, tree, progress, readers, health, metrics, .. } = engine;
+        let Engine { config, tables, views, progress, readers, health, metrics, .. } = engine;
         let lineage = replay.lineage.reopened_at(replay.last.ts, &*tables.dir.fs);
-        let catalog = Arc::new(Catalog::new(tree.clone(), tables.clone(), health.clone(), lineage));
+        let catalog =
+            Arc::new(Catalog::new(views.clone(), tables.clone(), health.clone(), lineage));
         let signals = Arc::<Signals>::default();
         let collector = Arc::new(Collector {
-            tree: tree.clone(),
+            views: views.clone(),
             catalog: catalog.clone(),
             readers: readers.clone(),
             tables: tables.clone(),
             table_bytes: config.sizes().table,
         });
         let flusher = Arc::new(Flusher {
-            tree: tree.clone(),
+            views: views.clone(),
             catalog: catalog.clone(),
             collector: collector.clone(),
             progress: progress.clone(),
@@ -47,7 +48,7 @@ impl Writer {
             running: Mutex::default(),
         });
         let compactor = Compactor {
-            tree: tree.clone(),
+            views: views.clone(),
             catalog: catalog.clone(),
             collector,
             sizes: config.sizes(),
@@ -70,7 +71,7 @@ impl Writer {
         let jobs = Arc::new(Jobs {
             pipeline: pipeline.clone(),
             compactor,
-            tree: tree.clone(),
+            views: views.clone(),
             tables: tables.clone(),
             health: health.clone(),
             signals,
@@ -79,7 +80,7 @@ impl Writer {
         readers.read_clock()?;
         let committer = Committer::new(
             pipeline.clone(),
-            tree.clone(),
+            views.clone(),
             progress.clone(),
             health.clone(),
             metrics.clone(),
@@ -122,8 +123,8 @@ impl Writer {
     }
 }
 
-fn store_settings(Engine { config, tree, .. }: &Engine, catalog: &Catalog) -> Result<()> {
-    let stored = (tree.view().manifest.retention, tree.view().manifest.strategy);
+fn store_settings(Engine { config, views, .. }: &Engine, catalog: &Catalog) -> Result<()> {
+    let stored = (views.current().manifest.retention, views.current().manifest.strategy);
     let settings = (config.retention.unwrap_or(stored.0), config.strategy.unwrap_or(stored.1));
     if settings == stored {
         return Ok(());
@@ -137,17 +138,17 @@ fn store_settings(Engine { config, tree, .. }: &Engine, catalog: &Catalog) -> Re
 /// The log to go on in. One that was not closed may have a torn tail, or pages that a failed sync has
 /// dropped. Rather than mend it, this moves its commits into a table.
 fn first_log(
-    Engine { tables, tree, .. }: &Engine,
+    Engine { tables, views, .. }: &Engine,
     replay: &Replay,
     logs: &Logs,
     flusher: &Flusher,
 ) -> Result<wal::Writer> {
-    let stored = tree.view().manifest.logs.first().cloned();
+    let stored = views.current().manifest.logs.first().cloned();
     match stored {
         Some(log) if replay.ends_cleanly()? => wal::Writer::reopen(log.file, log.closed_len),
         Some(_) => {
             tracing::info!(up_to = replay.last.ts, "recovering from a log that was not closed");
-            tree.freeze(replay.last, tables.dir.next_number());
+            views.freeze(replay.last, tables.dir.next_number());
             // Before the new log exists, so that an open that keeps failing adds no files.
             let flushed = flusher.flush_frozen();
             flushed.and(tables.dir.purge())?;

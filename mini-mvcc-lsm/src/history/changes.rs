@@ -37,7 +37,8 @@ impl Db {
     /// ```
     pub fn changes(&self, range: impl Into<KeyRange>, since: Timestamp) -> Result<Changes> {
         let until = self.latest_ts().max(since);
-        let start = ReadPoint::at(&self.engine, since, ReaderKind::Feed)?;
+        let start =
+            ReadPoint::at(&self.engine, self.engine.default_keyspace(), since, ReaderKind::Feed)?;
         Ok(Changes {
             range: range.into(),
             start,
@@ -132,7 +133,8 @@ impl Changes {
                 return Ok(false);
             }
             let until = engine.latest_ts();
-            self.start = ReadPoint::at(&engine, self.until, ReaderKind::Feed)?;
+            self.start =
+                ReadPoint::at(&engine, self.start.keyspace(), self.until, ReaderKind::Feed)?;
             self.until = until;
             left = waiting.remaining(timeout);
         }
@@ -149,7 +151,12 @@ impl Changes {
             self.position = self.until;
             // A read-only process has no hold to move, and may be below the floor by now.
             if !self.start.engine().config().read_only {
-                self.start = ReadPoint::at(self.start.engine(), self.until, ReaderKind::Feed)?;
+                self.start = ReadPoint::at(
+                    self.start.engine(),
+                    self.start.keyspace(),
+                    self.until,
+                    ReaderKind::Feed,
+                )?;
             }
         }
         Ok(self.window.as_mut())
@@ -198,10 +205,11 @@ struct Window {
 impl Window {
     fn read(start: &ReadPoint, until: Timestamp, range: &KeyRange) -> Result<Self> {
         let view = start.view();
+        let tree = view.with_tree(start.keyspace(), Arc::clone);
         let mut sorter =
             Sorter::new(start.engine().clone(), start.engine().config().memtable_bytes / 4);
         let mut versions =
-            view.versions(range, ReadPlan { after: start.ts(), until, cached: true });
+            tree.versions(range, ReadPlan { after: start.ts(), until, cached: true });
         versions.seek(first_of(range.start()))?;
         while let Some(entry) = versions.entry().filter(|entry| range.ends_after(entry.key)) {
             if entry.ts > start.ts() && entry.ts <= until {
@@ -209,7 +217,7 @@ impl Window {
             }
             versions.next()?;
         }
-        let mut ranges: Vec<_> = view.range_deletes.within(range, start.ts(), until).collect();
+        let mut ranges: Vec<_> = tree.range_deletes.within(range, start.ts(), until).collect();
         ranges.reverse();
         Ok(Self { points: sorter.finish()?, ranges, view, time: None })
     }

@@ -16,7 +16,7 @@ use crate::db::Db;
 use crate::mvcc::ReaderKind;
 use crate::snapshot::ReadPoint;
 use crate::table::ReadPlan;
-use crate::tree::{Rows, Versions, View};
+use crate::tree::{Rows, Tree, Versions};
 
 /// After passing this many versions, a seek past the rest of a key's is worth its cost.
 const STEPS_BEFORE_SEEKING: usize = 16;
@@ -35,7 +35,8 @@ impl Db {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn diff(&self, range: impl Into<KeyRange>, from: Timestamp, to: Timestamp) -> Result<Diff> {
-        let hold = |ts| ReadPoint::at(&self.engine, ts, ReaderKind::Scan);
+        let hold =
+            |ts| ReadPoint::at(&self.engine, self.engine.default_keyspace(), ts, ReaderKind::Scan);
         // In a read-only process each hold vouches for its own view, and a refresh may come between.
         let (earlier, later, view) = loop {
             let (earlier, later) = (hold(from.min(to))?, hold(from.max(to))?);
@@ -44,19 +45,19 @@ impl Db {
                 break (earlier, later, view);
             }
         };
-        let range = range.into();
+        let (range, tree) = (range.into(), view.with_tree(later.keyspace(), Arc::clone));
         let plan = ReadPlan { after: earlier.ts(), until: later.ts(), cached: true };
-        let mut written = view.versions(&range, plan);
+        let mut written = tree.versions(&range, plan);
         written.seek(first_of(range.start()))?;
-        let deleted = view.range_deletes.within(&range, earlier.ts(), later.ts());
+        let deleted = tree.range_deletes.within(&range, earlier.ts(), later.ts());
         let mut deleted: Vec<_> = deleted.map(|(_, range)| range).collect();
         deleted.sort_unstable_by(|a, b| b.start().cmp(a.start()));
-        let deleted_rows = Rows::new(&view, range.clone(), earlier.ts());
+        let deleted_rows = Rows::new(&tree, range.clone(), earlier.ts());
         let mut walk = Walk {
             earlier,
             later,
             reversed: from > to,
-            view,
+            tree,
             range,
             written,
             deleted,
@@ -87,7 +88,7 @@ struct Walk {
     earlier: ReadPoint,
     later: ReadPoint,
     reversed: bool,
-    view: Arc<View>,
+    tree: Arc<Tree>,
     range: KeyRange,
     /// Includes the versions written between the two moments.
     written: Versions,
@@ -99,7 +100,7 @@ struct Walk {
 
 impl Walk {
     fn next(&mut self) -> Result<Option<Difference>> {
-        self.later.engine().check_open()?;
+        self.later.check()?;
         loop {
             self.find_written()?;
             let written = self.written.entry().filter(|entry| self.range.ends_after(entry.key));
@@ -111,12 +112,12 @@ impl Walk {
             let (written, deleted_rows) =
                 (written.filter(|entry| entry.key == key), deleted_rows.filter(|row| row.0 == key));
             let after = written
-                .filter(|entry| !self.view.range_deletes.hides(entry.position(), self.later.ts()))
+                .filter(|entry| !self.tree.range_deletes.hides(entry.position(), self.later.ts()))
                 .and_then(|entry| entry.live_value())
                 .map(Bytes::copy_from_slice);
             let before = match deleted_rows {
                 Some((_, value)) => Some(Bytes::copy_from_slice(value)),
-                None => self.view.get(&key, self.earlier.ts())?,
+                None => self.tree.get(&key, self.earlier.ts())?,
             };
             if deleted_rows.is_some() {
                 self.deleted_rows.next()?;

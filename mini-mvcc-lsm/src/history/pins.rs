@@ -49,7 +49,7 @@ impl Db {
     pub fn pin(&self, name: impl AsRef<str>, ts: Timestamp) -> Result<()> {
         let name = name.as_ref();
         Pin::check_name(name)?;
-        self.engine.pin(name, ts)
+        self.engine.pin(self.engine.default_keyspace(), name, ts)
     }
 
     /// Removes a pin, and returns the timestamp that it held.

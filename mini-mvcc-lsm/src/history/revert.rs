@@ -34,7 +34,8 @@ impl Db {
     pub fn revert(&self, range: impl Into<KeyRange>, ts: Timestamp) -> Result<Timestamp> {
         let range = range.into();
         let committer = self.engine.committer()?;
-        let _past = ReadPoint::at(&self.engine, ts, ReaderKind::Snapshot)?;
+        let _past =
+            ReadPoint::at(&self.engine, self.engine.default_keyspace(), ts, ReaderKind::Snapshot)?;
         let claim = committer.claim(range.clone())?;
         loop {
             match self.try_revert(&range, ts, claim.owner) {
@@ -46,7 +47,11 @@ impl Db {
 
     fn try_revert(&self, range: &KeyRange, ts: Timestamp, owner: Owner) -> Result<Timestamp> {
         let committer = self.engine.committer()?;
-        let now = ReadPoint::latest(&self.engine, ReaderKind::Transaction);
+        let now = ReadPoint::latest(
+            &self.engine,
+            self.engine.default_keyspace(),
+            ReaderKind::Transaction,
+        );
         let mut differences = self.diff(range, now.ts(), ts)?;
         let validation = Validation {
             read_ts: now.ts(),

@@ -13,7 +13,7 @@ use crate::base::key::Timestamp;
 use crate::db::Db;
 use crate::mvcc::ReaderKind;
 use crate::snapshot::ReadPoint;
-use crate::tree::{Version, View};
+use crate::tree::{Tree, Version, View};
 use crate::util::filter::HashedKey;
 
 impl Db {
@@ -32,12 +32,14 @@ impl Db {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn history(&self, key: impl AsRef<[u8]>) -> History {
-        // The view's own floor says how complete it is, whatever is collected later.
-        let (point, view) = loop {
-            let point = ReadPoint::latest(&self.engine, ReaderKind::Scan);
+        // The tree's own floor says how complete it is, whatever is collected later.
+        let (point, view, tree) = loop {
+            let point =
+                ReadPoint::latest(&self.engine, self.engine.default_keyspace(), ReaderKind::Scan);
             let view = point.view();
-            if view.manifest.oldest_ts <= point.ts() {
-                break (point, view);
+            let tree = view.with_tree(point.keyspace(), Arc::clone);
+            if tree.record.floor <= point.ts() {
+                break (point, view, tree);
             }
         };
         History(Some(Walk {
@@ -46,6 +48,7 @@ impl Db {
             gap_next: false,
             point,
             view,
+            tree,
         }))
     }
 }
@@ -81,6 +84,7 @@ pub struct History(Option<Walk>);
 struct Walk {
     point: ReadPoint,
     view: Arc<View>,
+    tree: Arc<Tree>,
     key: Vec<u8>,
     /// Everything above this has been listed.
     at: Timestamp,
@@ -90,11 +94,11 @@ struct Walk {
 
 impl Walk {
     fn next(&mut self) -> Result<Option<HistoryEntry>> {
-        self.point.engine().check_open()?;
+        self.point.check()?;
         let key = HashedKey::new(&self.key);
-        let oldest = self.view.manifest.oldest_ts;
+        let oldest = self.tree.record.floor;
         while self.at > 0 {
-            let mut found = self.view.version_at(&key, self.at)?;
+            let mut found = self.tree.version_at(&key, self.at)?;
             // A put that the floor sees is known to have lasted until then. Nothing else is.
             let has_lasted = !std::mem::take(&mut self.gap_next)
                 && found.as_ref().is_some_and(|version| version.value.is_some());
@@ -102,9 +106,9 @@ impl Walk {
                 // Only the first range delete after a point write can delete anything. One at or below
                 // the floor is not listed: its own commit may have put the key again, in a version
                 // that is gone.
-                let point = self.view.point_at(&key, self.at)?;
+                let point = self.tree.point_at(&key, self.at)?;
                 let after = point.as_ref().map_or(0, |point| point.ts).max(oldest);
-                let first = self.view.range_deletes.first_to_hide((&self.key, after));
+                let first = self.tree.range_deletes.first_to_hide((&self.key, after));
                 let first = first.filter(|&ts| ts <= range_delete.ts);
                 found = first.map(|ts| Version { ts, ..range_delete }).or(point);
             }
@@ -117,7 +121,7 @@ impl Walk {
             self.at = ts.saturating_sub(1);
             self.gap_next = ts <= oldest;
             let deleted_nothing =
-                version.by_range_delete && self.view.get(&self.key, self.at)?.is_none();
+                version.by_range_delete && self.tree.get(&self.key, self.at)?.is_none();
             if !deleted_nothing {
                 let time = self.view.time_of(ts)?.map(from_millis);
                 return Ok(Some(HistoryEntry::Version { ts, time, value: version.value }));

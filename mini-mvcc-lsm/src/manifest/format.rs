@@ -1,12 +1,14 @@
 //! The bytes of the manifest.
 
 use std::cmp::Reverse;
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::{LAST_LEVEL, Levels, Lineage, LogRecord, Manifest, PinRecord, Slot};
+use super::{KeyspaceRecord, LAST_LEVEL, Levels, Lineage, LogRecord, Manifest, PinRecord, Slot};
 use crate::base::config::{Retention, Strategy};
 use crate::base::error::Result;
+use crate::base::keyspace::DEFAULT_ID;
 use crate::fs::{FileKind, FileName, MANIFEST};
 use crate::table::{Role, Table, TableMeta, Tables};
 use crate::util::codec::{
@@ -32,11 +34,10 @@ impl Manifest {
         };
         let mut out = MAGIC.to_vec();
         out.put_u32(FORMAT_VERSION);
+        let floors = self.keyspaces.get(DEFAULT_ID).map(|record| (record.floor, record.gc_floor));
+        let (floor, gc_floor) = floors.unwrap_or_default();
         out.put_field(STATE, |out| {
-            put_all(
-                out,
-                &[self.flushed_ts, self.flushed_time, self.oldest_ts, self.gc_floor, next_number],
-            )
+            put_all(out, &[self.flushed_ts, self.flushed_time, floor, gc_floor, next_number])
         });
         out.put_field(RETENTION, |out| match self.retention {
             Retention::None => put_all(out, &[0]),
@@ -55,9 +56,11 @@ impl Manifest {
         for log in &self.logs {
             out.put_field(LOG, |out| put_all(out, &[log.file.name.number, log.closed_len]));
         }
+        let records = || self.keyspaces.iter().map(|(_, record)| record);
         let side_tables =
-            self.times.iter().chain(&self.range_deletes).map(|table| (Slot::level(0), table));
-        for (slot, table) in self.levels.placed().chain(side_tables) {
+            self.times.iter().chain(records().flat_map(|record| &record.range_deletes));
+        let placed = records().flat_map(|record| record.levels.placed());
+        for (slot, table) in placed.chain(side_tables.map(|table| (Slot::level(0), table))) {
             out.put_field(TABLE, |out| {
                 put_all(out, &[table.file.name.number, slot.level.into(), slot.rank.0]);
                 table.meta.encode(out);
@@ -89,15 +92,17 @@ impl Manifest {
             .flat_map(|old| old.tables())
             .map(|table| (table.file.name, table))
             .collect();
-        let (mut manifest, mut placed) = (Self::default(), Vec::new());
+        let (mut manifest, mut owned) = (Self::default(), BTreeMap::<_, Vec<_>>::new());
         while let Some((tag, mut field)) = fields.field()? {
             match tag {
                 STATE => {
-                    let Self { flushed_ts, flushed_time, oldest_ts, gc_floor, next_number, .. } =
-                        &mut manifest;
-                    for number in [flushed_ts, flushed_time, oldest_ts, gc_floor, next_number] {
-                        *number = field.varint()?;
-                    }
+                    (manifest.flushed_ts, manifest.flushed_time) =
+                        (field.varint()?, field.varint()?);
+                    let floors = (field.varint()?, field.varint()?);
+                    manifest
+                        .keyspaces
+                        .edit(DEFAULT_ID, |record| (record.floor, record.gc_floor) = floors);
+                    (manifest.times_floor, manifest.next_number) = (floors.0, field.varint()?);
                 }
                 ADDS_COMMITS => manifest.adds_commits = true,
                 LINEAGE => manifest.lineage = Lineage::decode(field)?,
@@ -127,12 +132,11 @@ impl Manifest {
                         _ => Table::new(tables.dir.adopt(name), meta, &tables.cache),
                     };
                     match table.meta.role {
-                        Role::Data => placed.push((Slot { level: level as u8, rank }, table)),
                         Role::Times => manifest.times.push(table),
-                        Role::RangeDeletes => ensure(
-                            manifest.range_deletes.replace(table).is_none(),
-                            "range deletes are in two tables",
-                        )?,
+                        Role::Data | Role::RangeDeletes => owned
+                            .entry(DEFAULT_ID)
+                            .or_default()
+                            .push((Slot { level: level as u8, rank }, table)),
                     }
                 }
                 PIN => {
@@ -147,7 +151,12 @@ impl Manifest {
                 _ => skip_unknown(tag)?,
             }
         }
-        Ok(Self { levels: Levels::new(placed), ..manifest })
+        for (id, tables) in owned {
+            let record = manifest.keyspaces.records.get_mut(&id);
+            let record = record.ok_or(DecodeError::Damaged("a table belongs to no keyspace"))?;
+            place_tables(Arc::make_mut(record), tables)?;
+        }
+        Ok(manifest)
     }
 
     fn check(&self) -> Decoded<()> {
@@ -160,22 +169,26 @@ impl Manifest {
             "file numbers clash",
         )?;
         ensure(self.logs.is_sorted_by_key(|log| log.file.name), "the logs are out of order")?;
-        ensure(
-            self.levels.runs().iter().all(|run| run.is_disjoint()),
-            "the tables of a run overlap",
-        )?;
-        let newest = self
-            .levels
-            .runs()
+        self.keyspaces.iter().try_for_each(|(_, record)| self.check_keyspace(record))
+    }
+
+    fn check_keyspace(&self, record: &KeyspaceRecord) -> Decoded<()> {
+        let runs = record.levels.runs();
+        ensure(runs.iter().all(|run| run.is_disjoint()), "the tables of a run overlap")?;
+        let mut timestamps = runs
             .iter()
             .flat_map(|run| [run.max_ts, run.slot.rank.0])
-            .max()
-            .unwrap_or(0);
-        ensure(
-            newest.max(self.oldest_ts).max(self.gc_floor) <= self.flushed_ts,
-            "a timestamp is above the last flush",
-        )
+            .chain([record.floor, record.gc_floor]);
+        ensure(timestamps.all(|ts| ts <= self.flushed_ts), "a timestamp is above the last flush")
     }
+}
+
+fn place_tables(record: &mut KeyspaceRecord, tables: Vec<(Slot, Arc<Table>)>) -> Decoded<()> {
+    let (data, mut range_deletes): (Vec<_>, _) =
+        tables.into_iter().partition(|(_, table)| table.meta.role == Role::Data);
+    record.levels = Levels::new(data);
+    record.range_deletes = range_deletes.pop().map(|(_, table)| table);
+    ensure(range_deletes.is_empty(), "range deletes are in two tables")
 }
 
 fn parse_retention(mut field: Decoder<'_>) -> Decoded<Retention> {

@@ -4,12 +4,14 @@
 //! and damage to it can never be taken for an older state.
 
 mod format;
+mod keyspaces;
 mod levels;
 mod lineage;
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
+pub(crate) use keyspaces::{KeyspaceRecord, Keyspaces};
 pub(crate) use levels::{LAST_LEVEL, Levels, Run, Slot};
 pub(crate) use lineage::Lineage;
 
@@ -26,10 +28,6 @@ pub(crate) struct Manifest {
     pub flushed_ts: Timestamp,
     /// The time of that commit.
     pub flushed_time: Millis,
-    /// The tables are whole from this timestamp on.
-    pub oldest_ts: Timestamp,
-    /// The highest timestamp that `gc_before` was given.
-    pub gc_floor: Timestamp,
     /// No file has had this number or a higher one.
     pub next_number: u64,
     /// Whether it flushes commits that the manifest before it did not, and which may be nowhere else.
@@ -40,11 +38,11 @@ pub(crate) struct Manifest {
     pub pins: BTreeMap<String, PinRecord>,
     /// Oldest first.
     pub logs: Vec<LogRecord>,
-    pub levels: Levels,
+    pub keyspaces: Keyspaces,
     /// The times of the flushed commits, oldest first.
     pub times: Vec<Arc<Table>>,
-    /// The flushed range deletes.
-    pub range_deletes: Option<Arc<Table>>,
+    /// Times are known from this timestamp on.
+    pub times_floor: Timestamp,
 }
 
 #[derive(Clone, Copy)]
@@ -61,8 +59,12 @@ pub(crate) struct LogRecord {
 }
 
 impl Manifest {
+    pub(crate) fn retention_of(&self, keyspace: &KeyspaceRecord) -> Retention {
+        keyspace.retention.unwrap_or(self.retention)
+    }
+
     pub(crate) fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
-        self.range_deletes.iter().chain(self.levels.tables()).chain(&self.times)
+        self.keyspaces.iter().flat_map(|(_, record)| record.tables()).chain(&self.times)
     }
 
     pub(crate) fn files(&self) -> impl Iterator<Item = &Arc<StoredFile>> {

@@ -3,6 +3,7 @@
 //! One large skiplist is slow: every insert misses the cache a dozen times. So the live [`List`] is
 //! kept small, and is sealed into a flat, filtered [`Chunk`] whenever it fills.
 
+mod buffer;
 mod chunk;
 mod hash_index;
 mod list;
@@ -10,24 +11,18 @@ mod list;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
-use parking_lot::Mutex;
-
+pub(crate) use buffer::WriteBuffer;
 pub(crate) use chunk::{Chunk, ChunkBuilder, ChunkCursor};
 pub(crate) use list::{List, ListCursor};
 
-use crate::base::key::{Entry, Stamp, Timestamp};
+use crate::base::key::{Entry, Timestamp};
 use crate::batch::Writes;
 use crate::util::filter::HashedKey;
 
-/// A smaller list takes inserts a little faster, but is sealed so often that the pause shows in the
-/// 99.9th percentile of writes.
-const MOST_LIST_BYTES: usize = 1 << 20;
 /// What a version takes in a chunk, on top of its key and value.
 const VERSION_OVERHEAD: usize = 36;
-/// Counted for each commit, so that empty ones also fill the memtable and its log stays bounded.
-const COMMIT_OVERHEAD: usize = 16;
 
-/// The parts of a memtable at one moment. Clones share the live list and the tally.
+/// The parts of one keyspace's memtable at one moment. Clones share the live list and the tally.
 #[derive(Clone)]
 pub(crate) struct Memtable {
     pub live: Arc<List>,
@@ -40,26 +35,25 @@ pub(crate) struct Memtable {
 struct Tally {
     bytes: AtomicUsize,
     versions: AtomicU64,
-    log_bytes: AtomicU64,
-    /// The first commit, and the first of each later millisecond.
-    marks: Mutex<Vec<Stamp>>,
+    /// What scans have spent on chunks since they last earned a merge, in bytes of merging.
+    scan_credit: AtomicUsize,
 }
 
 impl Memtable {
-    pub(crate) fn new(memtable_bytes: usize) -> Self {
-        let live = List::new((memtable_bytes / 64).clamp(256, MOST_LIST_BYTES));
-        Self { live: Arc::new(live), chunks: Vec::new(), tally: Arc::default() }
+    fn new(list_bytes: usize) -> Self {
+        Self { live: Arc::new(List::new(list_bytes)), chunks: Vec::new(), tally: Arc::default() }
     }
 
     /// Adds a commit. One thread at a time may call this, always on the latest parts. If the parts
     /// have to change, it returns the chunks that replace the live list, newest first.
+    #[inline]
     pub(crate) fn insert(
         &self,
-        stamp: Stamp,
+        ts: Timestamp,
         writes: &Writes,
-        log_bytes: u64,
+        buffer: &WriteBuffer,
     ) -> Option<Vec<Arc<Chunk>>> {
-        let entries = writes.entries(stamp.ts);
+        let entries = writes.entries(ts);
         let point_bytes = writes.point_bytes() + entries.len() * VERSION_OVERHEAD;
         let range_bytes: usize = writes
             .ranges
@@ -68,14 +62,9 @@ impl Memtable {
                 range.start().len() + range.end().map_or(0, <[u8]>::len) + VERSION_OVERHEAD
             })
             .sum();
-        self.tally.bytes.fetch_add(point_bytes + range_bytes + COMMIT_OVERHEAD, Ordering::Relaxed);
+        buffer.bytes.fetch_add(point_bytes + range_bytes, Ordering::Relaxed);
+        self.tally.bytes.fetch_add(point_bytes + range_bytes, Ordering::Relaxed);
         self.tally.versions.fetch_add(entries.len() as u64, Ordering::Relaxed);
-        self.tally.log_bytes.fetch_add(log_bytes, Ordering::Relaxed);
-        let mut marks = self.tally.marks.lock();
-        if marks.last().is_none_or(|last| last.time != stamp.time) {
-            marks.push(stamp);
-        }
-        drop(marks);
 
         // A large batch is sorted already, and would gain nothing from the skiplist.
         let batch = if point_bytes >= (self.live.capacity / 16).max(256) {
@@ -90,10 +79,12 @@ impl Memtable {
         Some(batch.into_iter().chain(self.live.seal()).collect())
     }
 
-    /// Replaces the live list with what [`insert`](Self::insert) made of it.
-    pub(crate) fn retire_live(&mut self, chunks: Vec<Arc<Chunk>>) {
+    /// Replaces the live list with what [`insert`](Self::insert) made of it. A small list grows with
+    /// the memtable.
+    pub(crate) fn retire_live(&mut self, chunks: Vec<Arc<Chunk>>, buffer: &WriteBuffer) {
         if self.live.max_ts() > 0 {
-            self.live = Arc::new(List::new(self.live.capacity));
+            let capacity = self.live.capacity.max(self.bytes() / 4).min(buffer.list_bytes);
+            self.live = Arc::new(List::new(capacity));
         }
         self.chunks.splice(..0, chunks);
     }
@@ -129,13 +120,7 @@ impl Memtable {
         self.tally.versions.load(Ordering::Relaxed)
     }
 
-    /// The size of its commits in the log.
-    pub(crate) fn log_bytes(&self) -> u64 {
-        self.tally.log_bytes.load(Ordering::Relaxed)
-    }
-
-    /// Reads the commits that begin a new millisecond, oldest first. Writers wait meanwhile.
-    pub(crate) fn with_marks<T>(&self, read: impl FnOnce(&[Stamp]) -> T) -> T {
-        read(&self.tally.marks.lock())
+    pub(crate) fn scan_credit(&self) -> &AtomicUsize {
+        &self.tally.scan_credit
     }
 }

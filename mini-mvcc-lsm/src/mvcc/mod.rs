@@ -7,5 +7,5 @@ mod readers;
 
 pub(crate) use live::LiveTimestamps;
 pub(crate) use progress::CommitProgress;
-pub(crate) use readers::{ReaderGuard, Readers, Summary};
+pub(crate) use readers::{LiveByKeyspace, ReaderGuard, Readers, Scope, Summary};
 pub use readers::{ReaderInfo, ReaderKind};

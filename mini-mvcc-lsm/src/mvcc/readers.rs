@@ -1,11 +1,11 @@
 //! Which timestamps are being read.
 //!
 //! Opening a reader and listing the readers for a job exclude each other, and the job raises
-//! `oldest_ts` in the same step. So a job either knows of a reader, or the reader is at a timestamp
+//! the floors of its keyspaces in the same step. So a job either knows of a reader, or the reader is at a timestamp
 //! that the job keeps whole, or it is refused.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, UNIX_EPOCH};
 
 use parking_lot::Mutex;
@@ -16,8 +16,8 @@ use crate::base::clock::{Clock, Stopwatch, to_millis};
 use crate::base::config::Retention;
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
-use crate::manifest::Manifest;
-use crate::tree::{Tree, View};
+use crate::base::keyspace::{KeyspaceId, KeyspaceState};
+use crate::tree::{Tree, View, Views};
 
 /// What holds a timestamp open.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,39 +55,49 @@ pub(crate) struct Summary {
     pub transactions: usize,
 }
 
+/// The keyspaces that a job works on.
+#[derive(Clone, Copy)]
+pub(crate) enum Scope<'a> {
+    All,
+    Only(&'a [KeyspaceId]),
+}
+
+impl Scope<'_> {
+    pub(crate) fn trees(self, view: &View) -> Vec<&Arc<Tree>> {
+        match self {
+            Self::All => view.trees().collect(),
+            Self::Only(ids) => ids.iter().filter_map(|&id| view.tree(id)).collect(),
+        }
+    }
+}
+
+/// What a job has to keep, in each of its keyspaces.
+pub(crate) type LiveByKeyspace = BTreeMap<KeyspaceId, LiveTimestamps>;
+
 pub(crate) struct Readers {
-    tree: Arc<Tree>,
+    views: Arc<Views>,
     progress: Arc<CommitProgress>,
     clock: Arc<dyn Clock>,
     /// Whether another process does the collecting, and knows nothing of these readers.
     unprotected: bool,
-    oldest_ts: AtomicU64,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
     open: ReaderList,
-    /// An age, and the timestamp that was that old when the clock was last read.
-    aged: Option<(Duration, Timestamp)>,
+    /// For each age that is retained, the timestamp that was that old when the clock was last read.
+    aged: BTreeMap<Duration, Timestamp>,
 }
 
 impl Readers {
     pub(crate) fn new(
-        tree: Arc<Tree>,
+        views: Arc<Views>,
         progress: Arc<CommitProgress>,
         clock: Arc<dyn Clock>,
         unprotected: bool,
     ) -> Self {
-        let oldest_ts = AtomicU64::new(tree.view().manifest.oldest_ts);
-        Self { tree, progress, clock, unprotected, oldest_ts, state: Mutex::default() }
-    }
-
-    /// It is raised before any version goes. So a view that was loaded before this was read is whole
-    /// from this timestamp on.
-    #[inline]
-    pub(crate) fn oldest_ts(&self) -> Timestamp {
-        self.oldest_ts.load(Ordering::SeqCst)
+        Self { views, progress, clock, unprotected, state: Mutex::default() }
     }
 
     pub(crate) fn hold_latest(self: &Arc<Self>, kind: ReaderKind) -> ReaderGuard {
@@ -98,17 +108,19 @@ impl Readers {
 
     pub(crate) fn hold_at(
         self: &Arc<Self>,
+        keyspace: &KeyspaceState,
         ts: Timestamp,
         kind: ReaderKind,
     ) -> Result<ReaderGuard> {
         let opened = Stopwatch::start();
         let mut state = self.state.lock();
-        let (oldest, latest) = (self.oldest_ts(), self.progress.latest());
+        let (oldest, latest) = (keyspace.oldest_ts(), self.progress.latest());
         if ts > latest {
             return Err(Error::TooNew { ts, latest });
         }
-        let is_held =
-            || self.tree.view().pin_at(ts).is_some() || !self.unprotected && state.open.holds(ts);
+        let is_held = || {
+            self.views.current().pin_at(ts).is_some() || !self.unprotected && state.open.holds(ts)
+        };
         if ts < oldest && (kind == ReaderKind::Feed || !is_held()) {
             return Err(Error::TooOld { ts, oldest });
         }
@@ -119,19 +131,23 @@ impl Readers {
         ReaderGuard {
             readers: self.clone(),
             id,
-            view: self.unprotected.then(|| self.tree.view_owned()),
+            view: self.unprotected.then(|| self.views.current_owned()),
         }
     }
 
-    /// Where things stand, at a cost that does not depend on how many readers and pins there are.
-    pub(crate) fn summary(&self) -> Summary {
-        let (state, view) = (self.state.lock(), self.tree.view());
-        let (horizon, oldest_reader) = (self.horizon(&state, &view), state.open.oldest_of_all());
+    /// Where things stand for one keyspace, at a cost that does not depend on how many readers and
+    /// pins there are.
+    pub(crate) fn summary(&self, keyspace: &Arc<KeyspaceState>) -> Summary {
+        let (state, view) = (self.state.lock(), self.views.current());
+        let (horizon, retention_horizon) = view.with_tree(keyspace, |tree| {
+            (self.horizon(&state, &view, tree), self.horizon_by_retention(&state, &view, tree))
+        });
+        let oldest_reader = state.open.oldest_of_all();
         let oldest_pin = view.pins.first().map(|(pin, _)| pin.ts);
         let held = oldest_reader.iter().map(|reader| reader.ts).chain(oldest_pin);
         Summary {
             horizon,
-            retention_horizon: self.horizon_by_retention(&state, &view.manifest),
+            retention_horizon,
             watermark: held.fold(horizon, Timestamp::min),
             oldest_reader,
             readers: state.open.len(),
@@ -139,70 +155,91 @@ impl Readers {
         }
     }
 
-    /// Works out where [`Retention::Age`] puts the horizon now. That may read a table, so it is done
+    /// Works out where [`Retention::Age`] puts the horizons now. That may read a table, so it is done
     /// apart from the listing.
     pub(crate) fn read_clock(&self) -> Result<()> {
         let latest = self.progress.latest();
-        let view = self.tree.view_owned();
-        if let Retention::Age(age) = view.manifest.retention {
+        let view = self.views.current_owned();
+        let ages = view.trees().filter_map(|tree| match view.manifest.retention_of(&tree.record) {
+            Retention::Age(age) => Some(age),
+            _ => None,
+        });
+        let mut aged = BTreeMap::new();
+        for age in ages.collect::<BTreeSet<_>>() {
             let ts = match self.clock.now().checked_sub(age).filter(|&then| then >= UNIX_EPOCH) {
                 Some(then) => view
                     .first_commit_after(to_millis(then))?
                     .map_or(latest, |next| next.previous.min(latest)),
                 None => 0,
             };
-            self.state.lock().aged = Some((age, ts));
+            aged.insert(age, ts);
         }
+        self.state.lock().aged = aged;
         Ok(())
     }
 
     /// The live timestamps now, to look at. Dropping versions takes [`begin_collecting`](Self::begin_collecting).
-    pub(crate) fn live_timestamps(&self) -> LiveTimestamps {
-        self.live_up_to(&self.state.lock(), Timestamp::MAX)
-    }
-
-    /// The live timestamps for a job, whose horizon becomes the floor for new readers.
-    ///
-    /// `durable_ts` is how far the job's result will be durable. The horizon stays within it, so that
-    /// nothing is dropped in favour of a commit that a power cut could take back.
-    pub(crate) fn begin_collecting(&self, durable_ts: Timestamp) -> Result<LiveTimestamps> {
+    pub(crate) fn preview(&self) -> Result<LiveByKeyspace> {
         self.read_clock()?;
-        let state = self.state.lock();
-        let live = self.live_up_to(&state, durable_ts);
-        self.oldest_ts.fetch_max(live.horizon(), Ordering::SeqCst);
-        Ok(live)
+        let (state, view) = (self.state.lock(), self.views.current());
+        let live =
+            |tree: &Arc<Tree>| (tree.id(), self.live_up_to(&state, &view, tree, Timestamp::MAX));
+        Ok(view.trees().map(live).collect())
     }
 
-    /// Moves a read-only database on to a state that the writer has reached.
-    pub(crate) fn follow(&self, tree: &Tree, latest: Timestamp) {
+    /// The live timestamps for a job, whose horizons become the floors for new readers.
+    ///
+    /// `durable_ts` is how far the job's result will be durable. The horizons stay within it, so that
+    /// nothing is dropped in favour of a commit that a power cut could take back.
+    pub(crate) fn begin_collecting(
+        &self,
+        scope: Scope<'_>,
+        durable_ts: Timestamp,
+    ) -> Result<LiveByKeyspace> {
+        self.read_clock()?;
+        let (state, view) = (self.state.lock(), self.views.current());
+        let begin = |tree: &Arc<Tree>| {
+            let live = self.live_up_to(&state, &view, tree, durable_ts);
+            tree.keyspace.raise_floor(live.horizon());
+            (tree.id(), live)
+        };
+        Ok(scope.trees(&view).into_iter().map(begin).collect())
+    }
+
+    /// Moves a read-only database on to a state that the writer has reached, while no reader opens.
+    pub(crate) fn follow(&self, advance: impl FnOnce(&Views), latest: Timestamp) {
         let _no_new_readers = self.state.lock();
-        self.oldest_ts.fetch_max(tree.view().manifest.oldest_ts, Ordering::SeqCst);
-        self.tree.replace(tree);
+        advance(&self.views);
         self.progress.publish(latest);
     }
 
-    fn live_up_to(&self, state: &State, limit: Timestamp) -> LiveTimestamps {
-        let view = self.tree.view();
-        let horizon = self.horizon(state, &view).min(limit);
+    fn live_up_to(
+        &self,
+        state: &State,
+        view: &View,
+        tree: &Tree,
+        limit: Timestamp,
+    ) -> LiveTimestamps {
+        let horizon = self.horizon(state, view, tree).min(limit);
         let pins = view.pins.iter().map(|(pin, _)| pin.ts).take_while(|&ts| ts < horizon);
         let readers = state.open.below(horizon).chain(pins);
         LiveTimestamps::new(horizon, readers, state.open.oldest(ReaderKind::Transaction))
     }
 
-    fn horizon(&self, state: &State, view: &View) -> Timestamp {
+    fn horizon(&self, state: &State, view: &View, tree: &Tree) -> Timestamp {
         let feed = state.open.oldest(ReaderKind::Feed).unwrap_or(Timestamp::MAX);
-        self.horizon_by_retention(state, &view.manifest).min(feed)
+        self.horizon_by_retention(state, view, tree).min(feed)
     }
 
-    fn horizon_by_retention(&self, state: &State, manifest: &Manifest) -> Timestamp {
+    fn horizon_by_retention(&self, state: &State, view: &View, tree: &Tree) -> Timestamp {
         let latest = self.progress.latest();
-        let horizon = match manifest.retention {
+        let horizon = match view.manifest.retention_of(&tree.record) {
             Retention::None => latest,
             Retention::Forever => 0,
             Retention::Timestamps(count) => latest.saturating_sub(count),
-            Retention::Age(age) => state.aged.filter(|aged| aged.0 == age).map_or(0, |aged| aged.1),
+            Retention::Age(age) => state.aged.get(&age).copied().unwrap_or(0),
         };
-        horizon.max(manifest.gc_floor).max(self.oldest_ts())
+        horizon.max(tree.record.gc_floor).max(tree.keyspace.floor())
     }
 }
 
@@ -223,7 +260,7 @@ impl ReaderGuard {
     pub(crate) fn with_view<T>(&self, read: impl FnOnce(&Arc<View>) -> T) -> T {
         match &self.view {
             Some(view) => read(view),
-            None => read(&self.readers.tree.view()),
+            None => read(&self.readers.views.current()),
         }
     }
 }

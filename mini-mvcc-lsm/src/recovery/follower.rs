@@ -16,7 +16,7 @@ use crate::fs::{ALL_CONFIRMED, ManifestFile, unless_read_only};
 use crate::manifest::Manifest;
 use crate::mvcc::{CommitProgress, Readers};
 use crate::table::Tables;
-use crate::tree::Tree;
+use crate::tree::Views;
 
 const MOST_ATTEMPTS: usize = 1000;
 
@@ -26,7 +26,7 @@ pub(crate) struct Follower {
     position: Mutex<Option<Position>>,
 }
 
-/// The manifest that the tree was built from, and how far its logs have been read.
+/// The manifest that the view was built from, and how far its logs have been read.
 struct Position {
     manifest: ManifestFile,
     replay: Replay,
@@ -40,14 +40,14 @@ impl Follower {
     /// Tries until it succeeds, or fails the same way twice on the same manifest.
     pub(crate) fn refresh(
         &self,
-        tree: &Tree,
+        views: &Views,
         readers: &Readers,
         progress: &CommitProgress,
     ) -> Result<()> {
         let (mut position, dir) = (self.position.lock(), &self.tables.dir);
         let mut last_failure = None;
         for _ in 0..MOST_ATTEMPTS {
-            match self.advance(&mut position, tree, readers, progress) {
+            match self.advance(&mut position, views, readers, progress) {
                 Err(error @ (Error::Stale { .. } | Error::Corruption { .. })) => {
                     let manifest = ManifestFile::read(dir)?.map(|(_, bytes)| bytes);
                     let failure = Some((manifest, error.to_string()));
@@ -70,7 +70,7 @@ impl Follower {
     fn advance(
         &self,
         position: &mut Option<Position>,
-        tree: &Tree,
+        views: &Views,
         readers: &Readers,
         progress: &CommitProgress,
     ) -> Result<()> {
@@ -84,13 +84,14 @@ impl Follower {
         let stays = position.as_ref().map_or(Ok(false), is_current)?;
         let replay = match position {
             Some(Position { replay, .. }) if stays => {
-                catch_up(tree, replay)?;
+                catch_up(views, replay)?;
                 progress.publish(replay.last.ts);
                 replay
             }
             _ => {
-                let (manifest, loaded) = self.load(tree, position.as_ref())?;
-                readers.follow(&loaded.tree, loaded.replay.last.ts);
+                let (manifest, loaded) = self.load(views, position.as_ref())?;
+                readers
+                    .follow(|views| views.replace(&loaded.views.current()), loaded.replay.last.ts);
                 dir.pin(loaded.handles);
                 &mut position.insert(Position { manifest, replay: loaded.replay }).replay
             }
@@ -99,8 +100,8 @@ impl Follower {
         readers.read_clock()
     }
 
-    /// Reads the database anew, sharing the tables that `tree` has too.
-    fn load(&self, tree: &Tree, known: Option<&Position>) -> Result<(ManifestFile, Loaded)> {
+    /// Reads the database anew, sharing the tables that `views` has too.
+    fn load(&self, views: &Views, known: Option<&Position>) -> Result<(ManifestFile, Loaded)> {
         let dir = &self.tables.dir;
         let (file, bytes) = match read_manifest(dir) {
             Err(
@@ -110,7 +111,7 @@ impl Follower {
             }
             found => found?,
         };
-        let manifest = Manifest::decode(&bytes, &self.tables, Some(&tree.view().manifest))?;
+        let manifest = Manifest::decode(&bytes, &self.tables, Some(&views.current().manifest))?;
         if manifest.adds_commits && file.file.fence()? != Some(ALL_CONFIRMED) {
             unless_read_only(dir.sync())?;
         }

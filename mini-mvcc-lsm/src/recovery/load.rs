@@ -1,11 +1,13 @@
-//! Building a tree from a manifest and its logs. Nothing here writes.
+//! Building a view from a manifest and its logs. Nothing here writes.
+
+use std::collections::BTreeMap;
 
 use super::Replay;
 use crate::base::error::{Error, Result};
 use crate::fs::{Directory, FileName, Handles, INCOMPLETE, MANIFEST, ManifestFile};
 use crate::manifest::Manifest;
 use crate::table::Tables;
-use crate::tree::{RangeDeletes, Tree};
+use crate::tree::{RangeDeletes, Views};
 
 /// The manifest and its bytes. Without one, this tells why: no database, or a broken one.
 pub(crate) fn read_manifest(dir: &Directory) -> Result<(ManifestFile, Vec<u8>)> {
@@ -28,7 +30,7 @@ pub(crate) fn read_manifest(dir: &Directory) -> Result<(ManifestFile, Vec<u8>)> 
 }
 
 pub(crate) struct Loaded {
-    pub tree: Tree,
+    pub views: Views,
     pub replay: Replay,
     /// The tables that were opened at once.
     pub handles: Handles,
@@ -50,18 +52,21 @@ impl Loaded {
         {
             return Err(file.missing());
         }
-        let range_deletes = RangeDeletes::read(manifest.range_deletes.as_ref())?;
-        let tree = Tree::new(manifest, range_deletes, memtable_bytes);
-        catch_up(&tree, &mut replay)?;
-        Ok(Self { tree, replay, handles })
+        let mut range_deletes = BTreeMap::new();
+        for (id, record) in manifest.keyspaces.iter() {
+            range_deletes.insert(id, RangeDeletes::read(record.range_deletes.as_ref())?);
+        }
+        let views = Views::new(manifest, range_deletes, memtable_bytes);
+        catch_up(&views, &mut replay)?;
+        Ok(Self { views, replay, handles })
     }
 }
 
-/// Adds to `tree` what the logs have gained.
-pub(super) fn catch_up(tree: &Tree, replay: &mut Replay) -> Result<()> {
+/// Adds to `views` what the logs have gained.
+pub(super) fn catch_up(views: &Views, replay: &mut Replay) -> Result<()> {
     replay.advance(|commit| {
-        _ = tree.apply(commit.stamp, &commit.writes, commit.extent.end - commit.extent.start)
+        _ = views.apply(commit.stamp, &commit.writes, commit.extent.end - commit.extent.start)
     })?;
-    while tree.merge_chunks()? {}
+    while views.merge_chunks()? {}
     Ok(())
 }

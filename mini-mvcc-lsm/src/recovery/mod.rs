@@ -1,4 +1,4 @@
-//! From the files on disk to a tree in memory.
+//! From the files on disk to a view in memory.
 
 mod follower;
 mod load;

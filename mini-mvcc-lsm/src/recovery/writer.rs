@@ -46,7 +46,7 @@ pub(crate) fn open_for_writing(
     let loaded = Loaded::new(manifest, replay, tables, config.memtable_bytes, 0)?;
     // The last writer may have died between renaming this manifest and making that durable.
     dir.confirm_manifest()?;
-    remove_leftovers(dir, &loaded.tree.view().manifest)?;
+    remove_leftovers(dir, &loaded.views.current().manifest)?;
     Ok((lock, loaded))
 }
 

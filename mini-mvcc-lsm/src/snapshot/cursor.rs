@@ -74,7 +74,7 @@ impl Cursor {
 
     #[inline]
     fn go(&mut self, step: impl FnOnce(&mut Rows) -> Result<()>) -> Result<()> {
-        let open = self.point.engine().check_open();
+        let open = self.point.check();
         open.and_then(|()| step(&mut self.rows)).inspect_err(|error| self.rows.fail(error))
     }
 }

@@ -23,17 +23,25 @@ use crate::mvcc::ReaderKind;
 impl Db {
     /// The database as it is now, unaffected by later commits.
     pub fn snapshot(&self) -> Snapshot {
-        Snapshot(ReadPoint::latest(&self.engine, ReaderKind::Snapshot))
+        Snapshot(ReadPoint::latest(
+            &self.engine,
+            self.engine.default_keyspace(),
+            ReaderKind::Snapshot,
+        ))
     }
 
     /// The database as it was at `ts`. Fails as [`get_at`](Self::get_at) does.
     pub fn snapshot_at(&self, ts: Timestamp) -> Result<Snapshot> {
-        ReadPoint::at(&self.engine, ts, ReaderKind::Snapshot).map(Snapshot)
+        ReadPoint::at(&self.engine, self.engine.default_keyspace(), ts, ReaderKind::Snapshot)
+            .map(Snapshot)
     }
 
     /// The rows in `range` as they are now, in key order.
     pub fn scan(&self, range: impl Into<KeyRange>) -> Scan {
-        Scan::new(ReadPoint::latest(&self.engine, ReaderKind::Scan), range.into())
+        Scan::new(
+            ReadPoint::latest(&self.engine, self.engine.default_keyspace(), ReaderKind::Scan),
+            range.into(),
+        )
     }
 
     /// The rows whose keys begin with `prefix`.
@@ -43,7 +51,10 @@ impl Db {
 
     /// A cursor over the rows in `range` as they are now.
     pub fn cursor(&self, range: impl Into<KeyRange>) -> Cursor {
-        Cursor::new(ReadPoint::latest(&self.engine, ReaderKind::Scan), range.into())
+        Cursor::new(
+            ReadPoint::latest(&self.engine, self.engine.default_keyspace(), ReaderKind::Scan),
+            range.into(),
+        )
     }
 }
 

@@ -7,48 +7,81 @@ use bytes::Bytes;
 
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
+use crate::base::keyspace::KeyspaceState;
 use crate::base::range::KeyRange;
 use crate::engine::Engine;
 use crate::mvcc::{ReaderGuard, ReaderKind};
-use crate::tree::{Rows, View};
+use crate::tree::{Rows, Tree, View};
 
-/// A timestamp kept readable, and the engine kept open, for as long as any clone lives.
+/// One keyspace at a timestamp that is kept readable, with the engine kept open, for as long as any
+/// clone lives.
 #[derive(Clone)]
-pub(crate) struct ReadPoint(Arc<(ReaderGuard, Arc<Engine>)>);
+pub(crate) struct ReadPoint {
+    held: Arc<(ReaderGuard, Arc<Engine>)>,
+    keyspace: Arc<KeyspaceState>,
+}
 
 impl ReadPoint {
-    pub(crate) fn latest(engine: &Arc<Engine>, kind: ReaderKind) -> Self {
-        Self(Arc::new((engine.hold_latest(kind), engine.clone())))
+    pub(crate) fn latest(
+        engine: &Arc<Engine>,
+        keyspace: &Arc<KeyspaceState>,
+        kind: ReaderKind,
+    ) -> Self {
+        Self::new(engine.hold_latest(kind), engine, keyspace)
     }
 
-    pub(crate) fn at(engine: &Arc<Engine>, ts: Timestamp, kind: ReaderKind) -> Result<Self> {
-        Ok(Self(Arc::new((engine.hold_at(ts, kind)?, engine.clone()))))
+    pub(crate) fn at(
+        engine: &Arc<Engine>,
+        keyspace: &Arc<KeyspaceState>,
+        ts: Timestamp,
+        kind: ReaderKind,
+    ) -> Result<Self> {
+        Ok(Self::new(engine.hold_at(keyspace, ts, kind)?, engine, keyspace))
+    }
+
+    fn new(guard: ReaderGuard, engine: &Arc<Engine>, keyspace: &Arc<KeyspaceState>) -> Self {
+        Self { held: Arc::new((guard, engine.clone())), keyspace: keyspace.clone() }
     }
 
     pub(crate) fn ts(&self) -> Timestamp {
-        self.0.0.ts()
+        self.held.0.ts()
     }
 
     #[inline]
     pub(crate) fn engine(&self) -> &Arc<Engine> {
-        &self.0.1
+        &self.held.1
     }
 
-    /// A view of the tree in which this timestamp is whole.
+    #[inline]
+    pub(crate) fn keyspace(&self) -> &Arc<KeyspaceState> {
+        &self.keyspace
+    }
+
+    /// Fails unless it can be read. Whoever takes a view or rows from it asks this afterwards.
+    #[inline]
+    pub(crate) fn check(&self) -> Result<()> {
+        self.engine().check_open()
+    }
+
+    /// A view in which this timestamp is whole.
     pub(crate) fn view(&self) -> Arc<View> {
-        self.0.0.with_view(Arc::clone)
+        self.held.0.with_view(Arc::clone)
     }
 
     pub(crate) fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        self.engine().check_open()?;
-        self.0.0.with_view(|view| view.get(key, self.ts()))
+        self.with_tree(|tree| self.check().and_then(|()| tree.get(key, self.ts())))
     }
 
     pub(crate) fn rows(&self, range: KeyRange) -> Rows {
-        self.0.0.with_view(|view| {
-            self.engine().count_scan(view);
-            Rows::new(view, range, self.ts())
+        self.with_tree(|tree| {
+            self.engine().count_scan(tree);
+            Rows::new(tree, range, self.ts())
         })
+    }
+
+    #[inline]
+    fn with_tree<T>(&self, read: impl FnOnce(&Arc<Tree>) -> T) -> T {
+        self.held.0.with_view(|view| view.with_tree(&self.keyspace, read))
     }
 }
 

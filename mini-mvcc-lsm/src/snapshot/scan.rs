@@ -89,10 +89,10 @@ impl Scan {
     }
 
     fn find_row(&mut self, forward: bool) -> Result<Option<Row>> {
-        self.point.engine().check_open()?;
         let end = self.ends[usize::from(forward)].get_or_insert_with(|| {
             Box::new(End { rows: self.point.rows(self.range.clone()), spent: true })
         });
+        self.point.check()?;
         loop {
             end.step(forward, self.overlay.as_ref())?;
             let stored =

@@ -1,4 +1,4 @@
-//! All the range deletes of a database.
+//! All the range deletes of a keyspace.
 //!
 //! They are kept apart from the versions that they hide: whole, in memory, and in one table of their
 //! own. No compaction ever has to split one at a table's edge, or carry one down the levels.

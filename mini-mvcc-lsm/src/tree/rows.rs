@@ -1,6 +1,6 @@
 //! The rows that one timestamp sees: for each key its newest version there, unless that is deleted.
 
-use super::{RangeDelete, RangeDeletes, Versions, View};
+use super::{RangeDelete, RangeDeletes, Tree, Versions};
 use crate::base::error::{Error, Result};
 use crate::base::key::{Kind, Timestamp, compare_keys, first_of};
 use crate::base::range::KeyRange;
@@ -35,14 +35,14 @@ enum Place {
 }
 
 impl Rows {
-    pub(crate) fn new(view: &View, range: KeyRange, ts: Timestamp) -> Self {
-        let deletes = &view.range_deletes;
+    pub(crate) fn new(tree: &Tree, range: KeyRange, ts: Timestamp) -> Self {
+        let deletes = &tree.range_deletes;
         let covers = (!deletes.is_empty()).then(|| CoverCache {
             deletes: deletes.clone(),
             cover: None,
             passed: 0,
         });
-        let versions = view.versions(&range, ReadPlan { until: ts, ..ReadPlan::CACHED });
+        let versions = tree.versions(&range, ReadPlan { until: ts, ..ReadPlan::CACHED });
         Self {
             versions,
             range,

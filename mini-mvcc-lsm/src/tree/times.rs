@@ -23,8 +23,8 @@ impl View {
     /// The time of the last commit.
     pub(crate) fn last_time(&self) -> Millis {
         let last = |marks: &[Stamp]| marks.last().map(|mark| mark.time);
-        self.memtables()
-            .find_map(|memtable| memtable.with_marks(last))
+        self.buffers()
+            .find_map(|buffer| buffer.with_marks(last))
             .unwrap_or(self.manifest.flushed_time)
     }
 
@@ -33,7 +33,7 @@ impl View {
         let in_memory = |marks: &[Stamp]| {
             marks[..marks.partition_point(|mark| mark.ts <= ts)].last().map(|mark| mark.time)
         };
-        if let Some(time) = self.memtables().find_map(|memtable| memtable.with_marks(in_memory)) {
+        if let Some(time) = self.buffers().find_map(|buffer| buffer.with_marks(in_memory)) {
             return Ok(Some(time));
         }
         let key = ts.to_be_bytes();
@@ -59,7 +59,7 @@ impl View {
         }
         let in_memory =
             |marks: &[Stamp]| marks.get(marks.partition_point(|mark| mark.time <= time)).copied();
-        Ok(self.memtables().rev().find_map(|memtable| memtable.with_marks(in_memory)))
+        Ok(self.buffers().rev().find_map(|buffer| buffer.with_marks(in_memory)))
     }
 }
 

@@ -1,57 +1,79 @@
-//! One state of the tree, and lookups in it.
+//! One state of the whole database.
 
 use std::sync::Arc;
 
-use bytes::Bytes;
+use rpds::RedBlackTreeMapSync as Map;
 
-use super::RangeDeletes;
-use crate::base::error::Result;
-use crate::base::key::{Entry, Stamp, Timestamp};
-use crate::base::range::KeyRange;
-use crate::iter::{Leaf, Merge, RunCursor};
+use super::Tree;
+use crate::base::key::{Stamp, Timestamp};
+use crate::base::keyspace::{KeyspaceId, KeyspaceState};
 use crate::manifest::{Manifest, PinRecord};
-use crate::memtable::{ChunkCursor, ListCursor, Memtable};
-use crate::table::ReadPlan;
-use crate::util::filter::HashedKey;
+use crate::memtable::WriteBuffer;
 use crate::util::search::bisect;
 
-/// Stored versions in order, visible or not.
-pub(crate) type Versions = Merge<Leaf>;
-
-/// It holds every commit that was published before it was loaded.
+/// It holds every commit that was published before it was loaded. A clone costs the same however
+/// many keyspaces there are.
 #[derive(Clone)]
 pub(crate) struct View {
-    pub active: Memtable,
+    pub active: Arc<WriteBuffer>,
     pub frozen: Option<Frozen>,
     pub manifest: Arc<Manifest>,
     /// The manifest's pins, by timestamp and then by name.
     pub pins: Arc<[(PinRecord, String)]>,
-    /// All of them, flushed or not.
-    pub range_deletes: RangeDeletes,
+    /// The most runs that any keyspace has on level 0, and in all.
+    pub most_runs: (usize, usize),
+    pub(super) trees: Map<KeyspaceId, Arc<Tree>>,
 }
 
-/// A full memtable that waits for its flush.
+/// A full write buffer that waits for its flush.
 #[derive(Clone)]
 pub(crate) struct Frozen {
-    pub memtable: Memtable,
+    pub buffer: Arc<WriteBuffer>,
     /// The last timestamp and time that it covers.
     pub last: Stamp,
     /// The number of the first log that holds later commits.
     pub next_log: u64,
 }
 
-/// The write that decides a key at some timestamp.
-pub(crate) struct Version {
-    pub ts: Timestamp,
-    pub value: Option<Bytes>,
-    pub by_range_delete: bool,
-}
-
 impl View {
+    pub(super) fn empty(default_keyspace: Arc<KeyspaceState>, memtable_bytes: usize) -> Self {
+        let active = Arc::new(WriteBuffer::new(memtable_bytes));
+        let (manifest, pins, most_runs, trees) = Default::default();
+        let mut view = Self { active, frozen: None, manifest, pins, most_runs, trees };
+        view.add_tree(Tree::empty(default_keyspace));
+        view
+    }
+
     /// Newest first.
+    pub(crate) fn buffers(&self) -> impl DoubleEndedIterator<Item = &Arc<WriteBuffer>> {
+        std::iter::once(&self.active).chain(self.frozen.as_ref().map(|frozen| &frozen.buffer))
+    }
+
+    /// In order of creation.
+    pub(crate) fn trees(&self) -> impl Iterator<Item = &Arc<Tree>> {
+        self.trees.values()
+    }
+
     #[inline]
-    pub(crate) fn memtables(&self) -> impl DoubleEndedIterator<Item = &Memtable> {
-        std::iter::once(&self.active).chain(self.frozen.as_ref().map(|frozen| &frozen.memtable))
+    pub(crate) fn tree(&self, id: KeyspaceId) -> Option<&Arc<Tree>> {
+        self.trees.get(&id)
+    }
+
+    /// Reads the tree of `keyspace`, which is empty if the keyspace is newer than this view.
+    #[inline]
+    pub(crate) fn with_tree<T>(
+        &self,
+        keyspace: &Arc<KeyspaceState>,
+        read: impl FnOnce(&Arc<Tree>) -> T,
+    ) -> T {
+        let empty;
+        read(match self.tree(keyspace.id) {
+            Some(tree) => tree,
+            None => {
+                empty = Arc::new(Tree::empty(keyspace.clone()));
+                &empty
+            }
+        })
     }
 
     pub(crate) fn pin_at(&self, ts: Timestamp) -> Option<&(PinRecord, String)> {
@@ -59,99 +81,84 @@ impl View {
         self.pins.get(first).filter(|(pin, _)| pin.ts == ts)
     }
 
-    /// The value of `key` at `ts`. It is a copy, and keeps no block or chunk alive.
-    #[inline]
-    pub(crate) fn get(&self, key: &[u8], ts: Timestamp) -> Result<Option<Bytes>> {
-        let read = |entry: Entry<'_>| {
-            entry
-                .live_value()
-                .filter(|_| !self.range_deletes.hides(entry.position(), ts))
-                .map(Bytes::copy_from_slice)
-        };
-        Ok(self.find(&HashedKey::new(key), ts, 0, read)?.flatten())
-    }
-
-    /// The newest put or delete of `key` at or below `ts`, hidden by a range delete or not.
-    pub(crate) fn point_at(&self, key: &HashedKey<'_>, ts: Timestamp) -> Result<Option<Version>> {
-        let read = |entry: Entry<'_>| Version {
-            ts: entry.ts,
-            value: entry.live_value().map(Bytes::copy_from_slice),
-            by_range_delete: false,
-        };
-        self.find(key, ts, 0, read)
-    }
-
-    pub(crate) fn version_at(&self, key: &HashedKey<'_>, ts: Timestamp) -> Result<Option<Version>> {
-        let point = self.point_at(key, ts)?;
-        let after = point.as_ref().map_or(0, |point| point.ts);
-        let range_delete = self.range_deletes.newest_over(key.bytes, after, ts);
-        Ok(range_delete.map(|ts| Version { ts, value: None, by_range_delete: true }).or(point))
-    }
-
-    /// The timestamp of the last write to `key` at or below `ts`, if that is above `after`. Only what
-    /// is newer than `after` is searched, so for a recent `after` this never leaves memory.
-    pub(crate) fn last_write(
-        &self,
-        key: &[u8],
-        after: Timestamp,
-        ts: Timestamp,
-    ) -> Result<Option<Timestamp>> {
-        let point =
-            self.find(&HashedKey::new(key), ts, after, |entry| entry.ts)?.filter(|&ts| ts > after);
-        Ok(point.max(self.range_deletes.newest_over(key, after, ts)))
-    }
-
-    /// Reads the newest put or delete of `key` at or below `ts`, passing over whatever holds nothing
-    /// above `after`.
-    #[inline]
-    fn find<T>(
-        &self,
-        key: &HashedKey<'_>,
-        ts: Timestamp,
-        after: Timestamp,
-        read: impl Fn(Entry<'_>) -> T,
-    ) -> Result<Option<T>> {
-        if let Some(found) =
-            self.memtables().find_map(|memtable| memtable.get(key, ts, after, &read))
-        {
-            return Ok(Some(found));
+    /// Changes a keyspace's tree, if it is there.
+    pub(super) fn edit_tree(&mut self, id: KeyspaceId, change: impl FnOnce(&mut Tree)) {
+        if let Some(tree) = self.trees.get_mut(&id) {
+            change(Arc::make_mut(tree));
         }
-        for run in self.manifest.levels.runs() {
-            if run.max_ts > after
-                && let Some(table) =
-                    run.table_for(key.bytes).filter(|table| table.meta.max_ts > after)
-                && let Some(found) = table.get(key, ts, &read)?
-            {
-                return Ok(Some(found));
+    }
+
+    /// Changes the trees that are `wanted`, and goes on sharing the others.
+    pub(super) fn edit_trees(&mut self, wanted: fn(&Tree) -> bool, change: fn(&mut Tree)) {
+        for tree in self.trees.clone().values().filter(|tree| wanted(tree)) {
+            self.edit_tree(tree.id(), change);
+        }
+    }
+
+    /// Switches to `manifest`, and lets go of the frozen buffer if it has flushed that.
+    pub(super) fn install(&mut self, pins: Arc<[(PinRecord, String)]>, manifest: Manifest) {
+        let is_flushed = |frozen: &mut Frozen| {
+            manifest.logs.iter().all(|log| log.file.name.number >= frozen.next_log)
+        };
+        if self.frozen.take_if(is_flushed).is_some() {
+            self.edit_trees(|tree| tree.frozen.is_some(), |tree| tree.frozen = None);
+        }
+        self.most_runs = (0, 0);
+        for (id, record) in manifest.keyspaces.iter() {
+            let (level_0, all) = (record.levels.level_0().len(), record.levels.runs().len());
+            self.most_runs = (self.most_runs.0.max(level_0), self.most_runs.1.max(all));
+            match self.tree(id) {
+                Some(tree) if Arc::ptr_eq(&tree.record, record) => continue,
+                Some(_) => {}
+                None => self.add_tree(Tree::empty(KeyspaceState::new(id, &record.name))),
             }
+            self.edit_tree(id, |tree| {
+                tree.keyspace.raise_floor(record.floor);
+                tree.record = record.clone();
+            });
         }
-        Ok(None)
+        (self.manifest, self.pins) = (Arc::new(manifest), pins);
     }
 
-    /// At least the versions in `range` that the plan asks for.
-    pub(crate) fn versions(&self, range: &KeyRange, plan: ReadPlan) -> Versions {
-        let runs =
-            self.manifest.levels.runs().iter().filter(|run| plan.wants(run.min_ts, run.max_ts));
-        let runs = runs.map(|run| Leaf::Run(RunCursor::new(run.sorted.clone(), range, plan)));
-        Merge::new(
-            self.memtables()
-                .flat_map(|memtable| memtable_sources(memtable, plan.after, plan.until))
-                .chain(runs)
-                .collect(),
-        )
+    /// Takes over the content of `other`, which was loaded apart. The handles of keyspaces stay valid.
+    pub(super) fn replace(&mut self, other: &Self) {
+        let old = std::mem::replace(self, Self { trees: Map::default(), ..other.clone() });
+        for tree in other.trees() {
+            let keyspace = old.tree(tree.id()).unwrap_or(tree).keyspace.clone();
+            keyspace.raise_floor(tree.keyspace.floor());
+            self.add_tree(Tree { keyspace, ..Tree::clone(tree) });
+        }
+    }
+
+    fn add_tree(&mut self, tree: Tree) {
+        self.trees.insert_mut(tree.id(), Arc::new(tree));
     }
 }
 
-/// The parts of a memtable that hold versions above `after` and at or below `ts`.
-pub(crate) fn memtable_sources(
-    memtable: &Memtable,
-    after: Timestamp,
-    ts: Timestamp,
-) -> impl Iterator<Item = Leaf> {
-    let live = (memtable.live.max_ts() > after)
-        .then(|| Leaf::List(ListCursor::over(memtable.live.clone())));
-    let chunks =
-        memtable.chunks.iter().filter(move |chunk| chunk.min_ts <= ts && chunk.max_ts > after);
-    live.into_iter()
-        .chain(chunks.map(move |chunk| Leaf::Chunk(ChunkCursor::new(chunk.clone(), after))))
+pub(super) fn pins_by_ts(manifest: &Manifest) -> Arc<[(PinRecord, String)]> {
+    let mut pins: Vec<_> = manifest.pins.iter().map(|(name, pin)| (*pin, name.clone())).collect();
+    pins.sort_by_key(|(pin, _)| pin.ts);
+    pins.into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::steps::assert_growth;
+    use crate::tree::Views;
+
+    #[test]
+    fn finding_a_pinned_timestamp_takes_few_steps_among_many() {
+        assert_growth(2, |count| {
+            let pins = (1..=count).map(|n| (n.to_string(), PinRecord { ts: 2 * n, time: None }));
+            let manifest = Manifest { pins: pins.collect(), ..Manifest::default() };
+            let view = Views::new(manifest, Default::default(), 1024).current_owned();
+            move || {
+                assert!([2, count, 2 * count].into_iter().all(|ts| view.pin_at(ts).is_some()));
+                assert!(
+                    ![0, count + 1, 2 * count + 1].into_iter().any(|ts| view.pin_at(ts).is_some())
+                );
+            }
+        });
+    }
 }

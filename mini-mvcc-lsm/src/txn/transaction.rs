@@ -91,7 +91,11 @@ impl Transaction {
 
     fn begin_as(db: &Db, options: TransactionOptions, owner: Owner) -> Self {
         Self {
-            point: ReadPoint::latest(&db.engine, ReaderKind::Transaction),
+            point: ReadPoint::latest(
+                &db.engine,
+                db.engine.default_keyspace(),
+                ReaderKind::Transaction,
+            ),
             options,
             owner,
             may_hold_locks: false,
@@ -128,7 +132,7 @@ impl Transaction {
         match self.writes.get(key) {
             Some(own) => Ok(own),
             None if self.isolation() == Isolation::ReadCommitted => {
-                self.point.engine().get(key, None)
+                self.point.engine().get(self.point.keyspace(), key, None)
             }
             None => self.point.get(key),
         }
@@ -139,9 +143,10 @@ impl Transaction {
     pub fn scan(&self, range: impl Into<KeyRange>) -> Scan {
         let range = range.into();
         let (point, read_log) = match self.isolation() {
-            Isolation::ReadCommitted => {
-                (ReadPoint::latest(self.point.engine(), ReaderKind::Scan), None)
-            }
+            Isolation::ReadCommitted => (
+                ReadPoint::latest(self.point.engine(), self.point.keyspace(), ReaderKind::Scan),
+                None,
+            ),
             Isolation::Snapshot => (self.point.clone(), None),
             Isolation::Serializable => {
                 (self.point.clone(), Some(self.reads.lock().add_scan(range.clone())))

@@ -1,0 +1,69 @@
+//! What the memtables of all keyspaces have in common between two flushes.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+
+use parking_lot::Mutex;
+
+use super::Memtable;
+use crate::base::key::Stamp;
+
+/// A smaller list takes inserts a little faster, but is sealed so often that the pause shows in the
+/// 99.9th percentile of writes.
+const MOST_LIST_BYTES: usize = 1 << 20;
+const LEAST_LIST_BYTES: usize = 256;
+/// A list takes more memory than it is charged for, so only this many memtables start with a large one.
+const LARGE_LISTS: usize = 4;
+/// Counted for each commit, so that empty ones also fill the buffer and its log stays bounded.
+const COMMIT_OVERHEAD: usize = 16;
+
+/// The write buffer: the commits of one log. Its memtables share one budget, and are frozen and
+/// flushed together, so no keyspace keeps a log alive by itself.
+pub(crate) struct WriteBuffer {
+    pub(super) list_bytes: usize,
+    pub(super) bytes: AtomicUsize,
+    log_bytes: AtomicU64,
+    memtables: AtomicUsize,
+    /// The first commit, and the first of each later millisecond.
+    marks: Mutex<Vec<Stamp>>,
+}
+
+impl WriteBuffer {
+    pub(crate) fn new(budget: usize) -> Self {
+        let list_bytes = (budget / 64).clamp(LEAST_LIST_BYTES, MOST_LIST_BYTES);
+        let (bytes, log_bytes, memtables, marks) = Default::default();
+        Self { list_bytes, bytes, log_bytes, memtables, marks }
+    }
+
+    /// For a keyspace's first write.
+    pub(crate) fn new_memtable(&self) -> Memtable {
+        let is_early = self.memtables.fetch_add(1, Relaxed) < LARGE_LISTS;
+        let list_bytes = if is_early { self.list_bytes } else { self.list_bytes / 64 };
+        Memtable::new(list_bytes.max(LEAST_LIST_BYTES))
+    }
+
+    #[inline]
+    pub(crate) fn note_commit(&self, stamp: Stamp, log_bytes: u64) {
+        self.bytes.fetch_add(COMMIT_OVERHEAD, Relaxed);
+        self.log_bytes.fetch_add(log_bytes, Relaxed);
+        let mut marks = self.marks.lock();
+        if marks.last().is_none_or(|last| last.time != stamp.time) {
+            marks.push(stamp);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn bytes(&self) -> usize {
+        self.bytes.load(Relaxed)
+    }
+
+    /// The size of its commits in the log.
+    pub(crate) fn log_bytes(&self) -> u64 {
+        self.log_bytes.load(Relaxed)
+    }
+
+    /// Reads the commits that begin a new millisecond, oldest first. Writers wait meanwhile.
+    pub(crate) fn with_marks<T>(&self, read: impl FnOnce(&[Stamp]) -> T) -> T {
+        read(&self.marks.lock())
+    }
+}
