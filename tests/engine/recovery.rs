@@ -1,10 +1,10 @@
 //! What a reopen finds. Power cuts and failing calls have their own test binary.
 
-use std::fs;
+use std::{fs, thread};
 
-use mini_mvcc_lsm::{Durability, Result, Retention, Strategy, WriteBatch};
+use mini_mvcc_lsm::{Durability, Error, Result, Retention, Strategy, WriteBatch};
 
-use crate::support::{copy_files, key, noise, open, stepped, text, tiny};
+use crate::support::{Call, copy_files, fill, key, noise, open, stepped, text, tiny};
 
 #[test]
 fn last_log_record_cut_at_any_byte_loses_only_that_commit() -> Result<()> {
@@ -94,5 +94,26 @@ fn many_short_lives_leave_few_files() -> Result<()> {
     }
     assert!(rig.files("sst").len() + rig.files("wal").len() < 10);
     assert_eq!(rig.open_with(|options| options)?.scan(..).count(), 300);
+    Ok(())
+}
+
+#[test]
+fn resume_beside_a_second_try_of_a_flush_in_doubt_stores_the_memtable_once() -> Result<()> {
+    let (rig, db) = open(stepped().memtable_bytes(1 << 20));
+    fill(&db, 0..100, 0);
+    // The first manifest names the next log, and the second is the flush's.
+    rig.fs.fail_manifest(2);
+    thread::scope(|scope| {
+        let gate = rig.fs.hold(Call::TableWrite);
+        let flushes = [(); 2].map(|()| scope.spawn(|| db.flush()));
+        gate.wait_until_reached();
+        thread::sleep(std::time::Duration::from_millis(50));
+        drop(gate);
+        while db.sync().is_ok() {}
+        db.resume().unwrap();
+        assert!(flushes.map(|flush| flush.join().unwrap()).iter().any(Result::is_err));
+    });
+    let db = rig.reopen(db);
+    assert_eq!((db.scan(..).count(), db.stats().versions), (100, 100));
     Ok(())
 }

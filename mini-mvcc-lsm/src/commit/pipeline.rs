@@ -167,7 +167,7 @@ impl Pipeline {
     pub(crate) fn resume(&self) -> Result<()> {
         let mut guard = self.lock_even_if_stopped();
         if self.health.check_not_stopped().is_err() {
-            self.catalog.resolve_doubt()?;
+            self.flusher.resolve_doubt()?;
             self.logs.discard_spare();
             guard.drain()?;
             self.progress.publish(guard.stamped());

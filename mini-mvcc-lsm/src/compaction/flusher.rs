@@ -41,6 +41,13 @@ impl Flusher {
         Ok(true)
     }
 
+    /// Completes a change of the manifest that is in doubt. That may be a flush, so no other may be
+    /// under way.
+    pub(crate) fn resolve_doubt(&self) -> Result<()> {
+        let _running = self.running.lock();
+        self.catalog.resolve_doubt()
+    }
+
     /// Commits `tables` at `stamp`. Every earlier commit must have been flushed.
     pub(crate) fn ingest(&self, tables: &[Arc<Table>], stamp: Stamp) -> Result<()> {
         let tables: Vec<_> = tables.iter().map(|table| table.ingested_at(stamp.ts)).collect();

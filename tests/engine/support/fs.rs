@@ -38,6 +38,8 @@ struct Shared {
     held: Mutex<Option<(Call, ThreadId)>>,
     released: Condvar,
     stuck: AtomicU64,
+    /// Counts renames down to 1, at which the directory's next sync fails.
+    failing_manifest: AtomicU64,
 }
 
 impl TestFs {
@@ -65,6 +67,11 @@ impl TestFs {
 
     pub fn most_open_files(&self) -> u64 {
         self.0.most_open_files.load(SeqCst)
+    }
+
+    /// Leaves the `nth` manifest from now in doubt: it is renamed, but the sync after that fails.
+    pub fn fail_manifest(&self, nth: u64) {
+        self.0.failing_manifest.store(nth + 1, SeqCst);
     }
 
     /// Blocks every such call on other threads until the gate is dropped.
@@ -154,6 +161,7 @@ impl Dir for TestDir {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        _ = self.fs.0.failing_manifest.fetch_update(SeqCst, SeqCst, |n| (n > 1).then(|| n - 1));
         self.dir.rename(from, to)
     }
 
@@ -175,7 +183,8 @@ impl Dir for TestDir {
     }
 
     fn sync(&self) -> io::Result<()> {
-        Ok(())
+        let fails = self.fs.0.failing_manifest.compare_exchange(1, 0, SeqCst, SeqCst).is_ok();
+        if fails { Err(io::Error::other("the disk failed")) } else { Ok(()) }
     }
 
     fn try_lock(&self, name: &str) -> io::Result<LockAttempt> {
