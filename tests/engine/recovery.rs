@@ -2,7 +2,7 @@
 
 use std::{fs, thread};
 
-use mini_mvcc_lsm::{Durability, Error, Result, Retention, Strategy, WriteBatch};
+use mini_mvcc_lsm::{Durability, Error, Isolation, Result, Retention, Strategy, WriteBatch};
 
 use crate::support::{Call, copy_files, fill, key, noise, open, stepped, text, tiny};
 
@@ -115,5 +115,19 @@ fn resume_beside_a_second_try_of_a_flush_in_doubt_stores_the_memtable_once() -> 
     });
     let db = rig.reopen(db);
     assert_eq!((db.scan(..).count(), db.stats().versions), (100, 100));
+    Ok(())
+}
+
+#[test]
+fn key_cannot_be_read_under_a_lock_while_an_ingest_is_in_doubt() -> Result<()> {
+    let (rig, db) = open(stepped());
+    db.put("k", "old")?;
+    db.flush()?;
+    rig.fs.fail_manifest(1);
+    assert_fails!(db.ingest([("k", "new")]), Error::CommitUnknown { .. });
+    let mut txn = db.begin_with(Isolation::ReadCommitted);
+    assert_fails!(txn.get_for_update("k"), Error::Stopped { .. });
+    db.resume()?;
+    assert_eq!(txn.get_for_update("k")?.unwrap(), "new");
     Ok(())
 }

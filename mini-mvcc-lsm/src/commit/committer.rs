@@ -91,6 +91,8 @@ impl Committer {
         self.locks.acquire(owner, Bytes::copy_from_slice(key), mode)?;
         let (stamped, latest) = (self.pipeline.stamped(), self.progress.latest());
         let pending = if latest < stamped {
+            // An ingest that is in doubt is stamped, but not in the tree.
+            self.health.check_not_stopped()?;
             self.default_tree().last_write(key, latest, stamped)?
         } else {
             None
