@@ -54,8 +54,13 @@ impl Lineage {
             None if self.epochs.len() == MOST_EPOCHS => true,
             epoch => epoch == earlier.epoch_of(ts),
         };
-        // A release that keeps no lineage drops it when it rewrites the manifest.
-        self.database == 0 || is_same_database && is_same_epoch
+        // A release that keeps no lineage drops it when it rewrites the manifest. Its logs may still
+        // have gained epochs since.
+        if self.database == 0 {
+            is_same_epoch || self.epoch_of(ts).is_none()
+        } else {
+            is_same_database && is_same_epoch
+        }
     }
 
     fn epoch_of(&self, ts: Timestamp) -> Option<u64> {
@@ -105,5 +110,13 @@ mod tests {
         }
         assert!(reopened(&Lineage::default(), [10]).continues(&Lineage::default(), 10));
         assert!(!reopened(&Lineage::default(), [5]).continues(&Lineage::default(), 10));
+    }
+
+    #[test]
+    fn epochs_in_the_log_tell_copies_apart_whose_manifest_has_no_lineage() {
+        let in_epoch = |id| Lineage { database: 0, epochs: vec![(5, id)] };
+        assert!(in_epoch(1).continues(&in_epoch(1), 10));
+        assert!(Lineage::default().continues(&in_epoch(1), 10));
+        assert!(!in_epoch(2).continues(&in_epoch(1), 10));
     }
 }
