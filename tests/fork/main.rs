@@ -3,11 +3,13 @@
 #![allow(clippy::unwrap_used, reason = "tests fail by panicking")]
 
 use std::path::Path;
-use std::{fs, panic, process};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::{fs, panic, process, thread};
 
 use mini_mvcc_lsm::{Db, Error, LockMode, Options, Result};
 use nix::sys::wait::{WaitStatus, waitpid};
-use nix::unistd::{ForkResult, fork};
+use nix::unistd::{ForkResult, alarm, fork};
 
 /// Runs `child` on `handles` in a forked process, waits for it, and gives them back.
 #[allow(unsafe_code, reason = "there is no safe way to fork")]
@@ -71,6 +73,29 @@ fn a_child_that_drops_closes_or_writes_touches_nothing() -> Result<()> {
     Ok(())
 }
 
+fn a_child_drops_its_readers_whatever_the_parents_threads_were_doing() -> Result<()> {
+    let dir = tempfile::tempdir().unwrap();
+    let (db, done) = (Db::open(&dir)?, AtomicBool::new(false));
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            while !done.load(Relaxed) {
+                drop(db.snapshot());
+            }
+        });
+        // A child that hangs is ended by its alarm, and fails the test.
+        let forks = panic::AssertUnwindSafe(|| {
+            for _ in 0..200 {
+                in_a_child(db.snapshot(), |snapshot| drop((alarm::set(10), snapshot)));
+            }
+        });
+        let outcome = panic::catch_unwind(forks);
+        done.store(true, Relaxed);
+        outcome.unwrap();
+    });
+    Ok(())
+}
+
 fn main() -> Result<()> {
+    a_child_drops_its_readers_whatever_the_parents_threads_were_doing()?;
     a_child_that_drops_closes_or_writes_touches_nothing()
 }

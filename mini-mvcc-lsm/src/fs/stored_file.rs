@@ -98,6 +98,11 @@ impl StoredFile {
         }
     }
 
+    /// Whether the caller is a forked child of the process that opened the directory.
+    pub(crate) fn is_inherited(&self) -> bool {
+        self.dir.opened_by.is_parent_of_caller()
+    }
+
     pub(crate) fn missing(&self) -> Error {
         let stale = Error::Stale { file: self.path() };
         match self.dir.check_claim() {
@@ -110,7 +115,7 @@ impl StoredFile {
 
 impl Drop for StoredFile {
     fn drop(&mut self) {
-        if self.dir.opened_by.is_parent_of_caller() {
+        if self.is_inherited() {
             return;
         }
         self.dir.open_files.close(self.serial);

@@ -17,6 +17,7 @@ use crate::base::config::Retention;
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 use crate::base::keyspace::{KeyspaceId, KeyspaceState};
+use crate::fs::Process;
 use crate::tree::{Tree, View, Views};
 
 /// What holds a timestamp open.
@@ -80,6 +81,7 @@ pub(crate) struct Readers {
     clock: Arc<dyn Clock>,
     /// Whether another process does the collecting, and knows nothing of these readers.
     unprotected: bool,
+    opened_by: Process,
     state: Mutex<State>,
 }
 
@@ -97,7 +99,14 @@ impl Readers {
         clock: Arc<dyn Clock>,
         unprotected: bool,
     ) -> Self {
-        Self { views, progress, clock, unprotected, state: Mutex::default() }
+        Self {
+            views,
+            progress,
+            clock,
+            unprotected,
+            opened_by: Process::current(),
+            state: Mutex::default(),
+        }
     }
 
     pub(crate) fn hold_latest(self: &Arc<Self>, kind: ReaderKind) -> ReaderGuard {
@@ -267,6 +276,8 @@ impl ReaderGuard {
 
 impl Drop for ReaderGuard {
     fn drop(&mut self) {
-        self.readers.state.lock().open.remove(self.id);
+        if !self.readers.opened_by.is_parent_of_caller() {
+            self.readers.state.lock().open.remove(self.id);
+        }
     }
 }

@@ -216,7 +216,7 @@ impl Table {
 
 impl Drop for Table {
     fn drop(&mut self) {
-        if *self.has_cached_items.get_mut() {
+        if *self.has_cached_items.get_mut() && !self.file.is_inherited() {
             self.cache.dropped.lock().push(self.file.serial);
         }
     }
