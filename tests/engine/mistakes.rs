@@ -124,6 +124,33 @@ fn commits_of_a_log_that_is_removed_or_emptied_are_saved_from_memory() -> Result
 }
 
 #[test]
+fn log_that_is_cut_anywhere_loses_no_commit_that_was_acknowledged() -> Result<()> {
+    let histories: [(Durability, bool); 3] =
+        [(Durability::Sync, false), (Durability::Sync, true), (Durability::Buffered, false)];
+    for (durability, reopened) in histories {
+        for (cut_bytes, writes_on) in
+            [1, 150, 700, 1100].into_iter().flat_map(|n| [(n, false), (n, true)])
+        {
+            let (rig, mut db) = open(stepped().durability(durability));
+            db.put("a", [1; 400])?;
+            db.put("b", [[2; 700], [0; 700]].as_flattened().get(..800).unwrap())?;
+            if reopened {
+                db = rig.reopen(db);
+            }
+            let log = fs::OpenOptions::new().write(true).open(&rig.files("wal")[0]).unwrap();
+            log.set_len(log.metadata().unwrap().len() - cut_bytes).unwrap();
+            if writes_on {
+                // Only zeros that are cut come back with the next append.
+                let outcome = db.put("c", "").and_then(|_| db.sync());
+                assert_eq!(outcome.is_err_and(|error| is_lost_file(&error)), cut_bytes > 100);
+            }
+            assert_eq!(rig.reopen(db).scan(..).count(), 2 + usize::from(writes_on));
+        }
+    }
+    Ok(())
+}
+
+#[test]
 fn writes_resume_once_the_manifest_is_put_back() -> Result<()> {
     let (rig, db) = open(stepped());
     let (manifest, aside) = (rig.path().join("MANIFEST"), rig.path().join("aside"));

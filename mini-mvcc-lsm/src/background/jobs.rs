@@ -20,6 +20,14 @@ const MANY_RANGE_DELETES: usize = 256;
 /// Cleaning out old versions turns the deletes above them into garbage for the next round.
 const RECLAIM_ROUNDS: usize = 3;
 
+/// How far a check of the files goes. Each includes those before it.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub(crate) enum Check {
+    ManifestAndLog,
+    AllFiles,
+    LogContents,
+}
+
 pub(crate) struct Jobs {
     pub pipeline: Arc<Pipeline>,
     pub compactor: Compactor,
@@ -74,14 +82,14 @@ impl Jobs {
         self.purge().map(drop)
     }
 
-    /// Stops writes if someone has taken away the manifest or the log, or with `all` any file. The
-    /// commits of a log are still in memory, so if nothing else is lost they move to a table and
-    /// writes go on.
-    pub(crate) fn check_files(&self, all: bool) -> Result<()> {
+    /// Stops writes if someone has taken away a file. The commits of a log are still in memory, so if
+    /// nothing else is lost they move to a table and writes go on.
+    pub(crate) fn check_files(&self, depth: Check) -> Result<()> {
         let health = &self.health;
         let check = || {
-            self.pipeline.check_log()?;
-            if all { self.check_present(|_| true) } else { Ok(()) }
+            let log = self.pipeline.log();
+            if depth == Check::LogContents { log.check_contents() } else { log.check_in_place() }?;
+            if depth >= Check::AllFiles { self.check_present(|_| true) } else { Ok(()) }
         };
         let checked = health.check_not_stopped().and_then(|()| health.guard(check));
         match health.cause() {
@@ -103,7 +111,7 @@ impl Jobs {
 
     #[cfg(feature = "testing")]
     pub(crate) fn step(&self) -> Result<bool> {
-        self.check_files(true)?;
+        self.check_files(Check::LogContents)?;
         Ok(self.flush_frozen()?
             || self.cleanup()?
             || self.compactor.compact_due()?

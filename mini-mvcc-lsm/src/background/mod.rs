@@ -3,5 +3,5 @@
 mod jobs;
 mod threads;
 
-pub(crate) use jobs::Jobs;
+pub(crate) use jobs::{Check, Jobs};
 pub(crate) use threads::Threads;

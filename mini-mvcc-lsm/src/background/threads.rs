@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use super::Jobs;
+use super::{Check, Jobs};
 use crate::base::clock::Stopwatch;
 use crate::base::error::{Error, IoContext, Result};
 use crate::compaction::GarbageFacts;
@@ -139,7 +139,7 @@ impl CheckPace {
             (self.last_listing, self.listing_pause) =
                 (Stopwatch::start(), files * LISTING_PAUSE_PER_FILE);
         }
-        jobs.check_files(all)
+        jobs.check_files(if all { Check::AllFiles } else { Check::ManifestAndLog })
     }
 }
 

@@ -176,10 +176,9 @@ impl Pipeline {
         Ok(())
     }
 
-    /// Fails if commits that go into the log now would not be found there again.
-    pub(crate) fn check_log(&self) -> Result<()> {
-        let log = self.state.lock().log.written();
-        log.check_in_place()
+    /// The log, for seeing that the commits in it would be found again.
+    pub(crate) fn log(&self) -> Written {
+        self.state.lock().log.written()
     }
 
     /// Makes everything durable, and records how long the log is.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::Engine;
-use crate::background::{Jobs, Threads};
+use crate::background::{Check, Jobs, Threads};
 use crate::base::error::Result;
 use crate::commit::{Committer, Logs, Pipeline};
 use crate::compaction::{Collector, Compactor, Flusher};
@@ -114,7 +114,7 @@ impl Writer {
         self.jobs.signals.raise_all();
         let joined = threads.join();
         self.jobs.compactor.wait_until_idle();
-        let checked = self.jobs.check_files(true);
+        let checked = self.jobs.check_files(Check::LogContents);
         let closed = self.jobs.health.guard(|| self.pipeline.close()).and(checked);
         let purged = self.jobs.purge();
         let released = self.pipeline.release_log().and(self.catalog.close());

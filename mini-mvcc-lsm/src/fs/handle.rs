@@ -20,16 +20,16 @@ pub(crate) struct Handle {
 pub(crate) struct Fingerprint {
     offset: u64,
     checksum: [u8; 4],
+    len: u8,
 }
 
 impl Fingerprint {
     /// Takes the checksum that ends `bytes`, which start at `offset` in their file.
     #[inline]
     pub(crate) fn ending(bytes: &[u8], offset: u64) -> Self {
-        // A file that is too short for a checksum is taken as padded with zeros.
         let (start, mut checksum) = (bytes.len().saturating_sub(4), [0; 4]);
         checksum[..bytes.len() - start].copy_from_slice(&bytes[start..]);
-        Self { offset: offset + start as u64, checksum }
+        Self { offset: offset + start as u64, checksum, len: (bytes.len() - start) as u8 }
     }
 }
 
@@ -110,7 +110,7 @@ impl Handle {
 
     pub(crate) fn matches(&self, fingerprint: Fingerprint) -> Result<bool> {
         let mut found = [0; 4];
-        self.read_up_to(&mut found, fingerprint.offset)?;
+        self.read_up_to(&mut found[..fingerprint.len.into()], fingerprint.offset)?;
         Ok(found == fingerprint.checksum)
     }
 

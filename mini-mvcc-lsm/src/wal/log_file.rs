@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
+use super::read_back::ReadBack;
 use crate::base::error::{Error, Result};
 use crate::fs::{ALL_CONFIRMED, Fingerprint, Handle, StoredFile};
 
@@ -21,8 +22,9 @@ pub(super) struct LogFile {
     /// Held during a sync. One that follows a failed one may report success for pages that the kernel
     /// has dropped, so the first failure is final.
     failure: Mutex<Option<Error>>,
-    /// The last record as of the previous check. Appends after a truncation leave a hole there.
+    /// The last record as of the previous check.
     checked: Mutex<Fingerprint>,
+    read_back: Mutex<ReadBack>,
     /// Where the sync commits start that wait for a sync. `None` if the system has no fences.
     unconfirmed: Option<Mutex<VecDeque<u64>>>,
 }
@@ -36,8 +38,9 @@ impl LogFile {
     ) -> Result<Self> {
         let unconfirmed = file.fence_off(ALL_CONFIRMED)?.then(Mutex::default);
         let (synced, checked) = (AtomicU64::new(len), Mutex::new(last));
+        let read_back = Mutex::new(ReadBack::new(&file, len)?);
         let (syncs, failure) = Default::default();
-        Ok(Self { file, stored, synced, syncs, failure, checked, unconfirmed })
+        Ok(Self { file, stored, synced, syncs, failure, checked, read_back, unconfirmed })
     }
 
     /// Hides the record that is about to be written at `offset`, and all after it, until it is synced.
@@ -91,6 +94,8 @@ pub(crate) struct Written {
     pub(super) log: Arc<LogFile>,
     pub(super) len: u64,
     pub(super) last: Fingerprint,
+    /// Of all that the writer has appended.
+    pub(super) checksum: u32,
 }
 
 impl Written {
@@ -103,7 +108,7 @@ impl Written {
                 *failure = Some(error.clone());
                 log.retract_unconfirmed();
             })?;
-            self.check_in_place()?;
+            self.check_contents()?;
             log.confirm_up_to(self.len)?;
             log.synced.fetch_max(self.len, Ordering::Relaxed);
             log.syncs.fetch_add(1, Ordering::Relaxed);
@@ -116,6 +121,21 @@ impl Written {
         let mut checked = self.log.checked.lock();
         self.log.stored.check_in_place(&self.log.file, *checked)?;
         *checked = self.last;
-        Ok(())
+        let read_back = *self.log.read_back.lock();
+        self.lost_unless(read_back.still_holds(&self.log.file, self.len)?)
+    }
+
+    /// The same, and also for a cut among the latest records that further ones have covered up.
+    pub(crate) fn check_contents(&self) -> Result<()> {
+        self.check_in_place()?;
+        self.lost_unless(self.log.read_back.lock().advance(
+            &self.log.file,
+            self.len,
+            self.checksum,
+        )?)
+    }
+
+    fn lost_unless(&self, is_intact: bool) -> Result<()> {
+        if is_intact { Ok(()) } else { Err(Error::FileLost { file: self.log.stored.path() }) }
     }
 }

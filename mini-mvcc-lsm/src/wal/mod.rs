@@ -1,6 +1,7 @@
 //! The write-ahead log: one record for each commit.
 
 mod log_file;
+mod read_back;
 mod reader;
 mod record;
 mod writer;

@@ -22,6 +22,7 @@ pub(crate) struct Writer {
     log: Arc<LogFile>,
     len: u64,
     last: Fingerprint,
+    appended: crc32fast::Hasher,
     /// Where the zeros end.
     filled: u64,
     buffer: Vec<u8>,
@@ -45,7 +46,8 @@ impl Writer {
         let number = stored.name.number;
         let last = record::file_fingerprint(number);
         let log = Arc::new(LogFile::new(stored, file, len, last)?);
-        Ok(Self { number, log, len, last, filled: len, buffer: Vec::new() })
+        let (appended, buffer) = Default::default();
+        Ok(Self { number, log, len, last, appended, filled: len, buffer })
     }
 
     pub(crate) fn len(&self) -> u64 {
@@ -53,7 +55,8 @@ impl Writer {
     }
 
     pub(crate) fn written(&self) -> Written {
-        Written { log: self.log.clone(), len: self.len, last: self.last }
+        let checksum = self.appended.clone().finalize();
+        Written { log: self.log.clone(), len: self.len, last: self.last, checksum }
     }
 
     /// Hands one record to the kernel, and returns its size. After an error the log must not be
@@ -77,6 +80,7 @@ impl Writer {
         }
         self.log.file.write_all(&self.buffer, self.len)?;
         self.last = record::fingerprint(&self.buffer, self.len);
+        self.appended.update(&self.buffer);
         self.len += size;
         if self.buffer.capacity() > KEPT_BUFFER_BYTES {
             self.buffer = Vec::new();

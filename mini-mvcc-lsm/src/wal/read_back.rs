@@ -1,0 +1,60 @@
+//! Seeing that a log still holds all that was written to it.
+//!
+//! If someone cuts a log short, the next append makes it long again, with a hole of zeros that a
+//! reopen could not read past. So each sync reads back what is new since the one before.
+
+use crate::base::error::Result;
+use crate::fs::{Fingerprint, Handle};
+
+const PIECE_BYTES: u64 = 64 << 10;
+
+/// How far a log has been read back.
+#[derive(Clone, Copy)]
+pub(super) struct ReadBack {
+    len: u64,
+    /// Of all that this writer has appended, up to `len`.
+    checksum: u32,
+    /// Ends with the last byte that is not zero, which any cut that does harm takes away.
+    tail: Option<Fingerprint>,
+}
+
+impl ReadBack {
+    /// Takes the first `len` bytes of `file` as they are.
+    pub(super) fn new(file: &Handle, len: u64) -> Result<Self> {
+        let (mut end, mut tail) = (len, None);
+        while tail.is_none() && end > 0 {
+            let start = end.saturating_sub(4096);
+            (end, tail) = (start, tail_of(&file.read_range(start..end)?, start));
+        }
+        Ok(Self { len, checksum: 0, tail })
+    }
+
+    /// Whether `file` has `len` bytes, and still has those that were read back.
+    pub(super) fn still_holds(&self, file: &Handle, len: u64) -> Result<bool> {
+        Ok(file.read_up_to(&mut [0], len - 1)? == 1
+            && self.tail.map_or(Ok(true), |tail| file.matches(tail))?)
+    }
+
+    /// Reads on up to `len`, and says whether the bytes up to there have this `checksum`.
+    pub(super) fn advance(&mut self, file: &Handle, len: u64, checksum: u32) -> Result<bool> {
+        if len <= self.len {
+            return Ok(true);
+        }
+        let (mut found, mut tail) = (crc32fast::Hasher::new_with_initial(self.checksum), self.tail);
+        for start in (self.len..len).step_by(PIECE_BYTES as usize) {
+            let piece = file.read_range(start..len.min(start + PIECE_BYTES))?;
+            found.update(&piece);
+            tail = tail_of(&piece, start).or(tail);
+        }
+        let is_intact = found.finalize() == checksum;
+        if is_intact {
+            *self = Self { len, checksum, tail };
+        }
+        Ok(is_intact)
+    }
+}
+
+fn tail_of(bytes: &[u8], offset: u64) -> Option<Fingerprint> {
+    let last = bytes.iter().rposition(|&byte| byte != 0)?;
+    Some(Fingerprint::ending(&bytes[..=last], offset))
+}
