@@ -8,7 +8,7 @@ use super::target::Target;
 use crate::base::config::Retention;
 use crate::base::error::{Error, Result};
 use crate::base::key::{Entry, Timestamp};
-use crate::base::keyspace::DEFAULT_ID;
+use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
 use crate::base::range::KeyRange;
 use crate::db::Options;
 use crate::fs::{FileKind, FileName, OpenDir};
@@ -69,8 +69,12 @@ impl Options {
 
         let (mut manifest, mut range_deletes) = (old.clone(), BTreeMap::new());
         for (id, _) in old.keyspaces.iter() {
-            let with_role = |role| found.iter().filter(move |table| table.meta.role == role);
-            let levels = report.save_versions(with_role(Role::Data), &target)?;
+            let with_role = |role| {
+                found
+                    .iter()
+                    .filter(move |table| (table.meta.keyspace, table.meta.role) == (id, role))
+            };
+            let levels = report.save_versions(with_role(Role::Data), id, &target)?;
             manifest.keyspaces.edit(id, |record| record.levels = levels);
             range_deletes.insert(id, report.save_range_deletes(with_role(Role::RangeDeletes))?);
         }
@@ -117,11 +121,12 @@ impl SalvageReport {
     fn save_versions<'a>(
         &mut self,
         tables: impl Iterator<Item = &'a Arc<Table>>,
+        keyspace: KeyspaceId,
         target: &Target,
     ) -> Result<Levels> {
         let mut copies = Vec::new();
         for table in tables {
-            let mut copy = target.run_writer();
+            let mut copy = target.run_writer(keyspace);
             self.lose(table.walk(|entry| copy.add(entry))?);
             copies.push(RunCursor::new(
                 SortedRun::new(copy.finish()?),
@@ -129,7 +134,8 @@ impl SalvageReport {
                 ReadPlan::UNCACHED,
             ));
         }
-        let (mut versions, mut run, mut last_ts) = (Merge::new(copies), target.run_writer(), 0);
+        let (mut versions, mut run, mut last_ts) =
+            (Merge::new(copies), target.run_writer(keyspace), 0);
         versions.seek_first()?;
         while let Some(entry @ Entry { key, ts, .. }) = versions.entry() {
             if run.last_key() != Some(key) || ts != last_ts {
@@ -195,7 +201,7 @@ impl SalvageReport {
                         (last + 1, commit.stamp.previous, log.file.path(), commit.extent.start)
                     }));
                     views.apply(commit.stamp, &commit.writes, 0);
-                    self.versions += commit.writes.entries(0).len() as u64;
+                    self.versions += commit.writes.points() as u64;
                     (last, end) = (commit.stamp.ts, commit.extent.end);
                 }
             });

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use crate::base::config::Config;
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
+use crate::base::keyspace::KeyspaceId;
 use crate::fs::{FileName, Fs, INCOMPLETE, OpenDir};
 use crate::iter::Merge;
 use crate::manifest::{Lineage, Manifest, Slot};
@@ -41,8 +42,8 @@ impl Target {
         Ok(Self { tables, table_bytes: config.sizes().table, first_own_number })
     }
 
-    pub(super) fn run_writer(&self) -> RunWriter {
-        RunWriter::new(self.tables.clone(), self.table_bytes)
+    pub(super) fn run_writer(&self, keyspace: KeyspaceId) -> RunWriter {
+        RunWriter::new(self.tables.clone(), keyspace, self.table_bytes)
     }
 
     /// Makes the target hold `view` up to `ts`, with everything in tables. The source's tables are
@@ -58,7 +59,7 @@ impl Target {
         for tree in view.trees() {
             let tables = self.write_memtables(tree, ts)?;
             let range_deletes =
-                RangeDeletes::write(tree.range_deletes.between(0, ts), &self.tables)?;
+                RangeDeletes::write(tree.id(), tree.range_deletes.between(0, ts), &self.tables)?;
             manifest.keyspaces.edit(tree.id(), |record| {
                 record.levels.replace(&[], Slot::top(ts), &tables);
                 record.range_deletes = range_deletes;
@@ -98,7 +99,7 @@ impl Target {
     }
 
     fn write_memtables(&self, tree: &Tree, ts: Timestamp) -> Result<Vec<Arc<Table>>> {
-        let mut run = self.run_writer();
+        let mut run = self.run_writer(tree.id());
         let mut versions = Merge::new(
             tree.memtables().flat_map(|memtable| memtable_sources(memtable, 0, ts)).collect(),
         );

@@ -142,7 +142,7 @@ impl VerifyReport {
     fn add_log(&mut self, log: &LogRecord) {
         let problems = wal::walk(&log.file, log.closed_len, false, |commit| {
             self.bytes += commit.extent.end - commit.extent.start;
-            self.versions += commit.writes.entries(0).len() as u64;
+            self.versions += commit.writes.points() as u64;
         });
         self.problems.extend(problems);
     }

@@ -18,9 +18,11 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[non_exhaustive]
 pub enum Error {
     /// Another commit got there first. Run the transaction again.
-    #[error("conflict: \"{}\" was written at timestamp {ts}, and this transaction {}", show(key), kind.verb())]
+    #[error("conflict: \"{}\"{} was written at timestamp {ts}, and this transaction {}", show(key), within(keyspace), kind.verb())]
     #[non_exhaustive]
     Conflict {
+        /// The name of the keyspace.
+        keyspace: String,
         /// The key that both touched. Where two ranges met, the first key that they share.
         key: Bytes,
         /// The timestamp of the commit that won.
@@ -31,17 +33,21 @@ pub enum Error {
 
     /// This transaction was the youngest in a cycle of lock waits. Its locks are released; run it
     /// again.
-    #[error("deadlock while waiting for the lock on \"{}\"", show(key))]
+    #[error("deadlock while waiting for the lock on \"{}\"{}", show(key), within(keyspace))]
     #[non_exhaustive]
     Deadlock {
+        /// The name of the keyspace.
+        keyspace: String,
         /// The key that it was waiting for.
         key: Bytes,
     },
 
     /// A key stayed locked for longer than the lock timeout.
-    #[error("timed out waiting for the lock on \"{}\"", show(key))]
+    #[error("timed out waiting for the lock on \"{}\"{}", show(key), within(keyspace))]
     #[non_exhaustive]
     LockTimeout {
+        /// The name of the keyspace.
+        keyspace: String,
         /// The locked key.
         key: Bytes,
         /// The ids of the transactions that held it.
@@ -53,9 +59,14 @@ pub enum Error {
     InvalidSavepoint,
 
     /// The history needed for this read has been collected.
-    #[error("timestamp {ts} has been garbage-collected; the oldest readable one is {oldest}")]
+    #[error(
+        "timestamp {ts} has been garbage-collected{}; the oldest readable one is {oldest}",
+        within(keyspace)
+    )]
     #[non_exhaustive]
     TooOld {
+        /// The name of the keyspace.
+        keyspace: String,
         /// The timestamp asked for. For a clock time, the latest one that it can have meant.
         ts: Timestamp,
         /// The oldest timestamp from which everything is readable.
@@ -393,6 +404,11 @@ fn show(key: &[u8]) -> String {
         shown.push('…');
     }
     shown
+}
+
+/// Names a keyspace after something that is in it. The default one goes without saying.
+fn within(keyspace: &str) -> String {
+    if keyspace == "default" { String::new() } else { format!(" in the keyspace {keyspace:?}") }
 }
 
 fn process(pid: Option<u32>) -> String {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
+use crate::base::error::Error;
 use crate::base::key::Timestamp;
 
 /// Stands for a keyspace in files. None is used twice.
@@ -40,5 +41,9 @@ impl KeyspaceState {
     #[inline]
     pub(crate) fn oldest_ts(&self) -> Timestamp {
         self.floor()
+    }
+
+    pub(crate) fn too_old(&self, ts: Timestamp) -> Error {
+        Error::TooOld { keyspace: self.name.clone(), ts, oldest: self.oldest_ts() }
     }
 }

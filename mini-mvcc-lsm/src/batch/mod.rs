@@ -1,18 +1,19 @@
 //! The writes of one commit.
 
 mod payload;
+mod writes;
 
+use std::collections::BTreeMap;
 use std::time::SystemTime;
 
-use smallvec::SmallVec;
-
-pub(crate) use payload::Payload;
+pub(crate) use payload::{Payload, WriteSet};
+use writes::Unsorted;
+pub(crate) use writes::Writes;
 
 use crate::base::config::Durability;
 use crate::base::error::{Error, Limit, Result};
-use crate::base::key::{Entry, Kind, Timestamp, compare_keys};
+use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
 use crate::base::range::KeyRange;
-use crate::base::range_union::RangeUnion;
 
 /// What a write counts towards the limit of a commit, on top of its bytes.
 const WRITE_OVERHEAD: usize = 8;
@@ -34,9 +35,10 @@ const WRITE_OVERHEAD: usize = 8;
 /// ```
 #[derive(Clone, Debug, Default)]
 pub struct WriteBatch {
-    writes: Writes,
-    /// For each range delete, how many point writes came before it.
-    points_before: Vec<u32>,
+    default: Unsorted,
+    /// Apart, so that a batch for the default keyspace alone needs no map.
+    others: BTreeMap<KeyspaceId, Unsorted>,
+    len: usize,
     size: usize,
     refusal: Option<Box<Error>>,
     pub(crate) durability: Option<Durability>,
@@ -49,31 +51,19 @@ impl WriteBatch {
         Self::default()
     }
 
-    pub(crate) fn with_capacity(bytes: usize) -> Self {
-        Self {
-            writes: Writes { data: Vec::with_capacity(bytes), ..Writes::default() },
-            ..Self::default()
-        }
-    }
-
     /// Sets `key` to `value`.
     pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> &mut Self {
-        self.add(key.as_ref(), Some(value.as_ref()))
+        self.add(DEFAULT_ID, key.as_ref(), Some(value.as_ref()))
     }
 
     /// Deletes `key`.
     pub fn delete(&mut self, key: impl AsRef<[u8]>) -> &mut Self {
-        self.add(key.as_ref(), None)
+        self.add(DEFAULT_ID, key.as_ref(), None)
     }
 
     /// Deletes every key in `range`, this batch's earlier writes included.
     pub fn delete_range(&mut self, range: impl Into<KeyRange>) -> &mut Self {
-        let range = range.into();
-        if !range.is_empty() && self.admit(range_size(&range)) {
-            self.points_before.push(self.writes.points.len() as u32);
-            self.writes.ranges.push(range);
-        }
-        self
+        self.add_range(DEFAULT_ID, range.into())
     }
 
     /// Overrides the database's durability for this commit.
@@ -91,7 +81,7 @@ impl WriteBatch {
 
     /// How many writes have been added.
     pub fn len(&self) -> usize {
-        self.writes.points.len() + self.writes.ranges.len()
+        self.len
     }
 
     /// Whether no write has been added.
@@ -104,59 +94,62 @@ impl WriteBatch {
         self.size
     }
 
-    pub(crate) fn add(&mut self, key: &[u8], value: Option<&[u8]>) -> &mut Self {
+    pub(crate) fn reserve(&mut self, keyspace: KeyspaceId, bytes: usize) {
+        self.part(keyspace).reserve(bytes);
+    }
+
+    #[inline]
+    pub(crate) fn add(
+        &mut self,
+        keyspace: KeyspaceId,
+        key: &[u8],
+        value: Option<&[u8]>,
+    ) -> &mut Self {
         if self.admit(point_size(key, value)) {
-            let Entry { kind, value, .. } = Entry::new(key, 0, value);
-            let Writes { data, points, .. } = &mut self.writes;
-            points.push(Point {
-                index: points.len() as u32,
-                at: data.len() as u32,
-                value_len: value.len() as u32,
-                key_len: key.len() as u16,
-                kind,
-            });
-            data.reserve(key.len() + value.len());
-            data.extend_from_slice(key);
-            data.extend_from_slice(value);
+            self.part(keyspace).add(key, value);
         }
         self
+    }
+
+    pub(crate) fn add_range(&mut self, keyspace: KeyspaceId, range: KeyRange) -> &mut Self {
+        if !range.is_empty() && self.admit(range_size(&range)) {
+            self.part(keyspace).add_range(range);
+        }
+        self
+    }
+
+    #[inline]
+    fn part(&mut self, keyspace: KeyspaceId) -> &mut Unsorted {
+        if keyspace == DEFAULT_ID {
+            &mut self.default
+        } else {
+            self.others.entry(keyspace).or_default()
+        }
     }
 
     fn admit(&mut self, size: Result<usize>) -> bool {
         if self.refusal.is_none() {
             match size.and_then(|size| Limit::Batch.check(self.size + size).map(|()| size)) {
-                Ok(size) => self.size += size,
+                Ok(size) => (self.size, self.len) = (self.size + size, self.len + 1),
                 Err(error) => self.refusal = Some(Box::new(error)),
             }
         }
         self.refusal.is_none()
     }
 
-    /// Sorts the writes, and drops those that a later one overrides.
-    pub(crate) fn into_writes(self) -> Result<Writes> {
+    #[inline]
+    pub(crate) fn into_writes(self) -> Result<WriteSet> {
         if let Some(refusal) = self.refusal {
             return Err(*refusal);
         }
-        let Writes { data, mut points, ranges } = self.writes;
-        if !ranges.is_empty() {
-            let mut ahead = ranges.iter().zip(&self.points_before).rev().peekable();
-            let mut deleted_later = RangeUnion::default();
-            points.reverse();
-            points.retain(|point| {
-                while let Some((range, _)) = ahead.next_if(|(_, index)| **index > point.index) {
-                    deleted_later.insert(range);
-                }
-                !deleted_later.contains(point.key(&data))
-            });
+        let mut set = WriteSet::default();
+        if self.default.len() > 0 {
+            set.parts.push((DEFAULT_ID, self.default.sort()));
         }
-        if points.len() > 1 {
-            points.sort_unstable_by(|a, b| {
-                compare_keys(a.key(&data), b.key(&data)).then(b.index.cmp(&a.index))
-            });
-            points
-                .dedup_by(|older, newer| compare_keys(older.key(&data), newer.key(&data)).is_eq());
+        for (keyspace, part) in self.others.into_iter().filter(|(_, part)| part.len() > 0) {
+            set.parts.push((keyspace, part.sort()));
         }
-        Ok(Writes { data, points, ranges })
+        Ok(set)
     }
 }
 
@@ -177,55 +170,10 @@ pub(crate) fn range_size(range: &KeyRange) -> Result<usize> {
     Ok(range.start().len() + end.len() + WRITE_OVERHEAD)
 }
 
-/// A batch ready to commit: one write for each key, in key order, and range deletes that hide only
-/// what is older than the commit.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Writes {
-    data: Vec<u8>,
-    points: SmallVec<[Point; 2]>,
-    pub ranges: Vec<KeyRange>,
-}
-
-impl Writes {
-    pub(crate) fn entries(&self, ts: Timestamp) -> impl ExactSizeIterator<Item = Entry<'_>> {
-        self.points.iter().map(move |point| {
-            let bytes = &self.data[point.at as usize..];
-            let (key, rest) = bytes.split_at(point.key_len.into());
-            Entry { key, ts, kind: point.kind, value: &rest[..point.value_len as usize] }
-        })
-    }
-
-    /// Whether it puts or deletes `key` by name.
-    pub(crate) fn names(&self, key: &[u8]) -> bool {
-        self.points.binary_search_by(|point| compare_keys(point.key(&self.data), key)).is_ok()
-    }
-
-    /// The bytes of all keys and values.
-    pub(crate) fn point_bytes(&self) -> usize {
-        self.data.len()
-    }
-}
-
-/// A put or a delete, whose key and value lie one after the other in the batch's data.
-#[derive(Clone, Copy, Debug)]
-struct Point {
-    index: u32,
-    at: u32,
-    value_len: u32,
-    key_len: u16,
-    kind: Kind,
-}
-
-impl Point {
-    #[inline]
-    fn key<'a>(&self, data: &'a [u8]) -> &'a [u8] {
-        &data[self.at as usize..][..self.key_len.into()]
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::base::key::Entry;
     use crate::base::range::fixtures::numbered;
     use crate::base::steps::assert_growth;
 
@@ -240,7 +188,7 @@ mod tests {
             Entry::new(b"c", 9, Some(b"2")),
             Entry::new(b"d", 9, Some(b"1")),
         ];
-        assert_eq!(writes.entries(9).collect::<Vec<_>>(), expected);
+        assert_eq!(writes.parts[0].1.entries(9).collect::<Vec<_>>(), expected);
     }
 
     #[test]
@@ -252,7 +200,7 @@ mod tests {
             }
             move || {
                 let (writes, last) = (batch.into_writes().unwrap(), count.to_be_bytes());
-                assert!(writes.entries(1).map(|entry| entry.key).eq([last]));
+                assert!(writes.parts[0].1.entries(1).map(|entry| entry.key).eq([last]));
             }
         });
     }

@@ -2,12 +2,43 @@
 
 use std::sync::Arc;
 
+use smallvec::SmallVec;
+
 use super::Writes;
+use crate::base::keyspace::KeyspaceId;
 use crate::table::Table;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Payload<'a> {
-    Writes(&'a Writes),
-    /// A finished run, to be ingested.
+    Writes(&'a WriteSet),
+    /// Finished runs, to be ingested: by keyspace, and then by key.
     Tables(&'a [Arc<Table>]),
+}
+
+/// A commit that goes through the log.
+#[derive(Default)]
+pub(crate) struct WriteSet {
+    /// By keyspace. None is empty.
+    pub parts: SmallVec<[(KeyspaceId, Writes); 1]>,
+}
+
+impl WriteSet {
+    /// Whether it puts or deletes `key` by name.
+    pub(crate) fn names(&self, keyspace: KeyspaceId, key: &[u8]) -> bool {
+        let found = self.parts.binary_search_by_key(&keyspace, |(id, _)| *id);
+        found.is_ok_and(|index| self.parts[index].1.names(key))
+    }
+
+    /// How many puts and deletes it has.
+    pub(crate) fn points(&self) -> usize {
+        self.parts.iter().map(|(_, writes)| writes.entries(0).len()).sum()
+    }
+
+    pub(crate) fn point_bytes(&self) -> usize {
+        self.parts.iter().map(|(_, writes)| writes.point_bytes()).sum()
+    }
+
+    pub(crate) fn has_ranges(&self) -> bool {
+        self.parts.iter().any(|(_, writes)| !writes.ranges.is_empty())
+    }
 }

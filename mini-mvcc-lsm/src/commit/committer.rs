@@ -15,9 +15,9 @@ use crate::base::clock::{Stopwatch, to_millis};
 use crate::base::config::{Config, Durability};
 use crate::base::error::{ConflictKind, Error, Result};
 use crate::base::key::Timestamp;
-use crate::base::range::KeyRange;
+use crate::base::keyspace::KeyspaceId;
 use crate::batch::{Payload, WriteBatch};
-use crate::lock::{KeySet, LockMode, Locks, Obstacle, Owner};
+use crate::lock::{KeySet, LockMode, Locks, Obstacle, Owner, lock_name};
 use crate::mvcc::CommitProgress;
 use crate::tree::{Tree, Views};
 use crate::util::health::Health;
@@ -52,7 +52,8 @@ impl Committer {
         owner_ids: Arc<Counter>,
         config: Config,
     ) -> Self {
-        let (locks, throttle) = (Locks::new(health.clone(), metrics.clone()), Throttle::default());
+        let (locks, throttle) =
+            (Locks::new(views.clone(), health.clone(), metrics.clone()), Throttle::default());
         Self { pipeline, locks, throttle, views, progress, health, metrics, owner_ids, config }
     }
 
@@ -87,13 +88,20 @@ impl Committer {
     }
 
     /// Takes a lock, and returns once every write that got to the key before it is published.
-    pub(crate) fn lock(&self, owner: &Owner, key: &[u8], mode: LockMode) -> Result<()> {
-        self.locks.acquire(owner, Bytes::copy_from_slice(key), mode)?;
+    pub(crate) fn lock(
+        &self,
+        owner: &Owner,
+        keyspace: KeyspaceId,
+        key: &[u8],
+        mode: LockMode,
+    ) -> Result<()> {
+        self.locks.acquire(owner, lock_name(keyspace, key), mode)?;
         let (stamped, latest) = (self.pipeline.stamped(), self.progress.latest());
         let pending = if latest < stamped {
             // An ingest that is in doubt is stamped, but not in the tree.
             self.health.check_not_stopped()?;
-            self.default_tree().last_write(key, latest, stamped)?
+            let view = self.views.current();
+            view.tree(keyspace).map_or(Ok(None), |tree| tree.last_write(key, latest, stamped))?
         } else {
             None
         };
@@ -116,10 +124,10 @@ impl Committer {
         self.locks.expired_leases()
     }
 
-    /// Takes a place for a commit into `range` that has yet to read it. Later lockers wait from now on.
-    pub(crate) fn claim(&self, range: KeyRange) -> Result<RangeClaim<'_>> {
+    /// Takes a place for a commit into `keys` that has yet to read them. Later lockers wait from now on.
+    pub(crate) fn claim(&self, keys: KeySet) -> Result<RangeClaim<'_>> {
         let claim = RangeClaim { committer: self, owner: self.plain_owner() };
-        self.locks.claim_early(&claim.owner, Arc::new(KeySet::of_range(range)));
+        self.locks.claim_early(&claim.owner, Arc::new(keys));
         self.await_stamped().map(|()| claim)
     }
 
@@ -132,9 +140,15 @@ impl Committer {
     }
 
     /// Fails with a conflict if `key` has been written since `read_ts`.
-    pub(crate) fn check_unchanged(&self, key: &[u8], read_ts: Timestamp) -> Result<()> {
-        validate::check_key(&self.default_tree(), key, read_ts, ConflictKind::Write)
-            .map_err(|error| self.settle_conflict(error))
+    pub(crate) fn check_unchanged(
+        &self,
+        keyspace: KeyspaceId,
+        key: &[u8],
+        read_ts: Timestamp,
+    ) -> Result<()> {
+        let check = |tree: &Arc<Tree>| validate::check_key(tree, key, read_ts, ConflictKind::Write);
+        let unchanged = self.views.current().tree(keyspace).map_or(Ok(()), check);
+        unchanged.map_err(|error| self.settle_conflict(error))
     }
 
     pub(crate) fn wake_lock_waiters(&self) {
@@ -159,7 +173,7 @@ impl Committer {
         if let Some((validation, checked)) = request.validation.zip(checked)
             && checked < guard.stamped()
         {
-            validate::check(&self.default_tree(), payload, &validation.reads, checked)?;
+            validate::check(&self.views.current(), payload, &validation.reads, checked)?;
         }
         if let Some(owner) = &request.owner {
             self.locks.note_commit(owner.id, guard.stamped().saturating_add(1));
@@ -178,11 +192,11 @@ impl Committer {
         let latest = self.progress.latest();
         let view = self.views.current();
         let is_small = matches!(payload, Payload::Writes(writes)
-            if writes.entries(0).len() + reads.keys.len() <= FEW_KEYS && writes.ranges.is_empty() && reads.ranges.is_empty());
+            if writes.points() + reads.keys.len() <= FEW_KEYS && !writes.has_ranges() && reads.ranges.is_empty());
         if latest == *read_ts || is_small && view.manifest.flushed_ts <= *read_ts {
             return Ok(*read_ts);
         }
-        validate::check(&self.default_tree(), payload, reads, *read_ts).map(|()| latest)
+        validate::check(&view, payload, reads, *read_ts).map(|()| latest)
     }
 
     /// Claims all that it writes, so that no new locker gets in its way. Then it queues for each
@@ -216,10 +230,6 @@ impl Committer {
         };
         self.locks.end_commit(owner.id);
         outcome
-    }
-
-    fn default_tree(&self) -> Arc<Tree> {
-        self.views.current().with_tree(&self.views.default_keyspace, Arc::clone)
     }
 
     fn plain_owner(&self) -> Owner {

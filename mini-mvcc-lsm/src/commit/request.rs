@@ -5,6 +5,7 @@ use smallvec::SmallVec;
 use crate::base::clock::Millis;
 use crate::base::config::Durability;
 use crate::base::key::Timestamp;
+use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
 use crate::lock::Owner;
 
@@ -28,6 +29,6 @@ pub(crate) struct Validation {
 pub(crate) type ReadKey = SmallVec<[u8; 24]>;
 
 pub(crate) struct Reads {
-    pub keys: Vec<ReadKey>,
-    pub ranges: Vec<KeyRange>,
+    pub keys: Vec<(KeyspaceId, ReadKey)>,
+    pub ranges: Vec<(KeyspaceId, KeyRange)>,
 }

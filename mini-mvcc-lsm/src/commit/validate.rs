@@ -11,31 +11,35 @@ use crate::base::key::{Timestamp, first_of};
 use crate::base::range::KeyRange;
 use crate::batch::Payload;
 use crate::table::ReadPlan;
-use crate::tree::Tree;
+use crate::tree::{Tree, View};
 
 /// Fails with a conflict if a commit above `after` wrote to what this one writes or has read.
 pub(super) fn check(
-    tree: &Tree,
+    view: &View,
     payload: Payload<'_>,
     reads: &Reads,
     after: Timestamp,
 ) -> Result<()> {
     if let Payload::Writes(writes) = payload {
-        writes
-            .entries(0)
-            .try_for_each(|entry| check_key(tree, entry.key, after, ConflictKind::Write))?;
-        writes
-            .ranges
-            .iter()
-            .try_for_each(|range| check_range(tree, range, after, ConflictKind::Write))?;
+        for (keyspace, writes) in &writes.parts {
+            let Some(tree) = view.tree(*keyspace) else { continue };
+            writes
+                .entries(0)
+                .try_for_each(|entry| check_key(tree, entry.key, after, ConflictKind::Write))?;
+            writes
+                .ranges
+                .iter()
+                .try_for_each(|range| check_range(tree, range, after, ConflictKind::Write))?;
+        }
     }
-    let is_checked = |key: &[u8]| matches!(payload, Payload::Writes(writes) if writes.names(key));
-    reads
-        .keys
-        .iter()
-        .filter(|key| !is_checked(key))
-        .try_for_each(|key| check_key(tree, key, after, ConflictKind::Read))?;
-    reads.ranges.iter().try_for_each(|range| check_range(tree, range, after, ConflictKind::Read))
+    for (keyspace, key) in &reads.keys {
+        let is_checked = matches!(payload, Payload::Writes(writes) if writes.names(*keyspace, key));
+        if !is_checked && let Some(tree) = view.tree(*keyspace) {
+            check_key(tree, key, after, ConflictKind::Read)?;
+        }
+    }
+    let mut ranges = reads.ranges.iter().filter_map(|(id, range)| Some((view.tree(*id)?, range)));
+    ranges.try_for_each(|(tree, range)| check_range(tree, range, after, ConflictKind::Read))
 }
 
 pub(super) fn check_key(
@@ -44,18 +48,18 @@ pub(super) fn check_key(
     after: Timestamp,
     kind: ConflictKind,
 ) -> Result<()> {
-    tree.last_write(key, after, Timestamp::MAX)?.map_or(Ok(()), |ts| conflict(key, ts, kind))
+    tree.last_write(key, after, Timestamp::MAX)?.map_or(Ok(()), |ts| conflict(tree, key, ts, kind))
 }
 
 fn check_range(tree: &Tree, range: &KeyRange, after: Timestamp, kind: ConflictKind) -> Result<()> {
     if let Some((ts, shared)) = tree.range_deletes.within(range, after, Timestamp::MAX).next() {
-        return conflict(shared.start(), ts, kind);
+        return conflict(tree, shared.start(), ts, kind);
     }
     let mut versions = tree.versions(range, ReadPlan { after, ..ReadPlan::CACHED });
     versions.seek(first_of(range.start()))?;
     while let Some(entry) = versions.entry().filter(|entry| range.ends_after(entry.key)) {
         if entry.ts > after {
-            return conflict(entry.key, entry.ts, kind);
+            return conflict(tree, entry.key, entry.ts, kind);
         }
         versions.next()?;
     }
@@ -63,6 +67,7 @@ fn check_range(tree: &Tree, range: &KeyRange, after: Timestamp, kind: ConflictKi
 }
 
 #[cold]
-fn conflict(key: &[u8], ts: Timestamp, kind: ConflictKind) -> Result<()> {
-    Err(Error::Conflict { key: Bytes::copy_from_slice(key), ts, kind })
+fn conflict(tree: &Tree, key: &[u8], ts: Timestamp, kind: ConflictKind) -> Result<()> {
+    let keyspace = tree.keyspace.name.clone();
+    Err(Error::Conflict { keyspace, key: Bytes::copy_from_slice(key), ts, kind })
 }

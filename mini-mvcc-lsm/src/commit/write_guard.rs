@@ -7,7 +7,7 @@ use super::{Pipeline, Request};
 use crate::base::clock::lead;
 use crate::base::error::{Error, Result};
 use crate::base::key::{Stamp, Timestamp};
-use crate::batch::{Payload, Writes};
+use crate::batch::{Payload, WriteSet};
 use crate::wal;
 
 /// A longer log is flushed on closing, so that the next open has little to replay. A shorter one is
@@ -125,7 +125,7 @@ impl WriteGuard<'_> {
         Ok(Stamp { ts, previous: last.ts, time: time.max(last.time) })
     }
 
-    fn append(&mut self, stamp: Stamp, writes: &Writes, sync: bool) -> Result<()> {
+    fn append(&mut self, stamp: Stamp, writes: &WriteSet, sync: bool) -> Result<()> {
         let pipeline = self.pipeline;
         let epoch = self.state.new_epoch.take();
         let size = self.state.log.append(stamp, epoch, writes, sync)?;

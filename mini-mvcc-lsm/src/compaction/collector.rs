@@ -9,6 +9,7 @@ use super::filter::VersionFilter;
 use super::prune::find_spent;
 use crate::base::error::Result;
 use crate::base::key::{Entry, Timestamp};
+use crate::base::keyspace::KeyspaceId;
 use crate::iter::{Leaf, Merge};
 use crate::manifest::Manifest;
 use crate::mvcc::{LiveByKeyspace, LiveTimestamps, Readers, Scope};
@@ -42,11 +43,12 @@ impl Collector {
     /// Writes the versions of `sources` that pass `filter` as tables, unless `go_on` fails first.
     pub(super) fn write_run(
         &self,
+        keyspace: KeyspaceId,
         sources: Vec<Leaf>,
         mut filter: VersionFilter<'_>,
         go_on: impl Fn() -> Result<()>,
     ) -> Result<Vec<Arc<Table>>> {
-        let mut run = RunWriter::new(self.tables.clone(), self.table_bytes);
+        let mut run = RunWriter::new(self.tables.clone(), keyspace, self.table_bytes);
         run.swept_ts = filter.live.watermark();
         let mut keep = |entry: Entry<'_>| run.add(entry);
         let mut versions = Merge::new(sources);

@@ -217,9 +217,10 @@ impl Compactor {
             above.seek(first_of(&table.meta.first))?;
             filter = filter.thorough(above);
         }
-        let tables = self
-            .collector
-            .write_run(runs.iter().map(open).collect(), filter, || self.health.check_open())?;
+        let tables =
+            self.collector.write_run(id, runs.iter().map(open).collect(), filter, || {
+                self.health.check_open()
+            })?;
         self.collector.commit(&lives, |manifest| {
             manifest
                 .keyspaces

@@ -8,8 +8,7 @@ use super::collector::{Collector, totals, with_trees};
 use super::filter::VersionFilter;
 use crate::base::error::Result;
 use crate::base::key::{Stamp, Timestamp};
-use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
-use crate::manifest::{Manifest, Slot};
+use crate::manifest::{KeyspaceRecord, Manifest, Slot};
 use crate::mvcc::{CommitProgress, Scope};
 use crate::table::Table;
 use crate::tree::{Catalog, Frozen, Views, memtable_sources};
@@ -52,9 +51,7 @@ impl Flusher {
     pub(crate) fn ingest(&self, tables: &[Arc<Table>], stamp: Stamp) -> Result<()> {
         let tables: Vec<_> = tables.iter().map(|table| table.ingested_at(stamp.ts)).collect();
         self.health.guard(|| {
-            self.catalog.commit(|manifest| {
-                self.add_runs(manifest, &[(DEFAULT_ID, tables)], stamp, &[stamp])
-            })
+            self.catalog.commit(|manifest| self.add_runs(manifest, &tables, stamp, &[stamp]))
         })?;
         self.progress.mark_stored(stamp.ts);
         self.signals.raise_all();
@@ -64,22 +61,22 @@ impl Flusher {
     fn flush(&self, Frozen { buffer, last, next_log }: &Frozen) -> Result<()> {
         let lives = self.collector.begin(Scope::All, last.ts)?;
         let view = self.views.current_owned();
-        let (mut runs, mut versions_before) = (Vec::new(), 0);
+        let (mut tables, mut versions_before) = (Vec::new(), 0);
         for (tree, live) in with_trees(&view, &lives) {
             let Some(memtable) = &tree.frozen else { continue };
             let sources = memtable_sources(memtable, 0, Timestamp::MAX).collect();
             let filter = VersionFilter::new(live, &tree.range_deletes, tree.record.levels.runs());
-            runs.push((tree.id(), self.collector.write_run(sources, filter, || Ok(()))?));
+            tables.extend(self.collector.write_run(tree.id(), sources, filter, || Ok(()))?);
             versions_before += memtable.versions();
         }
         let marks = buffer.with_marks(<[_]>::to_vec);
         self.collector.commit(&lives, |manifest| {
             manifest.logs.retain(|log| log.file.name.number >= *next_log);
-            self.add_runs(manifest, &runs, *last, &marks)
+            self.add_runs(manifest, &tables, *last, &marks)
         })?;
         self.progress.mark_stored(last.ts);
 
-        let (bytes, versions) = totals(runs.iter().flat_map(|(_, tables)| tables));
+        let (bytes, versions) = totals(&tables);
         self.metrics.flushes.add(1);
         self.metrics.flush_bytes_written.add(bytes);
         self.metrics.versions_dropped.add(versions_before - versions);
@@ -90,15 +87,15 @@ impl Flusher {
     fn add_runs(
         &self,
         manifest: &mut Manifest,
-        runs: &[(KeyspaceId, Vec<Arc<Table>>)],
+        tables: &[Arc<Table>],
         last: Stamp,
         marks: &[Stamp],
     ) -> Result<()> {
         (manifest.flushed_ts, manifest.flushed_time) = (last.ts, last.time);
-        for (id, tables) in runs {
-            manifest
-                .keyspaces
-                .edit(*id, |record| record.levels.replace(&[], Slot::top(last.ts), tables));
+        for run in tables.chunk_by(|a, b| a.meta.keyspace == b.meta.keyspace) {
+            let add =
+                |record: &mut KeyspaceRecord| record.levels.replace(&[], Slot::top(last.ts), run);
+            manifest.keyspaces.edit(run[0].meta.keyspace, add);
         }
         self.catalog.append_times(manifest, marks)
     }

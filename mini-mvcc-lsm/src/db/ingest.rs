@@ -40,7 +40,7 @@ impl Db {
     /// timestamp.
     pub fn begin_ingest(&self) -> Result<Ingest> {
         self.engine.check_writable()?;
-        let run = self.engine.run_writer();
+        let run = self.engine.run_writer(self.engine.default_keyspace().id);
         Ok(Ingest { engine: self.engine.clone(), run: Ok(run), time: None })
     }
 }

@@ -34,6 +34,10 @@ impl Engine {
         &self.views.default_keyspace
     }
 
+    pub(crate) fn find_keyspace(&self, name: &str) -> Option<Arc<KeyspaceState>> {
+        self.views.current().find(name).cloned()
+    }
+
     /// The current view. It holds every commit that was published before the call.
     pub(crate) fn view(&self) -> Arc<View> {
         self.views.current_owned()

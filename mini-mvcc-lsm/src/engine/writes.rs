@@ -2,6 +2,7 @@
 
 use super::Engine;
 use crate::base::error::Result;
+use crate::base::keyspace::KeyspaceId;
 use crate::commit::Committer;
 use crate::table::RunWriter;
 
@@ -24,8 +25,8 @@ impl Engine {
     }
 
     /// Starts the tables of an ingest.
-    pub(crate) fn run_writer(&self) -> RunWriter {
-        let mut run = RunWriter::new(self.tables.clone(), self.config.sizes().table);
+    pub(crate) fn run_writer(&self, keyspace: KeyspaceId) -> RunWriter {
+        let mut run = RunWriter::new(self.tables.clone(), keyspace, self.config.sizes().table);
         run.use_thread = self.config.background_threads;
         run
     }

@@ -2,12 +2,13 @@
 
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
+use crate::base::keyspace::DEFAULT_ID;
 use crate::base::range::KeyRange;
 use crate::batch::Payload;
 use crate::batch::WriteBatch;
 use crate::commit::{Reads, Request, Validation};
 use crate::db::Db;
-use crate::lock::Owner;
+use crate::lock::{KeySet, Owner, lock_range};
 use crate::mvcc::ReaderKind;
 use crate::snapshot::ReadPoint;
 
@@ -36,7 +37,7 @@ impl Db {
         let committer = self.engine.committer()?;
         let _past =
             ReadPoint::at(&self.engine, self.engine.default_keyspace(), ts, ReaderKind::Snapshot)?;
-        let claim = committer.claim(range.clone())?;
+        let claim = committer.claim(KeySet::of_range(lock_range(DEFAULT_ID, &range)))?;
         loop {
             match self.try_revert(&range, ts, claim.owner) {
                 Err(Error::Conflict { ts: winner, .. }) if claim.was_ahead(winner) => {}
@@ -55,7 +56,7 @@ impl Db {
         let mut differences = self.diff(range, now.ts(), ts)?;
         let validation = Validation {
             read_ts: now.ts(),
-            reads: Reads { keys: Vec::new(), ranges: vec![range.clone()] },
+            reads: Reads { keys: Vec::new(), ranges: vec![(DEFAULT_ID, range.clone())] },
         };
         let request =
             Request { validation: Some(&validation), owner: Some(owner), ..Request::default() };
@@ -65,12 +66,14 @@ impl Db {
             let Some(difference) = differences.next().transpose()? else {
                 return committer.commit(Payload::Writes(&batch.into_writes()?), &request);
             };
-            batch.add(&difference.key, difference.new.as_deref());
+            batch.add(DEFAULT_ID, &difference.key, difference.new.as_deref());
         }
         let mut ingest = self.begin_ingest()?;
         batch
             .into_writes()?
-            .entries(0)
+            .parts
+            .iter()
+            .flat_map(|(_, writes)| writes.entries(0))
             .try_for_each(|entry| ingest.add(entry.key, entry.live_value()))?;
         for difference in differences {
             let difference = difference?;

@@ -18,7 +18,7 @@ impl Db {
         match view.first_commit_after(to_millis(time))? {
             None => Ok(latest),
             Some(next) if next.ts > oldest => Ok(next.previous.min(latest).max(oldest)),
-            Some(next) => Err(Error::TooOld { ts: next.previous, oldest }),
+            Some(next) => Err(self.engine.default_keyspace().too_old(next.previous)),
         }
     }
 

@@ -9,6 +9,7 @@ use bytes::Bytes;
 
 use super::KeySet;
 use super::intervals::IntervalTree;
+use super::names::split_name;
 use super::ticket::{OwnerId, Ticket};
 use crate::base::clock::Stopwatch;
 use crate::base::steps::count_step;
@@ -148,9 +149,12 @@ impl Claims {
 
     /// For each ingest from ticket `from` on, the table that would hold `key`.
     pub(super) fn tables_around(&self, key: &[u8], from: Ticket) -> Vec<(Ticket, Arc<Table>)> {
+        let key = split_name(key);
         let around = self.tables.range(from..).filter_map(|(&ticket, tables)| {
-            let table = tables.get(tables.partition_point(|table| table.meta.last[..] < *key))?;
-            (table.meta.first[..] <= *key).then(|| (ticket, table.clone()))
+            let ends_before =
+                |table: &Arc<Table>| (table.meta.keyspace, &table.meta.last[..]) < key;
+            let table = tables.get(tables.partition_point(ends_before))?;
+            ((table.meta.keyspace, &table.meta.first[..]) <= key).then(|| (ticket, table.clone()))
         });
         around.collect()
     }

@@ -8,10 +8,11 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 
 use super::KeySet;
+use super::names::{lock_name, lock_range, split_name};
 use super::ticket::{OwnerId, Ticket};
 use crate::base::range::KeyRange;
 use crate::base::steps::count_step;
-use crate::batch::Writes;
+use crate::batch::WriteSet;
 
 /// How a key is locked. Either mode keeps all other writers out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -111,18 +112,29 @@ impl KeyLocks {
     /// A key of `writes` that anyone but `id` holds.
     pub(super) fn first_held_by_others(
         &self,
-        writes: &Writes,
+        writes: &WriteSet,
         id: Option<OwnerId>,
     ) -> Option<&Bytes> {
-        let mut entries = writes.entries(0);
-        let named = if self.0.len() < entries.len() {
-            self.0.iter().find(|(key, lock)| lock.has_other_holder(id) && writes.names(key))
+        let named = if self.0.len() < writes.points() {
+            self.0.iter().find(|(name, lock)| {
+                let (keyspace, key) = split_name(name);
+                lock.has_other_holder(id) && writes.names(keyspace, key)
+            })
         } else {
-            entries.find_map(|entry| {
-                self.0.get_key_value(entry.key).filter(|(_, lock)| lock.has_other_holder(id))
+            writes.parts.iter().find_map(|(keyspace, writes)| {
+                let lock_of = |key| self.0.get_key_value(&lock_name(*keyspace, key));
+                writes
+                    .entries(0)
+                    .filter_map(|entry| lock_of(entry.key))
+                    .find(|(_, lock)| lock.has_other_holder(id))
             })
         };
-        let in_range = || writes.ranges.iter().find_map(|r| self.held_by_others(r, id).next());
+        let in_range = || {
+            writes.parts.iter().find_map(|(keyspace, writes)| {
+                let mut ranges = writes.ranges.iter().map(|range| lock_range(*keyspace, range));
+                ranges.find_map(|range| self.held_by_others(&range, id).next())
+            })
+        };
         named.map(|(key, _)| key).or_else(in_range)
     }
 

@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 
+use super::names::{lock_name, lock_range, lock_span};
 use crate::base::range::KeyRange;
 use crate::batch::Payload;
 
-/// Single keys and ranges of keys.
+/// Single keys and ranges of keys, by their lock names.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct KeySet {
     /// In order, without repeats.
@@ -44,13 +45,15 @@ impl KeySet {
     pub(crate) fn written_by(payload: Payload<'_>) -> Self {
         match payload {
             Payload::Writes(writes) => {
-                let keys = writes.entries(0).map(|entry| Bytes::copy_from_slice(entry.key));
-                Self::new(keys.collect(), writes.ranges.clone())
+                let (mut keys, mut ranges) = (Vec::new(), Vec::new());
+                for (keyspace, writes) in &writes.parts {
+                    keys.extend(writes.entries(0).map(|entry| lock_name(*keyspace, entry.key)));
+                    ranges.extend(writes.ranges.iter().map(|range| lock_range(*keyspace, range)));
+                }
+                Self::new(keys, ranges)
             }
             Payload::Tables(tables) => {
-                let spans =
-                    tables.iter().map(|table| (&table.meta.first..=&table.meta.last).into());
-                Self::new(Vec::new(), spans.collect())
+                Self::new(Vec::new(), tables.iter().map(|table| lock_span(table)).collect())
             }
         }
     }

@@ -12,15 +12,16 @@ use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::claims::Kind;
+use super::names::{lock_span, split_name};
 use super::table::{LockTable, Status, Want};
 use super::ticket::{OwnerId, Ticket};
 use super::{KeySet, LockMode};
 use crate::base::clock::Stopwatch;
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
-use crate::base::range::KeyRange;
 use crate::batch::Payload;
 use crate::table::Table;
+use crate::tree::Views;
 use crate::util::filter::HashedKey;
 use crate::util::health::Health;
 use crate::util::metrics::{Counter, Metrics};
@@ -49,6 +50,8 @@ pub(crate) struct Locks {
     /// Whether there is any lock or claim. While there is none, it is all that a commit looks at.
     in_use: AtomicBool,
     expired_leases: Counter,
+    /// For the names of keyspaces in errors.
+    views: Arc<Views>,
     health: Arc<Health>,
     metrics: Arc<Metrics>,
 }
@@ -56,9 +59,9 @@ pub(crate) struct Locks {
 type Guard<'a> = MutexGuard<'a, LockTable>;
 
 impl Locks {
-    pub(crate) fn new(health: Arc<Health>, metrics: Arc<Metrics>) -> Self {
+    pub(crate) fn new(views: Arc<Views>, health: Arc<Health>, metrics: Arc<Metrics>) -> Self {
         let (table, in_use, expired_leases) = Default::default();
-        Self { table, in_use, expired_leases, health, metrics }
+        Self { table, in_use, expired_leases, views, health, metrics }
     }
 
     /// Takes a lock for a transaction.
@@ -191,7 +194,7 @@ impl Locks {
             Payload::Tables(tables) => tables,
         };
         let locked = Vec::from_iter(tables.iter().flat_map(|file| {
-            let span = KeyRange::from(&file.meta.first..=&file.meta.last);
+            let span = lock_span(file);
             Vec::from_iter(table.keys.held_by_others(&span, id).map(|key| (file, key.clone())))
         }));
         drop(table);
@@ -203,17 +206,23 @@ impl Locks {
         Ok(None)
     }
 
-    fn lock_key(&self, mut table: Guard<'_>, owner: &Owner, want: Want, key: Bytes) -> Result<()> {
+    fn lock_key(&self, mut table: Guard<'_>, owner: &Owner, want: Want, name: Bytes) -> Result<()> {
+        let (keyspace, key) = split_name(&name);
+        let (keyspace, key) = (|| self.views.current().name_of(keyspace), || name.slice_ref(key));
         match self.wait(&mut table, owner, want, Duration::MAX) {
             Status::Granted => Ok(()),
-            Status::Cancelled => Err(Error::Deadlock { key }),
+            Status::Cancelled => Err(Error::Deadlock { keyspace: keyspace(), key: key() }),
             Status::Queued | Status::Behind { .. } => {
-                let holders = match table.keys.get(&key) {
+                let holders = match table.keys.get(&name) {
                     Some(lock) => lock.other_holders_in_order(owner.id),
                     None => holders_in_the_way(&table, owner.id),
                 };
                 self.give_up_unless_granted(&mut table, owner.id);
-                self.health.check_open().and(Err(Error::LockTimeout { key, holders }))
+                self.health.check_open().and(Err(Error::LockTimeout {
+                    keyspace: keyspace(),
+                    key: key(),
+                    holders,
+                }))
             }
         }
     }
@@ -322,8 +331,8 @@ fn ingests_without(table: &mut Guard<'_>, key: &[u8]) -> Result<Vec<Ticket>> {
     }
 }
 
-fn has_key(table: &Table, key: &[u8]) -> Result<bool> {
-    Ok(table.get(&HashedKey::new(key), Timestamp::MAX, |_| ())?.is_some())
+fn has_key(table: &Table, name: &[u8]) -> Result<bool> {
+    Ok(table.get(&HashedKey::new(split_name(name).1), Timestamp::MAX, |_| ())?.is_some())
 }
 
 fn awaited_reservation(table: &LockTable, status: Status) -> Option<Ticket> {

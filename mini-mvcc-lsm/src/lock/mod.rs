@@ -18,6 +18,7 @@ mod intervals;
 mod key_locks;
 mod key_set;
 mod manager;
+mod names;
 mod table;
 #[cfg(test)]
 mod tests;
@@ -26,3 +27,4 @@ mod ticket;
 pub use key_locks::LockMode;
 pub(crate) use key_set::KeySet;
 pub(crate) use manager::{Locks, Obstacle, Owner};
+pub(crate) use names::{lock_name, lock_range};

@@ -134,7 +134,7 @@ impl Manifest {
                     match table.meta.role {
                         Role::Times => manifest.times.push(table),
                         Role::Data | Role::RangeDeletes => owned
-                            .entry(DEFAULT_ID)
+                            .entry(table.meta.keyspace)
                             .or_default()
                             .push((Slot { level: level as u8, rank }, table)),
                     }

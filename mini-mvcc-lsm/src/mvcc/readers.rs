@@ -131,7 +131,7 @@ impl Readers {
             self.views.current().pin_at(ts).is_some() || !self.unprotected && state.open.holds(ts)
         };
         if ts < oldest && (kind == ReaderKind::Feed || !is_held()) {
-            return Err(Error::TooOld { ts, oldest });
+            return Err(keyspace.too_old(ts));
         }
         Ok(self.hold(state.open.add(kind, ts, opened)))
     }

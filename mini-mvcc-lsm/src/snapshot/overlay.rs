@@ -1,4 +1,4 @@
-//! Uncommitted writes, laid over a moment of the database.
+//! Uncommitted writes, laid over a moment of one keyspace.
 //!
 //! The maps are persistent: a clone costs nothing and never sees later writes. That is all there is
 //! to savepoints, and to scans that stay put while their transaction writes.
@@ -9,6 +9,7 @@ use bytes::Bytes;
 use rpds::RedBlackTreeMapSync as Map;
 
 use crate::base::error::{Limit, Result};
+use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
 use crate::batch::{WriteBatch, point_size, range_size};
 
@@ -29,16 +30,21 @@ impl Overlay {
         self.points.is_empty() && self.ranges.is_empty()
     }
 
-    pub(crate) fn write(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+    pub(crate) fn size(&self) -> usize {
+        self.size
+    }
+
+    /// `others` is the size of the transaction's writes to other keyspaces, here and below.
+    pub(crate) fn write(&mut self, key: &[u8], value: Option<&[u8]>, others: usize) -> Result<()> {
         let replaced = self.points.get(key).map_or(Ok(0), |old| point_size(key, old.as_deref()))?;
         let size = self.size - replaced + point_size(key, value)?;
-        Limit::Batch.check(size)?;
+        Limit::Batch.check(others + size)?;
         self.size = size;
         self.points.insert_mut(Bytes::copy_from_slice(key), value.map(Bytes::copy_from_slice));
         Ok(())
     }
 
-    pub(crate) fn delete_range(&mut self, mut range: KeyRange) -> Result<()> {
+    pub(crate) fn delete_range(&mut self, mut range: KeyRange, others: usize) -> Result<()> {
         if range.is_empty() {
             return Ok(());
         }
@@ -57,7 +63,7 @@ impl Overlay {
             range.extend(old);
         }
         next.size += range_size(&range)?;
-        Limit::Batch.check(next.size)?;
+        Limit::Batch.check(others + next.size)?;
         next.ranges.insert_mut(range.start().to_vec(), range);
         *self = next;
         Ok(())
@@ -88,14 +94,13 @@ impl Overlay {
             .flatten()
     }
 
-    pub(crate) fn to_batch(&self) -> WriteBatch {
-        let mut batch = WriteBatch::with_capacity(self.size);
+    pub(crate) fn add_to(&self, batch: &mut WriteBatch, keyspace: KeyspaceId) {
+        batch.reserve(keyspace, self.size);
         for range in self.ranges.values() {
-            batch.delete_range(range);
+            batch.add_range(keyspace, range.clone());
         }
         for (key, value) in &self.points {
-            batch.add(key, value.as_deref());
+            batch.add(keyspace, key, value.as_deref());
         }
-        batch
     }
 }

@@ -68,8 +68,12 @@ impl Scan {
     }
 
     /// Makes this a transaction's scan.
-    pub(crate) fn within(self, overlay: &Overlay, read_log: Option<Arc<Mutex<Consumed>>>) -> Self {
-        Self { overlay: (!overlay.is_empty()).then(|| overlay.clone()), read_log, ..self }
+    pub(crate) fn within(
+        self,
+        overlay: Option<&Overlay>,
+        read_log: Option<Arc<Mutex<Consumed>>>,
+    ) -> Self {
+        Self { overlay: overlay.cloned(), read_log, ..self }
     }
 
     fn advance(&mut self, forward: bool) -> Option<Result<Row>> {

@@ -1,6 +1,7 @@
 //! What is known of a table without reading its versions. Both the table and the manifest hold it.
 
 use crate::base::key::Timestamp;
+use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
 use crate::util::codec::{DecodeError, Decoded, Decoder, Encode, ensure, skip_unknown};
 
 const ROLE: u64 = 2;
@@ -9,6 +10,7 @@ const KEYS: u64 = 6;
 const TIMESTAMPS: u64 = 8;
 const INGESTED: u64 = 10;
 const SWEPT: u64 = 11;
+const KEYSPACE: u64 = 12;
 const DIGEST: u64 = 13;
 
 /// What a table's entries are. The numbers are stored.
@@ -25,6 +27,7 @@ pub(crate) enum Role {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct TableMeta {
     pub role: Role,
+    pub keyspace: KeyspaceId,
     /// The file's size. The file itself stores 0.
     pub size: u64,
     pub versions: u64,
@@ -57,6 +60,9 @@ impl TableMeta {
             out.put_field(INGESTED, |_| ());
         }
         out.put_field(SWEPT, |out| out.put_varint(self.swept_ts));
+        if self.keyspace != DEFAULT_ID {
+            out.put_field(KEYSPACE, |out| out.put_varint(self.keyspace));
+        }
         if let Some(digest) = self.digest {
             out.put_field(DIGEST, |out| out.put_u32(digest));
         }
@@ -80,6 +86,7 @@ impl TableMeta {
                 TIMESTAMPS => (meta.min_ts, meta.max_ts) = (field.varint()?, field.varint()?),
                 INGESTED => meta.ingested = true,
                 SWEPT => meta.swept_ts = field.varint()?,
+                KEYSPACE => meta.keyspace = field.varint()?,
                 DIGEST => meta.digest = Some(field.u32()?),
                 _ => skip_unknown(tag)?,
             }

@@ -9,6 +9,7 @@ use super::sink::{Finishing, Sink};
 use super::{Role, Table, TableMeta, Tables};
 use crate::base::error::Result;
 use crate::base::key::{Entry, Timestamp};
+use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
 use crate::fs::FileKind;
 use crate::util::filter::HashedKey;
 
@@ -28,21 +29,21 @@ pub(crate) struct TableWriter {
 }
 
 impl TableWriter {
-    pub(crate) fn create(tables: &Tables, role: Role) -> Result<Self> {
-        Ok(Self::new(tables, role, Sink::Here(numbered_output(tables)?)))
+    pub(crate) fn create(tables: &Tables, role: Role, keyspace: KeyspaceId) -> Result<Self> {
+        Ok(Self::new(tables, role, keyspace, Sink::Here(numbered_output(tables)?)))
     }
 
     /// A table outside the database, which lasts until it is dropped.
     pub(crate) fn temporary(tables: &Tables) -> Result<Self> {
         let file = tables.dir.create_temporary()?;
         let output = Output::new(file.clone(), file.handle()?, false, tables.cache.clone());
-        Ok(Self::new(tables, Role::Data, Sink::Here(output)))
+        Ok(Self::new(tables, Role::Data, DEFAULT_ID, Sink::Here(output)))
     }
 
-    fn new(tables: &Tables, role: Role, sink: Sink) -> Self {
+    fn new(tables: &Tables, role: Role, keyspace: KeyspaceId, sink: Sink) -> Self {
         Self {
             sink,
-            meta: TableMeta { role, ..TableMeta::default() },
+            meta: TableMeta { role, keyspace, ..TableMeta::default() },
             block_bytes: tables.block_bytes,
             segment_bytes: MOST_SEGMENT_BYTES,
             block: BlockBuilder::default(),
@@ -113,6 +114,7 @@ fn numbered_output(tables: &Tables) -> Result<Output> {
 /// leave an older version of a key above a newer one.
 pub(crate) struct RunWriter {
     tables: Tables,
+    keyspace: KeyspaceId,
     table_bytes: u64,
     /// Becomes each table's [`TableMeta::swept_ts`].
     pub swept_ts: Timestamp,
@@ -125,9 +127,10 @@ pub(crate) struct RunWriter {
 }
 
 impl RunWriter {
-    pub(crate) fn new(tables: Tables, table_bytes: u64) -> Self {
+    pub(crate) fn new(tables: Tables, keyspace: KeyspaceId, table_bytes: u64) -> Self {
         Self {
             tables,
+            keyspace,
             table_bytes,
             swept_ts: 0,
             use_thread: false,
@@ -170,7 +173,7 @@ impl RunWriter {
         } else {
             Sink::Here(output)
         };
-        let mut table = TableWriter::new(&self.tables, Role::Data, sink);
+        let mut table = TableWriter::new(&self.tables, Role::Data, self.keyspace, sink);
         table.meta.swept_ts = self.swept_ts;
         // A table can only end once a segment has been written.
         table.segment_bytes = (self.table_bytes / 2).min(MOST_SEGMENT_BYTES as u64) as usize;

@@ -122,7 +122,8 @@ impl Catalog {
             if replacement.is_some() || tree.range_deletes.count_between(before, flushed_ts) > 0 {
                 let mut deletes = tree.range_deletes.clone();
                 replacement.into_iter().for_each(|replacement| deletes.replace(replacement));
-                let table = RangeDeletes::write(deletes.between(0, flushed_ts), &self.tables)?;
+                let table =
+                    RangeDeletes::write(tree.id(), deletes.between(0, flushed_ts), &self.tables)?;
                 manifest.keyspaces.edit(tree.id(), |record| record.range_deletes = table);
             }
         }

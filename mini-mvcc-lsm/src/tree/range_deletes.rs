@@ -14,6 +14,7 @@ use std::sync::Arc;
 use super::range_set::{RangeDelete, RangeSet};
 use crate::base::error::Result;
 use crate::base::key::{Entry, Position, Timestamp};
+use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
 use crate::table::{Damage, Role, Table, TableWriter, Tables};
 use crate::util::codec::{Decoder, Encode};
@@ -209,6 +210,7 @@ impl RangeDeletes {
 
     /// Writes these deletes, which are in commit order, as a table.
     pub(crate) fn write<'a>(
+        keyspace: KeyspaceId,
         deletes: impl Iterator<Item = &'a Arc<RangeDelete>>,
         tables: &Tables,
     ) -> Result<Option<Arc<Table>>> {
@@ -216,7 +218,7 @@ impl RangeDeletes {
         if deletes.peek().is_none() {
             return Ok(None);
         }
-        let mut table = TableWriter::create(tables, Role::RangeDeletes)?;
+        let mut table = TableWriter::create(tables, Role::RangeDeletes, keyspace)?;
         for (number, delete) in (0u64..).zip(deletes) {
             let mut value = Vec::new();
             value.put_range(&delete.range);

@@ -10,6 +10,7 @@ use super::View;
 use crate::base::clock::Millis;
 use crate::base::error::Result;
 use crate::base::key::{Entry, Stamp, Timestamp};
+use crate::base::keyspace::DEFAULT_ID;
 use crate::base::range::successor;
 use crate::base::source::Source;
 use crate::manifest::Manifest;
@@ -114,7 +115,7 @@ fn read_marks(table: &Arc<Table>) -> Result<Vec<Stamp>> {
 }
 
 fn write_marks(marks: &[Stamp], tables: &Tables) -> Result<Option<Arc<Table>>> {
-    let mut table = TableWriter::create(tables, Role::Times)?;
+    let mut table = TableWriter::create(tables, Role::Times, DEFAULT_ID)?;
     let mut value = Vec::new();
     for mark in marks {
         value.clear();

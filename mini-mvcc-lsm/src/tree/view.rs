@@ -22,7 +22,8 @@ pub(crate) struct View {
     pub pins: Arc<[(PinRecord, String)]>,
     /// The most runs that any keyspace has on level 0, and in all.
     pub most_runs: (usize, usize),
-    pub(super) trees: Map<KeyspaceId, Arc<Tree>>,
+    trees: Map<KeyspaceId, Arc<Tree>>,
+    by_name: Map<String, Arc<KeyspaceState>>,
 }
 
 /// A full write buffer that waits for its flush.
@@ -38,8 +39,8 @@ pub(crate) struct Frozen {
 impl View {
     pub(super) fn empty(default_keyspace: Arc<KeyspaceState>, memtable_bytes: usize) -> Self {
         let active = Arc::new(WriteBuffer::new(memtable_bytes));
-        let (manifest, pins, most_runs, trees) = Default::default();
-        let mut view = Self { active, frozen: None, manifest, pins, most_runs, trees };
+        let (manifest, pins, most_runs, trees, by_name) = Default::default();
+        let mut view = Self { active, frozen: None, manifest, pins, most_runs, trees, by_name };
         view.add_tree(Tree::empty(default_keyspace));
         view
     }
@@ -74,6 +75,14 @@ impl View {
                 &empty
             }
         })
+    }
+
+    pub(crate) fn find(&self, name: &str) -> Option<&Arc<KeyspaceState>> {
+        self.by_name.get(name)
+    }
+
+    pub(crate) fn name_of(&self, id: KeyspaceId) -> String {
+        self.tree(id).map_or_else(|| format!("keyspace-{id}"), |tree| tree.keyspace.name.clone())
     }
 
     pub(crate) fn pin_at(&self, ts: Timestamp) -> Option<&(PinRecord, String)> {
@@ -122,7 +131,10 @@ impl View {
 
     /// Takes over the content of `other`, which was loaded apart. The handles of keyspaces stay valid.
     pub(super) fn replace(&mut self, other: &Self) {
-        let old = std::mem::replace(self, Self { trees: Map::default(), ..other.clone() });
+        let old = std::mem::replace(
+            self,
+            Self { trees: Map::default(), by_name: Map::default(), ..other.clone() },
+        );
         for tree in other.trees() {
             let keyspace = old.tree(tree.id()).unwrap_or(tree).keyspace.clone();
             keyspace.raise_floor(tree.keyspace.floor());
@@ -131,6 +143,7 @@ impl View {
     }
 
     fn add_tree(&mut self, tree: Tree) {
+        self.by_name.insert_mut(tree.keyspace.name.clone(), tree.keyspace.clone());
         self.trees.insert_mut(tree.id(), Arc::new(tree));
     }
 }

@@ -17,7 +17,7 @@ use super::{Frozen, RangeDeletes, Tree, View, consolidate};
 use crate::base::error::Result;
 use crate::base::key::{Stamp, Timestamp};
 use crate::base::keyspace::{DEFAULT_ID, DEFAULT_NAME, KeyspaceId, KeyspaceState};
-use crate::batch::Writes;
+use crate::batch::{WriteSet, Writes};
 use crate::manifest::Manifest;
 use crate::memtable::{Chunk, Memtable, WriteBuffer};
 
@@ -62,12 +62,14 @@ impl Views {
 
     /// Adds a commit, and says whether chunks are now due for a merge. Only one thread at a time
     /// may call this or [`freeze`](Self::freeze).
-    pub(crate) fn apply(&self, stamp: Stamp, writes: &Writes, log_bytes: u64) -> bool {
+    pub(crate) fn apply(&self, stamp: Stamp, writes: &WriteSet, log_bytes: u64) -> bool {
         let view = self.current();
         view.active.note_commit(stamp, log_bytes);
         let mut changes = Vec::new();
-        if let Some(tree) = view.tree(DEFAULT_ID) {
-            changes.extend(TreeChange::insert(tree, stamp.ts, writes, &view.active));
+        for (keyspace, writes) in &writes.parts {
+            if let Some(tree) = view.tree(*keyspace) {
+                changes.extend(TreeChange::insert(tree, stamp.ts, writes, &view.active));
+            }
         }
         if changes.is_empty() {
             return false;

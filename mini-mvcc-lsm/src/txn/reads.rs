@@ -2,40 +2,46 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 
+use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
 use crate::commit::{ReadKey, Reads};
-use crate::lock::KeySet;
+use crate::lock::{KeySet, lock_name, lock_range};
 use crate::snapshot::Consumed;
 
 #[derive(Default)]
 pub(super) struct ReadLog {
-    keys: Vec<ReadKey>,
+    keys: Vec<(KeyspaceId, ReadKey)>,
     /// Scans may outlive the call that opened them, so each reports its progress here.
-    scans: Vec<(KeyRange, Arc<Mutex<Consumed>>)>,
+    scans: Vec<(KeyspaceId, KeyRange, Arc<Mutex<Consumed>>)>,
 }
 
 impl ReadLog {
-    pub(super) fn add_key(&mut self, key: &[u8]) {
+    pub(super) fn add_key(&mut self, keyspace: KeyspaceId, key: &[u8]) {
         // Dropping repeats before each growth bounds the log by the number of distinct keys.
         if self.keys.len() >= 64 && self.keys.len() == self.keys.capacity() {
             self.keys.sort_unstable();
             self.keys.dedup();
             self.keys.reserve(self.keys.len());
         }
-        self.keys.push(ReadKey::from_slice(key));
+        self.keys.push((keyspace, ReadKey::from_slice(key)));
     }
 
-    pub(super) fn add_scan(&mut self, range: KeyRange) -> Arc<Mutex<Consumed>> {
+    pub(super) fn add_scan(
+        &mut self,
+        keyspace: KeyspaceId,
+        range: KeyRange,
+    ) -> Arc<Mutex<Consumed>> {
         let progress = Arc::default();
-        self.scans.push((range, Arc::clone(&progress)));
+        self.scans.push((keyspace, range, Arc::clone(&progress)));
         progress
     }
 
     pub(super) fn take(&mut self) -> Reads {
-        let ranges = self.scans.iter().flat_map(|(range, progress)| progress.lock().ranges(range));
+        let ranges = self.scans.iter().flat_map(|(keyspace, range, progress)| {
+            progress.lock().ranges(range).into_iter().map(|range| (*keyspace, range))
+        });
         Reads { ranges: ranges.collect(), keys: std::mem::take(&mut self.keys) }
     }
 
@@ -46,7 +52,8 @@ impl ReadLog {
 
     /// All that was read. A scan counts in full, since the next one may get further.
     pub(super) fn key_set(&self) -> KeySet {
-        let keys = self.keys.iter().map(|key| Bytes::copy_from_slice(key));
-        KeySet::new(keys.collect(), self.scans.iter().map(|scan| scan.0.clone()).collect())
+        let keys = self.keys.iter().map(|(keyspace, key)| lock_name(*keyspace, key));
+        let ranges = self.scans.iter().map(|(keyspace, range, _)| lock_range(*keyspace, range));
+        KeySet::new(keys.collect(), ranges.collect())
     }
 }

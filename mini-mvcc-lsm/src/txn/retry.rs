@@ -64,7 +64,7 @@ impl Db {
                 Err(error) => (error, txn.lost_race.take().map(|lost| *lost)),
             };
             let Some(lost_race) = lost_race.filter(|_| retries_left > 0) else { return Err(error) };
-            if let Error::Conflict { key, .. } = lost_race {
+            if let Some(key) = txn.contested_key(&lost_race) {
                 contention.note_conflict(&key);
                 if let Some(timer) = timer {
                     let touched = txn.touched_keys()?.union(&KeySet::of_key(&key));

@@ -8,17 +8,19 @@ use parking_lot::Mutex;
 
 use super::contention::Reservation;
 use super::reads::ReadLog;
+use super::writes::Overlays;
 use super::{Isolation, TransactionOptions};
 use crate::base::error::{Error, Limit, Result};
 use crate::base::key::Timestamp;
+use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
 use crate::base::range::KeyRange;
 use crate::batch::Payload;
 use crate::batch::point_size;
 use crate::commit::{Request, Validation};
 use crate::db::Db;
-use crate::lock::{KeySet, LockMode, Owner};
+use crate::lock::{KeySet, LockMode, Owner, lock_name};
 use crate::mvcc::ReaderKind;
-use crate::snapshot::{Overlay, ReadPoint, Scan};
+use crate::snapshot::{ReadPoint, Scan};
 
 impl Db {
     /// Begins a transaction with [`Isolation::Snapshot`].
@@ -54,10 +56,10 @@ pub struct Transaction {
     options: TransactionOptions,
     pub(super) owner: Owner,
     may_hold_locks: bool,
-    writes: Overlay,
+    writes: Overlays,
     reads: Mutex<ReadLog>,
     /// Oldest first, each with the writes as they were.
-    savepoints: Vec<(Savepoint, Overlay)>,
+    savepoints: Vec<(Savepoint, Overlays)>,
     /// Set when a deadlock took the locks away. The transaction can then only end.
     aborted: Option<Box<Error>>,
     /// The last failure of a call that a retry may cure.
@@ -99,7 +101,7 @@ impl Transaction {
             options,
             owner,
             may_hold_locks: false,
-            writes: Overlay::default(),
+            writes: Overlays::default(),
             reads: Mutex::default(),
             savepoints: Vec::new(),
             aborted: None,
@@ -124,35 +126,13 @@ impl Transaction {
 
     /// The value of `key`.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        let key = key.as_ref();
-        self.check_live()?;
-        if self.isolation() == Isolation::Serializable {
-            self.reads.lock().add_key(key);
-        }
-        match self.writes.get(key) {
-            Some(own) => Ok(own),
-            None if self.isolation() == Isolation::ReadCommitted => {
-                self.point.engine().get(self.point.keyspace(), key, None)
-            }
-            None => self.point.get(key),
-        }
+        self.get_in(&self.point, key.as_ref())
     }
 
     /// The rows in `range`, with this transaction's writes so far. Later writes do not show, so it
     /// is safe to write while scanning.
     pub fn scan(&self, range: impl Into<KeyRange>) -> Scan {
-        let range = range.into();
-        let (point, read_log) = match self.isolation() {
-            Isolation::ReadCommitted => (
-                ReadPoint::latest(self.point.engine(), self.point.keyspace(), ReaderKind::Scan),
-                None,
-            ),
-            Isolation::Snapshot => (self.point.clone(), None),
-            Isolation::Serializable => {
-                (self.point.clone(), Some(self.reads.lock().add_scan(range.clone())))
-            }
-        };
-        Scan::new(point, range).within(&self.writes, read_log)
+        self.scan_in(&self.point, range.into())
     }
 
     /// The rows whose keys begin with `prefix`.
@@ -162,18 +142,17 @@ impl Transaction {
 
     /// Sets `key` to `value`.
     pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        self.write(key.as_ref(), Some(value.as_ref()))
+        self.write_in(DEFAULT_ID, key.as_ref(), Some(value.as_ref()))
     }
 
     /// Deletes `key`.
     pub fn delete(&mut self, key: impl AsRef<[u8]>) -> Result<()> {
-        self.write(key.as_ref(), None)
+        self.write_in(DEFAULT_ID, key.as_ref(), None)
     }
 
     /// Deletes every key in `range`. For conflicts it counts as a write to all of them.
     pub fn delete_range(&mut self, range: impl Into<KeyRange>) -> Result<()> {
-        self.check_writable()?;
-        self.writes.delete_range(range.into())
+        self.delete_range_in(DEFAULT_ID, range.into())
     }
 
     /// Locks `key` until the transaction ends, waiting its turn. No one else can then write the key,
@@ -182,30 +161,14 @@ impl Transaction {
     /// After [`Error::LockTimeout`] the transaction can go on. After [`Error::Deadlock`] it has lost
     /// its locks and must be run again.
     pub fn lock(&mut self, key: impl AsRef<[u8]>, mode: LockMode) -> Result<()> {
-        let key = key.as_ref();
-        if mode == LockMode::Shared { self.check_live() } else { self.check_writable() }?;
-        Limit::Key.check(key.len())?;
-        let committer = self.point.engine().committer()?;
-        self.may_hold_locks = true;
-        let locked = committer.lock(&self.owner, key, mode);
-        if let Err(error @ Error::Deadlock { .. }) = &locked {
-            committer.unlock_all(&self.owner);
-            self.aborted = Some(Box::new(error.clone()));
-            self.lost_race = self.aborted.clone();
-        }
-        locked
+        self.lock_in(DEFAULT_ID, key.as_ref(), mode)
     }
 
     /// Locks `key` exclusively and reads it. Under [`Isolation::ReadCommitted`] that gives the latest
     /// value. Under the other levels it fails with [`Error::Conflict`] if the key has changed since
     /// [`read_ts`](Self::read_ts).
     pub fn get_for_update(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        let key = key.as_ref();
-        self.check_writable()?;
-        // Also before the wait, which would be in vain if the key has changed already.
-        self.check_unchanged(key)?;
-        self.lock(key, LockMode::Exclusive)?;
-        self.check_unchanged(key)?;
+        self.lock_for_update(DEFAULT_ID, key.as_ref())?;
         self.get(key)
     }
 
@@ -249,7 +212,7 @@ impl Transaction {
             return self.point.engine().check_open().map(|()| self.read_ts());
         }
         self.check_live()?;
-        let writes = self.writes.to_batch().into_writes()?;
+        let writes = self.writes.to_writes()?;
         let validation = Validation { read_ts: self.read_ts(), reads: self.reads.get_mut().take() };
         let request = Request {
             durability: self.options.durability,
@@ -264,25 +227,104 @@ impl Transaction {
 
     /// All that it has written or locked, and what it has read if that can make it conflict.
     pub(super) fn touched_keys(&self) -> Result<KeySet> {
-        let written = KeySet::written_by(Payload::Writes(&self.writes.to_batch().into_writes()?));
+        let written = KeySet::written_by(Payload::Writes(&self.writes.to_writes()?));
         let locked = self.point.engine().committer()?.locked_keys(&self.owner);
         Ok(written.union(&KeySet::new(locked, Vec::new())).union(&self.reads.lock().key_set()))
     }
 
-    fn write(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+    /// The lock name of the key that `conflict` is about.
+    pub(super) fn contested_key(&self, conflict: &Error) -> Option<Bytes> {
+        let Error::Conflict { keyspace, key, .. } = conflict else { return None };
+        Some(lock_name(self.point.engine().find_keyspace(keyspace)?.id, key))
+    }
+
+    /// `point` is its own, aimed at some keyspace.
+    #[inline]
+    pub(super) fn get_in(&self, point: &ReadPoint, key: &[u8]) -> Result<Option<Bytes>> {
+        self.check_live()?;
+        let keyspace = point.keyspace();
+        if self.isolation() == Isolation::Serializable {
+            self.reads.lock().add_key(keyspace.id, key);
+        }
+        match self.writes.of(keyspace.id).and_then(|overlay| overlay.get(key)) {
+            Some(own) => Ok(own),
+            None if self.isolation() == Isolation::ReadCommitted => {
+                point.engine().get(keyspace, key, None)
+            }
+            None => point.get(key),
+        }
+    }
+
+    pub(super) fn scan_in(&self, point: &ReadPoint, range: KeyRange) -> Scan {
+        let keyspace = point.keyspace().id;
+        let read_log = (self.isolation() == Isolation::Serializable)
+            .then(|| self.reads.lock().add_scan(keyspace, range.clone()));
+        Scan::new(self.point_for_range(point), range).within(self.writes.of(keyspace), read_log)
+    }
+
+    /// Where a read of more than one key takes place.
+    fn point_for_range(&self, point: &ReadPoint) -> ReadPoint {
+        match self.isolation() {
+            Isolation::ReadCommitted => {
+                ReadPoint::latest(point.engine(), point.keyspace(), ReaderKind::Scan)
+            }
+            Isolation::Snapshot | Isolation::Serializable => point.clone(),
+        }
+    }
+
+    #[inline]
+    pub(super) fn write_in(
+        &mut self,
+        keyspace: KeyspaceId,
+        key: &[u8],
+        value: Option<&[u8]>,
+    ) -> Result<()> {
         self.check_writable()?;
         if self.options.lock_writes {
             point_size(key, value)?;
-            self.lock(key, LockMode::Exclusive)?;
+            self.lock_in(keyspace, key, LockMode::Exclusive)?;
         }
-        self.writes.write(key, value)
+        self.writes.edit(keyspace, |overlay, others| overlay.write(key, value, others))
     }
 
-    fn check_unchanged(&mut self, key: &[u8]) -> Result<()> {
+    pub(super) fn delete_range_in(&mut self, keyspace: KeyspaceId, range: KeyRange) -> Result<()> {
+        self.check_writable()?;
+        self.writes.edit(keyspace, |overlay, others| overlay.delete_range(range, others))
+    }
+
+    pub(super) fn lock_in(
+        &mut self,
+        keyspace: KeyspaceId,
+        key: &[u8],
+        mode: LockMode,
+    ) -> Result<()> {
+        if mode == LockMode::Shared { self.check_live() } else { self.check_writable() }?;
+        Limit::Key.check(key.len())?;
+        let committer = self.point.engine().committer()?;
+        self.may_hold_locks = true;
+        let locked = committer.lock(&self.owner, keyspace, key, mode);
+        if let Err(error @ Error::Deadlock { .. }) = &locked {
+            committer.unlock_all(&self.owner);
+            self.aborted = Some(Box::new(error.clone()));
+            self.lost_race = self.aborted.clone();
+        }
+        locked
+    }
+
+    pub(super) fn lock_for_update(&mut self, keyspace: KeyspaceId, key: &[u8]) -> Result<()> {
+        self.check_writable()?;
+        // Also before the wait, which would be in vain if the key has changed already.
+        self.check_unchanged(keyspace, key)?;
+        self.lock_in(keyspace, key, LockMode::Exclusive)?;
+        self.check_unchanged(keyspace, key)
+    }
+
+    fn check_unchanged(&mut self, keyspace: KeyspaceId, key: &[u8]) -> Result<()> {
         if self.isolation() == Isolation::ReadCommitted {
             return Ok(());
         }
-        let unchanged = self.point.engine().committer()?.check_unchanged(key, self.read_ts());
+        let unchanged =
+            self.point.engine().committer()?.check_unchanged(keyspace, key, self.read_ts());
         unchanged.inspect_err(|error| self.note_failure(error))
     }
 

@@ -4,7 +4,8 @@
 //! search for intact records past damage is cheap.
 
 use crate::base::key::Stamp;
-use crate::batch::{WriteBatch, Writes};
+use crate::base::keyspace::DEFAULT_ID;
+use crate::batch::{WriteBatch, WriteSet, Writes};
 use crate::fs::{FileKind, Fingerprint};
 use crate::util::codec::{
     DecodeError, Decoded, Decoder, Encode, FORMAT_VERSION, check_version, checksum,
@@ -19,13 +20,14 @@ const DELETE: u64 = 4;
 const DELETE_RANGE: u64 = 6;
 const STAMP: u64 = 8;
 const EPOCH: u64 = 9;
+const KEYSPACE: u64 = 10;
 
 /// A decoded record.
 pub(crate) struct Commit {
     pub stamp: Stamp,
     /// The id of the epoch that this is the first logged commit of.
     pub epoch: Option<u64>,
-    pub writes: Writes,
+    pub writes: WriteSet,
     /// Where the record starts and ends in its log.
     pub extent: std::ops::Range<u64>,
     /// How much of the log had been synced when it was written.
@@ -73,7 +75,7 @@ pub(super) fn encode(
     synced: u64,
     stamp: Stamp,
     epoch: Option<u64>,
-    writes: &Writes,
+    writes: &WriteSet,
 ) {
     out.clear();
     out.resize(RECORD_HEADER_BYTES, 0);
@@ -85,17 +87,11 @@ pub(super) fn encode(
     if let Some(id) = epoch {
         out.put_field(EPOCH, |out| out.put_u64(id));
     }
-    for range in &writes.ranges {
-        out.put_field(DELETE_RANGE, |out| out.put_range(range));
-    }
-    for entry in writes.entries(stamp.ts) {
-        // Written by hand, since the length is known: `put_field` would move a long value.
-        let key_len_bytes =
-            1 + usize::from(entry.key.len() >= 1 << 7) + usize::from(entry.key.len() >= 1 << 14);
-        out.put_varint(if entry.live_value().is_some() { PUT } else { DELETE });
-        out.put_varint((key_len_bytes + entry.key.len() + entry.value.len()) as u64);
-        out.put_bytes(entry.key);
-        out.extend_from_slice(entry.value);
+    for (keyspace, writes) in &writes.parts {
+        if *keyspace != DEFAULT_ID {
+            out.put_field(KEYSPACE, |out| out.put_varint(*keyspace));
+        }
+        encode_writes(out, writes);
     }
     let (header, body) = out.split_at_mut(RECORD_HEADER_BYTES);
     header[..4].copy_from_slice(&place_tag(place));
@@ -104,6 +100,22 @@ pub(super) fn encode(
     header[16..20].copy_from_slice(&checksum(body).to_le_bytes());
     let own_checksum = checksum(&header[..20]);
     header[20..].copy_from_slice(&own_checksum.to_le_bytes());
+}
+
+#[inline]
+fn encode_writes(out: &mut Vec<u8>, writes: &Writes) {
+    for range in &writes.ranges {
+        out.put_field(DELETE_RANGE, |out| out.put_range(range));
+    }
+    for entry in writes.entries(0) {
+        // Written by hand, since the length is known: `put_field` would move a long value.
+        let key_len_bytes =
+            1 + usize::from(entry.key.len() >= 1 << 7) + usize::from(entry.key.len() >= 1 << 14);
+        out.put_varint(if entry.live_value().is_some() { PUT } else { DELETE });
+        out.put_varint((key_len_bytes + entry.key.len() + entry.value.len()) as u64);
+        out.put_bytes(entry.key);
+        out.extend_from_slice(entry.value);
+    }
 }
 
 /// The length of the body, how much of the log had been synced, and the body's checksum.
@@ -138,12 +150,13 @@ impl<'a> Intact<'a> {
     /// The commit in it. A record with only skippable fields has none.
     pub(super) fn decode(&self, offset: u64) -> Decoded<Option<Commit>> {
         let (mut fields, mut stamp, mut batch) = (Decoder(self.body), None, WriteBatch::new());
-        let mut epoch = None;
+        let (mut epoch, mut keyspace) = (None, DEFAULT_ID);
         while let Some((tag, mut field)) = fields.field()? {
             match tag {
-                PUT => _ = batch.put(field.bytes()?, field.0),
-                DELETE => _ = batch.delete(field.bytes()?),
-                DELETE_RANGE => _ = batch.delete_range(field.range()?),
+                KEYSPACE => keyspace = field.varint()?,
+                PUT => _ = batch.add(keyspace, field.bytes()?, Some(field.0)),
+                DELETE => _ = batch.add(keyspace, field.bytes()?, None),
+                DELETE_RANGE => _ = batch.add_range(keyspace, field.range()?),
                 STAMP => {
                     let (ts, step, time) = (field.varint()?, field.varint()?, field.varint()?);
                     ensure((1..=ts).contains(&step), "a commit is not above the one before it")?;

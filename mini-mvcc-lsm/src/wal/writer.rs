@@ -6,7 +6,7 @@ use super::log_file::{LogFile, Written};
 use super::record::{self, FILE_HEADER_BYTES};
 use crate::base::error::Result;
 use crate::base::key::Stamp;
-use crate::batch::Writes;
+use crate::batch::WriteSet;
 use crate::fs::{Fingerprint, Handle, StoredFile};
 
 /// A sync is much cheaper when the file need not grow, so a log that is synced often is filled with
@@ -65,7 +65,7 @@ impl Writer {
         &mut self,
         stamp: Stamp,
         epoch: Option<u64>,
-        writes: &Writes,
+        writes: &WriteSet,
         will_sync: bool,
     ) -> Result<u64> {
         let synced = self.log.synced();
