@@ -104,7 +104,7 @@ impl Db {
 
     /// Makes every commit so far durable.
     pub fn sync(&self) -> Result<()> {
-        self.engine.sync()
+        self.engine.sync_log()
     }
 
     /// Brings a read-only handle up to the writer's latest commit, and returns its timestamp. Open

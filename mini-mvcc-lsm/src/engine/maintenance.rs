@@ -69,7 +69,7 @@ impl Engine {
         self.writer()?;
         // Held until the pin takes over, so that no collection slips in between.
         let _held = self.hold_at(keyspace, ts, ReaderKind::Snapshot)?;
-        self.sync()?;
+        self.writer()?.pipeline.sync()?;
         self.change_manifest(|manifest| {
             // Looked up here, where no re-dating can come between.
             let time = self.view().time_of(ts)?;

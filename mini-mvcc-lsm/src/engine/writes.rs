@@ -31,7 +31,7 @@ impl Engine {
         run
     }
 
-    pub(crate) fn sync(&self) -> Result<()> {
+    pub(crate) fn sync_log(&self) -> Result<()> {
         self.writer()?.pipeline.sync()
     }
 }
