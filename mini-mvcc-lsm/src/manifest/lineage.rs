@@ -12,7 +12,7 @@ const MOST_EPOCHS: usize = 256;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Lineage {
-    /// 0 if the database has only been written by a release that kept no lineage.
+    /// 0, for good, once a release that keeps no lineage has written the manifest.
     database: u64,
     /// Oldest first: the timestamp that each one's commits lie above, and its id.
     epochs: Vec<(Timestamp, u64)>,
@@ -27,9 +27,6 @@ impl Lineage {
     /// This lineage, with a new epoch for the commits above `ts`.
     pub(crate) fn reopened_at(&self, ts: Timestamp, fs: &dyn Fs) -> Self {
         let mut next = self.clone();
-        if next.database == 0 {
-            next.database = fs.unique_id();
-        }
         next.record_epoch(ts, fs.unique_id());
         next
     }
@@ -49,7 +46,6 @@ impl Lineage {
 
     /// Whether nothing speaks against this having the same commits up to `ts` as `earlier`.
     pub(crate) fn continues(&self, earlier: &Self, ts: Timestamp) -> bool {
-        let is_same_database = earlier.database == 0 || self.database == earlier.database;
         let is_same_epoch = match self.epoch_of(ts) {
             None if self.epochs.len() == MOST_EPOCHS => true,
             epoch => epoch == earlier.epoch_of(ts),
@@ -59,7 +55,7 @@ impl Lineage {
         if self.database == 0 {
             is_same_epoch || self.epoch_of(ts).is_none()
         } else {
-            is_same_database && is_same_epoch
+            self.database == earlier.database && is_same_epoch
         }
     }
 
@@ -110,6 +106,7 @@ mod tests {
         }
         assert!(reopened(&Lineage::default(), [10]).continues(&Lineage::default(), 10));
         assert!(!reopened(&Lineage::default(), [5]).continues(&Lineage::default(), 10));
+        assert!(reopened(&Lineage::default(), [11]).continues(&read, 10));
     }
 
     #[test]
