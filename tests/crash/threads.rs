@@ -139,7 +139,8 @@ fn a_background_failure_that_leaves_no_file_in_doubt_is_retried() -> Outcome {
 /// Opens a database whose background threads will meet one of the faults.
 fn fail_in_the_background(faults: &[(Fault, Op)], seed: u64) -> Outcome<(Disk, Db, Fault)> {
     let (disk, round) = (Disk::empty(), seed / faults.len() as u64);
-    let db = busy_options(&disk, round).open(DB)?;
+    // With room for all its tables, the writer would never open one.
+    let db = busy_options(&disk, round).max_open_files(1).open(DB)?;
     let ((fault, op), writer) = (faults[seed as usize % faults.len()], thread::current().id());
     let mut spared = 0..round * 5;
     disk.inject(fault, move |call| {

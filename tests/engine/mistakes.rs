@@ -151,6 +151,38 @@ fn log_that_is_cut_anywhere_loses_no_commit_that_was_acknowledged() -> Result<()
 }
 
 #[test]
+fn table_that_is_cut_short_stops_writes() -> Result<()> {
+    for reopened in [false, true] {
+        let (rig, mut db) = open(stepped());
+        db.ingest([("a", "1")])?;
+        if reopened {
+            db = rig.reopen(db);
+        }
+        fs::write(&rig.files("sst")[0], "").unwrap();
+        assert_fails!(db.step(), Error::FileLost { .. });
+        assert_fails!(db.put("b", "2"), error if is_lost_file(&error));
+    }
+    Ok(())
+}
+
+#[test]
+fn checkpoint_saves_a_database_whose_directory_is_removed() -> Result<()> {
+    let (rig, db) = open(stepped().memtable_bytes(1 << 20));
+    fill(&db, 0..50, 0);
+    db.flush()?;
+    let db = rig.reopen(db);
+    db.step()?;
+    fill(&db, 50..100, 0);
+    db.flush()?;
+    fill(&db, 100..110, 0);
+    fs::remove_dir_all(rig.path()).unwrap();
+    let rescue = tempfile::tempdir().unwrap();
+    db.checkpoint(&rescue)?;
+    assert_eq!(Db::open(&rescue)?.scan(..).count(), 110);
+    Ok(())
+}
+
+#[test]
 fn writes_resume_once_the_manifest_is_put_back() -> Result<()> {
     let (rig, db) = open(stepped());
     let (manifest, aside) = (rig.path().join("MANIFEST"), rig.path().join("aside"));

@@ -82,7 +82,7 @@ impl Jobs {
         self.purge().map(drop)
     }
 
-    /// Stops writes if someone has taken away a file. The commits of a log are still in memory, so if
+    /// Stops writes if someone has taken away a file, or cut one short. The commits of a log are still in memory, so if
     /// nothing else is lost they move to a table and writes go on.
     pub(crate) fn check_files(&self, depth: Check) -> Result<()> {
         let health = &self.health;
@@ -106,7 +106,8 @@ impl Jobs {
         // While it is held, the engine removes none of its files.
         let manifest = self.views.current().manifest.clone();
         let lost = manifest.missing_files(&self.tables.dir)?.find(|file| is_needed(file.name.kind));
-        lost.map_or(Ok(()), |file| Err(Error::FileLost { file: file.path() }))
+        lost.map_or(Ok(()), |file| Err(Error::FileLost { file: file.path() }))?;
+        manifest.tables().try_for_each(|table| table.file.check_size(table.meta.size))
     }
 
     #[cfg(feature = "testing")]

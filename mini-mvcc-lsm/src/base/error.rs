@@ -210,7 +210,7 @@ pub enum Error {
     /// Something else removed or changed a file of the database while this handle was writing it, so
     /// further commits would not be found again. Nothing in the directory is touched from then on.
     #[error(
-        "{} was removed or replaced while the database was open; put it back and resume, or save what is left with a checkpoint",
+        "{} was removed or replaced while the database was open; move it back and resume, or reopen, or save what is left with a checkpoint",
         file.display()
     )]
     #[non_exhaustive]

@@ -65,6 +65,13 @@ impl OpenFiles {
             .map_or_else(|| self.on_demand.get_or_insert_with(&serial, || open().map(Arc::new)), Ok)
     }
 
+    /// Keeps a file open if that takes no other's place.
+    pub(super) fn offer(&self, serial: u64, handle: Arc<Handle>) {
+        if self.on_demand.weight() < self.on_demand.capacity() {
+            self.on_demand.insert(serial, handle);
+        }
+    }
+
     /// Pins these instead of those so far, which stay open as far as there is room.
     pub(super) fn pin(&self, handles: Handles) {
         let mut pinned = self.pinned.write();

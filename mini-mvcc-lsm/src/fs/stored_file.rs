@@ -63,6 +63,25 @@ impl StoredFile {
         Ok((self.serial, handle))
     }
 
+    /// Adds `handle` to that set if there is room. What is open can still be saved after someone has
+    /// removed it.
+    pub(crate) fn keep_open(&self, handle: Arc<Handle>) {
+        self.dir.open_files.offer(self.serial, handle);
+    }
+
+    /// Fails if the file does not have this size.
+    pub(crate) fn check_size(&self, size: u64) -> Result<()> {
+        let found = self.handle_to_pin().and_then(|(_, handle)| {
+            self.keep_open(handle.clone());
+            handle.size()
+        });
+        match found {
+            Ok(found) if found == size => Ok(()),
+            Err(error @ Error::Io { .. }) => Err(error),
+            _ => Err(Error::FileLost { file: self.path() }),
+        }
+    }
+
     /// The file, outside that set.
     pub(crate) fn open(&self) -> Result<Handle> {
         drop(self.dir.while_open()?);

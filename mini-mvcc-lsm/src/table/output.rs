@@ -97,6 +97,7 @@ impl Output {
         self.write()?;
         if self.durable {
             self.handle.sync()?;
+            self.file.keep_open(self.handle);
         }
         Ok(Table::new(self.file, TableMeta { size: self.written, ..meta }, &self.cache))
     }
