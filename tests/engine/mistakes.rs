@@ -151,6 +151,18 @@ fn log_that_is_cut_anywhere_loses_no_commit_that_was_acknowledged() -> Result<()
 }
 
 #[test]
+fn log_that_is_removed_after_writes_have_stopped_is_saved_on_closing() -> Result<()> {
+    let (rig, db) = open(stepped());
+    db.put("a", "1")?;
+    rig.fs.fail_manifest(1);
+    assert_fails!(db.pin("pin", 1), Error::Io { .. });
+    assert_fails!(db.put("b", "2"), Error::Stopped { .. });
+    rig.files("wal").iter().for_each(|log| fs::remove_file(log).unwrap());
+    assert_eq!(text(rig.reopen(db).scan(..)), "a=1");
+    Ok(())
+}
+
+#[test]
 fn table_that_is_cut_short_stops_writes() -> Result<()> {
     for reopened in [false, true] {
         let (rig, mut db) = open(stepped());

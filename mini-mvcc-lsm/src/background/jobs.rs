@@ -92,14 +92,18 @@ impl Jobs {
             if depth >= Check::AllFiles { self.check_present(|_| true) } else { Ok(()) }
         };
         let checked = health.check_not_stopped().and_then(|()| health.guard(check));
-        match health.cause() {
-            Some(Error::FileLost { file }) if FileKind::of(&file) == Some(FileKind::Log) => {
-                self.resume()?;
-                tracing::warn!(file = %file.display(), "a log was removed or changed; its commits are safe in a table");
-                Ok(())
-            }
-            _ => checked,
+        let is_log_lost = match health.cause() {
+            Some(Error::FileLost { file }) => FileKind::of(&file) == Some(FileKind::Log),
+            // Removing a log is what an operator may try on a full disk.
+            Some(Error::Io { .. }) => matches!(self.pipeline.log().has_lost_commits(), Ok(true)),
+            _ => false,
+        };
+        if !is_log_lost {
+            return checked;
         }
+        self.resume()?;
+        tracing::warn!("a log was removed or changed; its commits are safe in a table");
+        Ok(())
     }
 
     fn check_present(&self, is_needed: impl Fn(FileKind) -> bool) -> Result<()> {

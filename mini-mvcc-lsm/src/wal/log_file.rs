@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 
 use super::read_back::ReadBack;
+use super::record::file_fingerprint;
 use crate::base::error::{Error, Result};
 use crate::fs::{ALL_CONFIRMED, Fingerprint, Handle, StoredFile};
 
@@ -133,6 +134,19 @@ impl Written {
             self.len,
             self.checksum,
         )?)
+    }
+
+    /// Whether commits that were acknowledged are gone, even if writing or syncing has failed since.
+    pub(crate) fn has_lost_commits(&self) -> Result<bool> {
+        let log = &self.log;
+        // After a failed sync, the log's own end is cut off.
+        let len = if log.failure.lock().is_some() { log.synced() } else { self.len };
+        let read_back = *log.read_back.lock();
+        let header = file_fingerprint(log.stored.name.number);
+        match log.stored.check_in_place(&log.file, header) {
+            Err(Error::FileLost { file }) if file == log.stored.path() => Ok(true),
+            checked => checked.and_then(|()| Ok(!read_back.still_holds(&log.file, len)?)),
+        }
     }
 
     fn lost_unless(&self, is_intact: bool) -> Result<()> {
