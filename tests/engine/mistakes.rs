@@ -163,6 +163,25 @@ fn log_that_is_removed_after_writes_have_stopped_is_saved_on_closing() -> Result
 }
 
 #[test]
+fn backup_copied_over_a_closed_database_does_not_get_the_newer_files_removed() -> Result<()> {
+    let (rig, db) = open(stepped());
+    db.put("a", "1")?;
+    let backup = tempfile::tempdir().unwrap();
+    db.checkpoint(&backup)?;
+    for _ in 0..2 {
+        db.put("b", "2")?;
+        db.flush()?;
+    }
+    db.put("c", "3")?;
+    db.close()?;
+    copy_over(backup.path(), rig.path());
+    let before = contents(rig.path());
+    assert_fails!(rig.open_with(|options| options), Error::Corruption { .. });
+    assert!(contents(rig.path()) == before);
+    Ok(())
+}
+
+#[test]
 fn table_that_is_cut_short_stops_writes() -> Result<()> {
     for reopened in [false, true] {
         let (rig, mut db) = open(stepped());

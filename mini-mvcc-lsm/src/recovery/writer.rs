@@ -1,15 +1,17 @@
 //! Becoming the writer of a directory.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Loaded, Replay, read_manifest};
 use crate::base::clock::Stopwatch;
 use crate::base::config::Config;
 use crate::base::error::{Error, Result};
-use crate::fs::{Directory, FileName, LOCK, LockAttempt};
+use crate::fs::{Directory, FileKind, FileName, LOCK, LockAttempt, StoredFile};
 use crate::manifest::{Lineage, Manifest};
 use crate::table::Tables;
+use crate::wal;
 
 pub(crate) type DirectoryLock = Box<dyn Send + Sync>;
 
@@ -78,14 +80,17 @@ fn lock(dir: &Directory, config: &Config) -> Result<(DirectoryLock, Option<Vec<u
 }
 
 /// Removes the files of jobs that were cut short. A file that only has a name like ours is left.
-fn remove_leftovers(dir: &Directory, manifest: &Manifest) -> Result<()> {
+fn remove_leftovers(dir: &Arc<Directory>, manifest: &Manifest) -> Result<()> {
     let named: HashSet<_> = manifest.files().map(|file| file.name).collect();
-    for name in dir
-        .list()?
-        .iter()
-        .filter_map(|name| FileName::parse(name))
-        .filter(|name| !named.contains(name))
-    {
+    let names = dir.list()?;
+    let leftovers = names.iter().filter_map(|name| FileName::parse(name));
+    let leftovers: Vec<_> = leftovers.filter(|name| !named.contains(name)).collect();
+    for &name in &leftovers {
+        if name.kind == FileKind::Log && name.number >= manifest.next_number {
+            check_unused(&dir.adopt(name))?;
+        }
+    }
+    for name in leftovers {
         dir.skip_numbers_below(name.number + 1);
         let mut start = [0; 8];
         match dir.open_file(name)?.read_up_to(&mut start, 0) {
@@ -99,4 +104,18 @@ fn remove_leftovers(dir: &Directory, manifest: &Manifest) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// A manifest names a log before any commit goes into it. So one with commits is newer than the
+/// manifest, and no leftover.
+fn check_unused(log: &Arc<StoredFile>) -> Result<()> {
+    let mut commits = 0;
+    // Damage is to be expected in a log whose creation was cut short.
+    wal::walk(log, 0, false, |_| commits += 1);
+    if commits == 0 {
+        return Ok(());
+    }
+    let reason = "this log is newer than the manifest, as after a backup was copied over the database; \
+                  restore into an empty directory";
+    Err(Error::corruption(&log.path(), 0, reason))
 }
