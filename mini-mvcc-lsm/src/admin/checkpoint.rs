@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::target::Target;
-use crate::base::error::{Error, Result};
+use crate::base::error::Result;
 use crate::base::key::Timestamp;
 use crate::db::Db;
 
@@ -13,7 +13,7 @@ impl Db {
     ///
     /// Tables are hard-linked where possible, which is quick and takes no space, but shares the disk's
     /// fate. An interrupted copy refuses to open, with [`IncompleteCopy`](crate::Error::IncompleteCopy).
-    /// After [`Stale`](crate::Error::Stale), `dir` is empty again: refresh, and try once more.
+    /// After a failure `dir` is empty again. For [`Stale`](crate::Error::Stale), refresh and try once more.
     ///
     /// ```
     /// # let dir = tempfile::tempdir()?;
@@ -35,9 +35,10 @@ impl Db {
             view.manifest.files().map(|file| file.name.number + 1).max().unwrap_or(1);
         let fs = engine.dir().fs.clone();
         let target = Target::create(fs, dir.as_ref(), engine.config(), unused_number)?;
-        match target.finish(&view, ts, true) {
-            Err(stale @ Error::Stale { .. }) => target.discard().and(Err(stale)),
-            finished => finished.map(|()| ts),
-        }
+        target.finish(&view, ts, true).map(|()| ts).inspect_err(|_| {
+            if let Err(error) = target.discard() {
+                tracing::warn!(%error, "could not remove the files of a failed checkpoint");
+            }
+        })
     }
 }

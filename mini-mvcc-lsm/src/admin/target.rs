@@ -7,7 +7,7 @@ use crate::base::config::Config;
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 use crate::base::keyspace::KeyspaceId;
-use crate::fs::{FileName, Fs, INCOMPLETE, OpenDir};
+use crate::fs::{FileName, Fs, INCOMPLETE, MANIFEST, MANIFEST_DRAFT, OpenDir};
 use crate::iter::Merge;
 use crate::manifest::{Lineage, Manifest, Slot};
 use crate::table::{RunWriter, Table, Tables};
@@ -91,10 +91,18 @@ impl Target {
     /// Leaves the directory empty, and so ready for another try.
     pub(super) fn discard(&self) -> Result<()> {
         let dir = &self.tables.dir;
-        dir.list()?
+        let names = dir.list()?;
+        // With a manifest it may be whole, and no order of removals would be safe in a power cut.
+        if names.iter().any(|name| name == MANIFEST) {
+            return Ok(());
+        }
+        names
             .iter()
             .filter_map(|name| FileName::parse(name))
             .try_for_each(|name| dir.remove(name))?;
+        dir.remove(MANIFEST_DRAFT)?;
+        // Or a power cut could leave tables without the mark.
+        dir.sync()?;
         dir.remove(INCOMPLETE)
     }
 
