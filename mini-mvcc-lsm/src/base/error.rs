@@ -143,6 +143,50 @@ pub enum Error {
         name: String,
     },
 
+    /// The text cannot name a keyspace, or not for this call.
+    #[error("cannot use {name:?} as a keyspace here: {reason}")]
+    #[non_exhaustive]
+    InvalidKeyspaceName {
+        /// The refused name.
+        name: String,
+        /// What is wrong with it.
+        reason: String,
+    },
+
+    /// No keyspace has this name.
+    #[error("there is no keyspace named {name:?}")]
+    #[non_exhaustive]
+    NoSuchKeyspace {
+        /// The name.
+        name: String,
+    },
+
+    /// The keyspace has been dropped. A new one of the same name needs a new handle.
+    #[error("the keyspace {name:?} has been dropped")]
+    #[non_exhaustive]
+    KeyspaceDropped {
+        /// The name of the keyspace.
+        name: String,
+    },
+
+    /// The handle comes from another database, or from another opening of this one.
+    #[error("this handle of the keyspace {name:?} belongs to another open database")]
+    #[non_exhaustive]
+    ForeignKeyspace {
+        /// The name of the keyspace.
+        name: String,
+    },
+
+    /// A keyspace cannot be dropped while a pin holds rows of it.
+    #[error("the pin {pin:?} holds rows of the keyspace {name:?}; unpin it first")]
+    #[non_exhaustive]
+    KeyspacePinned {
+        /// The name of the keyspace.
+        name: String,
+        /// The name of the pin.
+        pin: String,
+    },
+
     /// A setting in [`Options`](crate::Options) is out of range.
     #[error("invalid option: {reason}")]
     #[non_exhaustive]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
-use crate::base::error::Error;
+use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 
 /// Stands for a keyspace in files. None is used twice.
@@ -17,14 +17,38 @@ pub(crate) const DEFAULT_NAME: &str = "default";
 #[derive(Debug)]
 #[repr(align(64))]
 pub(crate) struct KeyspaceState {
+    /// Tells the open database that it belongs to from any other in the process.
+    pub database: u64,
     pub id: KeyspaceId,
     pub name: String,
+    /// The last drop of its name. Before that, the name meant other data.
+    pub since: Timestamp,
     floor: AtomicU64,
+    /// 0 while it lives.
+    dropped_at: AtomicU64,
 }
 
 impl KeyspaceState {
-    pub(crate) fn new(id: KeyspaceId, name: &str) -> Arc<Self> {
-        Arc::new(Self { id, name: name.to_owned(), floor: AtomicU64::new(0) })
+    pub(crate) fn new(database: u64, id: KeyspaceId, name: &str, since: Timestamp) -> Arc<Self> {
+        let (floor, dropped_at) = Default::default();
+        Arc::new(Self { database, id, name: name.to_owned(), since, floor, dropped_at })
+    }
+
+    #[inline]
+    pub(crate) fn dropped_at(&self) -> Option<Timestamp> {
+        Some(self.dropped_at.load(SeqCst)).filter(|&ts| ts > 0)
+    }
+
+    /// This comes before its tree leaves the view. So if it is alive after a view was loaded, and that
+    /// view lacks its tree, then it is newer than the view.
+    pub(crate) fn mark_dropped(&self, ts: Timestamp) {
+        self.dropped_at.fetch_max(ts.max(1), SeqCst);
+    }
+
+    #[inline]
+    pub(crate) fn check_alive(&self) -> Result<()> {
+        self.dropped_at()
+            .map_or(Ok(()), |_| Err(Error::KeyspaceDropped { name: self.name.clone() }))
     }
 
     /// How far collection has come. It is raised before any version goes, so a tree that was loaded
@@ -40,10 +64,38 @@ impl KeyspaceState {
 
     #[inline]
     pub(crate) fn oldest_ts(&self) -> Timestamp {
-        self.floor()
+        self.floor().max(self.since)
     }
 
     pub(crate) fn too_old(&self, ts: Timestamp) -> Error {
         Error::TooOld { keyspace: self.name.clone(), ts, oldest: self.oldest_ts() }
     }
+}
+
+/// Some keyspaces. Clones are cheap, and the empty set needs no memory.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct KeyspaceSet(Option<Arc<[KeyspaceId]>>);
+
+impl KeyspaceSet {
+    /// In order.
+    pub(crate) fn ids(&self) -> &[KeyspaceId] {
+        self.0.as_deref().unwrap_or_default()
+    }
+
+    pub(crate) fn contains(&self, id: KeyspaceId) -> bool {
+        self.ids().binary_search(&id).is_ok()
+    }
+}
+
+impl FromIterator<KeyspaceId> for KeyspaceSet {
+    fn from_iter<I: IntoIterator<Item = KeyspaceId>>(ids: I) -> Self {
+        let mut ids = Vec::from_iter(ids);
+        ids.sort_unstable();
+        Self((!ids.is_empty()).then(|| ids.into()))
+    }
+}
+
+/// What a keyspace is called once its name is lost.
+pub(crate) fn stand_in_name(id: KeyspaceId) -> String {
+    format!("keyspace-{id}")
 }

@@ -73,7 +73,7 @@ impl Engine {
         self.change_manifest(|manifest| {
             // Looked up here, where no re-dating can come between.
             let time = self.view().time_of(ts)?;
-            match manifest.pins.insert(name.to_owned(), PinRecord { ts, time }) {
+            match manifest.pins.insert(name.to_owned(), PinRecord { ts, time, ..PinRecord::default() }) {
                 Some(taken) => Err(Error::PinExists { name: name.to_owned(), ts: taken.ts }),
                 None => Ok(()),
             }

@@ -5,10 +5,13 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{KeyspaceRecord, LAST_LEVEL, Levels, Lineage, LogRecord, Manifest, PinRecord, Slot};
+use super::{
+    DropRecord, KeyspaceRecord, Keyspaces, LAST_LEVEL, Levels, Lineage, LogRecord, Manifest,
+    PinRecord, Slot,
+};
 use crate::base::config::{Retention, Strategy};
 use crate::base::error::Result;
-use crate::base::keyspace::DEFAULT_ID;
+use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
 use crate::fs::{FileKind, FileName, MANIFEST};
 use crate::table::{Role, Table, TableMeta, Tables};
 use crate::util::codec::{
@@ -25,13 +28,16 @@ const TABLE: u64 = 8;
 const PIN: u64 = 10;
 const STRATEGY: u64 = 12;
 const ADDS_COMMITS: u64 = 13;
+const KEYSPACES: u64 = 14;
 const LINEAGE: u64 = 15;
+const KEYSPACE: u64 = 16;
+const DROP: u64 = 18;
+
+/// Leaves room to count on without an overflow.
+const MOST_KEYSPACE_IDS: u64 = 1 << 62;
 
 impl Manifest {
     pub(super) fn encode(&self, next_number: u64) -> Vec<u8> {
-        let put_all = |out: &mut Vec<u8>, numbers: &[u64]| {
-            numbers.iter().for_each(|&number| out.put_varint(number))
-        };
         let mut out = MAGIC.to_vec();
         out.put_u32(FORMAT_VERSION);
         let floors = self.keyspaces.get(DEFAULT_ID).map(|record| (record.floor, record.gc_floor));
@@ -39,12 +45,8 @@ impl Manifest {
         out.put_field(STATE, |out| {
             put_all(out, &[self.flushed_ts, self.flushed_time, floor, gc_floor, next_number])
         });
-        out.put_field(RETENTION, |out| match self.retention {
-            Retention::None => put_all(out, &[0]),
-            Retention::Forever => put_all(out, &[1]),
-            Retention::Timestamps(count) => put_all(out, &[2, count]),
-            Retention::Age(age) => put_all(out, &[3, age.as_secs(), age.subsec_nanos().into()]),
-        });
+        out.put_field(RETENTION, |out| put_retention(out, self.retention));
+        self.encode_keyspaces(&mut out);
         out.put_field(STRATEGY, |out| match self.strategy {
             Strategy::Leveled => out.put_varint(0),
             Strategy::Tiered => out.put_varint(1),
@@ -70,10 +72,33 @@ impl Manifest {
             out.put_field(PIN, |out| {
                 out.put_bytes(name.as_bytes());
                 put_all(out, &[pin.ts, pin.time.is_some().into(), pin.time.unwrap_or(0)]);
+                put_all(out, pin.lacking.ids());
             });
         }
         out.put_checksum(0);
         out
+    }
+
+    /// Writes nothing until a keyspace has been created, so that the first release can still read it.
+    fn encode_keyspaces(&self, out: &mut Vec<u8>) {
+        let Keyspaces { next_id, drops, forgotten_ts, .. } = &self.keyspaces;
+        if *next_id == DEFAULT_ID + 1 {
+            return;
+        }
+        out.put_field(KEYSPACES, |out| put_all(out, &[*next_id, *forgotten_ts, self.times_floor]));
+        for (id, record) in self.keyspaces.iter().filter(|(id, _)| *id != DEFAULT_ID) {
+            out.put_field(KEYSPACE, |out| {
+                out.put_bytes(record.name.as_bytes());
+                put_all(out, &[id, record.since, record.floor, record.gc_floor]);
+                record.retention.into_iter().for_each(|retention| put_retention(out, retention));
+            });
+        }
+        for dropped in drops {
+            out.put_field(DROP, |out| {
+                out.put_bytes(dropped.name.as_bytes());
+                put_all(out, &[dropped.id, dropped.ts]);
+            });
+        }
     }
 
     /// Tables that `previous` has too are shared with it, along with what they have cached.
@@ -140,13 +165,23 @@ impl Manifest {
                     }
                 }
                 PIN => {
-                    let name = str::from_utf8(field.bytes()?)
-                        .map_err(|_| DecodeError::Damaged("a pin's name is not text"))?;
-                    let (ts, has_time, time) =
-                        (field.varint()?, field.varint()? != 0, field.varint()?);
-                    manifest
-                        .pins
-                        .insert(name.to_owned(), PinRecord { ts, time: has_time.then_some(time) });
+                    let name = parse_name(&mut field)?;
+                    manifest.pins.insert(name, parse_pin(field)?);
+                }
+                KEYSPACES => {
+                    let Keyspaces { next_id, forgotten_ts, .. } = &mut manifest.keyspaces;
+                    (*next_id, *forgotten_ts) = (field.varint()?, field.varint()?);
+                    manifest.times_floor = field.varint()?;
+                }
+                KEYSPACE => {
+                    let (id, record) = parse_keyspace(field)?;
+                    let is_new = manifest.keyspaces.records.insert(id, Arc::new(record)).is_none();
+                    ensure(is_new, "two keyspaces have one id")?;
+                }
+                DROP => {
+                    let (name, id, ts) =
+                        (parse_name(&mut field)?, field.varint()?, field.varint()?);
+                    manifest.keyspaces.drops.push(DropRecord { id, name, ts });
                 }
                 _ => skip_unknown(tag)?,
             }
@@ -169,6 +204,14 @@ impl Manifest {
             "file numbers clash",
         )?;
         ensure(self.logs.is_sorted_by_key(|log| log.file.name), "the logs are out of order")?;
+        let (keyspaces, mut names) = (&self.keyspaces, HashSet::new());
+        let is_distinct = |(id, record): (_, &Arc<KeyspaceRecord>)| {
+            id < keyspaces.next_id && names.insert(record.name.clone())
+        };
+        ensure(
+            keyspaces.iter().all(is_distinct) && keyspaces.next_id < MOST_KEYSPACE_IDS,
+            "keyspaces clash",
+        )?;
         self.keyspaces.iter().try_for_each(|(_, record)| self.check_keyspace(record))
     }
 
@@ -189,6 +232,40 @@ fn place_tables(record: &mut KeyspaceRecord, tables: Vec<(Slot, Arc<Table>)>) ->
     record.levels = Levels::new(data);
     record.range_deletes = range_deletes.pop().map(|(_, table)| table);
     ensure(range_deletes.is_empty(), "range deletes are in two tables")
+}
+
+fn put_all(out: &mut Vec<u8>, numbers: &[u64]) {
+    numbers.iter().for_each(|&number| out.put_varint(number));
+}
+
+fn put_retention(out: &mut Vec<u8>, retention: Retention) {
+    match retention {
+        Retention::None => put_all(out, &[0]),
+        Retention::Forever => put_all(out, &[1]),
+        Retention::Timestamps(count) => put_all(out, &[2, count]),
+        Retention::Age(age) => put_all(out, &[3, age.as_secs(), age.subsec_nanos().into()]),
+    }
+}
+
+fn parse_name(field: &mut Decoder<'_>) -> Decoded<String> {
+    let name = str::from_utf8(field.bytes()?);
+    name.map(str::to_owned).map_err(|_| DecodeError::Damaged("a name is not text"))
+}
+
+fn parse_pin(mut field: Decoder<'_>) -> Decoded<PinRecord> {
+    let (ts, has_time, time) = (field.varint()?, field.varint()? != 0, field.varint()?);
+    let lacking = std::iter::from_fn(|| (!field.0.is_empty()).then(|| field.varint()));
+    Ok(PinRecord { ts, time: has_time.then_some(time), lacking: lacking.collect::<Decoded<_>>()? })
+}
+
+fn parse_keyspace(mut field: Decoder<'_>) -> Decoded<(KeyspaceId, KeyspaceRecord)> {
+    let (name, id) = (parse_name(&mut field)?, field.varint()?);
+    let (since, floor, gc_floor) = (field.varint()?, field.varint()?, field.varint()?);
+    let retention = (!field.0.is_empty()).then(|| parse_retention(field)).transpose()?;
+    Ok((
+        id,
+        KeyspaceRecord { name, retention, since, floor, gc_floor, ..KeyspaceRecord::default() },
+    ))
 }
 
 fn parse_retention(mut field: Decoder<'_>) -> Decoded<Retention> {

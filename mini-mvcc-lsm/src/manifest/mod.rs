@@ -11,7 +11,7 @@ mod lineage;
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
-pub(crate) use keyspaces::{KeyspaceRecord, Keyspaces};
+pub(crate) use keyspaces::{DropRecord, KeyspaceRecord, Keyspaces};
 pub(crate) use levels::{LAST_LEVEL, Levels, Run, Slot};
 pub(crate) use lineage::Lineage;
 
@@ -19,6 +19,7 @@ use crate::base::clock::Millis;
 use crate::base::config::{Retention, Strategy};
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
+use crate::base::keyspace::KeyspaceSet;
 use crate::fs::{Directory, FileName, MANIFEST_DRAFT, ManifestFile, StoredFile};
 use crate::table::Table;
 
@@ -45,10 +46,12 @@ pub(crate) struct Manifest {
     pub times_floor: Timestamp,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Default)]
 pub(crate) struct PinRecord {
     pub ts: Timestamp,
     pub time: Option<Millis>,
+    /// The keyspaces that had lost this moment when it was pinned.
+    pub lacking: KeyspaceSet,
 }
 
 #[derive(Clone)]
@@ -73,7 +76,8 @@ impl Manifest {
 
     /// The highest timestamp that it mentions, all of which were durable when it was written.
     pub(crate) fn durable_ts(&self) -> Timestamp {
-        self.pins.values().map(|pin| pin.ts).fold(self.flushed_ts, Timestamp::max)
+        let pins = self.pins.values().map(|pin| pin.ts);
+        pins.fold(self.flushed_ts.max(self.keyspaces.last_drop_ts()), Timestamp::max)
     }
 
     /// Those of its files that the directory lacks.

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use rpds::RedBlackTreeMapSync as Map;
 
 use super::Tree;
+use crate::base::error::{Error, Result};
 use crate::base::key::{Stamp, Timestamp};
-use crate::base::keyspace::{KeyspaceId, KeyspaceState};
-use crate::manifest::{Manifest, PinRecord};
+use crate::base::keyspace::{KeyspaceId, KeyspaceState, stand_in_name};
+use crate::manifest::{DropRecord, Manifest, PinRecord};
 use crate::memtable::WriteBuffer;
 use crate::util::search::bisect;
 
@@ -22,7 +23,12 @@ pub(crate) struct View {
     pub pins: Arc<[(PinRecord, String)]>,
     /// The most runs that any keyspace has on level 0, and in all.
     pub most_runs: (usize, usize),
+    /// The drops that are in the log, but not yet in the manifest. Their trees are still here, since a
+    /// power cut may take such a drop back.
+    pub pending_drops: Vec<DropRecord>,
+    database: u64,
     trees: Map<KeyspaceId, Arc<Tree>>,
+    /// Only those that are alive.
     by_name: Map<String, Arc<KeyspaceState>>,
 }
 
@@ -39,8 +45,19 @@ pub(crate) struct Frozen {
 impl View {
     pub(super) fn empty(default_keyspace: Arc<KeyspaceState>, memtable_bytes: usize) -> Self {
         let active = Arc::new(WriteBuffer::new(memtable_bytes));
-        let (manifest, pins, most_runs, trees, by_name) = Default::default();
-        let mut view = Self { active, frozen: None, manifest, pins, most_runs, trees, by_name };
+        let (manifest, pins, most_runs, pending_drops, trees, by_name) = Default::default();
+        let database = default_keyspace.database;
+        let mut view = Self {
+            active,
+            frozen: None,
+            manifest,
+            pins,
+            most_runs,
+            pending_drops,
+            database,
+            trees,
+            by_name,
+        };
         view.add_tree(Tree::empty(default_keyspace));
         view
     }
@@ -81,8 +98,29 @@ impl View {
         self.by_name.get(name)
     }
 
+    /// Those that are alive, by name.
+    pub(crate) fn keyspaces(&self) -> impl Iterator<Item = &Arc<KeyspaceState>> {
+        self.by_name.values()
+    }
+
+    /// The drops that are remembered, oldest first.
+    pub(crate) fn drops(&self) -> impl DoubleEndedIterator<Item = &DropRecord> {
+        self.manifest.keyspaces.drops.iter().chain(&self.pending_drops)
+    }
+
     pub(crate) fn name_of(&self, id: KeyspaceId) -> String {
-        self.tree(id).map_or_else(|| format!("keyspace-{id}"), |tree| tree.keyspace.name.clone())
+        let dropped =
+            || self.drops().rfind(|dropped| dropped.id == id).map(|dropped| &dropped.name);
+        let name = self.tree(id).map(|tree| &tree.keyspace.name).or_else(dropped);
+        name.cloned().unwrap_or_else(|| stand_in_name(id))
+    }
+
+    /// Fails if the keyspace, which is no newer than this view, has been dropped.
+    pub(crate) fn check_alive(&self, id: KeyspaceId) -> Result<()> {
+        match self.tree(id) {
+            Some(tree) => tree.keyspace.check_alive(),
+            None => Err(Error::KeyspaceDropped { name: self.name_of(id) }),
+        }
     }
 
     pub(crate) fn pin_at(&self, ts: Timestamp) -> Option<&(PinRecord, String)> {
@@ -112,6 +150,13 @@ impl View {
         if self.frozen.take_if(is_flushed).is_some() {
             self.edit_trees(|tree| tree.frozen.is_some(), |tree| tree.frozen = None);
         }
+        for tree in self.trees.clone().values() {
+            if manifest.keyspaces.get(tree.id()).is_none() {
+                self.retire(&tree.keyspace, drop_ts(&manifest, tree.id()));
+                self.trees.remove_mut(&tree.id());
+            }
+        }
+        self.pending_drops.retain(|dropped| manifest.keyspaces.get(dropped.id).is_some());
         self.most_runs = (0, 0);
         for (id, record) in manifest.keyspaces.iter() {
             let (level_0, all) = (record.levels.level_0().len(), record.levels.runs().len());
@@ -119,7 +164,12 @@ impl View {
             match self.tree(id) {
                 Some(tree) if Arc::ptr_eq(&tree.record, record) => continue,
                 Some(_) => {}
-                None => self.add_tree(Tree::empty(KeyspaceState::new(id, &record.name))),
+                None => self.add_tree(Tree::empty(KeyspaceState::new(
+                    self.database,
+                    id,
+                    &record.name,
+                    record.since,
+                ))),
             }
             self.edit_tree(id, |tree| {
                 tree.keyspace.raise_floor(record.floor);
@@ -131,25 +181,53 @@ impl View {
 
     /// Takes over the content of `other`, which was loaded apart. The handles of keyspaces stay valid.
     pub(super) fn replace(&mut self, other: &Self) {
-        let old = std::mem::replace(
-            self,
-            Self { trees: Map::default(), by_name: Map::default(), ..other.clone() },
-        );
+        let (database, (trees, by_name)) = (self.database, Default::default());
+        let old = std::mem::replace(self, Self { database, trees, by_name, ..other.clone() });
+        for tree in old.trees().filter(|tree| other.tree(tree.id()).is_none()) {
+            tree.keyspace.mark_dropped(drop_ts(&other.manifest, tree.id()));
+        }
         for tree in other.trees() {
-            let keyspace = old.tree(tree.id()).unwrap_or(tree).keyspace.clone();
+            let KeyspaceState { id, name, since, .. } = &*tree.keyspace;
+            let known = old.tree(*id).map(|tree| tree.keyspace.clone());
+            let keyspace = known.unwrap_or_else(|| KeyspaceState::new(database, *id, name, *since));
             keyspace.raise_floor(tree.keyspace.floor());
+            tree.keyspace.dropped_at().into_iter().for_each(|ts| keyspace.mark_dropped(ts));
             self.add_tree(Tree { keyspace, ..Tree::clone(tree) });
         }
     }
 
+    /// Takes in a commit that drops a keyspace, unless the manifest has already.
+    pub(super) fn note_drop(&mut self, id: KeyspaceId, ts: Timestamp) {
+        if let Some(keyspace) = self.tree(id).map(|tree| tree.keyspace.clone()) {
+            self.retire(&keyspace, ts);
+            self.pending_drops.push(DropRecord { id, name: keyspace.name.clone(), ts });
+        }
+    }
+
+    fn retire(&mut self, keyspace: &KeyspaceState, ts: Timestamp) {
+        if keyspace.dropped_at().is_none() {
+            keyspace.mark_dropped(ts);
+            self.by_name.remove_mut(&keyspace.name);
+        }
+    }
+
     fn add_tree(&mut self, tree: Tree) {
-        self.by_name.insert_mut(tree.keyspace.name.clone(), tree.keyspace.clone());
+        if tree.keyspace.dropped_at().is_none() {
+            self.by_name.insert_mut(tree.keyspace.name.clone(), tree.keyspace.clone());
+        }
         self.trees.insert_mut(tree.id(), Arc::new(tree));
     }
 }
 
+/// When a keyspace that `manifest` lacks was dropped, at the latest.
+fn drop_ts(manifest: &Manifest, id: KeyspaceId) -> Timestamp {
+    let dropped = manifest.keyspaces.drops.iter().rfind(|dropped| dropped.id == id);
+    dropped.map_or(manifest.keyspaces.forgotten_ts, |dropped| dropped.ts)
+}
+
 pub(super) fn pins_by_ts(manifest: &Manifest) -> Arc<[(PinRecord, String)]> {
-    let mut pins: Vec<_> = manifest.pins.iter().map(|(name, pin)| (*pin, name.clone())).collect();
+    let mut pins: Vec<_> =
+        manifest.pins.iter().map(|(name, pin)| (pin.clone(), name.clone())).collect();
     pins.sort_by_key(|(pin, _)| pin.ts);
     pins.into()
 }
@@ -163,7 +241,8 @@ mod tests {
     #[test]
     fn finding_a_pinned_timestamp_takes_few_steps_among_many() {
         assert_growth(2, |count| {
-            let pins = (1..=count).map(|n| (n.to_string(), PinRecord { ts: 2 * n, time: None }));
+            let pins = (1..=count)
+                .map(|n| (n.to_string(), PinRecord { ts: 2 * n, ..PinRecord::default() }));
             let manifest = Manifest { pins: pins.collect(), ..Manifest::default() };
             let view = Views::new(manifest, Default::default(), 1024).current_owned();
             move || {

@@ -6,6 +6,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arc_swap::{ArcSwap, Guard};
@@ -39,7 +40,9 @@ impl Views {
         range_deletes: BTreeMap<KeyspaceId, RangeDeletes>,
         memtable_bytes: usize,
     ) -> Self {
-        let default_keyspace = KeyspaceState::new(DEFAULT_ID, DEFAULT_NAME);
+        static DATABASES: AtomicU64 = AtomicU64::new(0);
+        let default_keyspace =
+            KeyspaceState::new(DATABASES.fetch_add(1, Relaxed), DEFAULT_ID, DEFAULT_NAME, 0);
         let mut view = View::empty(default_keyspace.clone(), memtable_bytes);
         view.install(pins_by_ts(&manifest), manifest);
         for (id, deletes) in range_deletes {
