@@ -96,7 +96,9 @@ impl Collector {
         for (&id, live) in lives {
             manifest.keyspaces.edit(id, |record| record.floor = record.floor.max(live.horizon()));
         }
-        manifest.times_floor = manifest.times_floor.max(manifest.keyspaces.lowest_floor());
+        let reader = self.readers.oldest_reader().map_or(Timestamp::MAX, |reader| reader.ts);
+        manifest.times_floor =
+            manifest.times_floor.max(manifest.keyspaces.lowest_floor().min(reader));
         drop_old_times(&mut manifest.times, manifest.times_floor);
     }
 }

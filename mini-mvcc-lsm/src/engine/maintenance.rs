@@ -66,14 +66,19 @@ impl Engine {
     }
 
     pub(crate) fn pin(&self, keyspace: &KeyspaceState, name: &str, ts: Timestamp) -> Result<()> {
-        self.writer()?;
+        let writer = self.writer()?;
+        let _no_drops = writer.keyspace_changes.lock();
         // Held until the pin takes over, so that no collection slips in between.
-        let _held = self.hold_at(keyspace, ts, ReaderKind::Snapshot)?;
-        self.writer()?.pipeline.sync()?;
+        let held = self.hold_at(keyspace, ts, ReaderKind::Snapshot)?;
+        writer.pipeline.sync()?;
         self.change_manifest(|manifest| {
             // Looked up here, where no re-dating can come between.
-            let time = self.view().time_of(ts)?;
-            match manifest.pins.insert(name.to_owned(), PinRecord { ts, time, ..PinRecord::default() }) {
+            let (time, lacking) = (self.view().time_of(ts)?, held.lacking());
+            for pin in manifest.pins.values_mut().filter(|pin| pin.ts == ts) {
+                pin.lacking = lacking.clone();
+            }
+            let pin = PinRecord { ts, time, lacking: lacking.clone() };
+            match manifest.pins.insert(name.to_owned(), pin) {
                 Some(taken) => Err(Error::PinExists { name: name.to_owned(), ts: taken.ts }),
                 None => Ok(()),
             }
@@ -87,7 +92,10 @@ impl Engine {
         })
     }
 
-    fn change_manifest<T>(&self, edit: impl FnOnce(&mut Manifest) -> Result<T>) -> Result<T> {
+    pub(super) fn change_manifest<T>(
+        &self,
+        edit: impl FnOnce(&mut Manifest) -> Result<T>,
+    ) -> Result<T> {
         self.check_writable()?;
         self.writer()?.catalog.commit(edit)
     }

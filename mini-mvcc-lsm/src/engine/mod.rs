@@ -2,6 +2,7 @@
 //!
 //! The engine wires the parts together and passes each call to the one that does it.
 
+mod keyspaces;
 mod maintenance;
 mod reads;
 mod writer;

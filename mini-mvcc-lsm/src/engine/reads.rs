@@ -11,7 +11,7 @@ use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 use crate::base::keyspace::KeyspaceState;
 use crate::compaction::{Shares, sample_all};
-use crate::mvcc::{ReaderGuard, ReaderKind, Summary};
+use crate::mvcc::{FeedScope, ReaderGuard, ReaderKind, Summary};
 use crate::table::{BlockCache, TableWriter};
 use crate::tree::{Tree, View};
 use crate::util::metrics::Metrics;
@@ -29,15 +29,6 @@ impl Engine {
         self.progress.durable()
     }
 
-    #[inline]
-    pub(crate) fn default_keyspace(&self) -> &Arc<KeyspaceState> {
-        &self.views.default_keyspace
-    }
-
-    pub(crate) fn find_keyspace(&self, name: &str) -> Option<Arc<KeyspaceState>> {
-        self.views.current().find(name).cloned()
-    }
-
     /// The current view. It holds every commit that was published before the call.
     pub(crate) fn view(&self) -> Arc<View> {
         self.views.current_owned()
@@ -47,14 +38,21 @@ impl Engine {
         self.readers.hold_latest(kind)
     }
 
+    /// Holds `ts` in every keyspace that has it, and fails unless `keyspace` is one of those.
     pub(crate) fn hold_at(
         &self,
         keyspace: &KeyspaceState,
         ts: Timestamp,
         kind: ReaderKind,
     ) -> Result<ReaderGuard> {
+        self.check_keyspace(keyspace)?;
+        let guard = self.readers.hold_at(ts, kind)?;
+        guard.check(keyspace).map(|()| guard)
+    }
+
+    pub(crate) fn hold_feed(&self, ts: Timestamp, scope: &FeedScope) -> Result<ReaderGuard> {
         self.check_open()?;
-        self.readers.hold_at(keyspace, ts, kind)
+        self.readers.hold_feed(ts, scope)
     }
 
     /// Starts a table outside the database, which lasts until it is dropped.
@@ -96,15 +94,19 @@ impl Engine {
         self.health.check_open()?;
         let latest = self.progress.latest();
         let view = self.views.current();
+        keyspace.check_alive()?;
         let read_ts = ts.unwrap_or(latest);
         if read_ts <= latest && read_ts >= keyspace.oldest_ts() {
             return view.with_tree(keyspace, |tree| tree.get(key, read_ts));
         }
         let hold = match ts {
-            Some(ts) => self.readers.hold_at(keyspace, ts, ReaderKind::Snapshot)?,
+            Some(ts) => self.hold_at(keyspace, ts, ReaderKind::Snapshot)?,
             None => self.readers.hold_latest(ReaderKind::Snapshot),
         };
-        hold.with_view(|view| view.with_tree(keyspace, |tree| tree.get(key, hold.ts())))
+        hold.with_view(|view| {
+            keyspace.check_alive()?;
+            view.with_tree(keyspace, |tree| tree.get(key, hold.ts()))
+        })
     }
 
     /// How far the last commit is dated ahead of the clock, if by much.

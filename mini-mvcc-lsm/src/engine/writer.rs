@@ -19,6 +19,8 @@ pub(super) struct Writer {
     pub(super) pipeline: Arc<Pipeline>,
     pub(super) catalog: Arc<Catalog>,
     pub(super) jobs: Arc<Jobs>,
+    /// Held while a keyspace is created or dropped, or a pin is made.
+    pub(super) keyspace_changes: Mutex<()>,
     /// Taken on closing.
     running: Mutex<Option<(Threads, DirectoryLock)>>,
 }
@@ -88,7 +90,7 @@ impl Writer {
             config.clone(),
         );
         let running = Mutex::new(Some((Threads::default(), lock)));
-        Ok(Self { committer, pipeline, catalog, jobs, running })
+        Ok(Self { committer, pipeline, catalog, jobs, keyspace_changes: Mutex::default(), running })
     }
 
     pub(super) fn start_threads(&self) -> Result<()> {

@@ -1,7 +1,4 @@
 //! Every write after a timestamp, in commit order.
-//!
-//! The tree is sorted by key, so a feed works in windows: it gathers the versions of a span of
-//! timestamps, skipping the tables and blocks that hold none, and sorts them by commit.
 
 use std::fmt;
 use std::sync::Arc;
@@ -9,16 +6,14 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 
-use super::sorter::{Sorted, Sorter};
-use crate::base::clock::from_millis;
+use super::window::{Followed, Window};
+use crate::base::clock::Stopwatch;
 use crate::base::error::{Error, Result};
-use crate::base::key::{Entry, Timestamp, first_of};
+use crate::base::key::Timestamp;
 use crate::base::range::KeyRange;
 use crate::db::Db;
-use crate::mvcc::ReaderKind;
-use crate::snapshot::ReadPoint;
-use crate::table::ReadPlan;
-use crate::tree::View;
+use crate::engine::Engine;
+use crate::mvcc::ReaderGuard;
 
 impl Db {
     /// Every write into `range` after `since`, in commit order, up to the latest commit and then on
@@ -36,17 +31,12 @@ impl Db {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn changes(&self, range: impl Into<KeyRange>, since: Timestamp) -> Result<Changes> {
-        let until = self.latest_ts().max(since);
-        let start =
-            ReadPoint::at(&self.engine, self.engine.default_keyspace(), since, ReaderKind::Feed)?;
-        Ok(Changes {
-            range: range.into(),
-            start,
-            until,
-            position: since,
-            window: None,
-            failure: None,
-        })
+        let keyspace = self.engine.default_keyspace().clone();
+        Changes::open(
+            &self.engine,
+            Followed::Only([(keyspace.id, (keyspace, range.into()))].into()),
+            since,
+        )
     }
 }
 
@@ -58,6 +48,8 @@ pub struct Change {
     pub ts: Timestamp,
     /// When it was made, if known.
     pub time: Option<SystemTime>,
+    /// The name of the keyspace.
+    pub keyspace: String,
     /// What was written.
     pub kind: ChangeKind,
     /// Whether this is the commit's last change in the feed's range. A feed that starts from `ts`
@@ -89,27 +81,43 @@ pub enum ChangeKind {
         /// The part of it that lies in the feed's range.
         range: KeyRange,
     },
+    /// The keyspace was dropped.
+    DropKeyspace,
 }
 
-/// A change feed. The changes of a commit come together: range deletes first, then the rest by key.
+/// A change feed. The changes of a commit come together, keyspace by keyspace in order of creation:
+/// range deletes first, then the rest by key.
 ///
 /// They come one at a time, so memory is bounded however large a commit is; a long backlog is sorted
 /// through temporary files. In the writer's process a feed holds back collection. In a read-only
 /// process it cannot, and fails with [`Error::TooOld`] if it falls behind.
 ///
+/// A drop takes a keyspace's history along. A feed that was open in the writer's process still
+/// delivers all that came before it; any other may go straight to the drop. Once all of a feed's
+/// keyspaces are dropped, [`wait`](Self::wait) fails with [`Error::KeyspaceDropped`].
+///
 /// After an error the feed is over. Start a new one from [`position`](Self::position).
 #[must_use = "nothing is read until it is iterated"]
 pub struct Changes {
-    range: KeyRange,
+    followed: Followed,
     /// The feed is in the window above `start` and up to `until`.
-    start: ReadPoint,
+    start: ReaderGuard,
     until: Timestamp,
     position: Timestamp,
     window: Option<Window>,
     failure: Option<Error>,
+    engine: Arc<Engine>,
 }
 
 impl Changes {
+    fn open(engine: &Arc<Engine>, followed: Followed, since: Timestamp) -> Result<Self> {
+        let until = engine.latest_ts().max(since);
+        let start = engine.hold_feed(since, &followed.scope())?;
+        followed.check_start(engine, &start)?;
+        let engine = engine.clone();
+        Ok(Self { followed, start, until, position: since, window: None, failure: None, engine })
+    }
+
     /// The timestamp up to which every change has been given out.
     pub fn position(&self) -> Timestamp {
         self.position
@@ -125,16 +133,17 @@ impl Changes {
     }
 
     fn wait_for_change(&mut self, timeout: Duration) -> Result<bool> {
-        let engine = self.start.engine().clone();
-        let waiting = crate::base::clock::Stopwatch::start();
+        let waiting = Stopwatch::start();
         let mut left = Some(timeout);
         while self.current_window()?.is_none() {
-            if !left.map_or(Ok(false), |left| engine.wait_for_commit_after(self.until, left))? {
+            self.followed.check_goes_past(self.until)?;
+            if !left
+                .map_or(Ok(false), |left| self.engine.wait_for_commit_after(self.until, left))?
+            {
                 return Ok(false);
             }
-            let until = engine.latest_ts();
-            self.start =
-                ReadPoint::at(&engine, self.start.keyspace(), self.until, ReaderKind::Feed)?;
+            let until = self.engine.latest_ts();
+            self.move_start()?;
             self.until = until;
             left = waiting.remaining(timeout);
         }
@@ -143,23 +152,24 @@ impl Changes {
 
     /// The window, if it has changes left. It is read on first use.
     fn current_window(&mut self) -> Result<Option<&mut Window>> {
-        self.start.engine().check_open()?;
+        self.engine.check_open()?;
         if self.position < self.until && self.window.is_none() {
-            self.window = Some(Window::read(&self.start, self.until, &self.range)?);
+            self.window =
+                Some(Window::read(&self.engine, &self.followed, &self.start, self.until)?);
         }
-        if self.window.take_if(|window| window.next_ts().is_none()).is_some() {
+        if self.window.take_if(|window| window.peek().is_none()).is_some() {
             self.position = self.until;
             // A read-only process has no hold to move, and may be below the floor by now.
-            if !self.start.engine().config().read_only {
-                self.start = ReadPoint::at(
-                    self.start.engine(),
-                    self.start.keyspace(),
-                    self.until,
-                    ReaderKind::Feed,
-                )?;
+            if !self.engine.config().read_only {
+                self.move_start()?;
             }
         }
         Ok(self.window.as_mut())
+    }
+
+    fn move_start(&mut self) -> Result<()> {
+        self.start = self.engine.hold_feed(self.until, &self.followed.scope())?;
+        Ok(())
     }
 }
 
@@ -185,69 +195,6 @@ impl Iterator for Changes {
 
 impl fmt::Debug for Changes {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Changes")
-            .field("range", &self.range)
-            .field("position", &self.position)
-            .finish()
-    }
-}
-
-/// The changes of a span of timestamps.
-struct Window {
-    view: Arc<View>,
-    points: Sorted,
-    /// The next is last.
-    ranges: Vec<(Timestamp, KeyRange)>,
-    /// The time of the commit that is being given out.
-    time: Option<(Timestamp, Option<SystemTime>)>,
-}
-
-impl Window {
-    fn read(start: &ReadPoint, until: Timestamp, range: &KeyRange) -> Result<Self> {
-        let view = start.view();
-        let tree = view.with_tree(start.keyspace(), Arc::clone);
-        let mut sorter =
-            Sorter::new(start.engine().clone(), start.engine().config().memtable_bytes / 4);
-        let mut versions =
-            tree.versions(range, ReadPlan { after: start.ts(), until, cached: true });
-        versions.seek(first_of(range.start()))?;
-        while let Some(entry) = versions.entry().filter(|entry| range.ends_after(entry.key)) {
-            if entry.ts > start.ts() && entry.ts <= until {
-                sorter.add(entry)?;
-            }
-            versions.next()?;
-        }
-        let mut ranges: Vec<_> = tree.range_deletes.within(range, start.ts(), until).collect();
-        ranges.reverse();
-        Ok(Self { points: sorter.finish()?, ranges, view, time: None })
-    }
-
-    fn next_ts(&self) -> Option<Timestamp> {
-        let point = self.points.entry().map(|entry| entry.ts);
-        point.into_iter().chain(self.ranges.last().map(|(ts, _)| *ts)).min()
-    }
-
-    fn next(&mut self) -> Result<Option<Change>> {
-        let Some(ts) = self.next_ts() else { return Ok(None) };
-        let kind = if let Some((_, range)) = self.ranges.pop_if(|(range_ts, _)| *range_ts == ts) {
-            ChangeKind::DeleteRange { range }
-        } else {
-            let Some(kind) = self.points.entry().map(point_change) else { return Ok(None) };
-            self.points.next()?;
-            kind
-        };
-        let time = match self.time {
-            Some((of, time)) if of == ts => time,
-            _ => self.time.insert((ts, self.view.time_of(ts)?.map(from_millis))).1,
-        };
-        Ok(Some(Change { ts, time, kind, ends_commit: self.next_ts() != Some(ts) }))
-    }
-}
-
-fn point_change(entry: Entry<'_>) -> ChangeKind {
-    let key = Bytes::copy_from_slice(entry.key);
-    match entry.live_value() {
-        Some(value) => ChangeKind::Put { key, value: Bytes::copy_from_slice(value) },
-        None => ChangeKind::Delete { key },
+        f.debug_struct("Changes").field("position", &self.position).finish_non_exhaustive()
     }
 }

@@ -7,6 +7,7 @@ mod revert;
 mod sorter;
 mod time;
 mod versions;
+mod window;
 
 pub use changes::{Change, ChangeKind, Changes};
 pub use diff::{Diff, Difference};

@@ -1,19 +1,19 @@
 //! Sorting versions by commit, in bounded memory.
 //!
-//! Each version is filed under its timestamp followed by its key. What does not fit in memory goes to
+//! Each version is filed under its timestamp, its keyspace and its key. What does not fit in memory goes to
 //! temporary tables, which are merged as any others are.
 
 use std::sync::Arc;
 
 use crate::base::error::Result;
 use crate::base::key::{Entry, Kind};
+use crate::base::keyspace::KeyspaceId;
 use crate::engine::Engine;
 use crate::iter::Merge;
 use crate::table::{ReadPlan, Table, TableCursor};
 
 /// Spilled tables are merged this many at a time, which bounds the open files.
 const MERGE_WIDTH: usize = 16;
-const TS_BYTES: usize = 8;
 
 pub(super) struct Sorter {
     engine: Arc<Engine>,
@@ -31,7 +31,7 @@ struct Buffer {
 
 struct Item {
     kind: Kind,
-    /// Where its timestamp and key start, where its value starts, and where that ends.
+    /// Where its filing key starts, where its value starts, and where that ends.
     bounds: [usize; 3],
 }
 
@@ -51,10 +51,11 @@ impl Sorter {
         Self { engine, budget, buffer: Buffer::default(), spilled: Vec::new() }
     }
 
-    pub(super) fn add(&mut self, entry: Entry<'_>) -> Result<()> {
+    pub(super) fn add(&mut self, keyspace: KeyspaceId, entry: Entry<'_>) -> Result<()> {
         let Buffer { data, items } = &mut self.buffer;
         let start = data.len();
         data.extend_from_slice(&entry.ts.to_be_bytes());
+        data.extend_from_slice(&keyspace.to_be_bytes());
         data.extend_from_slice(entry.key);
         data.extend_from_slice(entry.value);
         items.push(Item {
@@ -107,7 +108,7 @@ fn merge(spilled: &[(u32, Arc<Table>)]) -> Result<Merge<TableCursor>> {
     Ok(merge)
 }
 
-/// Versions by timestamp, then by key.
+/// Versions by timestamp, then by keyspace, then by key.
 pub(super) struct Sorted(Store);
 
 enum Store {
@@ -116,13 +117,17 @@ enum Store {
 }
 
 impl Sorted {
-    pub(super) fn entry(&self) -> Option<Entry<'_>> {
+    pub(super) fn entry(&self) -> Option<(KeyspaceId, Entry<'_>)> {
         let filed = match &self.0 {
             Store::Memory(buffer, index) => buffer.entry(*index),
             Store::Files(merge) => merge.entry(),
         }?;
-        let (ts, key) = filed.key.split_first_chunk::<TS_BYTES>()?;
-        Some(Entry { key, ts: u64::from_be_bytes(*ts), ..filed })
+        let (ts, rest) = filed.key.split_first_chunk()?;
+        let (keyspace, key) = rest.split_first_chunk()?;
+        Some((
+            KeyspaceId::from_be_bytes(*keyspace),
+            Entry { key, ts: u64::from_be_bytes(*ts), ..filed },
+        ))
     }
 
     pub(super) fn next(&mut self) -> Result<()> {

@@ -1,11 +1,15 @@
 //! Who is reading which timestamp, and so which versions must live.
 
+mod feeds;
+mod horizon;
 mod live;
 mod progress;
 mod reader_list;
 mod readers;
 
+pub(crate) use feeds::FeedScope;
+pub(crate) use horizon::{LiveByKeyspace, Scope, Summary};
 pub(crate) use live::LiveTimestamps;
 pub(crate) use progress::CommitProgress;
-pub(crate) use readers::{LiveByKeyspace, ReaderGuard, Readers, Scope, Summary};
+pub(crate) use readers::{ReaderGuard, Readers};
 pub use readers::{ReaderInfo, ReaderKind};

@@ -1,22 +1,23 @@
 //! Which timestamps are being read.
 //!
 //! Opening a reader and listing the readers for a job exclude each other, and the job raises
-//! the floors of its keyspaces in the same step. So a job either knows of a reader, or the reader is at a timestamp
-//! that the job keeps whole, or it is refused.
+//! the floors of its keyspaces in the same step. So in each keyspace, a job either knows of a reader,
+//! or the reader is at a timestamp that the job keeps whole, or the reader *lacks* that keyspace and is
+//! refused there. All who hold one timestamp lack the same keyspaces.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::CommitProgress;
+use super::feeds::{FeedScope, Feeds};
 use super::reader_list::{ReaderId, ReaderList};
-use super::{CommitProgress, LiveTimestamps};
-use crate::base::clock::{Clock, Stopwatch, to_millis};
-use crate::base::config::Retention;
+use crate::base::clock::{Clock, Stopwatch};
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
-use crate::base::keyspace::{KeyspaceId, KeyspaceState};
+use crate::base::keyspace::{KeyspaceSet, KeyspaceState};
 use crate::fs::Process;
 use crate::tree::{Tree, View, Views};
 
@@ -46,50 +47,24 @@ pub struct ReaderInfo {
     pub age: Duration,
 }
 
-pub(crate) struct Summary {
-    pub horizon: Timestamp,
-    /// Where the horizon would be with no feed open.
-    pub retention_horizon: Timestamp,
-    pub watermark: Timestamp,
-    pub oldest_reader: Option<ReaderInfo>,
-    pub readers: usize,
-    pub transactions: usize,
-}
-
-/// The keyspaces that a job works on.
-#[derive(Clone, Copy)]
-pub(crate) enum Scope<'a> {
-    All,
-    Only(&'a [KeyspaceId]),
-}
-
-impl Scope<'_> {
-    pub(crate) fn trees(self, view: &View) -> Vec<&Arc<Tree>> {
-        match self {
-            Self::All => view.trees().collect(),
-            Self::Only(ids) => ids.iter().filter_map(|&id| view.tree(id)).collect(),
-        }
-    }
-}
-
-/// What a job has to keep, in each of its keyspaces.
-pub(crate) type LiveByKeyspace = BTreeMap<KeyspaceId, LiveTimestamps>;
-
 pub(crate) struct Readers {
-    views: Arc<Views>,
-    progress: Arc<CommitProgress>,
-    clock: Arc<dyn Clock>,
+    pub(super) views: Arc<Views>,
+    pub(super) progress: Arc<CommitProgress>,
+    pub(super) clock: Arc<dyn Clock>,
     /// Whether another process does the collecting, and knows nothing of these readers.
     unprotected: bool,
     opened_by: Process,
-    state: Mutex<State>,
+    pub(super) state: Mutex<State>,
 }
 
 #[derive(Default)]
-struct State {
-    open: ReaderList,
+pub(super) struct State {
+    pub open: ReaderList,
+    pub feeds: Feeds,
     /// For each age that is retained, the timestamp that was that old when the clock was last read.
-    aged: BTreeMap<Duration, Timestamp>,
+    pub aged: BTreeMap<Duration, Timestamp>,
+    /// For each open timestamp that lacks any keyspace, which.
+    lacking: HashMap<Timestamp, KeyspaceSet>,
 }
 
 impl Readers {
@@ -112,107 +87,43 @@ impl Readers {
     pub(crate) fn hold_latest(self: &Arc<Self>, kind: ReaderKind) -> ReaderGuard {
         let opened = Stopwatch::start();
         let mut state = self.state.lock();
-        self.hold(state.open.add(kind, self.progress.latest(), opened))
+        self.guard(state.open.add(kind, self.progress.latest(), opened), KeyspaceSet::default())
     }
 
+    /// Holds `ts` in the keyspaces that still have it. [`ReaderGuard::check`] tells which.
     pub(crate) fn hold_at(
         self: &Arc<Self>,
-        keyspace: &KeyspaceState,
         ts: Timestamp,
         kind: ReaderKind,
     ) -> Result<ReaderGuard> {
-        let opened = Stopwatch::start();
-        let mut state = self.state.lock();
-        let (oldest, latest) = (keyspace.oldest_ts(), self.progress.latest());
-        if ts > latest {
-            return Err(Error::TooNew { ts, latest });
-        }
-        let is_held = || {
-            self.views.current().pin_at(ts).is_some() || !self.unprotected && state.open.holds(ts)
-        };
-        if ts < oldest && (kind == ReaderKind::Feed || !is_held()) {
-            return Err(keyspace.too_old(ts));
-        }
-        Ok(self.hold(state.open.add(kind, ts, opened)))
+        self.hold_in(&mut self.state.lock(), ts, kind)
     }
 
-    fn hold(self: &Arc<Self>, id: ReaderId) -> ReaderGuard {
-        ReaderGuard {
-            readers: self.clone(),
-            id,
-            view: self.unprotected.then(|| self.views.current_owned()),
+    /// Holds `ts` and all above it, in the keyspaces of `scope`.
+    pub(crate) fn hold_feed(
+        self: &Arc<Self>,
+        ts: Timestamp,
+        scope: &FeedScope,
+    ) -> Result<ReaderGuard> {
+        let (mut state, view) = (self.state.lock(), self.views.current());
+        if let Some(tree) = scope.trees(&view).find(|tree| tree.keyspace.floor() > ts) {
+            return Err(tree.keyspace.too_old(ts));
         }
+        let mut guard = self.hold_in(&mut state, ts, ReaderKind::Feed)?;
+        state.feeds.add(guard.id, scope);
+        guard.feed = Some(scope.clone());
+        Ok(guard)
     }
 
-    /// Where things stand for one keyspace, at a cost that does not depend on how many readers and
-    /// pins there are.
-    pub(crate) fn summary(&self, keyspace: &Arc<KeyspaceState>) -> Summary {
-        let (state, view) = (self.state.lock(), self.views.current());
-        let (horizon, retention_horizon) = view.with_tree(keyspace, |tree| {
-            (self.horizon(&state, &view, tree), self.horizon_by_retention(&state, &view, tree))
-        });
-        let oldest_reader = state.open.oldest_of_all();
-        let oldest_pin = view.pins.first().map(|(pin, _)| pin.ts);
-        let held = oldest_reader.iter().map(|reader| reader.ts).chain(oldest_pin);
-        Summary {
-            horizon,
-            retention_horizon,
-            watermark: held.fold(horizon, Timestamp::min),
-            oldest_reader,
-            readers: state.open.len(),
-            transactions: state.open.transactions(),
-        }
+    /// Keeps the last state of a keyspace that is about to be dropped at `ts`, for the feeds that have
+    /// yet to deliver it. [`release_dropped`](Self::release_dropped) has to follow the drop.
+    pub(crate) fn keep_for_feeds(&self, tree: Arc<Tree>, ts: Timestamp) {
+        self.state.lock().feeds.keep(tree, ts);
     }
 
-    /// Works out where [`Retention::Age`] puts the horizons now. That may read a table, so it is done
-    /// apart from the listing.
-    pub(crate) fn read_clock(&self) -> Result<()> {
-        let latest = self.progress.latest();
-        let view = self.views.current_owned();
-        let ages = view.trees().filter_map(|tree| match view.manifest.retention_of(&tree.record) {
-            Retention::Age(age) => Some(age),
-            _ => None,
-        });
-        let mut aged = BTreeMap::new();
-        for age in ages.collect::<BTreeSet<_>>() {
-            let ts = match self.clock.now().checked_sub(age).filter(|&then| then >= UNIX_EPOCH) {
-                Some(then) => view
-                    .first_commit_after(to_millis(then))?
-                    .map_or(latest, |next| next.previous.min(latest)),
-                None => 0,
-            };
-            aged.insert(age, ts);
-        }
-        self.state.lock().aged = aged;
-        Ok(())
-    }
-
-    /// The live timestamps now, to look at. Dropping versions takes [`begin_collecting`](Self::begin_collecting).
-    pub(crate) fn preview(&self) -> Result<LiveByKeyspace> {
-        self.read_clock()?;
-        let (state, view) = (self.state.lock(), self.views.current());
-        let live =
-            |tree: &Arc<Tree>| (tree.id(), self.live_up_to(&state, &view, tree, Timestamp::MAX));
-        Ok(view.trees().map(live).collect())
-    }
-
-    /// The live timestamps for a job, whose horizons become the floors for new readers.
-    ///
-    /// `durable_ts` is how far the job's result will be durable. The horizons stay within it, so that
-    /// nothing is dropped in favour of a commit that a power cut could take back.
-    pub(crate) fn begin_collecting(
-        &self,
-        scope: Scope<'_>,
-        durable_ts: Timestamp,
-    ) -> Result<LiveByKeyspace> {
-        self.read_clock()?;
-        let (state, view) = (self.state.lock(), self.views.current());
-        let begin = |tree: &Arc<Tree>| {
-            let live = self.live_up_to(&state, &view, tree, durable_ts);
-            tree.keyspace.raise_floor(live.horizon());
-            (tree.id(), live)
-        };
-        Ok(scope.trees(&view).into_iter().map(begin).collect())
+    pub(crate) fn release_dropped(&self) {
+        let released = self.state.lock().feeds.take_delivered();
+        drop(released);
     }
 
     /// Moves a read-only database on to a state that the writer has reached, while no reader opens.
@@ -222,33 +133,34 @@ impl Readers {
         self.progress.publish(latest);
     }
 
-    fn live_up_to(
-        &self,
-        state: &State,
-        view: &View,
-        tree: &Tree,
-        limit: Timestamp,
-    ) -> LiveTimestamps {
-        let horizon = self.horizon(state, view, tree).min(limit);
-        let pins = view.pins.iter().map(|(pin, _)| pin.ts).take_while(|&ts| ts < horizon);
-        let readers = state.open.below(horizon).chain(pins);
-        LiveTimestamps::new(horizon, readers, state.open.oldest(ReaderKind::Transaction))
-    }
-
-    fn horizon(&self, state: &State, view: &View, tree: &Tree) -> Timestamp {
-        let feed = state.open.oldest(ReaderKind::Feed).unwrap_or(Timestamp::MAX);
-        self.horizon_by_retention(state, view, tree).min(feed)
-    }
-
-    fn horizon_by_retention(&self, state: &State, view: &View, tree: &Tree) -> Timestamp {
+    fn hold_in(
+        self: &Arc<Self>,
+        state: &mut State,
+        ts: Timestamp,
+        kind: ReaderKind,
+    ) -> Result<ReaderGuard> {
         let latest = self.progress.latest();
-        let horizon = match view.manifest.retention_of(&tree.record) {
-            Retention::None => latest,
-            Retention::Forever => 0,
-            Retention::Timestamps(count) => latest.saturating_sub(count),
-            Retention::Age(age) => state.aged.get(&age).copied().unwrap_or(0),
+        if ts > latest {
+            return Err(Error::TooNew { ts, latest });
+        }
+        let lacking = if !self.unprotected && state.open.holds(ts) {
+            state.lacking.get(&ts).cloned().unwrap_or_default()
+        } else {
+            let view = self.views.current();
+            let pin = view.pin_at(ts);
+            let collected =
+                view.trees().filter(|tree| tree.keyspace.floor() > ts).map(|tree| tree.id());
+            collected.filter(|&id| pin.is_none_or(|(pin, _)| pin.lacking.contains(id))).collect()
         };
-        horizon.max(tree.record.gc_floor).max(tree.keyspace.floor())
+        if !lacking.ids().is_empty() {
+            state.lacking.insert(ts, lacking.clone());
+        }
+        Ok(self.guard(state.open.add(kind, ts, Stopwatch::start()), lacking))
+    }
+
+    fn guard(self: &Arc<Self>, id: ReaderId, lacking: KeyspaceSet) -> ReaderGuard {
+        let view = self.unprotected.then(|| self.views.current_owned());
+        ReaderGuard { readers: self.clone(), id, lacking, feed: None, view }
     }
 }
 
@@ -256,6 +168,8 @@ impl Readers {
 pub(crate) struct ReaderGuard {
     readers: Arc<Readers>,
     id: ReaderId,
+    lacking: KeyspaceSet,
+    feed: Option<FeedScope>,
     /// Where holding protects nothing, the reader stays with the view that it began on.
     view: Option<Arc<View>>,
 }
@@ -265,6 +179,17 @@ impl ReaderGuard {
         self.id.ts
     }
 
+    pub(crate) fn lacking(&self) -> &KeyspaceSet {
+        &self.lacking
+    }
+
+    /// Fails unless it holds its timestamp in `keyspace`.
+    #[inline]
+    pub(crate) fn check(&self, keyspace: &KeyspaceState) -> Result<()> {
+        let is_lost = self.ts() < keyspace.since || self.lacking.contains(keyspace.id);
+        if is_lost { Err(keyspace.too_old(self.ts())) } else { Ok(()) }
+    }
+
     #[inline]
     pub(crate) fn with_view<T>(&self, read: impl FnOnce(&Arc<View>) -> T) -> T {
         match &self.view {
@@ -272,12 +197,29 @@ impl ReaderGuard {
             None => read(&self.readers.views.current()),
         }
     }
+
+    /// For a feed, the trees that have left `view` by a drop, and are whole above its timestamp.
+    pub(crate) fn dropped_trees(&self, view: &View) -> Vec<Arc<Tree>> {
+        let state = self.readers.state.lock();
+        let kept = state.feeds.kept().filter(|tree| view.tree(tree.id()).is_none());
+        kept.filter(|tree| tree.keyspace.floor() <= self.ts()).cloned().collect()
+    }
 }
 
 impl Drop for ReaderGuard {
     fn drop(&mut self) {
-        if !self.readers.opened_by.is_parent_of_caller() {
-            self.readers.state.lock().open.remove(self.id);
+        if self.readers.opened_by.is_parent_of_caller() {
+            return;
+        }
+        let mut state = self.readers.state.lock();
+        state.open.remove(self.id);
+        if !state.lacking.is_empty() && !state.open.holds(self.ts()) {
+            state.lacking.remove(&self.ts());
+        }
+        if let Some(scope) = &self.feed {
+            state.feeds.remove(self.id, scope);
+            drop(state);
+            self.readers.release_dropped();
         }
     }
 }

@@ -43,6 +43,11 @@ impl ReadPoint {
         Self { held: Arc::new((guard, engine.clone())), keyspace: keyspace.clone() }
     }
 
+    /// The same moment in another keyspace. Whatever speaks against that shows in [`check`](Self::check).
+    pub(crate) fn on(&self, keyspace: &Arc<KeyspaceState>) -> Self {
+        Self { held: self.held.clone(), keyspace: keyspace.clone() }
+    }
+
     pub(crate) fn ts(&self) -> Timestamp {
         self.held.0.ts()
     }
@@ -60,7 +65,8 @@ impl ReadPoint {
     /// Fails unless it can be read. Whoever takes a view or rows from it asks this afterwards.
     #[inline]
     pub(crate) fn check(&self) -> Result<()> {
-        self.engine().check_open()
+        self.engine().check_keyspace(&self.keyspace)?;
+        self.held.0.check(&self.keyspace)
     }
 
     /// A view in which this timestamp is whole.

@@ -1,0 +1,186 @@
+//! The changes of a span of timestamps.
+//!
+//! Trees are sorted by key, so a feed works in windows: it gathers the versions of a span, skipping
+//! the tables and blocks that hold none, and sorts them by commit.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+
+use super::sorter::{Sorted, Sorter};
+use super::{Change, ChangeKind};
+use crate::base::clock::from_millis;
+use crate::base::error::{Error, Result};
+use crate::base::key::{Entry, Timestamp, first_of};
+use crate::base::keyspace::{DEFAULT_NAME, KeyspaceId, KeyspaceState};
+use crate::base::range::KeyRange;
+use crate::engine::Engine;
+use crate::mvcc::{FeedScope, ReaderGuard};
+use crate::table::ReadPlan;
+use crate::tree::{Tree, View};
+
+/// What a feed follows.
+pub(super) enum Followed {
+    All(KeyRange),
+    Only(BTreeMap<KeyspaceId, (Arc<KeyspaceState>, KeyRange)>),
+}
+
+impl Followed {
+    pub(super) fn scope(&self) -> FeedScope {
+        match self {
+            Self::All(_) => FeedScope::All,
+            Self::Only(keyspaces) => FeedScope::Only(keyspaces.keys().copied().collect()),
+        }
+    }
+
+    /// Fails unless a new feed can begin at `start`.
+    pub(super) fn check_start(&self, engine: &Engine, start: &ReaderGuard) -> Result<()> {
+        match self {
+            Self::All(_) => start.with_view(|view| self.drops(view, start.ts()).map(drop)),
+            Self::Only(keyspaces) => keyspaces.values().try_for_each(|(keyspace, _)| {
+                engine.check_keyspace(keyspace).and_then(|()| start.check(keyspace))
+            }),
+        }
+    }
+
+    /// Fails if every keyspace was dropped by `ts`, so that nothing can follow.
+    pub(super) fn check_goes_past(&self, ts: Timestamp) -> Result<()> {
+        let Self::Only(keyspaces) = self else { return Ok(()) };
+        let mut keyspaces = keyspaces.values().map(|(keyspace, _)| keyspace);
+        let is_over =
+            keyspaces.clone().all(|keyspace| keyspace.dropped_at().is_some_and(|at| at <= ts));
+        keyspaces.next().filter(|_| is_over).map_or(Ok(()), |keyspace| keyspace.check_alive())
+    }
+
+    fn range_in(&self, keyspace: KeyspaceId) -> Option<&KeyRange> {
+        match self {
+            Self::All(range) => Some(range),
+            Self::Only(keyspaces) => keyspaces.get(&keyspace).map(|(_, range)| range),
+        }
+    }
+
+    /// At least the drops above `after`, each with its keyspace's id and name.
+    fn drops<'a>(
+        &'a self,
+        view: &'a View,
+        after: Timestamp,
+    ) -> Result<Vec<(Timestamp, KeyspaceId, &'a str)>> {
+        let oldest = view.manifest.keyspaces.forgotten_ts;
+        match self {
+            Self::All(_) if after < oldest => {
+                Err(Error::TooOld { keyspace: DEFAULT_NAME.to_owned(), ts: after, oldest })
+            }
+            Self::All(_) => {
+                Ok(view.drops().map(|dropped| (dropped.ts, dropped.id, &*dropped.name)).collect())
+            }
+            Self::Only(keyspaces) => Ok(keyspaces
+                .iter()
+                .filter_map(|(&id, (keyspace, _))| {
+                    Some((keyspace.dropped_at()?, id, &*keyspace.name))
+                })
+                .collect()),
+        }
+    }
+}
+
+pub(super) struct Window {
+    view: Arc<View>,
+    points: Sorted,
+    /// Range deletes and drops. The next is last.
+    others: Vec<(Timestamp, KeyspaceId, ChangeKind)>,
+    names: BTreeMap<KeyspaceId, String>,
+    /// The time of the commit that is being given out.
+    time: Option<(Timestamp, Option<SystemTime>)>,
+}
+
+impl Window {
+    /// Reads what lies above `start` and up to `until`.
+    pub(super) fn read(
+        engine: &Arc<Engine>,
+        followed: &Followed,
+        start: &ReaderGuard,
+        until: Timestamp,
+    ) -> Result<Self> {
+        let (view, after) = (start.with_view(Arc::clone), start.ts());
+        let mut sorter = Sorter::new(engine.clone(), engine.config().memtable_bytes / 4);
+        let (mut others, mut names) = (Vec::new(), BTreeMap::new());
+        let (scope, dropped) = (followed.scope(), start.dropped_trees(&view));
+        for tree in scope.trees(&view).chain(&dropped) {
+            let Some(range) = followed.range_in(tree.id()) else { continue };
+            let plan = ReadPlan { after, until, cached: true };
+            let before = others.len();
+            let deletes = tree.range_deletes.within(range, after, until);
+            others.extend(
+                deletes.map(|(ts, range)| (ts, tree.id(), ChangeKind::DeleteRange { range })),
+            );
+            if gather_points(tree, range, plan, &mut sorter)? || others.len() > before {
+                names.insert(tree.id(), tree.keyspace.name.clone());
+            }
+        }
+        for (ts, id, name) in followed.drops(&view, after)? {
+            if ts > after && ts <= until {
+                others.push((ts, id, ChangeKind::DropKeyspace));
+                names.insert(id, name.to_owned());
+            }
+        }
+        others.sort_by_key(|(ts, id, _)| (*ts, *id));
+        others.reverse();
+        Ok(Self { points: sorter.finish()?, others, names, view, time: None })
+    }
+
+    /// The commit and the keyspace of the next change.
+    pub(super) fn peek(&self) -> Option<(Timestamp, KeyspaceId)> {
+        let point = self.points.entry().map(|(id, entry)| (entry.ts, id));
+        point.into_iter().chain(self.others.last().map(|(ts, id, _)| (*ts, *id))).min()
+    }
+
+    pub(super) fn next(&mut self) -> Result<Option<Change>> {
+        let Some((ts, id)) = self.peek() else { return Ok(None) };
+        let kind =
+            if let Some((.., kind)) = self.others.pop_if(|other| (other.0, other.1) == (ts, id)) {
+                kind
+            } else {
+                let Some(kind) = self.points.entry().map(|(_, entry)| point_change(entry)) else {
+                    return Ok(None);
+                };
+                self.points.next()?;
+                kind
+            };
+        let time = match self.time {
+            Some((of, time)) if of == ts => time,
+            _ => self.time.insert((ts, self.view.time_of(ts)?.map(from_millis))).1,
+        };
+        let keyspace = self.names.get(&id).cloned().unwrap_or_default();
+        let ends_commit = self.peek().is_none_or(|(next, _)| next != ts);
+        Ok(Some(Change { ts, time, keyspace, kind, ends_commit }))
+    }
+}
+
+/// Says whether there were any.
+fn gather_points(
+    tree: &Tree,
+    range: &KeyRange,
+    plan: ReadPlan,
+    sorter: &mut Sorter,
+) -> Result<bool> {
+    let (mut versions, mut any) = (tree.versions(range, plan), false);
+    versions.seek(first_of(range.start()))?;
+    while let Some(entry) = versions.entry().filter(|entry| range.ends_after(entry.key)) {
+        if entry.ts > plan.after && entry.ts <= plan.until {
+            sorter.add(tree.id(), entry)?;
+            any = true;
+        }
+        versions.next()?;
+    }
+    Ok(any)
+}
+
+fn point_change(entry: Entry<'_>) -> ChangeKind {
+    let key = Bytes::copy_from_slice(entry.key);
+    match entry.live_value() {
+        Some(value) => ChangeKind::Put { key, value: Bytes::copy_from_slice(value) },
+        None => ChangeKind::Delete { key },
+    }
+}

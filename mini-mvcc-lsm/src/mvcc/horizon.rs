@@ -1,0 +1,161 @@
+//! How much history each keyspace has to keep: its retention, its feeds, and the pins and readers.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::UNIX_EPOCH;
+
+use super::readers::State;
+use super::{LiveTimestamps, ReaderInfo, ReaderKind, Readers};
+use crate::base::clock::to_millis;
+use crate::base::config::Retention;
+use crate::base::error::Result;
+use crate::base::key::Timestamp;
+use crate::base::keyspace::{KeyspaceId, KeyspaceState};
+use crate::tree::{Tree, View};
+
+pub(crate) struct Summary {
+    pub horizon: Timestamp,
+    /// Where the horizon would be with no feed open.
+    pub retention_horizon: Timestamp,
+    pub watermark: Timestamp,
+    pub oldest_reader: Option<ReaderInfo>,
+    pub readers: usize,
+    pub transactions: usize,
+}
+
+/// The keyspaces that a job works on.
+#[derive(Clone, Copy)]
+pub(crate) enum Scope<'a> {
+    All,
+    Only(&'a [KeyspaceId]),
+}
+
+impl Scope<'_> {
+    pub(crate) fn trees(self, view: &View) -> Vec<&Arc<Tree>> {
+        match self {
+            Self::All => view.trees().collect(),
+            Self::Only(ids) => ids.iter().filter_map(|&id| view.tree(id)).collect(),
+        }
+    }
+}
+
+/// What a job has to keep, in each of its keyspaces.
+pub(crate) type LiveByKeyspace = BTreeMap<KeyspaceId, LiveTimestamps>;
+
+impl Readers {
+    /// Where things stand for one keyspace, at a cost that does not depend on how many readers and
+    /// pins there are.
+    pub(crate) fn summary(&self, keyspace: &Arc<KeyspaceState>) -> Summary {
+        let (state, view) = (self.state.lock(), self.views.current());
+        let (horizon, retention_horizon) = view.with_tree(keyspace, |tree| {
+            (self.horizon(&state, &view, tree), self.horizon_by_retention(&state, &view, tree))
+        });
+        let oldest_reader = state.open.oldest_of_all();
+        let oldest_pin = pinned_in(&view, keyspace.id).next();
+        let held = oldest_reader.iter().map(|reader| reader.ts).chain(oldest_pin);
+        Summary {
+            horizon,
+            retention_horizon,
+            watermark: held.fold(horizon, Timestamp::min),
+            oldest_reader,
+            readers: state.open.len(),
+            transactions: state.open.transactions(),
+        }
+    }
+
+    /// Works out where [`Retention::Age`] puts the horizons now. That may read a table, so it is done
+    /// apart from the listing.
+    pub(crate) fn read_clock(&self) -> Result<()> {
+        let latest = self.progress.latest();
+        let view = self.views.current_owned();
+        let ages = view.trees().filter_map(|tree| match view.manifest.retention_of(&tree.record) {
+            Retention::Age(age) => Some(age),
+            _ => None,
+        });
+        let mut aged = BTreeMap::new();
+        for age in ages.collect::<BTreeSet<_>>() {
+            let ts = match self.clock.now().checked_sub(age).filter(|&then| then >= UNIX_EPOCH) {
+                Some(then) => view
+                    .first_commit_after(to_millis(then))?
+                    .map_or(latest, |next| next.previous.min(latest)),
+                None => 0,
+            };
+            aged.insert(age, ts);
+        }
+        self.state.lock().aged = aged;
+        Ok(())
+    }
+
+    /// The live timestamps now, to look at. Dropping versions takes [`begin_collecting`](Self::begin_collecting).
+    pub(crate) fn preview(&self) -> Result<LiveByKeyspace> {
+        self.read_clock()?;
+        let (state, view) = (self.state.lock(), self.views.current());
+        let live =
+            |tree: &Arc<Tree>| (tree.id(), self.live_up_to(&state, &view, tree, Timestamp::MAX));
+        Ok(view.trees().map(live).collect())
+    }
+
+    /// The live timestamps for a job, whose horizons become the floors for new readers.
+    ///
+    /// `durable_ts` is how far the job's result will be durable. The horizons stay within it, so that
+    /// nothing is dropped in favour of a commit that a power cut could take back.
+    pub(crate) fn begin_collecting(
+        &self,
+        scope: Scope<'_>,
+        durable_ts: Timestamp,
+    ) -> Result<LiveByKeyspace> {
+        self.read_clock()?;
+        let (state, view) = (self.state.lock(), self.views.current());
+        let begin = |tree: &Arc<Tree>| {
+            let live = self.live_up_to(&state, &view, tree, durable_ts);
+            tree.keyspace.raise_floor(live.horizon());
+            (tree.id(), live)
+        };
+        Ok(scope.trees(&view).into_iter().map(begin).collect())
+    }
+
+    /// Raises a keyspace's floor to `ts`, or as far as its feeds allow, and returns how far that is.
+    pub(crate) fn raise_floor(&self, keyspace: &KeyspaceState, ts: Timestamp) -> Timestamp {
+        let state = self.state.lock();
+        let floor = ts.min(state.feeds.slowest(keyspace.id));
+        keyspace.raise_floor(floor);
+        floor
+    }
+
+    pub(crate) fn oldest_reader(&self) -> Option<ReaderInfo> {
+        self.state.lock().open.oldest_of_all()
+    }
+
+    fn live_up_to(
+        &self,
+        state: &State,
+        view: &View,
+        tree: &Tree,
+        limit: Timestamp,
+    ) -> LiveTimestamps {
+        let horizon = self.horizon(state, view, tree).min(limit);
+        let pins = pinned_in(view, tree.id()).take_while(|&ts| ts < horizon);
+        let readers = state.open.below(horizon).chain(pins);
+        LiveTimestamps::new(horizon, readers, state.open.oldest(ReaderKind::Transaction))
+    }
+
+    fn horizon(&self, state: &State, view: &View, tree: &Tree) -> Timestamp {
+        self.horizon_by_retention(state, view, tree).min(state.feeds.slowest(tree.id()))
+    }
+
+    fn horizon_by_retention(&self, state: &State, view: &View, tree: &Tree) -> Timestamp {
+        let latest = self.progress.latest();
+        let horizon = match view.manifest.retention_of(&tree.record) {
+            Retention::None => latest,
+            Retention::Forever => 0,
+            Retention::Timestamps(count) => latest.saturating_sub(count),
+            Retention::Age(age) => state.aged.get(&age).copied().unwrap_or(0),
+        };
+        horizon.max(tree.record.gc_floor).max(tree.keyspace.floor())
+    }
+}
+
+/// The timestamps of the pins that hold a keyspace, in order.
+fn pinned_in(view: &View, keyspace: KeyspaceId) -> impl Iterator<Item = Timestamp> {
+    view.pins.iter().filter(move |(pin, _)| !pin.lacking.contains(keyspace)).map(|(pin, _)| pin.ts)
+}
