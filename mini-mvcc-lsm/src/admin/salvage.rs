@@ -1,6 +1,6 @@
 //! Saving what can be saved from a damaged database.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -8,8 +8,9 @@ use super::target::Target;
 use crate::base::config::Retention;
 use crate::base::error::{Error, Result};
 use crate::base::key::{Entry, Timestamp};
-use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
+use crate::base::keyspace::{KeyspaceId, MAX_ID, stand_in_name};
 use crate::base::range::KeyRange;
+use crate::batch::Payload;
 use crate::db::Options;
 use crate::fs::{FileKind, FileName, OpenDir};
 use crate::iter::{Merge, RunCursor, SortedRun};
@@ -36,6 +37,8 @@ pub struct SalvageReport {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Loss {
+    /// The name of the keyspace; `None` if it may be any.
+    pub keyspace: Option<String>,
     /// The keys. Empty if no write was lost, but only commit times or bytes that hold no data.
     pub keys: KeyRange,
     /// The lowest timestamp of those writes.
@@ -57,18 +60,20 @@ impl Options {
             source.dir.list()?.iter().filter_map(|name| FileName::parse(name)).collect();
         names.sort_unstable();
         let mut report = SalvageReport::default();
-        let (old, found) = match read_manifest(&source.dir)
+        let (mut old, found): (_, Vec<_>) = match read_manifest(&source.dir)
             .and_then(|(_, bytes)| Manifest::decode(&bytes, &source, None))
         {
             Ok(manifest) => (manifest.clone(), manifest.tables().cloned().collect()),
             Err(cause @ Error::Corruption { .. }) => report.guess_manifest(&source, &names, cause),
             Err(error) => return Err(error),
         };
+        name_unknown_keyspaces(&mut old, &found);
         let unused_number = names.last().map_or(1, |name| name.number + 1).max(old.next_number);
         let target = Target::create(self.fs.clone(), to.as_ref(), &self.config, unused_number)?;
 
         let (mut manifest, mut range_deletes) = (old.clone(), BTreeMap::new());
-        for (id, _) in old.keyspaces.iter() {
+        for (id, record) in old.keyspaces.iter() {
+            let known_losses = report.losses.len();
             let with_role = |role| {
                 found
                     .iter()
@@ -77,6 +82,9 @@ impl Options {
             let levels = report.save_versions(with_role(Role::Data), id, &target)?;
             manifest.keyspaces.edit(id, |record| record.levels = levels);
             range_deletes.insert(id, report.save_range_deletes(with_role(Role::RangeDeletes))?);
+            for loss in &mut report.losses[known_losses..] {
+                loss.keyspace = Some(record.name.clone());
+            }
         }
         manifest.times = report.save_times(&old.times);
         let views = Views::new(manifest, range_deletes, self.config.memtable_bytes);
@@ -86,9 +94,27 @@ impl Options {
     }
 }
 
+/// Adds the keyspaces that are in the tables or the logs, and newer than the manifest.
+fn name_unknown_keyspaces(manifest: &mut Manifest, tables: &[Arc<Table>]) {
+    let mut ids: BTreeSet<_> = tables.iter().map(|table| table.meta.keyspace).collect();
+    for log in &manifest.logs {
+        // Its damage is reported when its commits are saved.
+        wal::walk(&log.file, log.closed_len, true, |commit| {
+            ids.extend(Payload::Writes(&commit.writes).keyspaces())
+        });
+    }
+    for &id in ids.range(manifest.keyspaces.next_id..).take_while(|&&id| id < MAX_ID) {
+        let mut name = stand_in_name(id);
+        while manifest.keyspaces.iter().any(|(_, record)| record.name == name) {
+            name.push('+');
+        }
+        manifest.keyspaces.create(id, &name);
+    }
+}
+
 impl SalvageReport {
-    /// Without the manifest, every file is taken to be in use, and nothing can be vouched for: pins
-    /// and times are gone, and a table that had been replaced may bring deleted keys back.
+    /// Without the manifest, every file is taken to be in use, and nothing can be vouched for: pins,
+    /// times and the names of keyspaces are gone, and a table that had been replaced may bring deleted keys back.
     fn guess_manifest(
         &mut self,
         source: &Tables,
@@ -111,9 +137,13 @@ impl SalvageReport {
         }
         let metas =
             || found.iter().map(|table| &table.meta).filter(|meta| meta.role != Role::Times);
-        let floor = metas().map(|meta| meta.swept_ts).max().unwrap_or(0);
-        manifest.keyspaces.edit(DEFAULT_ID, |record| record.floor = floor);
-        manifest.flushed_ts = metas().map(|meta| meta.max_ts).fold(floor, Timestamp::max);
+        manifest.flushed_ts = metas().map(|meta| meta.max_ts.max(meta.swept_ts)).max().unwrap_or(0);
+        name_unknown_keyspaces(&mut manifest, &found);
+        for meta in metas() {
+            manifest
+                .keyspaces
+                .edit(meta.keyspace, |record| record.floor = record.floor.max(meta.swept_ts));
+        }
         (manifest, found)
     }
 
@@ -229,6 +259,7 @@ impl SalvageReport {
 
     fn lose(&mut self, damage: impl IntoIterator<Item = Damage>) {
         let loss = |Damage { keys, min_ts, max_ts, cause }| Loss {
+            keyspace: None,
             keys,
             first_ts: min_ts,
             last_ts: max_ts,

@@ -56,7 +56,12 @@ impl Target {
             lineage: Lineage::new(&*self.tables.dir.fs),
             ..Manifest::clone(&view.manifest)
         };
+        let drops = view.pending_drops.iter().filter(|dropped| dropped.ts <= ts);
+        drops.for_each(|dropped| manifest.keyspaces.remove(dropped));
         for tree in view.trees() {
+            if manifest.keyspaces.get(tree.id()).is_none() {
+                continue;
+            }
             let tables = self.write_memtables(tree, ts)?;
             let range_deletes =
                 RangeDeletes::write(tree.id(), tree.range_deletes.between(0, ts), &self.tables)?;

@@ -71,7 +71,7 @@ impl Jobs {
 
     /// Purges after a failure too, when the unfinished files may be what fills the disk.
     fn then_purge(&self, work: impl FnOnce() -> Result<()>) -> Result<()> {
-        work().and(self.purge().map(drop))
+        work().and_then(|()| self.pipeline.remove_dropped()).and(self.purge().map(drop))
     }
 
     pub(crate) fn resume(&self) -> Result<()> {
@@ -135,7 +135,8 @@ impl Jobs {
         // This needs no disk, and so does not wait for one that keeps failing.
         let merged = self.health.guard(|| self.views.merge_chunks())?;
         let prepared = self.pipeline.prepare_spare_log()?;
-        Ok(purged? || merged || prepared)
+        let removed = self.pipeline.remove_dropped()?;
+        Ok(purged? || merged || prepared || removed)
     }
 
     pub(crate) fn purge(&self) -> Result<bool> {

@@ -10,6 +10,8 @@ use crate::base::key::Timestamp;
 /// Stands for a keyspace in files. None is used twice.
 pub(crate) type KeyspaceId = u64;
 
+/// Leaves room to count on without an overflow.
+pub(crate) const MAX_ID: KeyspaceId = 1 << 62;
 pub(crate) const DEFAULT_ID: KeyspaceId = 0;
 pub(crate) const DEFAULT_NAME: &str = "default";
 

@@ -15,11 +15,26 @@ pub(crate) enum Payload<'a> {
     Tables(&'a [Arc<Table>]),
 }
 
+impl<'a> Payload<'a> {
+    /// The keyspaces that it writes to or drops, some perhaps twice.
+    #[inline]
+    pub(crate) fn keyspaces(self) -> impl Iterator<Item = KeyspaceId> + 'a {
+        let (parts, dropped, tables) = match self {
+            Self::Writes(writes) => (&writes.parts[..], writes.dropped, &[][..]),
+            Self::Tables(tables) => (&[][..], None, tables),
+        };
+        let ingested = tables.iter().map(|table| table.meta.keyspace);
+        parts.iter().map(|(id, _)| *id).chain(dropped).chain(ingested)
+    }
+}
+
 /// A commit that goes through the log.
 #[derive(Default)]
 pub(crate) struct WriteSet {
     /// By keyspace. None is empty.
     pub parts: SmallVec<[(KeyspaceId, Writes); 1]>,
+    /// The keyspace that it drops.
+    pub dropped: Option<KeyspaceId>,
 }
 
 impl WriteSet {

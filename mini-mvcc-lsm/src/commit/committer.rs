@@ -15,8 +15,8 @@ use crate::base::clock::{Stopwatch, to_millis};
 use crate::base::config::{Config, Durability};
 use crate::base::error::{ConflictKind, Error, Result};
 use crate::base::key::Timestamp;
-use crate::base::keyspace::KeyspaceId;
-use crate::batch::{Payload, WriteBatch};
+use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
+use crate::batch::{Payload, WriteBatch, WriteSet};
 use crate::lock::{KeySet, LockMode, Locks, Obstacle, Owner, lock_name};
 use crate::mvcc::CommitProgress;
 use crate::tree::{Tree, Views};
@@ -85,6 +85,22 @@ impl Committer {
         outcome
             .inspect(|_| self.metrics.commits.add(1))
             .map_err(|error| self.settle_conflict(error))
+    }
+
+    /// Commits the drop of a keyspace, durably. It waits for no lock: their holders fail when they
+    /// commit. `before` is shown the keyspace's last state, and the timestamp of the drop.
+    pub(crate) fn drop_keyspace(
+        &self,
+        id: KeyspaceId,
+        before: impl FnOnce(Arc<Tree>, Timestamp),
+    ) -> Result<Timestamp> {
+        let guard = self.pipeline.lock()?;
+        if let Some(tree) = self.views.current().tree(id) {
+            before(tree.clone(), guard.stamped().saturating_add(1));
+        }
+        let writes = WriteSet { dropped: Some(id), ..WriteSet::default() };
+        let outcome = guard.commit(Payload::Writes(&writes), &Request::default(), true);
+        outcome.inspect(|_| self.metrics.commits.add(1))
     }
 
     /// Takes a lock, and returns once every write that got to the key before it is published.
@@ -167,6 +183,10 @@ impl Committer {
             .map(|validation| self.check_ahead(payload, validation))
             .transpose()?;
         let guard = self.pipeline.lock()?;
+        let read = request.validation.iter().flat_map(|validation| validation.reads.keyspaces());
+        for id in payload.keyspaces().chain(read).filter(|&id| id != DEFAULT_ID) {
+            self.views.current().check_alive(id)?;
+        }
         if let Some(obstacle) = self.locks.obstacle(payload, owner)? {
             return Ok(Attempt::Blocked(obstacle));
         }

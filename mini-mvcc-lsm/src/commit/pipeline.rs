@@ -123,6 +123,19 @@ impl Pipeline {
         self.flusher.flush_frozen()
     }
 
+    /// Takes the keyspaces whose drop is durable out of the manifest, and says whether there were any.
+    pub(crate) fn remove_dropped(&self) -> Result<bool> {
+        let mut drops = self.views.current().pending_drops.clone();
+        drops.retain(|dropped| self.progress.is_stored(dropped.ts));
+        if drops.is_empty() || self.health.check_not_stopped().is_err() {
+            return Ok(false);
+        }
+        self.catalog.commit(|manifest| {
+            drops.iter().for_each(|dropped| manifest.keyspaces.remove(dropped));
+            Ok(true)
+        })
+    }
+
     /// Readies the next log if that is due, and says whether it was.
     pub(crate) fn prepare_spare_log(&self) -> Result<bool> {
         Ok(self.is_spare_log_due() && self.health.guard(|| self.logs.prepare())?)

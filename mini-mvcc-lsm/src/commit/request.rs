@@ -32,3 +32,11 @@ pub(crate) struct Reads {
     pub keys: Vec<(KeyspaceId, ReadKey)>,
     pub ranges: Vec<(KeyspaceId, KeyRange)>,
 }
+
+impl Reads {
+    /// Some perhaps many times.
+    pub(super) fn keyspaces(&self) -> impl Iterator<Item = KeyspaceId> {
+        let keys = self.keys.chunk_by(|a, b| a.0 == b.0).map(|keys| keys[0].0);
+        keys.chain(self.ranges.iter().map(|(id, _)| *id))
+    }
+}

@@ -12,7 +12,7 @@ use super::sampling::{is_log_mostly_garbage, is_mostly_garbage};
 use super::{pick, prune};
 use crate::base::clock::Stopwatch;
 use crate::base::config::Sizes;
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::key::{Timestamp, first_of};
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
 use crate::base::range::KeyRange;
@@ -47,7 +47,8 @@ impl Compactor {
     /// Runs the compaction that is most due, and says whether there was one.
     pub(crate) fn compact_due(&self) -> Result<bool> {
         self.run(|view| {
-            let mut trees: Vec<_> = view.trees().collect();
+            let mut trees: Vec<_> =
+                view.trees().filter(|tree| tree.keyspace.dropped_at().is_none()).collect();
             trees.sort_by_key(|tree| Reverse(tree.record.levels.level_0().len()));
             trees.into_iter().find_map(|tree| {
                 Some((tree.id(), pick(&tree.record.levels, view.manifest.strategy, self.sizes)?))
@@ -173,7 +174,10 @@ impl Compactor {
             if plan.method == Method::Move {
                 self.move_tables(id, &plan)
             } else {
-                self.rewrite(id, &plan, flushed_ts)
+                match self.rewrite(id, &plan, flushed_ts) {
+                    Err(Error::KeyspaceDropped { .. }) => Ok(()),
+                    outcome => outcome,
+                }
             }
         })?;
         drop(plan);
@@ -219,7 +223,7 @@ impl Compactor {
         }
         let tables =
             self.collector.write_run(id, runs.iter().map(open).collect(), filter, || {
-                self.health.check_open()
+                self.health.check_open().and_then(|()| tree.keyspace.check_alive())
             })?;
         self.collector.commit(&lives, |manifest| {
             manifest

@@ -63,7 +63,8 @@ impl Flusher {
         let view = self.views.current_owned();
         let (mut tables, mut versions_before) = (Vec::new(), 0);
         for (tree, live) in with_trees(&view, &lives) {
-            let Some(memtable) = &tree.frozen else { continue };
+            let is_gone = tree.keyspace.dropped_at().is_some_and(|ts| ts <= last.ts);
+            let Some(memtable) = tree.frozen.as_ref().filter(|_| !is_gone) else { continue };
             let sources = memtable_sources(memtable, 0, Timestamp::MAX).collect();
             let filter = VersionFilter::new(live, &tree.range_deletes, tree.record.levels.runs());
             tables.extend(self.collector.write_run(tree.id(), sources, filter, || Ok(()))?);
@@ -72,6 +73,8 @@ impl Flusher {
         let marks = buffer.with_marks(<[_]>::to_vec);
         self.collector.commit(&lives, |manifest| {
             manifest.logs.retain(|log| log.file.name.number >= *next_log);
+            let drops = view.pending_drops.iter().filter(|dropped| dropped.ts <= last.ts);
+            drops.for_each(|dropped| manifest.keyspaces.remove(dropped));
             self.add_runs(manifest, &tables, *last, &marks)
         })?;
         self.progress.mark_stored(last.ts);

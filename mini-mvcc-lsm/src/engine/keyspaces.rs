@@ -4,7 +4,10 @@ use std::sync::Arc;
 
 use super::Engine;
 use crate::base::error::{Error, Result};
-use crate::base::keyspace::KeyspaceState;
+use crate::base::key::Timestamp;
+use crate::base::keyspace::{DEFAULT_ID, KeyspaceState};
+use crate::base::range::KeyRange;
+use crate::tree::Rows;
 
 impl Engine {
     #[inline]
@@ -14,6 +17,64 @@ impl Engine {
 
     pub(crate) fn find_keyspace(&self, name: &str) -> Option<Arc<KeyspaceState>> {
         self.views.current().find(name).cloned()
+    }
+
+    /// Finds the keyspace, or creates it durably.
+    pub(crate) fn keyspace(&self, name: &str) -> Result<Arc<KeyspaceState>> {
+        self.check_open()?;
+        if let Some(found) = self.find_keyspace(name) {
+            return Ok(found);
+        }
+        let writer = self.writer()?;
+        let _alone = writer.keyspace_changes.lock();
+        if self.find_keyspace(name).is_none() {
+            // The name may still be in the manifest. While writes go on, every drop so far is durable.
+            let drops = self.views.current().pending_drops.clone();
+            self.change_manifest(|manifest| {
+                drops.iter().for_each(|dropped| manifest.keyspaces.remove(dropped));
+                manifest.keyspaces.create(manifest.keyspaces.next_id, name);
+                Ok(())
+            })?;
+        }
+        self.existing_keyspace(name)
+    }
+
+    pub(crate) fn drop_keyspace(&self, name: &str) -> Result<Timestamp> {
+        let writer = self.writer()?;
+        let _alone = writer.keyspace_changes.lock();
+        let keyspace = self.existing_keyspace(name)?;
+        if keyspace.id == DEFAULT_ID {
+            let reason = "it cannot be dropped; a range delete empties it".to_owned();
+            return Err(Error::InvalidKeyspaceName { name: name.to_owned(), reason });
+        }
+        self.check_unpinned(&keyspace)?;
+        let dropped = writer
+            .committer
+            .drop_keyspace(keyspace.id, |tree, ts| self.readers.keep_for_feeds(tree, ts));
+        self.readers.release_dropped();
+        writer.jobs.signals.cleanup.raise();
+        dropped
+    }
+
+    fn existing_keyspace(&self, name: &str) -> Result<Arc<KeyspaceState>> {
+        self.find_keyspace(name).ok_or_else(|| Error::NoSuchKeyspace { name: name.to_owned() })
+    }
+
+    /// Fails if a pin sees a row of `keyspace`.
+    fn check_unpinned(&self, keyspace: &Arc<KeyspaceState>) -> Result<()> {
+        let view = self.view();
+        for (pin, name) in view.pins.iter().filter(|(pin, _)| !pin.lacking.contains(keyspace.id)) {
+            let mut rows =
+                view.with_tree(keyspace, |tree| Rows::new(tree, KeyRange::default(), pin.ts));
+            rows.next()?;
+            if rows.row().is_some() {
+                return Err(Error::KeyspacePinned {
+                    name: keyspace.name.clone(),
+                    pin: name.clone(),
+                });
+            }
+        }
+        Ok(())
     }
 
     /// Fails unless this database is open, and `keyspace` is one of its own that has not been dropped.

@@ -117,7 +117,8 @@ impl Writer {
         let joined = threads.join();
         self.jobs.compactor.wait_until_idle();
         let checked = self.jobs.check_files(Check::LogContents);
-        let closed = self.jobs.health.guard(|| self.pipeline.close()).and(checked);
+        let removed = self.pipeline.remove_dropped().map(drop);
+        let closed = self.jobs.health.guard(|| self.pipeline.close()).and(checked).and(removed);
         let purged = self.jobs.purge();
         let released = self.pipeline.release_log().and(self.catalog.close());
         drop(lock);

@@ -11,7 +11,7 @@ use super::{
 };
 use crate::base::config::{Retention, Strategy};
 use crate::base::error::Result;
-use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
+use crate::base::keyspace::{DEFAULT_ID, KeyspaceId, MAX_ID};
 use crate::fs::{FileKind, FileName, MANIFEST};
 use crate::table::{Role, Table, TableMeta, Tables};
 use crate::util::codec::{
@@ -32,9 +32,6 @@ const KEYSPACES: u64 = 14;
 const LINEAGE: u64 = 15;
 const KEYSPACE: u64 = 16;
 const DROP: u64 = 18;
-
-/// Leaves room to count on without an overflow.
-const MOST_KEYSPACE_IDS: u64 = 1 << 62;
 
 impl Manifest {
     pub(super) fn encode(&self, next_number: u64) -> Vec<u8> {
@@ -209,7 +206,7 @@ impl Manifest {
             id < keyspaces.next_id && names.insert(record.name.clone())
         };
         ensure(
-            keyspaces.iter().all(is_distinct) && keyspaces.next_id < MOST_KEYSPACE_IDS,
+            keyspaces.iter().all(is_distinct) && keyspaces.next_id <= MAX_ID,
             "keyspaces clash",
         )?;
         self.keyspaces.iter().try_for_each(|(_, record)| self.check_keyspace(record))

@@ -5,6 +5,8 @@
 
 use crate::base::error::{Error, Result};
 use crate::base::key::{Stamp, Timestamp};
+use crate::base::keyspace::KeyspaceId;
+use crate::batch::Payload;
 use crate::fs::{FileKind, FileName, Fingerprint, Handle, OpenDir, unless_read_only};
 use crate::manifest::{Lineage, Manifest};
 use crate::wal::{self, Commit, FILE_HEADER_BYTES};
@@ -18,6 +20,7 @@ pub(crate) struct Replay {
     pub lineage: Lineage,
     /// As far as the files prove.
     pub durable_ts: Timestamp,
+    next_keyspace: KeyspaceId,
     /// Whether to stop short of commits that a failure could still take back.
     confirmed_only: bool,
 }
@@ -76,6 +79,7 @@ impl Replay {
             last,
             lineage: manifest.lineage.clone(),
             durable_ts: manifest.durable_ts(),
+            next_keyspace: manifest.keyspaces.next_id,
             confirmed_only: false,
         })
     }
@@ -108,6 +112,10 @@ impl Replay {
                         (log.offset, log.searched_size) = (commit.extent.start, Some(size));
                         return self.check_nothing_durable_is_missing();
                     }
+                }
+                if Payload::Writes(&commit.writes).keyspaces().any(|id| id >= self.next_keyspace) {
+                    let reason = "a commit is in a keyspace that the manifest does not know";
+                    return Err(Error::corruption(log.file.path(), commit.extent.start, reason));
                 }
                 apply(&commit);
                 log.last = commit.fingerprint;

@@ -118,6 +118,9 @@ impl Catalog {
     ) -> Result<()> {
         let (before, flushed_ts) = (view.manifest.flushed_ts, manifest.flushed_ts);
         for tree in view.trees() {
+            if manifest.keyspaces.get(tree.id()).is_none() {
+                continue;
+            }
             let replacement = pruned.get(&tree.id()).filter(|replacement| replacement.drops_any);
             if replacement.is_some() || tree.range_deletes.count_between(before, flushed_ts) > 0 {
                 let mut deletes = tree.range_deletes.clone();

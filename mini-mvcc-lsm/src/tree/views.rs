@@ -70,9 +70,13 @@ impl Views {
         view.active.note_commit(stamp, log_bytes);
         let mut changes = Vec::new();
         for (keyspace, writes) in &writes.parts {
+            // A log may hold writes to a keyspace that the manifest has dropped since.
             if let Some(tree) = view.tree(*keyspace) {
                 changes.extend(TreeChange::insert(tree, stamp.ts, writes, &view.active));
             }
+        }
+        if let Some(keyspace) = writes.dropped {
+            self.edit(|view| view.note_drop(keyspace, stamp.ts));
         }
         if changes.is_empty() {
             return false;

@@ -21,6 +21,7 @@ const DELETE_RANGE: u64 = 6;
 const STAMP: u64 = 8;
 const EPOCH: u64 = 9;
 const KEYSPACE: u64 = 10;
+const DROP: u64 = 12;
 
 /// A decoded record.
 pub(crate) struct Commit {
@@ -93,6 +94,9 @@ pub(super) fn encode(
         }
         encode_writes(out, writes);
     }
+    if let Some(keyspace) = writes.dropped {
+        out.put_field(DROP, |out| out.put_varint(keyspace));
+    }
     let (header, body) = out.split_at_mut(RECORD_HEADER_BYTES);
     header[..4].copy_from_slice(&place_tag(place));
     header[4..8].copy_from_slice(&(body.len() as u32).to_le_bytes());
@@ -150,10 +154,11 @@ impl<'a> Intact<'a> {
     /// The commit in it. A record with only skippable fields has none.
     pub(super) fn decode(&self, offset: u64) -> Decoded<Option<Commit>> {
         let (mut fields, mut stamp, mut batch) = (Decoder(self.body), None, WriteBatch::new());
-        let (mut epoch, mut keyspace) = (None, DEFAULT_ID);
+        let (mut epoch, mut dropped, mut keyspace) = (None, None, DEFAULT_ID);
         while let Some((tag, mut field)) = fields.field()? {
             match tag {
                 KEYSPACE => keyspace = field.varint()?,
+                DROP => dropped = Some(field.varint()?),
                 PUT => _ = batch.add(keyspace, field.bytes()?, Some(field.0)),
                 DELETE => _ = batch.add(keyspace, field.bytes()?, None),
                 DELETE_RANGE => _ = batch.add_range(keyspace, field.range()?),
@@ -166,13 +171,17 @@ impl<'a> Intact<'a> {
                 _ => skip_unknown(tag)?,
             }
         }
-        ensure(stamp.is_some() || batch.is_empty(), "a commit has no timestamp")?;
+        ensure(
+            stamp.is_some() || batch.is_empty() && dropped.is_none(),
+            "a commit has no timestamp",
+        )?;
+        ensure(dropped != Some(DEFAULT_ID), "a commit drops the default keyspace")?;
         let writes =
             batch.into_writes().map_err(|_| DecodeError::Damaged("a write is over its limit"))?;
         Ok(stamp.map(|stamp| Commit {
             stamp,
             epoch,
-            writes,
+            writes: WriteSet { dropped, ..writes },
             extent: offset..offset + self.len() as u64,
             synced: self.synced,
             fingerprint: fingerprint(self.header, offset),
