@@ -3,7 +3,7 @@
 use crate::base::config::Retention;
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
-use crate::db::Db;
+use crate::db::{Db, Keyspace};
 use crate::mvcc::Scope;
 
 impl Db {
@@ -12,13 +12,13 @@ impl Db {
         self.engine.flush()
     }
 
-    /// Flushes, then rewrites all tables as one sorted run without the versions that no one can see.
+    /// Flushes, then rewrites the tables of each keyspace as one sorted run without the versions that no one can see.
     /// It needs free disk space for that run. Writes go on meanwhile.
     pub fn compact(&self) -> Result<()> {
         self.engine.compact(Scope::All)
     }
 
-    /// Gives up the history below `ts`, whatever the retention, and compacts. Pins and open readers
+    /// Gives up the history below `ts` in every keyspace, whatever the retention, and compacts. Pins and open readers
     /// keep what they see, and an open change feed keeps what it has yet to deliver.
     ///
     /// ```
@@ -55,13 +55,41 @@ impl Db {
         self.engine.resume()
     }
 
-    /// The stored retention.
+    /// The stored retention of `default`, and of every keyspace that has none of its own.
     pub fn retention(&self) -> Retention {
         self.engine.view().manifest.retention
     }
 
     /// Stores a new retention. A longer one does not bring collected history back.
     pub fn set_retention(&self, retention: Retention) -> Result<()> {
-        self.engine.set_retention(retention)
+        self.default.set_retention(retention)
+    }
+}
+
+impl Keyspace {
+    /// As [`Db::compact`], for this keyspace alone.
+    pub fn compact(&self) -> Result<()> {
+        self.check()?;
+        self.engine.compact(Scope::Only(&[self.state.id]))
+    }
+
+    /// As [`Db::gc_before`], for this keyspace alone.
+    pub fn gc_before(&self, ts: Timestamp) -> Result<()> {
+        self.check()?;
+        self.engine.set_gc_floor(Scope::Only(&[self.state.id]), ts)?;
+        self.compact()
+    }
+
+    /// Its own retention, or else the database's.
+    pub fn retention(&self) -> Retention {
+        let view = self.engine.view();
+        view.with_tree(&self.state, |tree| view.manifest.retention_of(&tree.record))
+    }
+
+    /// Stores a retention of its own, or with `None` has it follow the database's again. That of
+    /// `default` is the database's.
+    pub fn set_retention(&self, retention: impl Into<Option<Retention>>) -> Result<()> {
+        self.check()?;
+        self.engine.set_retention(self.state.id, retention.into())
     }
 }

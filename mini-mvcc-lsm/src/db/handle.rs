@@ -6,15 +6,17 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::Keyspace;
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
 use crate::base::range::KeyRange;
 use crate::batch::WriteBatch;
 use crate::engine::Engine;
 
-/// An open database. Clones are cheap and share it; use one from as many threads as you like.
+/// An open database. Clones are cheap and share it; use one from as many threads as you like. Its
+/// calls that take a key or a range mean the [`Keyspace`] named `default`.
 ///
-/// It closes on [`close`](Self::close), or when the last clone, snapshot, scan and transaction is
+/// It closes on [`close`](Self::close), or when the last clone, keyspace, snapshot, scan and transaction is
 /// dropped.
 ///
 /// ```
@@ -30,9 +32,15 @@ use crate::engine::Engine;
 #[derive(Clone)]
 pub struct Db {
     pub(crate) engine: Arc<Engine>,
+    pub(crate) default: Keyspace,
 }
 
 impl Db {
+    pub(super) fn new(engine: Arc<Engine>) -> Self {
+        let default = Keyspace { engine: engine.clone(), state: engine.default_keyspace().clone() };
+        Self { engine, default }
+    }
+
     /// The absolute path that the database was opened by. The handle stays with the directory that
     /// it found there, even if that is moved.
     pub fn path(&self) -> &Path {
@@ -41,34 +49,28 @@ impl Db {
 
     /// The latest value of `key`.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        self.engine.get(self.engine.default_keyspace(), key.as_ref(), None)
+        self.default.get(key)
     }
 
     /// The value that `key` had at `ts`. Fails with [`TooOld`](crate::Error::TooOld) if that moment
     /// has been collected, and [`TooNew`](crate::Error::TooNew) if it has not come.
     pub fn get_at(&self, key: impl AsRef<[u8]>, ts: Timestamp) -> Result<Option<Bytes>> {
-        self.engine.get(self.engine.default_keyspace(), key.as_ref(), Some(ts))
+        self.default.get_at(key, ts)
     }
 
     /// Sets `key` to `value` in a commit of its own, and returns its timestamp.
     pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<Timestamp> {
-        let mut batch = WriteBatch::new();
-        batch.put(key, value);
-        self.write(batch)
+        self.default.put(key, value)
     }
 
     /// Deletes `key` in a commit of its own, whether or not it exists.
     pub fn delete(&self, key: impl AsRef<[u8]>) -> Result<Timestamp> {
-        let mut batch = WriteBatch::new();
-        batch.delete(key);
-        self.write(batch)
+        self.default.delete(key)
     }
 
     /// Deletes every key in `range`, at a cost that does not depend on how many there are.
     pub fn delete_range(&self, range: impl Into<KeyRange>) -> Result<Timestamp> {
-        let mut batch = WriteBatch::new();
-        batch.delete_range(range);
-        self.write(batch)
+        self.default.delete_range(range)
     }
 
     /// Commits all of `batch` or none of it. An empty batch takes a timestamp like any other.
@@ -94,7 +96,7 @@ impl Db {
 
     /// The lowest timestamp from which every timestamp can be read. It only rises.
     pub fn oldest_ts(&self) -> Timestamp {
-        self.engine.default_keyspace().oldest_ts()
+        self.default.oldest_ts()
     }
 
     /// The lowest timestamp that retention, a pin or an open reader still needs.

@@ -140,7 +140,7 @@ impl Options {
         self.check()?;
         let engine =
             Engine::open(path.as_ref(), &self.config, self.fs.clone(), self.clock.clone())?;
-        Ok(Db { engine: Arc::new(engine) })
+        Ok(Db::new(Arc::new(engine)))
     }
 
     pub(crate) fn check(&self) -> Result<()> {

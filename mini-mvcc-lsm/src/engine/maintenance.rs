@@ -4,7 +4,7 @@ use super::Engine;
 use crate::base::config::Retention;
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
-use crate::base::keyspace::KeyspaceState;
+use crate::base::keyspace::{DEFAULT_ID, KeyspaceId, KeyspaceState};
 use crate::manifest::{Manifest, PinRecord};
 use crate::mvcc::{ReaderKind, Scope};
 
@@ -57,9 +57,13 @@ impl Engine {
         })
     }
 
-    pub(crate) fn set_retention(&self, retention: Retention) -> Result<()> {
+    pub(crate) fn set_retention(&self, id: KeyspaceId, retention: Option<Retention>) -> Result<()> {
         self.change_manifest(|manifest| {
-            manifest.retention = retention;
+            if id == DEFAULT_ID {
+                manifest.retention = retention.unwrap_or(manifest.retention);
+            } else {
+                manifest.keyspaces.edit(id, |record| record.retention = retention);
+            }
             Ok(())
         })?;
         self.readers.read_clock()

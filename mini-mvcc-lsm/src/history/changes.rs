@@ -11,7 +11,7 @@ use crate::base::clock::Stopwatch;
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 use crate::base::range::KeyRange;
-use crate::db::Db;
+use crate::db::{Db, Keyspace};
 use crate::engine::Engine;
 use crate::mvcc::ReaderGuard;
 
@@ -31,7 +31,14 @@ impl Db {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn changes(&self, range: impl Into<KeyRange>, since: Timestamp) -> Result<Changes> {
-        let keyspace = self.engine.default_keyspace().clone();
+        self.default.changes(range, since)
+    }
+}
+
+impl Keyspace {
+    /// As [`Db::changes`], in this keyspace.
+    pub fn changes(&self, range: impl Into<KeyRange>, since: Timestamp) -> Result<Changes> {
+        let keyspace = self.state.clone();
         Changes::open(
             &self.engine,
             Followed::Only([(keyspace.id, (keyspace, range.into()))].into()),

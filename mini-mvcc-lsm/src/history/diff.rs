@@ -12,7 +12,7 @@ use super::next_or_end;
 use crate::base::error::Result;
 use crate::base::key::{Timestamp, first_of};
 use crate::base::range::KeyRange;
-use crate::db::Db;
+use crate::db::{Db, Keyspace};
 use crate::mvcc::ReaderKind;
 use crate::snapshot::ReadPoint;
 use crate::table::ReadPlan;
@@ -35,8 +35,14 @@ impl Db {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn diff(&self, range: impl Into<KeyRange>, from: Timestamp, to: Timestamp) -> Result<Diff> {
-        let hold =
-            |ts| ReadPoint::at(&self.engine, self.engine.default_keyspace(), ts, ReaderKind::Scan);
+        self.default.diff(range, from, to)
+    }
+}
+
+impl Keyspace {
+    /// As [`Db::diff`], in this keyspace.
+    pub fn diff(&self, range: impl Into<KeyRange>, from: Timestamp, to: Timestamp) -> Result<Diff> {
+        let hold = |ts| ReadPoint::at(&self.engine, &self.state, ts, ReaderKind::Scan);
         // In a read-only process each hold vouches for its own view, and a refresh may come between.
         let (earlier, later, view) = loop {
             let (earlier, later) = (hold(from.min(to))?, hold(from.max(to))?);

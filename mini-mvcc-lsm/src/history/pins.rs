@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use crate::base::clock::from_millis;
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
-use crate::db::Db;
+use crate::db::{Db, Keyspace};
 use crate::manifest::PinRecord;
 
 /// A named timestamp that stays readable until it is unpinned.
@@ -31,7 +31,7 @@ impl Pin {
 
 impl Db {
     /// Keeps `ts` readable under `name`, through restarts and whatever the retention. It costs only
-    /// the versions that `ts` sees.
+    /// the versions that `ts` sees. It holds every keyspace that still has that moment.
     ///
     /// A name has 1 to 255 bytes and no control characters. It may not read as a number, a time or an
     /// age, since the command line takes any of these in the same place.
@@ -47,9 +47,7 @@ impl Db {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn pin(&self, name: impl AsRef<str>, ts: Timestamp) -> Result<()> {
-        let name = name.as_ref();
-        Pin::check_name(name)?;
-        self.engine.pin(self.engine.default_keyspace(), name, ts)
+        self.default.pin(name, ts)
     }
 
     /// Removes a pin, and returns the timestamp that it held.
@@ -65,6 +63,15 @@ impl Db {
             time: pin.time.map(from_millis),
         };
         self.engine.view().manifest.pins.iter().map(pin).collect()
+    }
+}
+
+impl Keyspace {
+    /// As [`Db::pin`], but it is this keyspace that must still have `ts`.
+    pub fn pin(&self, name: impl AsRef<str>, ts: Timestamp) -> Result<()> {
+        let name = name.as_ref();
+        Pin::check_name(name)?;
+        self.engine.pin(&self.state, name, ts)
     }
 }
 

@@ -5,21 +5,13 @@ use std::time::SystemTime;
 use crate::base::clock::{from_millis, to_millis};
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
-use crate::db::Db;
+use crate::db::{Db, Keyspace};
 
 impl Db {
     /// The timestamp of the last commit made at or before `time`, to the millisecond; 0 if there was
     /// none yet. Fails with [`Error::TooOld`] if that moment has been collected.
     pub fn ts_at(&self, time: SystemTime) -> Result<Timestamp> {
-        self.engine.check_open()?;
-        let latest = self.latest_ts();
-        let view = self.engine.view();
-        let oldest = self.oldest_ts();
-        match view.first_commit_after(to_millis(time))? {
-            None => Ok(latest),
-            Some(next) if next.ts > oldest => Ok(next.previous.min(latest).max(oldest)),
-            Some(next) => Err(self.engine.default_keyspace().too_old(next.previous)),
-        }
+        self.default.ts_at(time)
     }
 
     /// When the last commit at or below `ts` was made, to the millisecond. Known from
@@ -57,5 +49,26 @@ impl Db {
     /// ```
     pub fn redate_future_commits(&self) -> Result<Option<Timestamp>> {
         self.engine.redate()
+    }
+}
+
+impl Keyspace {
+    /// As [`Db::ts_at`], in this keyspace.
+    pub fn ts_at(&self, time: SystemTime) -> Result<Timestamp> {
+        let latest = self.engine.latest_ts();
+        let view = self.engine.view();
+        self.check()?;
+        let oldest = self.oldest_ts();
+        // A new keyspace can be read from further back than times are known.
+        let known = oldest.max(view.manifest.times_floor);
+        match view.first_commit_after(to_millis(time))? {
+            None => Ok(latest),
+            Some(next) if next.ts > known => Ok(next.previous.min(latest).max(oldest)),
+            Some(next) => Err(Error::TooOld {
+                keyspace: self.name().to_owned(),
+                ts: next.previous,
+                oldest: known,
+            }),
+        }
     }
 }

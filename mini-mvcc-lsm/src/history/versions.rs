@@ -10,7 +10,7 @@ use super::next_or_end;
 use crate::base::clock::from_millis;
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
-use crate::db::Db;
+use crate::db::{Db, Keyspace};
 use crate::mvcc::ReaderKind;
 use crate::snapshot::ReadPoint;
 use crate::tree::{Tree, Version, View};
@@ -32,10 +32,16 @@ impl Db {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn history(&self, key: impl AsRef<[u8]>) -> History {
+        self.default.history(key)
+    }
+}
+
+impl Keyspace {
+    /// As [`Db::history`], in this keyspace.
+    pub fn history(&self, key: impl AsRef<[u8]>) -> History {
         // The tree's own floor says how complete it is, whatever is collected later.
         let (point, view, tree) = loop {
-            let point =
-                ReadPoint::latest(&self.engine, self.engine.default_keyspace(), ReaderKind::Scan);
+            let point = ReadPoint::latest(&self.engine, &self.state, ReaderKind::Scan);
             let view = point.view();
             let tree = view.with_tree(point.keyspace(), Arc::clone);
             if tree.record.floor <= point.ts() {

@@ -17,48 +17,65 @@ pub use scan::Scan;
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
 use crate::base::range::KeyRange;
-use crate::db::Db;
+use crate::db::{Db, Keyspace};
 use crate::mvcc::ReaderKind;
 
 impl Db {
     /// The database as it is now, unaffected by later commits.
     pub fn snapshot(&self) -> Snapshot {
-        Snapshot(ReadPoint::latest(
-            &self.engine,
-            self.engine.default_keyspace(),
-            ReaderKind::Snapshot,
-        ))
+        self.default.snapshot()
     }
 
     /// The database as it was at `ts`. Fails as [`get_at`](Self::get_at) does.
     pub fn snapshot_at(&self, ts: Timestamp) -> Result<Snapshot> {
-        ReadPoint::at(&self.engine, self.engine.default_keyspace(), ts, ReaderKind::Snapshot)
-            .map(Snapshot)
+        self.default.snapshot_at(ts)
     }
 
     /// The rows in `range` as they are now, in key order.
     pub fn scan(&self, range: impl Into<KeyRange>) -> Scan {
-        Scan::new(
-            ReadPoint::latest(&self.engine, self.engine.default_keyspace(), ReaderKind::Scan),
-            range.into(),
-        )
+        self.default.scan(range)
     }
 
     /// The rows whose keys begin with `prefix`.
     pub fn scan_prefix(&self, prefix: impl AsRef<[u8]>) -> Scan {
-        self.scan(KeyRange::prefix(prefix))
+        self.default.scan_prefix(prefix)
     }
 
     /// A cursor over the rows in `range` as they are now.
     pub fn cursor(&self, range: impl Into<KeyRange>) -> Cursor {
-        Cursor::new(
-            ReadPoint::latest(&self.engine, self.engine.default_keyspace(), ReaderKind::Scan),
-            range.into(),
-        )
+        self.default.cursor(range)
     }
 }
 
-/// The database at one timestamp. While it lives, collection keeps the versions that it sees.
+impl Keyspace {
+    /// As [`Db::snapshot`], in this keyspace.
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot(ReadPoint::latest(&self.engine, &self.state, ReaderKind::Snapshot))
+    }
+
+    /// As [`Db::snapshot_at`], in this keyspace.
+    pub fn snapshot_at(&self, ts: Timestamp) -> Result<Snapshot> {
+        ReadPoint::at(&self.engine, &self.state, ts, ReaderKind::Snapshot).map(Snapshot)
+    }
+
+    /// As [`Db::scan`], in this keyspace.
+    pub fn scan(&self, range: impl Into<KeyRange>) -> Scan {
+        Scan::new(ReadPoint::latest(&self.engine, &self.state, ReaderKind::Scan), range.into())
+    }
+
+    /// As [`Db::scan_prefix`], in this keyspace.
+    pub fn scan_prefix(&self, prefix: impl AsRef<[u8]>) -> Scan {
+        self.scan(KeyRange::prefix(prefix))
+    }
+
+    /// As [`Db::cursor`], in this keyspace.
+    pub fn cursor(&self, range: impl Into<KeyRange>) -> Cursor {
+        Cursor::new(ReadPoint::latest(&self.engine, &self.state, ReaderKind::Scan), range.into())
+    }
+}
+
+/// The database at one timestamp. While it lives, collection keeps the versions that it sees, in all
+/// keyspaces. It reads the one that it was made from, and any other through [`on`](Self::on).
 ///
 /// ```
 /// # let dir = tempfile::tempdir()?;
@@ -77,6 +94,12 @@ impl Snapshot {
     /// The timestamp that it reads at.
     pub fn ts(&self) -> Timestamp {
         self.0.ts()
+    }
+
+    /// The same moment in another keyspace. Reads fail with [`TooOld`](crate::Error::TooOld) if that
+    /// had lost the moment when the snapshot was made.
+    pub fn on(&self, keyspace: &Keyspace) -> Self {
+        Self(self.0.on(&keyspace.state))
     }
 
     /// The value of `key`.

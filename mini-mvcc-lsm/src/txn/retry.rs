@@ -10,7 +10,7 @@ use crate::base::clock::Stopwatch;
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 use crate::batch::point_size;
-use crate::db::Db;
+use crate::db::{Db, Keyspace};
 use crate::lock::KeySet;
 
 impl Db {
@@ -49,9 +49,9 @@ impl Db {
             let retries_left = options.max_retries - retries;
             let mut txn = match reservation.take() {
                 Some(reservation) => {
-                    Transaction::begin_reserved(self, options.clone(), age, reservation)?
+                    Transaction::begin_reserved(&self.engine, options.clone(), age, reservation)?
                 }
-                None => Transaction::begin(self, options.clone(), age),
+                None => Transaction::begin(&self.engine, options.clone(), age),
             };
             age = Some(txn.owner.age);
             let timer =
@@ -96,17 +96,28 @@ impl Db {
         expected: Option<&[u8]>,
         new: Option<&[u8]>,
     ) -> Result<Result<Timestamp, Option<Bytes>>> {
+        self.default.compare_and_swap(key, expected, new)
+    }
+}
+
+impl Keyspace {
+    /// As [`Db::compare_and_swap`], in this keyspace.
+    pub fn compare_and_swap(
+        &self,
+        key: impl AsRef<[u8]>,
+        expected: Option<&[u8]>,
+        new: Option<&[u8]>,
+    ) -> Result<Result<Timestamp, Option<Bytes>>> {
         let key = key.as_ref();
         point_size(key, new)?;
-        let mut txn = self.begin_with(Isolation::ReadCommitted);
-        let found = txn.get_for_update(key)?;
+        self.check()?;
+        let mut txn = Transaction::begin(&self.engine, Isolation::ReadCommitted.into(), None);
+        txn.lock_for_update(self.state.id, key)?;
+        let found = self.get(key)?;
         if found.as_deref() != expected {
             return Ok(Err(found));
         }
-        match new {
-            Some(value) => txn.put(key, value)?,
-            None => txn.delete(key)?,
-        }
+        txn.write_in(self.state.id, key, new)?;
         txn.commit().map(Ok)
     }
 }

@@ -1,6 +1,7 @@
 //! One transaction, from begin to commit.
 
 use std::fmt;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
@@ -18,6 +19,7 @@ use crate::batch::Payload;
 use crate::batch::point_size;
 use crate::commit::{Request, Validation};
 use crate::db::Db;
+use crate::engine::Engine;
 use crate::lock::{KeySet, LockMode, Owner, lock_name};
 use crate::mvcc::ReaderKind;
 use crate::snapshot::{ReadPoint, Scan};
@@ -30,7 +32,7 @@ impl Db {
 
     /// Begins a transaction with an [`Isolation`] or with [`TransactionOptions`].
     pub fn begin_with(&self, options: impl Into<TransactionOptions>) -> Transaction {
-        Transaction::begin(self, options.into(), None)
+        Transaction::begin(&self.engine, options.into(), None)
     }
 }
 
@@ -72,32 +74,32 @@ pub struct Savepoint(u64);
 
 impl Transaction {
     /// A retry passes the `age` of its first attempt, so that it does not lose every deadlock.
-    pub(super) fn begin(db: &Db, options: TransactionOptions, age: Option<u64>) -> Self {
-        let owner = new_owner(db, &options, age);
-        Self::begin_as(db, options, owner)
+    pub(super) fn begin(
+        engine: &Arc<Engine>,
+        options: TransactionOptions,
+        age: Option<u64>,
+    ) -> Self {
+        let owner = new_owner(engine, &options, age);
+        Self::begin_as(engine, options, owner)
     }
 
     /// Begins a retry once it is its turn to write the keys of `reservation`.
     pub(super) fn begin_reserved(
-        db: &Db,
+        engine: &Arc<Engine>,
         options: TransactionOptions,
         age: Option<u64>,
         Reservation { keys, lease }: Reservation,
     ) -> Result<Self> {
-        let owner = new_owner(db, &options, age);
-        db.engine.committer()?.reserve(&owner, keys, lease)?;
-        let mut txn = Self::begin_as(db, options, owner);
+        let owner = new_owner(engine, &options, age);
+        engine.committer()?.reserve(&owner, keys, lease)?;
+        let mut txn = Self::begin_as(engine, options, owner);
         txn.may_hold_locks = true;
         Ok(txn)
     }
 
-    fn begin_as(db: &Db, options: TransactionOptions, owner: Owner) -> Self {
+    fn begin_as(engine: &Arc<Engine>, options: TransactionOptions, owner: Owner) -> Self {
         Self {
-            point: ReadPoint::latest(
-                &db.engine,
-                db.engine.default_keyspace(),
-                ReaderKind::Transaction,
-            ),
+            point: ReadPoint::latest(engine, engine.default_keyspace(), ReaderKind::Transaction),
             options,
             owner,
             may_hold_locks: false,
@@ -356,9 +358,9 @@ impl Transaction {
     }
 }
 
-fn new_owner(db: &Db, options: &TransactionOptions, age: Option<u64>) -> Owner {
-    let id = db.engine.next_owner_id();
-    let timeout = options.lock_timeout.unwrap_or(db.engine.config().lock_timeout);
+fn new_owner(engine: &Arc<Engine>, options: &TransactionOptions, age: Option<u64>) -> Owner {
+    let id = engine.next_owner_id();
+    let timeout = options.lock_timeout.unwrap_or(engine.config().lock_timeout);
     Owner { id, age: age.unwrap_or(id), timeout }
 }
 
