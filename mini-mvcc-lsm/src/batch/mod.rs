@@ -4,6 +4,7 @@ mod payload;
 mod writes;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 pub(crate) use payload::{Payload, WriteSet};
@@ -12,7 +13,7 @@ pub(crate) use writes::Writes;
 
 use crate::base::config::Durability;
 use crate::base::error::{Error, Limit, Result};
-use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
+use crate::base::keyspace::{DEFAULT_ID, KeyspaceId, KeyspaceState};
 use crate::base::range::KeyRange;
 
 /// What a write counts towards the limit of a commit, on top of its bytes.
@@ -38,6 +39,8 @@ pub struct WriteBatch {
     default: Unsorted,
     /// Apart, so that a batch for the default keyspace alone needs no map.
     others: BTreeMap<KeyspaceId, Unsorted>,
+    /// The handles that it was given, by database and id.
+    pub(crate) named: BTreeMap<(u64, KeyspaceId), Arc<KeyspaceState>>,
     len: usize,
     size: usize,
     refusal: Option<Box<Error>>,

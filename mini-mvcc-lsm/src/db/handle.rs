@@ -75,12 +75,12 @@ impl Db {
 
     /// Commits all of `batch` or none of it. An empty batch takes a timestamp like any other.
     pub fn write(&self, batch: WriteBatch) -> Result<Timestamp> {
-        self.engine.committer()?.write(batch, None)
+        self.engine.write(batch, None)
     }
 
     /// Commits `batch` at `ts`, which must be above every timestamp so far.
     pub fn write_at(&self, batch: WriteBatch, ts: Timestamp) -> Result<Timestamp> {
-        self.engine.committer()?.write(batch, Some(ts))
+        self.engine.write(batch, Some(ts))
     }
 
     /// The timestamp of the latest visible commit.

@@ -3,11 +3,13 @@
 //! Snapshots, transactions, history and administration add their own entry points to [`Keyspace`], and
 //! have [`Db`] pass them on to its default one, each beside the types that it returns.
 
+mod batch;
 mod handle;
 mod ingest;
 mod keyspace;
 mod options;
 
+pub use batch::BatchOn;
 pub use handle::Db;
 pub use ingest::Ingest;
 pub use keyspace::Keyspace;

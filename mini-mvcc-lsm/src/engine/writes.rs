@@ -2,7 +2,9 @@
 
 use super::Engine;
 use crate::base::error::Result;
+use crate::base::key::Timestamp;
 use crate::base::keyspace::KeyspaceId;
+use crate::batch::WriteBatch;
 use crate::commit::Committer;
 use crate::table::RunWriter;
 
@@ -11,6 +13,12 @@ impl Engine {
     #[inline]
     pub(crate) fn committer(&self) -> Result<&Committer> {
         Ok(&self.writer()?.committer)
+    }
+
+    #[inline]
+    pub(crate) fn write(&self, batch: WriteBatch, ts: Option<Timestamp>) -> Result<Timestamp> {
+        batch.named.values().try_for_each(|keyspace| self.check_keyspace(keyspace))?;
+        self.committer()?.write(batch, ts)
     }
 
     /// Fails unless a write could be made now.

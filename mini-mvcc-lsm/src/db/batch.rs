@@ -1,0 +1,43 @@
+//! Aiming a batch's writes at a keyspace.
+
+use super::Keyspace;
+use crate::base::keyspace::KeyspaceId;
+use crate::base::range::KeyRange;
+use crate::batch::WriteBatch;
+
+impl WriteBatch {
+    /// The same calls, aimed at `keyspace`. The whole batch is refused if that has been dropped, or
+    /// belongs to another database.
+    pub fn on(&mut self, keyspace: &Keyspace) -> BatchOn<'_> {
+        let state = &keyspace.state;
+        self.named.entry((state.database, state.id)).or_insert_with(|| state.clone());
+        BatchOn { batch: self, keyspace: state.id }
+    }
+}
+
+/// A [`WriteBatch`], aimed at one keyspace.
+#[derive(Debug)]
+pub struct BatchOn<'a> {
+    batch: &'a mut WriteBatch,
+    keyspace: KeyspaceId,
+}
+
+impl BatchOn<'_> {
+    /// Sets `key` to `value`.
+    pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> &mut Self {
+        self.batch.add(self.keyspace, key.as_ref(), Some(value.as_ref()));
+        self
+    }
+
+    /// Deletes `key`.
+    pub fn delete(&mut self, key: impl AsRef<[u8]>) -> &mut Self {
+        self.batch.add(self.keyspace, key.as_ref(), None);
+        self
+    }
+
+    /// Deletes every key in `range`, the batch's earlier writes included.
+    pub fn delete_range(&mut self, range: impl Into<KeyRange>) -> &mut Self {
+        self.batch.add_range(self.keyspace, range.into());
+        self
+    }
+}
