@@ -65,7 +65,7 @@ pub use base::error::{ConflictKind, Error, Limit, Result};
 pub use base::key::{MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Timestamp};
 pub use base::range::KeyRange;
 pub use batch::WriteBatch;
-pub use db::{BatchOn, Db, Ingest, Keyspace, Options};
+pub use db::{BatchOn, Db, Ingest, IngestOn, Keyspace, Options};
 pub use history::{Change, ChangeKind, Changes, Diff, Difference, History, HistoryEntry, Pin};
 pub use lock::LockMode;
 pub use mvcc::{ReaderInfo, ReaderKind};

@@ -1,19 +1,23 @@
 //! Commits of any size, written straight into tables.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
 
-use super::Db;
+use super::{Db, Keyspace};
 use crate::base::clock::to_millis;
 use crate::base::error::{Error, Limit, Result};
 use crate::base::key::{Entry, Timestamp, compare_keys};
+use crate::base::keyspace::KeyspaceId;
 use crate::batch::Payload;
 use crate::commit::Request;
 use crate::engine::Engine;
-use crate::table::RunWriter;
+use crate::table::{RunWriter, Table};
+
+const MOST_OPEN_RUNS: usize = 8;
 
 impl Db {
     /// Loads `rows`, whose keys must rise, as one atomic and durable commit of any size. Rows out of
@@ -31,17 +35,34 @@ impl Db {
         K: AsRef<[u8]>,
         V: AsRef<[u8]>,
     {
-        let mut ingest = self.begin_ingest()?;
-        rows.into_iter().try_for_each(|(key, value)| ingest.put(key, value))?;
-        ingest.commit()
+        self.default.ingest(rows)
     }
 
     /// Starts an [`ingest`](Self::ingest) that is fed row by row, and can delete keys and choose its
     /// timestamp.
     pub fn begin_ingest(&self) -> Result<Ingest> {
+        self.default.begin_ingest()
+    }
+}
+
+impl Keyspace {
+    /// As [`Db::ingest`], in this keyspace.
+    pub fn ingest<K, V>(&self, rows: impl IntoIterator<Item = (K, V)>) -> Result<Timestamp>
+    where
+        K: AsRef<[u8]>,
+        V: AsRef<[u8]>,
+    {
+        let mut ingest = self.begin_ingest()?;
+        rows.into_iter().try_for_each(|(key, value)| ingest.put(key, value))?;
+        ingest.commit()
+    }
+
+    /// As [`Db::begin_ingest`], in this keyspace.
+    pub fn begin_ingest(&self) -> Result<Ingest> {
+        self.check()?;
         self.engine.check_writable()?;
-        let run = self.engine.run_writer(self.engine.default_keyspace().id);
-        Ok(Ingest { engine: self.engine.clone(), run: Ok(run), time: None })
+        let (engine, home) = (self.engine.clone(), self.state.id);
+        Ok(Ingest { engine, home, runs: Ok(Runs::default()), time: None })
     }
 }
 
@@ -50,19 +71,32 @@ impl Db {
 #[must_use = "nothing is written until `commit`"]
 pub struct Ingest {
     engine: Arc<Engine>,
-    run: Result<RunWriter>,
+    /// The keyspace that it was begun on.
+    home: KeyspaceId,
+    runs: Result<Runs>,
     time: Option<SystemTime>,
 }
 
 impl Ingest {
     /// Adds a row. Its key must be above every key so far.
     pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
-        self.add(key.as_ref(), Some(value.as_ref()))
+        self.add(self.home, key.as_ref(), Some(value.as_ref()))
     }
 
     /// Adds a delete. Its key must be above every key so far.
     pub fn delete(&mut self, key: impl AsRef<[u8]>) -> Result<()> {
-        self.add(key.as_ref(), None)
+        self.add(self.home, key.as_ref(), None)
+    }
+
+    /// The same calls, aimed at `keyspace`. Keys must rise within each keyspace. It is quickest to
+    /// feed one keyspace after another.
+    pub fn on(&mut self, keyspace: &Keyspace) -> IngestOn<'_> {
+        if self.runs.is_ok()
+            && let Err(error) = self.engine.check_keyspace(&keyspace.state)
+        {
+            self.runs = Err(error);
+        }
+        IngestOn { ingest: self, keyspace: keyspace.state.id }
     }
 
     /// Dates the commit, as [`WriteBatch::time`](crate::WriteBatch::time) does.
@@ -81,27 +115,91 @@ impl Ingest {
         self.commit_with(Request { ts: Some(ts), ..Request::default() })
     }
 
-    pub(crate) fn add(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
-        let run = self.run.as_mut().map_err(|error| error.clone())?;
+    pub(crate) fn add(
+        &mut self,
+        keyspace: KeyspaceId,
+        key: &[u8],
+        value: Option<&[u8]>,
+    ) -> Result<()> {
+        let runs = self.runs.as_mut().map_err(|error| error.clone())?;
         let mut add = || {
             self.engine.committer()?;
             Limit::Key.check(key.len())?;
             Limit::Value.check(value.map_or(0, <[u8]>::len))?;
+            let run = runs.writer(&self.engine, keyspace)?;
             if run.last_key().is_some_and(|last| compare_keys(key, last).is_le()) {
                 return Err(Error::OutOfOrder { key: Bytes::copy_from_slice(key) });
             }
             // The timestamp is not known yet. The manifest will supply it.
             run.add(Entry::new(key, 0, value))
         };
-        add().inspect_err(|error| self.run = Err(error.clone()))
+        add().inspect_err(|error| self.runs = Err(error.clone()))
     }
 
     pub(crate) fn commit_with(self, request: Request<'_>) -> Result<Timestamp> {
-        let run = self.run?;
+        let runs = self.runs?;
         let committer = self.engine.committer()?;
-        let tables = run.finish()?;
+        self.engine.view().check_alive(self.home)?;
+        let tables = runs.finish()?;
         let request = Request { time: self.time.map(to_millis), ..request };
         committer.commit(Payload::Tables(&tables), &request)
+    }
+}
+
+/// An [`Ingest`], aimed at one keyspace.
+#[derive(Debug)]
+pub struct IngestOn<'a> {
+    ingest: &'a mut Ingest,
+    keyspace: KeyspaceId,
+}
+
+impl IngestOn<'_> {
+    /// Adds a row. Its key must be above every key of this keyspace so far.
+    pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        self.ingest.add(self.keyspace, key.as_ref(), Some(value.as_ref()))
+    }
+
+    /// Adds a delete. Its key must be above every key of this keyspace so far.
+    pub fn delete(&mut self, key: impl AsRef<[u8]>) -> Result<()> {
+        self.ingest.add(self.keyspace, key.as_ref(), None)
+    }
+}
+
+/// The run of each keyspace. Only a few have a table under way, since that takes a descriptor, a
+/// thread and buffers.
+#[derive(Default)]
+struct Runs {
+    /// The one that was used last is last.
+    open: Vec<(KeyspaceId, RunWriter)>,
+    paused: BTreeMap<KeyspaceId, RunWriter>,
+}
+
+impl Runs {
+    #[inline]
+    fn writer(&mut self, engine: &Engine, keyspace: KeyspaceId) -> Result<&mut RunWriter> {
+        if self.open.last().is_none_or(|(id, _)| *id != keyspace) {
+            self.switch_to(engine, keyspace)?;
+        }
+        let last = self.open.len() - 1;
+        Ok(&mut self.open[last].1)
+    }
+
+    fn switch_to(&mut self, engine: &Engine, keyspace: KeyspaceId) -> Result<()> {
+        let open = self.open.iter().position(|(id, _)| *id == keyspace);
+        let run = open.map(|at| self.open.remove(at).1).or_else(|| self.paused.remove(&keyspace));
+        self.open.push((keyspace, run.unwrap_or_else(|| engine.run_writer(keyspace))));
+        if self.open.len() > MOST_OPEN_RUNS {
+            let (id, run) = self.open.remove(0);
+            self.paused.entry(id).or_insert(run).pause()?;
+        }
+        Ok(())
+    }
+
+    /// By keyspace, and then by key.
+    fn finish(mut self) -> Result<Vec<Arc<Table>>> {
+        self.paused.extend(self.open);
+        let runs = self.paused.into_values().map(RunWriter::finish);
+        Ok(runs.collect::<Result<Vec<_>>>()?.concat())
     }
 }
 

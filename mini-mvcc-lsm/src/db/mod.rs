@@ -11,6 +11,6 @@ mod options;
 
 pub use batch::BatchOn;
 pub use handle::Db;
-pub use ingest::Ingest;
+pub use ingest::{Ingest, IngestOn};
 pub use keyspace::Keyspace;
 pub use options::Options;

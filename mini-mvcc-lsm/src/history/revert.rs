@@ -74,10 +74,10 @@ impl Db {
             .parts
             .iter()
             .flat_map(|(_, writes)| writes.entries(0))
-            .try_for_each(|entry| ingest.add(entry.key, entry.live_value()))?;
+            .try_for_each(|entry| ingest.add(DEFAULT_ID, entry.key, entry.live_value()))?;
         for difference in differences {
             let difference = difference?;
-            ingest.add(&difference.key, difference.new.as_deref())?;
+            ingest.add(DEFAULT_ID, &difference.key, difference.new.as_deref())?;
         }
         ingest.commit_with(request)
     }

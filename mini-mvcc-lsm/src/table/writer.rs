@@ -142,7 +142,8 @@ impl RunWriter {
 
     #[inline]
     pub(crate) fn last_key(&self) -> Option<&[u8]> {
-        self.current.as_ref().map(|table| &table.block.last_key[..])
+        let finished = || self.finished.last().map(|table| &table.meta.last[..]);
+        self.current.as_ref().map(|table| &table.block.last_key[..]).or_else(finished)
     }
 
     #[inline]
@@ -157,10 +158,15 @@ impl RunWriter {
         }
     }
 
-    pub(crate) fn finish(mut self) -> Result<Vec<Arc<Table>>> {
+    /// Finishes the table that is under way. Only later keys may follow.
+    pub(crate) fn pause(&mut self) -> Result<()> {
         self.end_table()?;
-        self.finished.extend(self.finishing.map(Finishing::wait).transpose()?);
-        Ok(self.finished)
+        self.finished.extend(self.finishing.take().map(Finishing::wait).transpose()?);
+        Ok(())
+    }
+
+    pub(crate) fn finish(mut self) -> Result<Vec<Arc<Table>>> {
+        self.pause().map(|()| self.finished)
     }
 
     #[cold]
