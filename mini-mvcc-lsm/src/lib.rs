@@ -70,4 +70,4 @@ pub use history::{Change, ChangeKind, Changes, Diff, Difference, History, Histor
 pub use lock::LockMode;
 pub use mvcc::{ReaderInfo, ReaderKind};
 pub use snapshot::{Cursor, Scan, Snapshot};
-pub use txn::{Isolation, Savepoint, Transaction, TransactionOptions};
+pub use txn::{Isolation, Savepoint, Transaction, TransactionOn, TransactionOptions};

@@ -54,7 +54,7 @@ impl Db {
 /// ```
 #[must_use = "a transaction is rolled back unless it is committed"]
 pub struct Transaction {
-    point: ReadPoint,
+    pub(super) point: ReadPoint,
     options: TransactionOptions,
     pub(super) owner: Owner,
     may_hold_locks: bool,
@@ -259,9 +259,14 @@ impl Transaction {
 
     pub(super) fn scan_in(&self, point: &ReadPoint, range: KeyRange) -> Scan {
         let keyspace = point.keyspace().id;
-        let read_log = (self.isolation() == Isolation::Serializable)
-            .then(|| self.reads.lock().add_scan(keyspace, range.clone()));
+        let read_log =
+            self.tracks_reads(point).then(|| self.reads.lock().add_scan(keyspace, range.clone()));
         Scan::new(self.point_for_range(point), range).within(self.writes.of(keyspace), read_log)
+    }
+
+    /// A read that is refused teaches nothing, and its keyspace may not even be of this database.
+    fn tracks_reads(&self, point: &ReadPoint) -> bool {
+        self.isolation() == Isolation::Serializable && point.check().is_ok()
     }
 
     /// Where a read of more than one key takes place.
