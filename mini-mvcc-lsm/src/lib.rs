@@ -66,7 +66,9 @@ pub use base::key::{MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Timestamp};
 pub use base::range::KeyRange;
 pub use batch::WriteBatch;
 pub use db::{BatchOn, Db, Ingest, IngestOn, Keyspace, Options};
-pub use history::{Change, ChangeKind, Changes, Diff, Difference, History, HistoryEntry, Pin};
+pub use history::{
+    Change, ChangeKind, Changes, Diff, Difference, History, HistoryEntry, KeyspaceRange, Pin,
+};
 pub use lock::LockMode;
 pub use mvcc::{ReaderInfo, ReaderKind};
 pub use snapshot::{Cursor, Scan, Snapshot};

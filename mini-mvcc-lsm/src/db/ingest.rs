@@ -60,9 +60,7 @@ impl Keyspace {
     /// As [`Db::begin_ingest`], in this keyspace.
     pub fn begin_ingest(&self) -> Result<Ingest> {
         self.check()?;
-        self.engine.check_writable()?;
-        let (engine, home) = (self.engine.clone(), self.state.id);
-        Ok(Ingest { engine, home, runs: Ok(Runs::default()), time: None })
+        Ingest::begin(&self.engine, self.state.id)
     }
 }
 
@@ -78,6 +76,11 @@ pub struct Ingest {
 }
 
 impl Ingest {
+    pub(crate) fn begin(engine: &Arc<Engine>, home: KeyspaceId) -> Result<Self> {
+        engine.check_writable()?;
+        Ok(Self { engine: engine.clone(), home, runs: Ok(Runs::default()), time: None })
+    }
+
     /// Adds a row. Its key must be above every key so far.
     pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
         self.add(self.home, key.as_ref(), Some(value.as_ref()))

@@ -6,6 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 
+use super::selection::{KeyspaceRange, select};
 use super::window::{Followed, Window};
 use crate::base::clock::Stopwatch;
 use crate::base::error::{Error, Result};
@@ -33,17 +34,27 @@ impl Db {
     pub fn changes(&self, range: impl Into<KeyRange>, since: Timestamp) -> Result<Changes> {
         self.default.changes(range, since)
     }
+
+    /// [`changes`](Self::changes) in several keyspaces, as one feed. Each item is `&keyspace` or
+    /// `(&keyspace, range)`.
+    pub fn changes_in(
+        &self,
+        keyspaces: impl IntoIterator<Item = impl Into<KeyspaceRange>>,
+        since: Timestamp,
+    ) -> Result<Changes> {
+        Changes::open(&self.engine, Followed::only(select(&self.engine, keyspaces)?), since)
+    }
+
+    /// [`changes`](Self::changes) in every keyspace, those that are created later included.
+    pub fn all_changes(&self, range: impl Into<KeyRange>, since: Timestamp) -> Result<Changes> {
+        Changes::open(&self.engine, Followed::All(range.into()), since)
+    }
 }
 
 impl Keyspace {
     /// As [`Db::changes`], in this keyspace.
     pub fn changes(&self, range: impl Into<KeyRange>, since: Timestamp) -> Result<Changes> {
-        let keyspace = self.state.clone();
-        Changes::open(
-            &self.engine,
-            Followed::Only([(keyspace.id, (keyspace, range.into()))].into()),
-            since,
-        )
+        Changes::open(&self.engine, Followed::only(select(&self.engine, [(self, range)])?), since)
     }
 }
 

@@ -9,10 +9,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::next_or_end;
+use super::selection::{KeyspaceRange, select};
 use crate::base::error::Result;
 use crate::base::key::{Timestamp, first_of};
+use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
 use crate::db::{Db, Keyspace};
+use crate::engine::Engine;
 use crate::mvcc::ReaderKind;
 use crate::snapshot::ReadPoint;
 use crate::table::ReadPlan;
@@ -37,40 +40,23 @@ impl Db {
     pub fn diff(&self, range: impl Into<KeyRange>, from: Timestamp, to: Timestamp) -> Result<Diff> {
         self.default.diff(range, from, to)
     }
+
+    /// [`diff`](Self::diff) in several keyspaces, one after another by name. Each item is `&keyspace`
+    /// or `(&keyspace, range)`.
+    pub fn diff_in(
+        &self,
+        keyspaces: impl IntoIterator<Item = impl Into<KeyspaceRange>>,
+        from: Timestamp,
+        to: Timestamp,
+    ) -> Result<Diff> {
+        Diff::open(&self.engine, select(&self.engine, keyspaces)?, from, to)
+    }
 }
 
 impl Keyspace {
     /// As [`Db::diff`], in this keyspace.
     pub fn diff(&self, range: impl Into<KeyRange>, from: Timestamp, to: Timestamp) -> Result<Diff> {
-        let hold = |ts| ReadPoint::at(&self.engine, &self.state, ts, ReaderKind::Scan);
-        // In a read-only process each hold vouches for its own view, and a refresh may come between.
-        let (earlier, later, view) = loop {
-            let (earlier, later) = (hold(from.min(to))?, hold(from.max(to))?);
-            let view = later.view();
-            if !self.engine.config().read_only || Arc::ptr_eq(&view, &earlier.view()) {
-                break (earlier, later, view);
-            }
-        };
-        let (range, tree) = (range.into(), view.with_tree(later.keyspace(), Arc::clone));
-        let plan = ReadPlan { after: earlier.ts(), until: later.ts(), cached: true };
-        let mut written = tree.versions(&range, plan);
-        written.seek(first_of(range.start()))?;
-        let deleted = tree.range_deletes.within(&range, earlier.ts(), later.ts());
-        let mut deleted: Vec<_> = deleted.map(|(_, range)| range).collect();
-        deleted.sort_unstable_by(|a, b| b.start().cmp(a.start()));
-        let deleted_rows = Rows::new(&tree, range.clone(), earlier.ts());
-        let mut walk = Walk {
-            earlier,
-            later,
-            reversed: from > to,
-            tree,
-            range,
-            written,
-            deleted,
-            deleted_rows,
-        };
-        walk.find_deleted_row()?;
-        Ok(Diff(Some(walk)))
+        Diff::open(&self.engine, vec![(self, range).into()], from, to)
     }
 }
 
@@ -78,6 +64,8 @@ impl Keyspace {
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Difference {
+    /// The name of the keyspace.
+    pub keyspace: String,
     /// The key.
     pub key: Bytes,
     /// Its value at `from`.
@@ -88,12 +76,75 @@ pub struct Difference {
 
 /// The iterator of [`Db::diff`]. It ends after an error.
 #[must_use = "nothing is read until it is iterated"]
-pub struct Diff(Option<Walk>);
+pub struct Diff(Option<Walks>);
 
-struct Walk {
+impl Diff {
+    pub(super) fn open(
+        engine: &Arc<Engine>,
+        mut parts: Vec<KeyspaceRange>,
+        from: Timestamp,
+        to: Timestamp,
+    ) -> Result<Self> {
+        let first = parts.first().map_or(engine.default_keyspace(), |part| &part.keyspace);
+        let hold = |ts| ReadPoint::at(engine, first, ts, ReaderKind::Scan);
+        // In a read-only process each hold vouches for its own view, and a refresh may come between.
+        let (earlier, later) = loop {
+            let (earlier, later) = (hold(from.min(to))?, hold(from.max(to))?);
+            if !engine.config().read_only || Arc::ptr_eq(&earlier.view(), &later.view()) {
+                break (earlier, later);
+            }
+        };
+        for point in [&earlier, &later] {
+            parts.iter().try_for_each(|part| point.on(&part.keyspace).check())?;
+        }
+        parts.reverse();
+        let mut walks = Walks { earlier, later, reversed: from > to, current: None, ahead: parts };
+        walks.start_next()?;
+        Ok(Self(Some(walks)))
+    }
+
+    /// The next difference, with the id of its keyspace.
+    pub(super) fn next_with_id(&mut self) -> Option<Result<(KeyspaceId, Difference)>> {
+        next_or_end(&mut self.0, Walks::next)
+    }
+}
+
+struct Walks {
     earlier: ReadPoint,
     later: ReadPoint,
     reversed: bool,
+    current: Option<Walk>,
+    /// The next is last.
+    ahead: Vec<KeyspaceRange>,
+}
+
+impl Walks {
+    fn next(&mut self) -> Result<Option<(KeyspaceId, Difference)>> {
+        while let Some(walk) = &mut self.current {
+            if let Some(mut difference) = walk.next()? {
+                if self.reversed {
+                    std::mem::swap(&mut difference.old, &mut difference.new);
+                }
+                return Ok(Some((walk.tree.id(), difference)));
+            }
+            self.start_next()?;
+        }
+        Ok(None)
+    }
+
+    fn start_next(&mut self) -> Result<()> {
+        let start = |KeyspaceRange { keyspace, range }| {
+            Walk::new(self.earlier.ts(), self.later.on(&keyspace), range)
+        };
+        self.current = self.ahead.pop().map(start).transpose()?;
+        Ok(())
+    }
+}
+
+/// The differences in one keyspace, from the earlier moment to the later.
+struct Walk {
+    earlier: Timestamp,
+    later: ReadPoint,
     tree: Arc<Tree>,
     range: KeyRange,
     /// Includes the versions written between the two moments.
@@ -105,6 +156,19 @@ struct Walk {
 }
 
 impl Walk {
+    fn new(earlier: Timestamp, later: ReadPoint, range: KeyRange) -> Result<Self> {
+        let tree = later.view().with_tree(later.keyspace(), Arc::clone);
+        let mut written =
+            tree.versions(&range, ReadPlan { after: earlier, until: later.ts(), cached: true });
+        written.seek(first_of(range.start()))?;
+        let deleted = tree.range_deletes.within(&range, earlier, later.ts());
+        let mut deleted: Vec<_> = deleted.map(|(_, range)| range).collect();
+        deleted.sort_unstable_by(|a, b| b.start().cmp(a.start()));
+        let deleted_rows = Rows::new(&tree, range.clone(), earlier);
+        let mut walk = Self { earlier, later, tree, range, written, deleted, deleted_rows };
+        walk.find_deleted_row().map(|()| walk)
+    }
+
     fn next(&mut self) -> Result<Option<Difference>> {
         self.later.check()?;
         loop {
@@ -123,7 +187,7 @@ impl Walk {
                 .map(Bytes::copy_from_slice);
             let before = match deleted_rows {
                 Some((_, value)) => Some(Bytes::copy_from_slice(value)),
-                None => self.tree.get(&key, self.earlier.ts())?,
+                None => self.tree.get(&key, self.earlier)?,
             };
             if deleted_rows.is_some() {
                 self.deleted_rows.next()?;
@@ -131,8 +195,8 @@ impl Walk {
             }
             self.written.forward_to((&key, 0))?;
             if before != after {
-                let (old, new) = if self.reversed { (after, before) } else { (before, after) };
-                return Ok(Some(Difference { key, old, new }));
+                let keyspace = self.tree.keyspace.name.clone();
+                return Ok(Some(Difference { keyspace, key, old: before, new: after }));
             }
         }
     }
@@ -142,7 +206,7 @@ impl Walk {
         let mut passed = 0;
         while let Some(entry) = self.written.entry()
             && self.range.ends_after(entry.key)
-            && (entry.ts <= self.earlier.ts() || entry.ts > self.later.ts())
+            && (entry.ts <= self.earlier || entry.ts > self.later.ts())
         {
             passed += 1;
             if passed % STEPS_BEFORE_SEEKING == 0 {
@@ -177,7 +241,7 @@ impl Iterator for Diff {
     type Item = Result<Difference>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        next_or_end(&mut self.0, Walk::next)
+        Some(self.next_with_id()?.map(|(_, difference)| difference))
     }
 }
 

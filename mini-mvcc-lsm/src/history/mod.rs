@@ -4,6 +4,7 @@ mod changes;
 mod diff;
 mod pins;
 mod revert;
+mod selection;
 mod sorter;
 mod time;
 mod versions;
@@ -12,6 +13,7 @@ mod window;
 pub use changes::{Change, ChangeKind, Changes};
 pub use diff::{Diff, Difference};
 pub use pins::Pin;
+pub use selection::KeyspaceRange;
 pub use versions::{History, HistoryEntry};
 
 use crate::base::error::Result;

@@ -1,13 +1,17 @@
 //! Putting a past state back.
 
+use std::sync::Arc;
+
+use super::Diff;
+use super::selection::{KeyspaceRange, select};
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 use crate::base::keyspace::DEFAULT_ID;
 use crate::base::range::KeyRange;
-use crate::batch::Payload;
-use crate::batch::WriteBatch;
+use crate::batch::{Payload, WriteBatch};
 use crate::commit::{Reads, Request, Validation};
-use crate::db::Db;
+use crate::db::{Db, Ingest, Keyspace};
+use crate::engine::Engine;
 use crate::lock::{KeySet, Owner, lock_range};
 use crate::mvcc::ReaderKind;
 use crate::snapshot::ReadPoint;
@@ -33,52 +37,69 @@ impl Db {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn revert(&self, range: impl Into<KeyRange>, ts: Timestamp) -> Result<Timestamp> {
-        let range = range.into();
-        let committer = self.engine.committer()?;
-        let _past =
-            ReadPoint::at(&self.engine, self.engine.default_keyspace(), ts, ReaderKind::Snapshot)?;
-        let claim = committer.claim(KeySet::of_range(lock_range(DEFAULT_ID, &range)))?;
-        loop {
-            match self.try_revert(&range, ts, claim.owner) {
-                Err(Error::Conflict { ts: winner, .. }) if claim.was_ahead(winner) => {}
-                outcome => return outcome,
-            }
-        }
+        self.default.revert(range, ts)
     }
 
-    fn try_revert(&self, range: &KeyRange, ts: Timestamp, owner: Owner) -> Result<Timestamp> {
-        let committer = self.engine.committer()?;
-        let now = ReadPoint::latest(
-            &self.engine,
-            self.engine.default_keyspace(),
-            ReaderKind::Transaction,
-        );
-        let mut differences = self.diff(range, now.ts(), ts)?;
-        let validation = Validation {
-            read_ts: now.ts(),
-            reads: Reads { keys: Vec::new(), ranges: vec![(DEFAULT_ID, range.clone())] },
+    /// [`revert`](Self::revert) in several keyspaces, as one commit. Each item is `&keyspace` or
+    /// `(&keyspace, range)`.
+    pub fn revert_in(
+        &self,
+        keyspaces: impl IntoIterator<Item = impl Into<KeyspaceRange>>,
+        ts: Timestamp,
+    ) -> Result<Timestamp> {
+        revert(&self.engine, &select(&self.engine, keyspaces)?, ts)
+    }
+}
+
+impl Keyspace {
+    /// As [`Db::revert`], in this keyspace.
+    pub fn revert(&self, range: impl Into<KeyRange>, ts: Timestamp) -> Result<Timestamp> {
+        revert(&self.engine, &[(self, range).into()], ts)
+    }
+}
+
+fn revert(engine: &Arc<Engine>, parts: &[KeyspaceRange], ts: Timestamp) -> Result<Timestamp> {
+    let committer = engine.committer()?;
+    let first = parts.first().map_or(engine.default_keyspace(), |part| &part.keyspace);
+    let _past = ReadPoint::at(engine, first, ts, ReaderKind::Snapshot)?;
+    let ranges = parts.iter().map(|part| lock_range(part.keyspace.id, &part.range));
+    let claim = committer.claim(KeySet::new(Vec::new(), ranges.collect()))?;
+    loop {
+        match try_revert(engine, parts, ts, claim.owner) {
+            Err(Error::Conflict { ts: winner, .. }) if claim.was_ahead(winner) => {}
+            outcome => return outcome,
+        }
+    }
+}
+
+fn try_revert(
+    engine: &Arc<Engine>,
+    parts: &[KeyspaceRange],
+    ts: Timestamp,
+    owner: Owner,
+) -> Result<Timestamp> {
+    let now = engine.hold_latest(ReaderKind::Transaction);
+    let mut differences = Diff::open(engine, parts.to_vec(), now.ts(), ts)?;
+    let ranges = parts.iter().map(|part| (part.keyspace.id, part.range.clone())).collect();
+    let validation = Validation { read_ts: now.ts(), reads: Reads { keys: Vec::new(), ranges } };
+    let request =
+        Request { validation: Some(&validation), owner: Some(owner), ..Request::default() };
+
+    let mut batch = WriteBatch::new();
+    while batch.size_bytes() <= LARGEST_BATCH.min(engine.config().memtable_bytes) {
+        let Some((keyspace, difference)) = differences.next_with_id().transpose()? else {
+            return engine.committer()?.commit(Payload::Writes(&batch.into_writes()?), &request);
         };
-        let request =
-            Request { validation: Some(&validation), owner: Some(owner), ..Request::default() };
-
-        let mut batch = WriteBatch::new();
-        while batch.size_bytes() <= LARGEST_BATCH.min(self.engine.config().memtable_bytes) {
-            let Some(difference) = differences.next().transpose()? else {
-                return committer.commit(Payload::Writes(&batch.into_writes()?), &request);
-            };
-            batch.add(DEFAULT_ID, &difference.key, difference.new.as_deref());
-        }
-        let mut ingest = self.begin_ingest()?;
-        batch
-            .into_writes()?
-            .parts
-            .iter()
-            .flat_map(|(_, writes)| writes.entries(0))
-            .try_for_each(|entry| ingest.add(DEFAULT_ID, entry.key, entry.live_value()))?;
-        for difference in differences {
-            let difference = difference?;
-            ingest.add(DEFAULT_ID, &difference.key, difference.new.as_deref())?;
-        }
-        ingest.commit_with(request)
+        batch.add(keyspace, &difference.key, difference.new.as_deref());
     }
+    let mut ingest = Ingest::begin(engine, DEFAULT_ID)?;
+    for (keyspace, writes) in batch.into_writes()?.parts {
+        writes
+            .entries(0)
+            .try_for_each(|entry| ingest.add(keyspace, entry.key, entry.live_value()))?;
+    }
+    while let Some((keyspace, difference)) = differences.next_with_id().transpose()? {
+        ingest.add(keyspace, &difference.key, difference.new.as_deref())?;
+    }
+    ingest.commit_with(request)
 }

@@ -10,7 +10,7 @@ use std::time::SystemTime;
 use bytes::Bytes;
 
 use super::sorter::{Sorted, Sorter};
-use super::{Change, ChangeKind};
+use super::{Change, ChangeKind, KeyspaceRange};
 use crate::base::clock::from_millis;
 use crate::base::error::{Error, Result};
 use crate::base::key::{Entry, Timestamp, first_of};
@@ -28,6 +28,12 @@ pub(super) enum Followed {
 }
 
 impl Followed {
+    pub(super) fn only(parts: Vec<KeyspaceRange>) -> Self {
+        Self::Only(
+            parts.into_iter().map(|part| (part.keyspace.id, (part.keyspace, part.range))).collect(),
+        )
+    }
+
     pub(super) fn scope(&self) -> FeedScope {
         match self {
             Self::All(_) => FeedScope::All,
