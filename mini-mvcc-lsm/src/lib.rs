@@ -59,7 +59,9 @@ pub mod testing;
 
 pub use bytes::Bytes;
 
-pub use admin::{LevelStats, Loss, SalvageReport, Space, Stats, VerifyReport, WatermarkHolder};
+pub use admin::{
+    KeyspaceStats, LevelStats, Loss, SalvageReport, Space, Stats, VerifyReport, WatermarkHolder,
+};
 pub use base::config::{Durability, Retention, Strategy};
 pub use base::error::{ConflictKind, Error, Limit, Result};
 pub use base::key::{MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Timestamp};

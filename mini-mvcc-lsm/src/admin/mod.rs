@@ -8,5 +8,5 @@ mod target;
 mod verify;
 
 pub use salvage::{Loss, SalvageReport};
-pub use stats::{LevelStats, Space, Stats, WatermarkHolder};
+pub use stats::{KeyspaceStats, LevelStats, Space, Stats, WatermarkHolder};
 pub use verify::VerifyReport;

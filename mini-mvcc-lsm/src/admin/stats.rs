@@ -5,11 +5,13 @@ use std::time::Duration;
 use crate::base::config::{Retention, Strategy};
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
-use crate::db::Db;
+use crate::db::{Db, Keyspace};
 use crate::manifest::{LAST_LEVEL, Run};
 use crate::mvcc::ReaderInfo;
+use crate::tree::{Tree, View};
 
-/// A database's state and counters. Counters start at 0 on each open.
+/// A database's state and counters. Counters start at 0 on each open. Sizes and counts are
+/// over all keyspaces; the retention and what follows from it are those of `default`.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Stats {
@@ -50,6 +52,8 @@ pub struct Stats {
     pub cache_bytes: u64,
     /// Every level, from 0 down, empty ones included.
     pub levels: Vec<LevelStats>,
+    /// Every keyspace, by name.
+    pub keyspaces: Vec<KeyspaceStats>,
 
     /// Open transactions.
     pub open_transactions: u64,
@@ -89,6 +93,50 @@ pub struct Stats {
     pub versions_dropped: u64,
     /// Blocks, indexes and filters that reads wanted and the cache did not have.
     pub cache_misses: u64,
+}
+
+/// What one keyspace holds.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct KeyspaceStats {
+    /// Its name.
+    pub name: String,
+    /// The retention in force.
+    pub retention: Retention,
+    /// Whether that is its own, rather than the database's.
+    pub has_own_retention: bool,
+    /// See [`Keyspace::oldest_ts`].
+    pub oldest_ts: Timestamp,
+    /// Stored versions of keys, in memory and in tables. Deletes and range deletes count.
+    pub versions: u64,
+    /// Stored range deletes.
+    pub range_deletes: u64,
+    /// The size of its tables.
+    pub disk_bytes: u64,
+    /// The size of its writes that are not yet in tables.
+    pub memtable_bytes: u64,
+    /// Every level, from 0 down, empty ones included.
+    pub levels: Vec<LevelStats>,
+}
+
+impl KeyspaceStats {
+    fn of(view: &View, tree: &Tree) -> Self {
+        let levels = level_stats(tree.record.levels.runs());
+        let range_deletes = tree.range_deletes.len() as u64;
+        Self {
+            name: tree.keyspace.name.clone(),
+            retention: view.manifest.retention_of(&tree.record),
+            has_own_retention: tree.record.retention.is_some(),
+            oldest_ts: tree.keyspace.oldest_ts(),
+            versions: range_deletes
+                + tree.memtables().map(|memtable| memtable.versions()).sum::<u64>()
+                + levels.iter().map(|level| level.versions).sum::<u64>(),
+            range_deletes,
+            disk_bytes: tree.record.tables().map(|table| table.meta.size).sum(),
+            memtable_bytes: tree.memtables().map(|memtable| memtable.bytes() as u64).sum(),
+            levels,
+        }
+    }
 }
 
 /// One level of the tree.
@@ -143,9 +191,8 @@ impl Db {
         let reader = oldest_reader.clone().filter(|reader| reader.ts == watermark);
         let holder = pin.map(WatermarkHolder::Pin).or(reader.map(WatermarkHolder::Reader));
 
-        let levels = level_stats(view.trees().flat_map(|tree| tree.record.levels.runs()));
-        let range_deletes = view.trees().map(|tree| tree.range_deletes.len() as u64).sum();
-        let memtables = view.trees().flat_map(|tree| tree.memtables());
+        let trees = || view.keyspaces().filter_map(|keyspace| view.tree(keyspace.id));
+        let keyspaces: Vec<_> = trees().map(|tree| KeyspaceStats::of(&view, tree)).collect();
         let wal_bytes = view.buffers().map(|buffer| buffer.log_bytes()).sum();
         Stats {
             latest_ts: self.latest_ts(),
@@ -160,15 +207,14 @@ impl Db {
             retention: manifest.retention,
             strategy: manifest.strategy,
             failure: engine.failure().map(|error| error.to_string()),
-            versions: range_deletes
-                + memtables.map(|memtable| memtable.versions()).sum::<u64>()
-                + levels.iter().map(|level| level.versions).sum::<u64>(),
-            range_deletes,
+            versions: keyspaces.iter().map(|keyspace| keyspace.versions).sum(),
+            range_deletes: keyspaces.iter().map(|keyspace| keyspace.range_deletes).sum(),
             disk_bytes: wal_bytes + manifest.tables().map(|table| table.meta.size).sum::<u64>(),
             wal_bytes,
             memtable_bytes: view.buffers().map(|buffer| buffer.bytes() as u64).sum(),
             cache_bytes: engine.cache().bytes(),
-            levels,
+            levels: level_stats(trees().flat_map(|tree| tree.record.levels.runs())),
+            keyspaces,
             open_transactions: readers.transactions as u64,
             open_readers: readers.readers as u64,
             oldest_reader,
@@ -198,6 +244,15 @@ impl Db {
             history_bytes: shares.history,
             garbage_bytes: shares.garbage,
         })
+    }
+}
+
+impl Keyspace {
+    /// What it holds, from memory.
+    pub fn stats(&self) -> Result<KeyspaceStats> {
+        let view = self.engine.view();
+        self.state.check_alive()?;
+        Ok(view.with_tree(&self.state, |tree| KeyspaceStats::of(&view, tree)))
     }
 }
 
