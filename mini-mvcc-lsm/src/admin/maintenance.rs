@@ -32,8 +32,14 @@ impl Db {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn gc_before(&self, ts: Timestamp) -> Result<()> {
-        self.engine.set_gc_floor(Scope::All, ts)?;
-        self.engine.compact(Scope::All)
+        self.forget_before(ts)?;
+        self.compact()
+    }
+
+    /// Gives up the history below `ts` at once, as [`gc_before`](Self::gc_before) does, but leaves the
+    /// freeing of space to the background. It flushes if `ts` is still in a memtable.
+    pub fn forget_before(&self, ts: Timestamp) -> Result<()> {
+        self.engine.forget_before(Scope::All, ts)
     }
 
     /// Does the flush that closing would do and the compactions that are due, and returns when none is.
@@ -75,9 +81,14 @@ impl Keyspace {
 
     /// As [`Db::gc_before`], for this keyspace alone.
     pub fn gc_before(&self, ts: Timestamp) -> Result<()> {
-        self.check()?;
-        self.engine.set_gc_floor(Scope::Only(&[self.state.id]), ts)?;
+        self.forget_before(ts)?;
         self.compact()
+    }
+
+    /// As [`Db::forget_before`], for this keyspace alone.
+    pub fn forget_before(&self, ts: Timestamp) -> Result<()> {
+        self.check()?;
+        self.engine.forget_before(Scope::Only(&[self.state.id]), ts)
     }
 
     /// Its own retention, or else the database's.

@@ -39,22 +39,30 @@ impl Engine {
         self.readers.read_clock().map(|()| first)
     }
 
-    /// Gives up the history below `ts`, as later jobs come to it.
-    pub(crate) fn set_gc_floor(&self, scope: Scope<'_>, ts: Timestamp) -> Result<()> {
-        self.writer()?;
+    /// Gives up the history below `ts`. Reads are refused at once, as far as feeds allow, and later
+    /// jobs drop the versions.
+    pub(crate) fn forget_before(&self, scope: Scope<'_>, ts: Timestamp) -> Result<()> {
+        let writer = self.writer()?;
         let latest = self.latest_ts();
         if ts > latest {
             return Err(Error::TooNew { ts, latest });
         }
-        self.flush()?;
+        // A floor is never above a commit that a power cut could take back.
+        if ts > self.views.current().manifest.flushed_ts {
+            self.flush()?;
+        }
         self.change_manifest(|manifest| {
             for tree in scope.trees(&self.view()) {
-                manifest
-                    .keyspaces
-                    .edit(tree.id(), |record| record.gc_floor = record.gc_floor.max(ts));
+                let floor = self.readers.raise_floor(&tree.keyspace, ts);
+                manifest.keyspaces.edit(tree.id(), |record| {
+                    (record.floor, record.gc_floor) =
+                        (record.floor.max(floor), record.gc_floor.max(ts));
+                });
             }
             Ok(())
-        })
+        })?;
+        writer.jobs.signals.compact.raise();
+        Ok(())
     }
 
     pub(crate) fn set_retention(&self, id: KeyspaceId, retention: Option<Retention>) -> Result<()> {
