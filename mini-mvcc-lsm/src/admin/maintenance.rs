@@ -3,6 +3,7 @@
 use crate::base::config::Retention;
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
+use crate::base::range::KeyRange;
 use crate::db::{Db, Keyspace};
 use crate::mvcc::Scope;
 
@@ -16,6 +17,12 @@ impl Db {
     /// It needs free disk space for that run. Writes go on meanwhile.
     pub fn compact(&self) -> Result<()> {
         self.engine.compact(Scope::All)
+    }
+
+    /// Flushes, then compacts only the keys in `range`. Of the tables that hold other keys, it rewrites
+    /// just those that hold keys of the range too.
+    pub fn compact_range(&self, range: impl Into<KeyRange>) -> Result<()> {
+        self.default.compact_range(range)
     }
 
     /// Gives up the history below `ts` in every keyspace, whatever the retention, and compacts. Pins and open readers
@@ -77,6 +84,12 @@ impl Keyspace {
     pub fn compact(&self) -> Result<()> {
         self.check()?;
         self.engine.compact(Scope::Only(&[self.state.id]))
+    }
+
+    /// As [`Db::compact_range`], in this keyspace.
+    pub fn compact_range(&self, range: impl Into<KeyRange>) -> Result<()> {
+        self.check()?;
+        self.engine.compact_range(self.state.id, range.into())
     }
 
     /// As [`Db::gc_before`], for this keyspace alone.

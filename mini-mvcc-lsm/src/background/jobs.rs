@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use crate::base::error::{Error, Result};
 use crate::base::keyspace::KeyspaceId;
+use crate::base::range::KeyRange;
 use crate::commit::Pipeline;
 use crate::compaction::Compactor;
 use crate::fs::FileKind;
@@ -48,6 +49,11 @@ impl Jobs {
             self.compactor.compact_all(scope)?;
             self.compactor.prune_range_deletes(scope, 1)
         })
+    }
+
+    pub(crate) fn compact_range(&self, keyspace: KeyspaceId, keys: KeyRange) -> Result<()> {
+        self.flush()?;
+        self.then_purge(|| self.compactor.compact_range(keyspace, keys))
     }
 
     pub(crate) fn settle(&self) -> Result<()> {

@@ -8,8 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::filter::VersionFilter;
 use super::prune::find_spent;
 use crate::base::error::Result;
-use crate::base::key::{Entry, Timestamp};
+use crate::base::key::{Entry, Timestamp, first_of};
 use crate::base::keyspace::KeyspaceId;
+use crate::base::range::KeyRange;
 use crate::iter::{Leaf, Merge};
 use crate::manifest::Manifest;
 use crate::mvcc::{LiveByKeyspace, LiveTimestamps, Readers, Scope};
@@ -40,11 +41,12 @@ impl Collector {
         self.readers.preview()
     }
 
-    /// Writes the versions of `sources` that pass `filter` as tables, unless `go_on` fails first.
+    /// Writes the versions of `keys` in `sources` that pass `filter` as tables, unless `go_on` fails first.
     pub(super) fn write_run(
         &self,
         keyspace: KeyspaceId,
         sources: Vec<Leaf>,
+        keys: &KeyRange,
         mut filter: VersionFilter<'_>,
         go_on: impl Fn() -> Result<()>,
     ) -> Result<Vec<Arc<Table>>> {
@@ -52,8 +54,10 @@ impl Collector {
         run.swept_ts = filter.live.watermark();
         let mut keep = |entry: Entry<'_>| run.add(entry);
         let mut versions = Merge::new(sources);
-        versions.seek_first()?;
-        while let Some(entry) = versions.entry() {
+        versions.seek(first_of(keys.start()))?;
+        while let Some(entry) =
+            versions.entry().filter(|entry| keys.end().is_none_or(|end| entry.key < end))
+        {
             go_on()?;
             filter.add(entry, &mut keep)?;
             versions.next()?;

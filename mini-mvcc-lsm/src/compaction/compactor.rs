@@ -17,7 +17,7 @@ use crate::base::key::{Timestamp, first_of};
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
 use crate::base::range::KeyRange;
 use crate::iter::{Leaf, Merge, RunCursor, SortedRun};
-use crate::manifest::{LAST_LEVEL, Levels, Slot};
+use crate::manifest::Levels;
 use crate::mvcc::{LiveByKeyspace, Scope};
 use crate::table::{ReadPlan, Table};
 use crate::tree::{Catalog, Spent, Tree, View, Views};
@@ -65,12 +65,7 @@ impl Compactor {
             if is_empty { &mut empty } else { &mut with_tables }.push(tree.id());
         }
         for id in with_tables {
-            self.run_in(id, |levels| {
-                Some(Plan {
-                    target: Slot::level(LAST_LEVEL),
-                    ..Plan::merge(levels.runs().to_vec())
-                })
-            })?;
+            self.run_in(id, |levels| Some(Plan::whole_range(levels, KeyRange::default())))?;
         }
         if empty.is_empty() {
             return Ok(());
@@ -80,6 +75,14 @@ impl Compactor {
             self.collector
                 .commit(&self.collector.begin(Scope::Only(&empty), flushed_ts)?, |_| Ok(()))
         })
+    }
+
+    pub(crate) fn compact_range(&self, id: KeyspaceId, keys: KeyRange) -> Result<()> {
+        let plan = |levels: &Levels| Some(Plan::whole_range(levels, keys));
+        self.run_in(id, |levels| {
+            plan(levels).filter(|plan| !plan.keys.is_empty() && !plan.inputs.is_empty())
+        })
+        .map(drop)
     }
 
     /// The tables that are worth cleaning, or will be once the memtables are flushed, each by its
@@ -221,19 +224,31 @@ impl Compactor {
             above.seek(first_of(&table.meta.first))?;
             filter = filter.thorough(above);
         }
-        let tables =
-            self.collector.write_run(id, runs.iter().map(open).collect(), filter, || {
-                self.health.check_open().and_then(|()| tree.keyspace.check_alive())
-            })?;
+        let go_on = || self.health.check_open().and_then(|()| tree.keyspace.check_alive());
+        let merged = self.collector.write_run(
+            id,
+            runs.iter().map(open).collect(),
+            &plan.keys,
+            filter,
+            go_on,
+        )?;
+        let mut outputs = vec![(plan.target, merged)];
+        for (run, keys) in plan.remainders() {
+            let (slot, source) = (plan.inputs[run].slot, vec![open(&runs[run])]);
+            let filter = VersionFilter::new(live, range_deletes, levels.beneath(slot));
+            outputs.push((slot, self.collector.write_run(id, source, &keys, filter, go_on)?));
+        }
         self.collector.commit(&lives, |manifest| {
-            manifest
-                .keyspaces
-                .edit(id, |record| record.levels.replace(&plan.inputs, plan.target, &tables));
+            for (slot, tables) in &outputs {
+                manifest
+                    .keyspaces
+                    .edit(id, |record| record.levels.replace(&plan.inputs, *slot, tables));
+            }
             Ok(())
         })?;
 
         let read = runs.iter().map(|run| run.bytes).sum();
-        let (written, versions) = totals(&tables);
+        let (written, versions) = totals(outputs.iter().flat_map(|(_, tables)| tables));
         let dropped = totals(plan.tables()).1.saturating_sub(versions);
         self.metrics.compactions.add(1);
         self.metrics.compaction_bytes_read.add(read);

@@ -8,6 +8,7 @@ use super::collector::{Collector, totals, with_trees};
 use super::filter::VersionFilter;
 use crate::base::error::Result;
 use crate::base::key::{Stamp, Timestamp};
+use crate::base::range::KeyRange;
 use crate::manifest::{KeyspaceRecord, Manifest, Slot};
 use crate::mvcc::{CommitProgress, Scope};
 use crate::table::Table;
@@ -67,7 +68,13 @@ impl Flusher {
             let Some(memtable) = tree.frozen.as_ref().filter(|_| !is_gone) else { continue };
             let sources = memtable_sources(memtable, 0, Timestamp::MAX).collect();
             let filter = VersionFilter::new(live, &tree.range_deletes, tree.record.levels.runs());
-            tables.extend(self.collector.write_run(tree.id(), sources, filter, || Ok(()))?);
+            tables.extend(self.collector.write_run(
+                tree.id(),
+                sources,
+                &KeyRange::default(),
+                filter,
+                || Ok(()),
+            )?);
             versions_before += memtable.versions();
         }
         let marks = buffer.with_marks(<[_]>::to_vec);

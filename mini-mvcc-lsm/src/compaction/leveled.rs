@@ -87,7 +87,11 @@ fn into_level(levels: &Levels, sizes: Sizes, mut upper: Vec<Run>, target: Slot) 
         overlap.end += usize::from(below.get(overlap.end).is_some_and(is_small));
         upper.push(Run::new(target, below[overlap].to_vec()));
     }
-    Plan { inputs: upper, target, method: if is_move { Method::Move } else { Method::Merge } }
+    Plan {
+        target,
+        method: if is_move { Method::Move } else { Method::Merge },
+        ..Plan::merge(upper)
+    }
 }
 
 fn keys_of<'a>(tables: impl IntoIterator<Item = &'a Arc<Table>>) -> KeyRange {

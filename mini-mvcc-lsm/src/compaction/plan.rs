@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::manifest::{LAST_LEVEL, Run, Slot};
+use crate::base::range::KeyRange;
+use crate::manifest::{LAST_LEVEL, Levels, Run, Slot};
 use crate::table::Table;
 
 pub(super) struct Plan {
@@ -10,6 +11,8 @@ pub(super) struct Plan {
     pub inputs: Vec<Run>,
     pub target: Slot,
     pub method: Method,
+    /// What the inputs hold outside these keys is written back to where it was.
+    pub keys: KeyRange,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,7 +31,23 @@ impl Plan {
             target: runs.last().map_or(Slot::level(LAST_LEVEL), |run| run.slot),
             inputs: runs,
             method: Method::Merge,
+            keys: KeyRange::default(),
         }
+    }
+
+    /// Takes `keys` from all runs into the last level.
+    pub(super) fn whole_range(levels: &Levels, keys: KeyRange) -> Self {
+        let inputs =
+            levels.runs().iter().map(|run| Run::new(run.slot, run.tables_in(&keys).to_vec()));
+        let inputs = inputs.filter(|run| !run.tables().is_empty()).collect();
+        Self { inputs, target: Slot::level(LAST_LEVEL), method: Method::Merge, keys }
+    }
+
+    /// The keys of the inputs that lie before and after its own, with the index of their run.
+    pub(super) fn remainders(&self) -> impl Iterator<Item = (usize, KeyRange)> {
+        let before = Some(KeyRange::from(..self.keys.start())).filter(|range| !range.is_empty());
+        let sides = before.into_iter().chain(self.keys.end().map(|end| KeyRange::from(end..)));
+        sides.flat_map(|side| (0..self.inputs.len()).map(move |run| (run, side.clone())))
     }
 
     pub(super) fn clean(slot: Slot, table: &Arc<Table>) -> Self {
@@ -50,7 +69,6 @@ pub(super) mod fixtures {
 
     use super::*;
     use crate::fs::{Directory, FileKind, FileName, OpenDir, OsFs};
-    use crate::manifest::Levels;
     use crate::table::{BlockCache, TableMeta};
 
     /// Levels of tables that have no files, each given by slot, first key, last key and size.

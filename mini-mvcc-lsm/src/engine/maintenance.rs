@@ -5,6 +5,7 @@ use crate::base::config::Retention;
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceId, KeyspaceState};
+use crate::base::range::KeyRange;
 use crate::manifest::{Manifest, PinRecord};
 use crate::mvcc::{ReaderKind, Scope};
 
@@ -15,6 +16,10 @@ impl Engine {
 
     pub(crate) fn compact(&self, scope: Scope<'_>) -> Result<()> {
         self.writer()?.jobs.compact_all(scope)
+    }
+
+    pub(crate) fn compact_range(&self, keyspace: KeyspaceId, keys: KeyRange) -> Result<()> {
+        self.writer()?.jobs.compact_range(keyspace, keys)
     }
 
     pub(crate) fn settle(&self) -> Result<()> {
