@@ -60,7 +60,8 @@ pub mod testing;
 pub use bytes::Bytes;
 
 pub use admin::{
-    KeyspaceStats, LevelStats, Loss, SalvageReport, Space, Stats, VerifyReport, WatermarkHolder,
+    Estimate, KeyspaceStats, LevelStats, Loss, SalvageReport, Space, Stats, VerifyReport,
+    WatermarkHolder,
 };
 pub use base::config::{Durability, Retention, Strategy};
 pub use base::error::{ConflictKind, Error, Limit, Result};

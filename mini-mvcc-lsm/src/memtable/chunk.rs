@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::hash_index::HashIndex;
 use crate::base::error::Result;
 use crate::base::key::{Entry, Kind, Position, Timestamp, compare_positions, first_of};
+use crate::base::range::KeyRange;
 use crate::base::source::Source;
 use crate::base::steps::count_step;
 use crate::util::filter::{Filter, HashedKey};
@@ -65,6 +66,24 @@ impl Chunk {
     /// The bytes of its keys and values.
     pub(crate) fn data_bytes(&self) -> usize {
         self.versions.data.len()
+    }
+
+    /// At most `most` evenly spaced versions in `range`, each with the number that it stands for.
+    pub(crate) fn sample(
+        &self,
+        range: &KeyRange,
+        most: usize,
+    ) -> impl Iterator<Item = (Entry<'_>, f64)> {
+        let start = self.count_before((range.start(), Timestamp::MAX));
+        let end = range.end().map_or(self.len(), |end| self.count_before((end, Timestamp::MAX)));
+        let count = end.saturating_sub(start);
+        let samples = count.min(most);
+        // Irregular, so that keys with equal numbers of versions do not all show the same one.
+        let mut jitter = fastrand::Rng::with_seed(self.max_ts);
+        (0..samples).filter_map(move |n| {
+            let part = n * count / samples..(n + 1) * count / samples;
+            Some((self.versions.entry(start + jitter.usize(part.clone()))?, part.len() as f64))
+        })
     }
 
     #[inline]

@@ -12,6 +12,7 @@ const INGESTED: u64 = 10;
 const SWEPT: u64 = 11;
 const KEYSPACE: u64 = 12;
 const DIGEST: u64 = 13;
+const NEWEST: u64 = 15;
 
 /// What a table's entries are. The numbers are stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -42,6 +43,9 @@ pub(crate) struct TableMeta {
     /// A checksum of the checksums of its blocks and segments, which tells it from a table of the same
     /// name and shape in a copy of the database. Not every release wrote one.
     pub digest: Option<u32>,
+    /// For how many keys its newest version is a put, and for how many a delete. Not every release
+    /// counted them.
+    pub newest: Option<(u64, u64)>,
 }
 
 impl TableMeta {
@@ -62,6 +66,11 @@ impl TableMeta {
         out.put_field(SWEPT, |out| out.put_varint(self.swept_ts));
         if self.keyspace != DEFAULT_ID {
             out.put_field(KEYSPACE, |out| out.put_varint(self.keyspace));
+        }
+        if let Some((puts, deletes)) = self.newest {
+            out.put_field(NEWEST, |out| {
+                [puts, deletes].into_iter().for_each(|n| out.put_varint(n))
+            });
         }
         if let Some(digest) = self.digest {
             out.put_field(DIGEST, |out| out.put_u32(digest));
@@ -87,6 +96,7 @@ impl TableMeta {
                 INGESTED => meta.ingested = true,
                 SWEPT => meta.swept_ts = field.varint()?,
                 KEYSPACE => meta.keyspace = field.varint()?,
+                NEWEST => meta.newest = Some((field.varint()?, field.varint()?)),
                 DIGEST => meta.digest = Some(field.u32()?),
                 _ => skip_unknown(tag)?,
             }
@@ -103,7 +113,8 @@ impl TableMeta {
     /// Whether this, from a manifest, describes the file that says `in_file` of itself.
     pub(super) fn describes(&self, in_file: &Self) -> bool {
         let (min_ts, max_ts) = if self.ingested { (0, 0) } else { (self.min_ts, self.max_ts) };
-        let digest = self.digest.or(in_file.digest);
-        *in_file == Self { size: 0, min_ts, max_ts, ingested: false, digest, ..self.clone() }
+        let (digest, newest) = (self.digest.or(in_file.digest), self.newest.or(in_file.newest));
+        *in_file
+            == Self { size: 0, min_ts, max_ts, ingested: false, digest, newest, ..self.clone() }
     }
 }

@@ -83,6 +83,20 @@ impl Table {
         Ok(Some(self.entry_of(&block)).filter(|entry| entry.key == key.bytes).map(read))
     }
 
+    /// About what share of the table's bytes lies before `key`, from 0 to 1. It reads no block.
+    pub(crate) fn share_before(&self, key: &[u8]) -> Result<f64> {
+        if key <= &self.meta.first[..] || key > &self.meta.last[..] {
+            return Ok(f64::from(key > &self.meta.last[..]));
+        }
+        let (root, target) = (self.root()?, (key, Timestamp::MAX));
+        let Some(slot) = root.segments.slots.get(root.segments.find(target)) else {
+            return Ok(1.0);
+        };
+        let blocks = &self.segment(slot.extent, true)?.blocks;
+        let block = blocks.slots.get(blocks.find(target)).unwrap_or(slot).extent;
+        Ok(((block.offset as f64 + f64::from(block.len) / 2.0) / root.offset as f64).min(1.0))
+    }
+
     /// Reads the version that lies `share` of the way through the table's bytes, from 0 to 1.
     pub(crate) fn sample<T>(&self, share: f64, read: impl FnOnce(Entry<'_>) -> T) -> Result<T> {
         let root = self.root()?;

@@ -8,7 +8,7 @@ use super::output::{Draft, DraftBlock, Output};
 use super::sink::{Finishing, Sink};
 use super::{Role, Table, TableMeta, Tables};
 use crate::base::error::Result;
-use crate::base::key::{Entry, Timestamp};
+use crate::base::key::{Entry, Kind, Timestamp};
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
 use crate::fs::FileKind;
 use crate::util::filter::HashedKey;
@@ -26,6 +26,8 @@ pub(crate) struct TableWriter {
     block: BlockBuilder,
     block_times: TsRange,
     draft: Draft,
+    /// Becomes [`TableMeta::newest`].
+    newest: [u64; 2],
 }
 
 impl TableWriter {
@@ -49,6 +51,7 @@ impl TableWriter {
             block: BlockBuilder::default(),
             block_times: TsRange::EMPTY,
             draft: Draft::default(),
+            newest: [0; 2],
         }
     }
 
@@ -60,8 +63,10 @@ impl TableWriter {
         }
         self.meta.versions += 1;
         self.block_times.include(entry.ts);
+        let is_new_key = self.block.add(entry) || self.meta.versions == 1;
+        self.newest[usize::from(entry.kind == Kind::Delete)] += u64::from(is_new_key);
         // A key whose versions run on into a new segment goes into that one's filter too.
-        if self.block.add(entry) || self.draft.hashes.is_empty() {
+        if is_new_key || self.draft.hashes.is_empty() {
             self.draft.hashes.push(HashedKey::new(entry.key).hash);
         }
         if self.block.size() >= self.block_bytes {
@@ -87,7 +92,11 @@ impl TableWriter {
         if !self.draft.blocks.is_empty() {
             self.sink.write_segment(&mut self.draft)?;
         }
-        self.sink.finish(TableMeta { last: self.block.last_key, ..self.meta })
+        self.sink.finish(TableMeta {
+            last: self.block.last_key,
+            newest: Some(self.newest.into()),
+            ..self.meta
+        })
     }
 
     fn end_block(&mut self) {

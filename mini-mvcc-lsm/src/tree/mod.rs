@@ -3,6 +3,7 @@
 
 mod catalog;
 mod consolidate;
+mod estimate;
 mod intervals;
 mod keyspace_tree;
 mod manifest_writer;
