@@ -74,5 +74,5 @@ pub use history::{
 };
 pub use lock::LockMode;
 pub use mvcc::{ReaderInfo, ReaderKind};
-pub use snapshot::{Cursor, Scan, Snapshot};
+pub use snapshot::{Cursor, Keys, Scan, Snapshot};
 pub use txn::{Isolation, Savepoint, Transaction, TransactionOn, TransactionOptions};

@@ -2,6 +2,7 @@
 
 mod consumed;
 mod cursor;
+mod keys;
 mod overlay;
 mod read_point;
 mod scan;
@@ -10,6 +11,7 @@ use bytes::Bytes;
 
 pub(crate) use consumed::Consumed;
 pub use cursor::Cursor;
+pub use keys::Keys;
 pub(crate) use overlay::Overlay;
 pub(crate) use read_point::ReadPoint;
 pub use scan::Scan;
@@ -41,6 +43,11 @@ impl Db {
         self.default.scan_prefix(prefix)
     }
 
+    /// The keys in `range` as they are now, without their values.
+    pub fn keys(&self, range: impl Into<KeyRange>) -> Keys {
+        self.default.keys(range)
+    }
+
     /// A cursor over the rows in `range` as they are now.
     pub fn cursor(&self, range: impl Into<KeyRange>) -> Cursor {
         self.default.cursor(range)
@@ -66,6 +73,11 @@ impl Keyspace {
     /// As [`Db::scan_prefix`], in this keyspace.
     pub fn scan_prefix(&self, prefix: impl AsRef<[u8]>) -> Scan {
         self.scan(KeyRange::prefix(prefix))
+    }
+
+    /// As [`Db::keys`], in this keyspace.
+    pub fn keys(&self, range: impl Into<KeyRange>) -> Keys {
+        Keys::new(self.scan(range))
     }
 
     /// As [`Db::cursor`], in this keyspace.
@@ -115,6 +127,11 @@ impl Snapshot {
     /// The rows whose keys begin with `prefix`.
     pub fn scan_prefix(&self, prefix: impl AsRef<[u8]>) -> Scan {
         self.scan(KeyRange::prefix(prefix))
+    }
+
+    /// The keys in `range`, without their values.
+    pub fn keys(&self, range: impl Into<KeyRange>) -> Keys {
+        Keys::new(self.scan(range))
     }
 
     /// A cursor over the rows in `range`.

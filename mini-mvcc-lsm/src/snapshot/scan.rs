@@ -39,6 +39,7 @@ pub struct Scan {
     ends: [Option<Box<End>>; 2],
     consumed: Consumed,
     failed: bool,
+    wants_values: bool,
     buffer: BytesMut,
     overlay: Option<Overlay>,
     /// Where a serializable transaction learns of `consumed`.
@@ -61,6 +62,7 @@ impl Scan {
             ends: [None, None],
             consumed,
             failed: false,
+            wants_values: true,
             buffer,
             overlay: None,
             read_log: None,
@@ -74,6 +76,10 @@ impl Scan {
         read_log: Option<Arc<Mutex<Consumed>>>,
     ) -> Self {
         Self { overlay: overlay.cloned(), read_log, ..self }
+    }
+
+    pub(super) fn without_values(self) -> Self {
+        Self { wants_values: false, ..self }
     }
 
     fn advance(&mut self, forward: bool) -> Option<Result<Row>> {
@@ -116,6 +122,7 @@ impl Scan {
                 }
                 (None, Some((key, value))) => {
                     end.spent = true;
+                    let value = if self.wants_values { value } else { &[] };
                     let (key, value) = copy_row(&mut self.buffer, key, value);
                     (key, Some(value))
                 }

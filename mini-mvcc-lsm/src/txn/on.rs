@@ -10,7 +10,7 @@ use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
 use crate::db::Keyspace;
 use crate::lock::LockMode;
-use crate::snapshot::{ReadPoint, Scan};
+use crate::snapshot::{Keys, ReadPoint, Scan};
 
 impl Transaction {
     /// The reading calls, aimed at `keyspace`.
@@ -62,6 +62,11 @@ impl<T: Deref<Target = Transaction>> TransactionOn<T> {
     /// As [`Transaction::scan_prefix`].
     pub fn scan_prefix(&self, prefix: impl AsRef<[u8]>) -> Scan {
         self.scan(KeyRange::prefix(prefix))
+    }
+
+    /// As [`Transaction::keys`].
+    pub fn keys(&self, range: impl Into<KeyRange>) -> Keys {
+        Keys::new(self.scan(range))
     }
 
     fn keyspace(&self) -> Result<KeyspaceId> {

@@ -22,7 +22,7 @@ use crate::db::Db;
 use crate::engine::Engine;
 use crate::lock::{KeySet, LockMode, Owner, lock_name};
 use crate::mvcc::ReaderKind;
-use crate::snapshot::{ReadPoint, Scan};
+use crate::snapshot::{Keys, ReadPoint, Scan};
 
 impl Db {
     /// Begins a transaction with [`Isolation::Snapshot`].
@@ -140,6 +140,11 @@ impl Transaction {
     /// The rows whose keys begin with `prefix`.
     pub fn scan_prefix(&self, prefix: impl AsRef<[u8]>) -> Scan {
         self.scan(KeyRange::prefix(prefix))
+    }
+
+    /// The keys that [`scan`](Self::scan) would give, without their values.
+    pub fn keys(&self, range: impl Into<KeyRange>) -> Keys {
+        Keys::new(self.scan(range))
     }
 
     /// Sets `key` to `value`.
