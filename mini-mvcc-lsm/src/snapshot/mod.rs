@@ -33,6 +33,14 @@ impl Db {
         self.default.snapshot_at(ts)
     }
 
+    /// The latest value of each of `keys`, in their order and all at one timestamp.
+    pub fn get_many(
+        &self,
+        keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
+    ) -> Result<Vec<Option<Bytes>>> {
+        self.default.get_many(keys)
+    }
+
     /// The rows in `range` as they are now, in key order.
     pub fn scan(&self, range: impl Into<KeyRange>) -> Scan {
         self.default.scan(range)
@@ -63,6 +71,14 @@ impl Keyspace {
     /// As [`Db::snapshot_at`], in this keyspace.
     pub fn snapshot_at(&self, ts: Timestamp) -> Result<Snapshot> {
         ReadPoint::at(&self.engine, &self.state, ts, ReaderKind::Snapshot).map(Snapshot)
+    }
+
+    /// As [`Db::get_many`], in this keyspace.
+    pub fn get_many(
+        &self,
+        keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
+    ) -> Result<Vec<Option<Bytes>>> {
+        self.snapshot().get_many(keys)
     }
 
     /// As [`Db::scan`], in this keyspace.
@@ -117,6 +133,15 @@ impl Snapshot {
     /// The value of `key`.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         self.0.get(key.as_ref())
+    }
+
+    /// The value of each of `keys`, in their order.
+    pub fn get_many(
+        &self,
+        keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
+    ) -> Result<Vec<Option<Bytes>>> {
+        self.0.check()?;
+        keys.into_iter().map(|key| self.get(key)).collect()
     }
 
     /// The rows in `range`, in key order.

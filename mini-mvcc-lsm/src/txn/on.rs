@@ -54,6 +54,15 @@ impl<T: Deref<Target = Transaction>> TransactionOn<T> {
         self.txn.get_in(&self.point, key.as_ref())
     }
 
+    /// As [`Transaction::get_many`].
+    pub fn get_many(
+        &self,
+        keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
+    ) -> Result<Vec<Option<Bytes>>> {
+        self.keyspace()?;
+        self.txn.get_many_in(&self.point, keys)
+    }
+
     /// As [`Transaction::scan`].
     pub fn scan(&self, range: impl Into<KeyRange>) -> Scan {
         self.txn.scan_in(&self.point, range.into())

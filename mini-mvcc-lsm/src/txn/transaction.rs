@@ -131,6 +131,14 @@ impl Transaction {
         self.get_in(&self.point, key.as_ref())
     }
 
+    /// The value of each of `keys`, in their order and all at one timestamp.
+    pub fn get_many(
+        &self,
+        keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
+    ) -> Result<Vec<Option<Bytes>>> {
+        self.get_many_in(&self.point, keys)
+    }
+
     /// The rows in `range`, with this transaction's writes so far. Later writes do not show, so it
     /// is safe to write while scanning.
     pub fn scan(&self, range: impl Into<KeyRange>) -> Scan {
@@ -249,17 +257,34 @@ impl Transaction {
     #[inline]
     pub(super) fn get_in(&self, point: &ReadPoint, key: &[u8]) -> Result<Option<Bytes>> {
         self.check_live()?;
-        let keyspace = point.keyspace();
-        if self.isolation() == Isolation::Serializable {
-            self.reads.lock().add_key(keyspace.id, key);
-        }
-        match self.writes.of(keyspace.id).and_then(|overlay| overlay.get(key)) {
+        match self.own_write(point, key) {
             Some(own) => Ok(own),
             None if self.isolation() == Isolation::ReadCommitted => {
-                point.engine().get(keyspace, key, None)
+                point.engine().get(point.keyspace(), key, None)
             }
             None => point.get(key),
         }
+    }
+
+    pub(super) fn get_many_in(
+        &self,
+        point: &ReadPoint,
+        keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
+    ) -> Result<Vec<Option<Bytes>>> {
+        self.check_live()?;
+        let point = self.point_for_range(point);
+        let get = |key: &[u8]| self.own_write(&point, key).map_or_else(|| point.get(key), Ok);
+        keys.into_iter().map(|key| get(key.as_ref())).collect()
+    }
+
+    /// Notes a read of `key`, and gives what it reads as if its own writes decide that.
+    #[inline]
+    fn own_write(&self, point: &ReadPoint, key: &[u8]) -> Option<Option<Bytes>> {
+        let keyspace = point.keyspace().id;
+        if self.isolation() == Isolation::Serializable {
+            self.reads.lock().add_key(keyspace, key);
+        }
+        self.writes.of(keyspace)?.get(key)
     }
 
     pub(super) fn scan_in(&self, point: &ReadPoint, range: KeyRange) -> Scan {
