@@ -39,8 +39,17 @@ impl Db {
     pub fn transact<T, E: From<Error>>(
         &self,
         options: impl Into<TransactionOptions>,
-        mut body: impl FnMut(&mut Transaction) -> Result<T, E>,
+        body: impl FnMut(&mut Transaction) -> Result<T, E>,
     ) -> Result<T, E> {
+        self.transact_committed(options, body).map(|(value, _)| value)
+    }
+
+    /// [`transact`](Self::transact), which also gives the timestamp that [`Transaction::commit`] does.
+    pub fn transact_committed<T, E: From<Error>>(
+        &self,
+        options: impl Into<TransactionOptions>,
+        mut body: impl FnMut(&mut Transaction) -> Result<T, E>,
+    ) -> Result<(T, Timestamp), E> {
         let options = options.into();
         let mut contention = Contention::default();
         let (mut age, mut reservation) = (None, None);
@@ -58,7 +67,7 @@ impl Db {
                 contention.reserves_after_conflict(retries_left).then(|| AttemptTimer::start(self));
             let (error, lost_race) = match body(&mut txn) {
                 Ok(value) => match txn.try_commit() {
-                    Ok(_) => return Ok(value),
+                    Ok(ts) => return Ok((value, ts)),
                     Err(error) => (error.clone().into(), error.is_retryable().then_some(error)),
                 },
                 Err(error) => (error, txn.lost_race.take().map(|lost| *lost)),
