@@ -2,7 +2,8 @@
 
 use std::fmt;
 
-use super::ReadPoint;
+use super::overlay_cursor::{Move, OverlayCursor, Visited};
+use super::{Overlay, ReadPoint};
 use crate::base::error::Result;
 use crate::base::range::KeyRange;
 use crate::tree::Rows;
@@ -33,22 +34,44 @@ use crate::tree::Rows;
 pub struct Cursor {
     rows: Rows,
     point: ReadPoint,
+    /// In a transaction.
+    own: Option<Box<OverlayCursor>>,
 }
 
 impl Cursor {
     pub(super) fn new(point: ReadPoint, range: KeyRange) -> Self {
-        Self { rows: point.rows(range), point }
+        Self { rows: point.rows(range), point, own: None }
+    }
+
+    /// A transaction's cursor. A serializable one learns through `visited` what it has read.
+    pub(crate) fn within(
+        point: ReadPoint,
+        range: KeyRange,
+        overlay: Option<&Overlay>,
+        visited: Option<Visited>,
+    ) -> Self {
+        let own = (overlay.is_some() || visited.is_some()).then(|| {
+            Box::new(OverlayCursor::new(
+                overlay.cloned().unwrap_or_default(),
+                range.clone(),
+                visited,
+            ))
+        });
+        Self { own, ..Self::new(point, range) }
     }
 
     /// The key and value of the row that the cursor is on.
     #[inline]
     pub fn entry(&self) -> Option<(&[u8], &[u8])> {
-        self.rows.row()
+        match &self.own {
+            None => self.rows.row(),
+            Some(own) => own.entry(&self.rows),
+        }
     }
 
     /// Moves to the first row whose key is `key` or above.
     pub fn seek(&mut self, key: impl AsRef<[u8]>) -> Result<()> {
-        self.go(|rows| rows.seek(key.as_ref()))
+        self.go(Move::Seek(key.as_ref()))
     }
 
     /// Moves to the first row of the range.
@@ -58,24 +81,33 @@ impl Cursor {
 
     /// Moves to the last row of the range.
     pub fn seek_last(&mut self) -> Result<()> {
-        self.go(|rows| rows.seek_before(None))
+        self.go(Move::SeekLast)
     }
 
     /// Moves one row on.
     #[allow(clippy::should_implement_trait, reason = "an iterator cannot lend")]
     pub fn next(&mut self) -> Result<()> {
-        self.go(Rows::next)
+        self.go(Move::Next)
     }
 
     /// Moves one row back.
     pub fn prev(&mut self) -> Result<()> {
-        self.go(Rows::prev)
+        self.go(Move::Prev)
     }
 
-    #[inline]
-    fn go(&mut self, step: impl FnOnce(&mut Rows) -> Result<()>) -> Result<()> {
-        let open = self.point.check();
-        open.and_then(|()| step(&mut self.rows)).inspect_err(|error| self.rows.fail(error))
+    #[inline(always)]
+    fn go(&mut self, step: Move<'_>) -> Result<()> {
+        let moved = self.point.check().and_then(|()| match (&mut self.own, step) {
+            (Some(own), step) => own.go(&mut self.rows, step),
+            (None, Move::Seek(key)) => self.rows.seek(key),
+            (None, Move::SeekLast) => self.rows.seek_before(None),
+            (None, Move::Next) => self.rows.next(),
+            (None, Move::Prev) => self.rows.prev(),
+        });
+        moved.inspect_err(|error| {
+            self.rows.fail(error);
+            self.own.iter_mut().for_each(|own| own.fail(error));
+        })
     }
 }
 

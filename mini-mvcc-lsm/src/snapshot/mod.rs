@@ -4,6 +4,7 @@ mod consumed;
 mod cursor;
 mod keys;
 mod overlay;
+mod overlay_cursor;
 mod read_point;
 mod scan;
 
@@ -13,6 +14,7 @@ pub(crate) use consumed::Consumed;
 pub use cursor::Cursor;
 pub use keys::Keys;
 pub(crate) use overlay::Overlay;
+pub(crate) use overlay_cursor::Visited;
 pub(crate) use read_point::ReadPoint;
 pub use scan::Scan;
 

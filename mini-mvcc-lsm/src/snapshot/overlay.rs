@@ -12,6 +12,7 @@ use crate::base::error::{Limit, Result};
 use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
 use crate::batch::{WriteBatch, point_size, range_size};
+use crate::tree::Rows;
 
 /// A key with its new value, or `None` if it is deleted.
 pub(crate) type Write<'a> = (&'a Bytes, &'a Option<Bytes>);
@@ -81,6 +82,18 @@ impl Overlay {
         }
         let mut up_to_key = self.ranges.range::<[u8], _>((Bound::Unbounded, Bound::Included(key)));
         up_to_key.next_back().map(|(_, range)| range).filter(|range| range.ends_after(key))
+    }
+
+    /// Moves `rows` on until they are in no range that these writes delete.
+    pub(super) fn skip_deleted(&self, rows: &mut Rows, forward: bool) -> Result<()> {
+        while let Some(deleted) = rows.row().and_then(|(key, _)| self.deleted_range(key)) {
+            match (forward, deleted.end()) {
+                (true, Some(end)) => rows.seek(end)?,
+                (true, None) => rows.leave_forwards(),
+                (false, _) => rows.seek_before(Some(deleted.start()))?,
+            }
+        }
+        Ok(())
     }
 
     /// The puts and deletes in `range`, in key order.

@@ -144,16 +144,7 @@ impl End {
             return Ok(());
         }
         if forward { self.rows.next() } else { self.rows.prev() }?;
-        while let Some(deleted) =
-            overlay.and_then(|overlay| overlay.deleted_range(self.rows.row()?.0))
-        {
-            match (forward, deleted.end()) {
-                (true, Some(end)) => self.rows.seek(end)?,
-                (true, None) => self.rows.leave_forwards(),
-                (false, _) => self.rows.seek_before(Some(deleted.start()))?,
-            }
-        }
-        Ok(())
+        overlay.map_or(Ok(()), |overlay| overlay.skip_deleted(&mut self.rows, forward))
     }
 }
 

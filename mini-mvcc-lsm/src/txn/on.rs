@@ -10,7 +10,7 @@ use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
 use crate::db::Keyspace;
 use crate::lock::LockMode;
-use crate::snapshot::{Keys, ReadPoint, Scan};
+use crate::snapshot::{Cursor, Keys, ReadPoint, Scan};
 
 impl Transaction {
     /// The reading calls, aimed at `keyspace`.
@@ -76,6 +76,11 @@ impl<T: Deref<Target = Transaction>> TransactionOn<T> {
     /// As [`Transaction::keys`].
     pub fn keys(&self, range: impl Into<KeyRange>) -> Keys {
         Keys::new(self.scan(range))
+    }
+
+    /// As [`Transaction::cursor`].
+    pub fn cursor(&self, range: impl Into<KeyRange>) -> Cursor {
+        self.txn.cursor_in(&self.point, range.into())
     }
 
     fn keyspace(&self) -> Result<KeyspaceId> {

@@ -8,13 +8,14 @@ use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
 use crate::commit::{ReadKey, Reads};
 use crate::lock::{KeySet, lock_name, lock_range};
-use crate::snapshot::Consumed;
+use crate::snapshot::{Consumed, Visited};
 
 #[derive(Default)]
 pub(super) struct ReadLog {
     keys: Vec<(KeyspaceId, ReadKey)>,
     /// Scans may outlive the call that opened them, so each reports its progress here.
     scans: Vec<(KeyspaceId, KeyRange, Arc<Mutex<Consumed>>)>,
+    cursors: Vec<(KeyspaceId, Visited)>,
 }
 
 impl ReadLog {
@@ -38,11 +39,26 @@ impl ReadLog {
         progress
     }
 
+    pub(super) fn add_cursor(&mut self, keyspace: KeyspaceId) -> Visited {
+        let visited = Visited::default();
+        self.cursors.push((keyspace, visited.clone()));
+        visited
+    }
+
+    fn visited(&self) -> impl Iterator<Item = (KeyspaceId, KeyRange)> {
+        self.cursors.iter().flat_map(|(keyspace, visited)| {
+            visited.lock().clone().into_iter().map(|range| (*keyspace, range))
+        })
+    }
+
     pub(super) fn take(&mut self) -> Reads {
         let ranges = self.scans.iter().flat_map(|(keyspace, range, progress)| {
             progress.lock().ranges(range).into_iter().map(|range| (*keyspace, range))
         });
-        Reads { ranges: ranges.collect(), keys: std::mem::take(&mut self.keys) }
+        Reads {
+            ranges: ranges.chain(self.visited()).collect(),
+            keys: std::mem::take(&mut self.keys),
+        }
     }
 
     /// Undoes [`take`](Self::take).
@@ -54,6 +70,7 @@ impl ReadLog {
     pub(super) fn key_set(&self) -> KeySet {
         let keys = self.keys.iter().map(|(keyspace, key)| lock_name(*keyspace, key));
         let ranges = self.scans.iter().map(|(keyspace, range, _)| lock_range(*keyspace, range));
-        KeySet::new(keys.collect(), ranges.collect())
+        let visited = self.visited().map(|(keyspace, range)| lock_range(keyspace, &range));
+        KeySet::new(keys.collect(), ranges.chain(visited).collect())
     }
 }

@@ -22,7 +22,7 @@ use crate::db::Db;
 use crate::engine::Engine;
 use crate::lock::{KeySet, LockMode, Owner, lock_name};
 use crate::mvcc::ReaderKind;
-use crate::snapshot::{Keys, ReadPoint, Scan};
+use crate::snapshot::{Cursor, Keys, ReadPoint, Scan};
 
 impl Db {
     /// Begins a transaction with [`Isolation::Snapshot`].
@@ -153,6 +153,12 @@ impl Transaction {
     /// The keys that [`scan`](Self::scan) would give, without their values.
     pub fn keys(&self, range: impl Into<KeyRange>) -> Keys {
         Keys::new(self.scan(range))
+    }
+
+    /// A cursor over the rows in `range`, with this transaction's writes so far. Under
+    /// [`Isolation::Serializable`] it counts as having read the keys that it has moved over.
+    pub fn cursor(&self, range: impl Into<KeyRange>) -> Cursor {
+        self.cursor_in(&self.point, range.into())
     }
 
     /// Sets `key` to `value`.
@@ -292,6 +298,12 @@ impl Transaction {
         let read_log =
             self.tracks_reads(point).then(|| self.reads.lock().add_scan(keyspace, range.clone()));
         Scan::new(self.point_for_range(point), range).within(self.writes.of(keyspace), read_log)
+    }
+
+    pub(super) fn cursor_in(&self, point: &ReadPoint, range: KeyRange) -> Cursor {
+        let keyspace = point.keyspace().id;
+        let visited = self.tracks_reads(point).then(|| self.reads.lock().add_cursor(keyspace));
+        Cursor::within(self.point_for_range(point), range, self.writes.of(keyspace), visited)
     }
 
     /// A read that is refused teaches nothing, and its keyspace may not even be of this database.
