@@ -1,5 +1,6 @@
 //! Transactions.
 
+mod access;
 mod contention;
 mod on;
 mod options;

@@ -11,12 +11,11 @@ use super::contention::Reservation;
 use super::reads::ReadLog;
 use super::writes::Overlays;
 use super::{Isolation, TransactionOptions};
-use crate::base::error::{Error, Limit, Result};
+use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
-use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
+use crate::base::keyspace::DEFAULT_ID;
 use crate::base::range::KeyRange;
 use crate::batch::Payload;
-use crate::batch::point_size;
 use crate::commit::{Request, Validation};
 use crate::db::Db;
 use crate::engine::Engine;
@@ -55,15 +54,15 @@ impl Db {
 #[must_use = "a transaction is rolled back unless it is committed"]
 pub struct Transaction {
     pub(super) point: ReadPoint,
-    options: TransactionOptions,
+    pub(super) options: TransactionOptions,
     pub(super) owner: Owner,
-    may_hold_locks: bool,
-    writes: Overlays,
-    reads: Mutex<ReadLog>,
+    pub(super) may_hold_locks: bool,
+    pub(super) writes: Overlays,
+    pub(super) reads: Mutex<ReadLog>,
     /// Oldest first, each with the writes as they were.
     savepoints: Vec<(Savepoint, Overlays)>,
     /// Set when a deadlock took the locks away. The transaction can then only end.
-    aborted: Option<Box<Error>>,
+    pub(super) aborted: Option<Box<Error>>,
     /// The last failure of a call that a retry may cure.
     pub(super) lost_race: Option<Box<Error>>,
 }
@@ -259,130 +258,6 @@ impl Transaction {
         Some(lock_name(self.point.engine().find_keyspace(keyspace)?.id, key))
     }
 
-    /// `point` is its own, aimed at some keyspace.
-    #[inline]
-    pub(super) fn get_in(&self, point: &ReadPoint, key: &[u8]) -> Result<Option<Bytes>> {
-        self.check_live()?;
-        match self.own_write(point, key) {
-            Some(own) => Ok(own),
-            None if self.isolation() == Isolation::ReadCommitted => {
-                point.engine().get(point.keyspace(), key, None)
-            }
-            None => point.get(key),
-        }
-    }
-
-    pub(super) fn get_many_in(
-        &self,
-        point: &ReadPoint,
-        keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
-    ) -> Result<Vec<Option<Bytes>>> {
-        self.check_live()?;
-        let point = self.point_for_range(point);
-        let get = |key: &[u8]| self.own_write(&point, key).map_or_else(|| point.get(key), Ok);
-        keys.into_iter().map(|key| get(key.as_ref())).collect()
-    }
-
-    /// Notes a read of `key`, and gives what it reads as if its own writes decide that.
-    #[inline]
-    fn own_write(&self, point: &ReadPoint, key: &[u8]) -> Option<Option<Bytes>> {
-        let keyspace = point.keyspace().id;
-        if self.isolation() == Isolation::Serializable {
-            self.reads.lock().add_key(keyspace, key);
-        }
-        self.writes.of(keyspace)?.get(key)
-    }
-
-    pub(super) fn scan_in(&self, point: &ReadPoint, range: KeyRange) -> Scan {
-        let keyspace = point.keyspace().id;
-        let read_log =
-            self.tracks_reads(point).then(|| self.reads.lock().add_scan(keyspace, range.clone()));
-        Scan::new(self.point_for_range(point), range).within(self.writes.of(keyspace), read_log)
-    }
-
-    pub(super) fn cursor_in(&self, point: &ReadPoint, range: KeyRange) -> Cursor {
-        let keyspace = point.keyspace().id;
-        let visited = self.tracks_reads(point).then(|| self.reads.lock().add_cursor(keyspace));
-        Cursor::within(self.point_for_range(point), range, self.writes.of(keyspace), visited)
-    }
-
-    /// A read that is refused teaches nothing, and its keyspace may not even be of this database.
-    fn tracks_reads(&self, point: &ReadPoint) -> bool {
-        self.isolation() == Isolation::Serializable && point.check().is_ok()
-    }
-
-    /// Where a read of more than one key takes place.
-    fn point_for_range(&self, point: &ReadPoint) -> ReadPoint {
-        match self.isolation() {
-            Isolation::ReadCommitted => {
-                ReadPoint::latest(point.engine(), point.keyspace(), ReaderKind::Scan)
-            }
-            Isolation::Snapshot | Isolation::Serializable => point.clone(),
-        }
-    }
-
-    #[inline]
-    pub(super) fn write_in(
-        &mut self,
-        keyspace: KeyspaceId,
-        key: &[u8],
-        value: Option<&[u8]>,
-    ) -> Result<()> {
-        self.check_writable()?;
-        if self.options.lock_writes {
-            point_size(key, value)?;
-            self.lock_in(keyspace, key, LockMode::Exclusive)?;
-        }
-        self.writes.edit(keyspace, |overlay, others| overlay.write(key, value, others))
-    }
-
-    pub(super) fn delete_range_in(&mut self, keyspace: KeyspaceId, range: KeyRange) -> Result<()> {
-        self.check_writable()?;
-        self.writes.edit(keyspace, |overlay, others| overlay.delete_range(range, others))
-    }
-
-    pub(super) fn lock_in(
-        &mut self,
-        keyspace: KeyspaceId,
-        key: &[u8],
-        mode: LockMode,
-    ) -> Result<()> {
-        if mode == LockMode::Shared { self.check_live() } else { self.check_writable() }?;
-        Limit::Key.check(key.len())?;
-        let committer = self.point.engine().committer()?;
-        self.may_hold_locks = true;
-        let locked = committer.lock(&self.owner, keyspace, key, mode);
-        if let Err(error @ Error::Deadlock { .. }) = &locked {
-            committer.unlock_all(&self.owner);
-            self.aborted = Some(Box::new(error.clone()));
-            self.lost_race = self.aborted.clone();
-        }
-        locked
-    }
-
-    pub(super) fn lock_for_update(&mut self, keyspace: KeyspaceId, key: &[u8]) -> Result<()> {
-        self.check_writable()?;
-        // Also before the wait, which would be in vain if the key has changed already.
-        self.check_unchanged(keyspace, key)?;
-        self.lock_in(keyspace, key, LockMode::Exclusive)?;
-        self.check_unchanged(keyspace, key)
-    }
-
-    fn check_unchanged(&mut self, keyspace: KeyspaceId, key: &[u8]) -> Result<()> {
-        if self.isolation() == Isolation::ReadCommitted {
-            return Ok(());
-        }
-        let unchanged =
-            self.point.engine().committer()?.check_unchanged(keyspace, key, self.read_ts());
-        unchanged.inspect_err(|error| self.note_failure(error))
-    }
-
-    fn note_failure(&mut self, error: &Error) {
-        if error.is_retryable() {
-            self.lost_race = Some(Box::new(error.clone()));
-        }
-    }
-
     fn find(&self, savepoint: Savepoint) -> Result<usize> {
         self.check_live()?;
         self.savepoints
@@ -390,12 +265,12 @@ impl Transaction {
             .map_err(|_| Error::InvalidSavepoint)
     }
 
-    fn check_live(&self) -> Result<()> {
+    pub(super) fn check_live(&self) -> Result<()> {
         self.point.engine().check_open()?;
         self.aborted.as_deref().cloned().map_or(Ok(()), Err)
     }
 
-    fn check_writable(&self) -> Result<()> {
+    pub(super) fn check_writable(&self) -> Result<()> {
         self.check_live()?;
         if self.options.read_only || self.point.engine().config().read_only {
             Err(Error::ReadOnly)
