@@ -80,6 +80,21 @@ impl Manifest {
         pins.fold(self.flushed_ts.max(self.keyspaces.last_drop_ts()), Timestamp::max)
     }
 
+    /// Whether it may be a later state of `earlier` in which the logs so far mean just what they did.
+    pub(crate) fn keeps_logs_of(&self, earlier: &Self) -> bool {
+        let identity = |log: &LogRecord| (log.file.name, log.closed_len);
+        (self.flushed_ts, self.flushed_time) == (earlier.flushed_ts, earlier.flushed_time)
+            && self.next_number >= earlier.next_number
+            && self.lineage == earlier.lineage
+            && self.keyspaces.are_those_of(&earlier.keyspaces)
+            && self
+                .logs
+                .iter()
+                .take(earlier.logs.len())
+                .map(identity)
+                .eq(earlier.logs.iter().map(identity))
+    }
+
     /// Those of its files that the directory lacks.
     pub(crate) fn missing_files(
         &self,

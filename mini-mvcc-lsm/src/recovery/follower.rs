@@ -8,7 +8,7 @@
 
 use parking_lot::Mutex;
 
-use super::load::catch_up;
+use super::load::{catch_up, open_tables};
 use super::{Loaded, Replay, read_manifest};
 use crate::base::config::Config;
 use crate::base::error::{Error, Result};
@@ -16,7 +16,7 @@ use crate::fs::{ALL_CONFIRMED, ManifestFile, unless_read_only};
 use crate::manifest::Manifest;
 use crate::mvcc::{CommitProgress, Readers};
 use crate::table::Tables;
-use crate::tree::Views;
+use crate::tree::{View, Views};
 
 const MOST_ATTEMPTS: usize = 1000;
 
@@ -78,49 +78,82 @@ impl Follower {
         if position.is_some() {
             dir.check_not_replaced()?;
         }
-        let is_current = |known: &Position| {
-            Ok::<_, Error>(known.manifest.is_in_force(dir)? && known.replay.logs_are_in_place(dir)?)
-        };
-        let stays = position.as_ref().map_or(Ok(false), is_current)?;
+        let has_logs =
+            position.as_ref().map_or(Ok(false), |known| known.replay.logs_are_in_place(dir))?;
         let replay = match position {
-            Some(Position { replay, .. }) if stays => {
-                catch_up(views, replay)?;
-                progress.publish(replay.last.ts);
-                replay
+            Some(known) if has_logs && known.manifest.is_in_force(dir)? => {
+                catch_up(views, &mut known.replay)?;
+                &known.replay
             }
             _ => {
-                let (manifest, loaded) = self.load(views, position.as_ref())?;
-                readers
-                    .follow(|views| views.replace(&loaded.views.current()), loaded.replay.last.ts);
-                dir.pin(loaded.handles);
-                &mut position.insert(Position { manifest, replay: loaded.replay }).replay
+                let view = views.current_owned();
+                let (file, manifest) = self.read_manifest(&view.manifest, position.is_some())?;
+                match position {
+                    Some(known) if has_logs && manifest.keeps_logs_of(&view.manifest) => {
+                        self.adopt(manifest, &mut known.replay, readers)?;
+                        known.manifest = file;
+                        catch_up(views, &mut known.replay)?;
+                        &known.replay
+                    }
+                    _ => {
+                        let replay = self.reload(manifest, position.as_ref(), &view, readers)?;
+                        &position.insert(Position { manifest: file, replay }).replay
+                    }
+                }
             }
         };
+        progress.publish(replay.last.ts);
         progress.mark_stored(replay.durable_ts);
         readers.read_clock()
     }
 
-    /// Reads the database anew, sharing the tables that `views` has too.
-    fn load(&self, views: &Views, known: Option<&Position>) -> Result<(ManifestFile, Loaded)> {
+    /// Moves to a manifest under which the memtables stay as they are.
+    fn adopt(&self, manifest: Manifest, replay: &mut Replay, readers: &Readers) -> Result<()> {
+        let handles = open_tables(&manifest, &self.tables.dir, self.config.max_open_files)?;
+        replay.adopt(&manifest)?;
+        readers.follow(|views| views.install(manifest), replay.last.ts);
+        self.tables.dir.pin(handles);
+        Ok(())
+    }
+
+    /// Moves to any manifest, and reads its logs from their start.
+    fn reload(
+        &self,
+        manifest: Manifest,
+        known: Option<&Position>,
+        view: &View,
+        readers: &Readers,
+    ) -> Result<Replay> {
+        let replay = Replay::confirmed_only(&manifest)?;
+        let handles = open_tables(&manifest, &self.tables.dir, self.config.max_open_files)?;
+        let loaded = Loaded::new(manifest, replay, Some(view), self.config.memtable_bytes)?;
+        if known.is_some_and(|known| !loaded.replay.continues(&known.replay)) {
+            return Err(self.tables.dir.replaced());
+        }
+        readers.follow(|views| views.replace(&loaded.views.current()), loaded.replay.last.ts);
+        self.tables.dir.pin(handles);
+        Ok(loaded.replay)
+    }
+
+    /// The manifest in force, durable, and sharing the tables that `previous` has too.
+    fn read_manifest(
+        &self,
+        previous: &Manifest,
+        is_following: bool,
+    ) -> Result<(ManifestFile, Manifest)> {
         let dir = &self.tables.dir;
         let (file, bytes) = match read_manifest(dir) {
             Err(
                 Error::NoDatabase { .. } | Error::IncompleteCopy { .. } | Error::Corruption { .. },
-            ) if known.is_some() => {
+            ) if is_following => {
                 return Err(dir.replaced());
             }
             found => found?,
         };
-        let manifest = Manifest::decode(&bytes, &self.tables, Some(&views.current().manifest))?;
+        let manifest = Manifest::decode(&bytes, &self.tables, Some(previous))?;
         if manifest.adds_commits && file.file.fence()? != Some(ALL_CONFIRMED) {
             unless_read_only(dir.sync())?;
         }
-        let replay = Replay::confirmed_only(&manifest)?;
-        let Config { memtable_bytes, max_open_files, .. } = self.config;
-        let loaded = Loaded::new(manifest, replay, &self.tables, memtable_bytes, max_open_files)?;
-        if known.is_some_and(|known| !loaded.replay.continues(&known.replay)) {
-            return Err(dir.replaced());
-        }
-        Ok((file, loaded))
+        Ok((file, manifest))
     }
 }

@@ -1,13 +1,13 @@
 //! Building a view from a manifest and its logs. Nothing here writes.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use super::Replay;
 use crate::base::error::{Error, Result};
 use crate::fs::{Directory, FileName, Handles, INCOMPLETE, MANIFEST, ManifestFile};
 use crate::manifest::Manifest;
-use crate::table::Tables;
-use crate::tree::{RangeDeletes, Views};
+use crate::tree::{RangeDeletes, Tree, View, Views};
 
 /// The manifest and its bytes. Without one, this tells why: no database, or a broken one.
 pub(crate) fn read_manifest(dir: &Directory) -> Result<(ManifestFile, Vec<u8>)> {
@@ -32,34 +32,50 @@ pub(crate) fn read_manifest(dir: &Directory) -> Result<(ManifestFile, Vec<u8>)> 
 pub(crate) struct Loaded {
     pub views: Views,
     pub replay: Replay,
-    /// The tables that were opened at once.
-    pub handles: Handles,
 }
 
 impl Loaded {
-    /// `keep_open` tables are opened at once, and so stay readable if another process removes them.
+    /// Range deletes that `known` has read from the same table are not read again.
     pub(crate) fn new(
         manifest: Manifest,
         mut replay: Replay,
-        tables: &Tables,
+        known: Option<&View>,
         memtable_bytes: usize,
-        keep_open: usize,
     ) -> Result<Self> {
-        let handles = manifest.tables().take(keep_open).map(|table| table.file.handle_to_pin());
-        let handles = handles.collect::<Result<_>>()?;
-        if manifest.tables().count() > keep_open
-            && let Some(file) = manifest.missing_files(&tables.dir)?.next()
-        {
-            return Err(file.missing());
-        }
         let mut range_deletes = BTreeMap::new();
         for (id, record) in manifest.keyspaces.iter() {
-            range_deletes.insert(id, RangeDeletes::read(record.range_deletes.as_ref())?);
+            let table = record.range_deletes.as_ref();
+            let is_same = |tree: &&Arc<Tree>| {
+                tree.record.range_deletes.as_ref().map(Arc::as_ptr) == table.map(Arc::as_ptr)
+            };
+            let known = known
+                .and_then(|view| view.tree(id))
+                .filter(|tree| table.is_some() && is_same(tree));
+            let deletes = known
+                .map_or_else(|| RangeDeletes::read(table), |tree| Ok(tree.range_deletes.sealed()));
+            range_deletes.insert(id, deletes?);
         }
         let views = Views::new(manifest, range_deletes, memtable_bytes);
         catch_up(&views, &mut replay)?;
-        Ok(Self { views, replay, handles })
+        Ok(Self { views, replay })
     }
+}
+
+/// Opens `keep_open` tables, which then stay readable if another process removes them, and sees that
+/// the rest are there.
+pub(super) fn open_tables(
+    manifest: &Manifest,
+    dir: &Directory,
+    keep_open: usize,
+) -> Result<Handles> {
+    let handles = manifest.tables().take(keep_open).map(|table| table.file.handle_to_pin());
+    let handles = handles.collect::<Result<_>>()?;
+    if manifest.tables().count() > keep_open
+        && let Some(file) = manifest.missing_files(dir)?.next()
+    {
+        return Err(file.missing());
+    }
+    Ok(handles)
 }
 
 /// Adds to `views` what the logs have gained.

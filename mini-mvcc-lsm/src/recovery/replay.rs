@@ -8,7 +8,7 @@ use crate::base::key::{Stamp, Timestamp};
 use crate::base::keyspace::KeyspaceId;
 use crate::batch::Payload;
 use crate::fs::{FileKind, FileName, Fingerprint, Handle, OpenDir, unless_read_only};
-use crate::manifest::{Lineage, Manifest};
+use crate::manifest::{Lineage, LogRecord, Manifest};
 use crate::wal::{self, Commit, FILE_HEADER_BYTES};
 
 /// A position in the logs, which can go on from where it stopped as they grow.
@@ -38,6 +38,12 @@ struct Log {
 }
 
 impl Log {
+    fn open(log: &LogRecord) -> Result<Self> {
+        let (file, number) = (log.file.open()?, log.file.name.number);
+        let last = wal::file_fingerprint(number);
+        Ok(Self { file, number, closed_len: log.closed_len, offset: 0, searched_size: None, last })
+    }
+
     /// Reads on from `offset`, and returns the file's size too. What follows the last record is
     /// searched for signs of damage only once for each size, since it may be a megabyte of zeros.
     fn read_on(&self) -> Result<(wal::Reader, u64)> {
@@ -62,19 +68,9 @@ impl Log {
 
 impl Replay {
     pub(crate) fn new(manifest: &Manifest) -> Result<Self> {
-        let logs = manifest.logs.iter().map(|log| {
-            Ok(Log {
-                file: log.file.open()?,
-                number: log.file.name.number,
-                closed_len: log.closed_len,
-                offset: 0,
-                searched_size: None,
-                last: wal::file_fingerprint(log.file.name.number),
-            })
-        });
         let last = Stamp { ts: manifest.flushed_ts, previous: 0, time: manifest.flushed_time };
         Ok(Self {
-            logs: logs.collect::<Result<_>>()?,
+            logs: manifest.logs.iter().map(Log::open).collect::<Result<_>>()?,
             current: 0,
             last,
             lineage: manifest.lineage.clone(),
@@ -87,6 +83,19 @@ impl Replay {
     /// For a reader that shows commits which it has not made durable by recovering them.
     pub(crate) fn confirmed_only(manifest: &Manifest) -> Result<Self> {
         Ok(Self { confirmed_only: true, ..Self::new(manifest)? })
+    }
+
+    /// Goes on under a manifest that [has the same commits in tables](Manifest::keeps_logs_of).
+    pub(crate) fn adopt(&mut self, manifest: &Manifest) -> Result<()> {
+        let new = manifest
+            .logs
+            .iter()
+            .skip(self.logs.len())
+            .map(Log::open)
+            .collect::<Result<Vec<_>>>()?;
+        self.logs.extend(new);
+        self.durable_ts = self.durable_ts.max(manifest.durable_ts());
+        Ok(())
     }
 
     /// Passes each commit that has not been seen yet to `apply`.

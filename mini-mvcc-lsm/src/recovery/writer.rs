@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::load::open_tables;
 use super::{Loaded, Replay, read_manifest};
 use crate::base::clock::Stopwatch;
 use crate::base::config::Config;
@@ -45,7 +46,8 @@ pub(crate) fn open_for_writing(
     };
     dir.skip_numbers_below(manifest.next_number);
     let replay = Replay::new(&manifest)?;
-    let loaded = Loaded::new(manifest, replay, tables, config.memtable_bytes, 0)?;
+    open_tables(&manifest, dir, 0)?;
+    let loaded = Loaded::new(manifest, replay, None, config.memtable_bytes)?;
     // The last writer may have died between renaming this manifest and making that durable.
     dir.confirm_manifest()?;
     remove_leftovers(dir, &loaded.views.current().manifest)?;

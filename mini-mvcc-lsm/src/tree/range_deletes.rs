@@ -65,6 +65,11 @@ impl RangeDeletes {
         self.sets.push(set);
     }
 
+    /// Those that are older than the active memtable.
+    pub(crate) fn sealed(&self) -> Self {
+        Self { sets: self.sets[..self.sealed].to_vec(), sealed: self.sealed }
+    }
+
     /// Keeps later commits out of the sets so far.
     pub(super) fn seal(&mut self) {
         self.sealed = self.sets.len();
