@@ -13,6 +13,7 @@ pages! {
     getting_started: "src/getting-started.md",
     time_travel: "src/time-travel.md",
     transactions: "src/transactions.md",
+    keyspaces: "src/keyspaces.md",
     durability: "src/durability.md",
     backup: "src/backup.md",
     async_callers: "src/async.md",

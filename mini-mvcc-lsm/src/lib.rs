@@ -1,7 +1,7 @@
 //! An embedded key-value engine: an LSM tree with multi-version concurrency control.
 //!
 //! Every commit gets a [`Timestamp`], and any timestamp that [`Retention`] keeps can be read again.
-//! Start at [`Db`].
+//! Start at [`Db`]. A [`Keyspace`] keeps one kind of data apart, with a retention of its own.
 //!
 //! ```
 //! use mini_mvcc_lsm::{Isolation, Options, Retention};
