@@ -35,7 +35,7 @@ enum Command {
     Merge(peers::MergeArgs),
     /// Measure and plot both compaction strategies under several loads and histories
     Compaction(compaction::Args),
-    /// Hold transactions, history and ingest against their targets
+    /// Hold keyspaces, transactions, history and ingest against their targets
     Features(features::Args),
     /// Hold a large database with a small cache against its targets
     Scale(scale::Args),

@@ -3,6 +3,7 @@
 mod changes;
 mod history;
 mod ingest;
+mod keyspaces;
 mod transactions;
 
 use std::path::{Path, PathBuf};
@@ -21,6 +22,8 @@ use crate::timing::parse_seconds;
 
 #[derive(Clone, Copy, Debug, ValueEnum)]
 enum Name {
+    /// A thousand keyspaces, a commit across ten, and a drop. First, since it reads the peak of memory
+    Keyspaces,
     /// The transaction workload at each isolation level
     Isolation,
     /// Locks against retries on one counter
@@ -43,7 +46,7 @@ pub struct Args {
     #[arg(value_enum)]
     #[serde(skip)]
     names: Vec<Name>,
-    /// Rows for `changes` and `ingest`; `range-deletes` takes a tenth, and `pin` a twentieth
+    /// Rows for `keyspaces`, `changes` and `ingest`; `range-deletes` takes a tenth, and `pin` a twentieth
     #[arg(long, default_value_t = 2_000_000, value_parser = clap::value_parser!(u64).range(1000..1 << 32))]
     rows: u64,
     /// What keys look like
@@ -102,6 +105,7 @@ pub fn run(args: &Args, dir: &Path) -> Result<()> {
     let (bench, mut findings) = (Bench { args, dir }, Findings::default());
     for name in if args.names.is_empty() { Name::value_variants() } else { &args.names } {
         let benchmark = match name {
+            Name::Keyspaces => keyspaces::run,
             Name::Isolation => transactions::isolation,
             Name::HotKey => transactions::hot_key,
             Name::Changes => changes::run,
