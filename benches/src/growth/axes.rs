@@ -54,7 +54,7 @@ const RANGES: &str = "open open-read-only checkpoint";
 /// Recent writes are found by key, not by time. A diff of them pays for that as a feed does.
 const FEEDS: (&str, &str) = ("feeds", "changes changes-wait diff-recent");
 const DELETED_KEYS: (&str, &str) =
-    ("runs of deleted keys", "scan scan-back cursor txn-scan scan-all");
+    ("runs of deleted keys", "scan scan-back keys cursor txn-scan scan-all");
 const MANIFEST: (&str, &str) =
     ("manifest", "ingest pin set_retention flush settle close refresh-manifest");
 
@@ -199,6 +199,23 @@ pub const AXES: &[Axis] = &[
         },
         linear: &[WHOLE, "checkpoint open open-read-only"],
         known: &[MANIFEST],
+        ..PLAIN
+    },
+    Axis {
+        name: "keyspaces",
+        usual: 30,
+        store: |f| {
+            f.each(|f, i| f.db.keyspace(i.to_string())?.put(key(HOT), VALUE))?;
+            used(f.db.flush()?)
+        },
+        own: &[
+            repeated("keyspace", |f| used(f.db.keyspace("7")?.put(key(HOT), VALUE)?)),
+            repeated("keyspaces", |f| used(f.db.keyspaces())),
+            once("create-keyspace", |f| used(f.db.keyspace("new")?)),
+            once("drop_keyspace", |f| used(f.db.drop_keyspace("7")?)),
+        ],
+        linear: &[WHOLE, "keyspaces stats checkpoint open open-read-only"],
+        known: &[MANIFEST, ("manifest", "create-keyspace")],
         ..PLAIN
     },
     Axis {

@@ -87,6 +87,8 @@ pub const CALLS: &[Call] = &[
     repeated("scan", |f| drain(f.db.scan(key(HOT)..).take(10))),
     repeated("scan-back", |f| drain(f.db.scan(..=key(HOT)).rev().take(10))),
     repeated("scan_prefix", |f| drain(f.db.scan_prefix(key(HOT)))),
+    repeated("keys", |f| drain(f.db.keys(key(HOT)..).take(10))),
+    repeated("get_many", |f| used(f.db.get_many((HOT..HOT + 10).map(key))?)),
     repeated("scan-all", |f| drain(f.db.scan(..))),
     repeated("cursor", |f| {
         let mut cursor = f.db.cursor(..);
