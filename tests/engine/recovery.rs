@@ -131,3 +131,20 @@ fn key_cannot_be_read_under_a_lock_while_an_ingest_is_in_doubt() -> Result<()> {
     assert_eq!(txn.get_for_update("k")?.unwrap(), "new");
     Ok(())
 }
+
+#[test]
+fn checkpoint_of_a_reader_is_whole_while_another_thread_refreshes_past_a_pin() -> Result<()> {
+    let (rig, db) = open(stepped().memtable_bytes(64 << 20).durability(Durability::Buffered));
+    db.pin("first", 0)?;
+    let reader = rig.open_with(|options| options.read_only(true))?;
+    (0..20_000).try_for_each(|n| db.put(key(n), "").map(drop))?;
+    db.pin("last", db.latest_ts())?;
+    thread::scope(|scope| {
+        scope.spawn(|| reader.refresh().unwrap());
+        while reader.pins().len() < 2 {}
+        let copy = tempfile::tempdir().unwrap();
+        assert_eq!(reader.checkpoint(&copy)?, 20_000);
+        assert_eq!(rig.options.open(&copy)?.scan(..).count(), 20_000);
+        Ok(())
+    })
+}

@@ -88,8 +88,13 @@ impl Follower {
             _ => {
                 let view = views.current_owned();
                 let (file, manifest) = self.read_manifest(&view.manifest, position.is_some())?;
+                let keeps_logs = has_logs && manifest.keeps_logs_of(&view.manifest);
+                if let Some(known) = position.as_mut().filter(|_| keeps_logs) {
+                    catch_up(views, &mut known.replay)?;
+                }
                 match position {
-                    Some(known) if has_logs && manifest.keeps_logs_of(&view.manifest) => {
+                    // No view may have a manifest that speaks of commits which it lacks.
+                    Some(known) if keeps_logs && manifest.durable_ts() <= known.replay.last.ts => {
                         self.adopt(manifest, &mut known.replay, readers)?;
                         known.manifest = file;
                         catch_up(views, &mut known.replay)?;
