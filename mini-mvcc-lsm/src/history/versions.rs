@@ -53,7 +53,7 @@ impl Keyspace {
             at: point.ts(),
             gap_next: false,
             point,
-            view,
+            times: view.times_only(),
             tree,
         }))
     }
@@ -89,7 +89,7 @@ pub struct History(Option<Walk>);
 
 struct Walk {
     point: ReadPoint,
-    view: Arc<View>,
+    times: View,
     tree: Arc<Tree>,
     key: Vec<u8>,
     /// Everything above this has been listed.
@@ -129,7 +129,7 @@ impl Walk {
             let deleted_nothing =
                 version.by_range_delete && self.tree.get(&self.key, self.at)?.is_none();
             if !deleted_nothing {
-                let time = self.view.time_of(ts)?.map(from_millis);
+                let time = self.times.time_of(ts)?.map(from_millis);
                 return Ok(Some(HistoryEntry::Version { ts, time, value: version.value }));
             }
         }

@@ -92,7 +92,7 @@ impl Followed {
 }
 
 pub(super) struct Window {
-    view: Arc<View>,
+    times: View,
     points: Sorted,
     /// Range deletes and drops. The next is last.
     others: Vec<(Timestamp, KeyspaceId, ChangeKind)>,
@@ -133,7 +133,7 @@ impl Window {
         }
         others.sort_by_key(|(ts, id, _)| (*ts, *id));
         others.reverse();
-        Ok(Self { points: sorter.finish()?, others, names, view, time: None })
+        Ok(Self { points: sorter.finish()?, others, names, times: view.times_only(), time: None })
     }
 
     /// The commit and the keyspace of the next change.
@@ -156,7 +156,7 @@ impl Window {
             };
         let time = match self.time {
             Some((of, time)) if of == ts => time,
-            _ => self.time.insert((ts, self.view.time_of(ts)?.map(from_millis))).1,
+            _ => self.time.insert((ts, self.times.time_of(ts)?.map(from_millis))).1,
         };
         let keyspace = self.names.get(&id).cloned().unwrap_or_default();
         let ends_commit = self.peek().is_none_or(|(next, _)| next != ts);

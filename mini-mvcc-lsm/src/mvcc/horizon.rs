@@ -52,7 +52,7 @@ impl Readers {
         });
         let oldest_reader = state.open.oldest_of_all();
         let oldest_pin = pinned_in(&view, keyspace.id).next();
-        let held = oldest_reader.iter().map(|reader| reader.ts).chain(oldest_pin);
+        let held = state.open.oldest_held().into_iter().chain(oldest_pin);
         Summary {
             horizon,
             retention_horizon,

@@ -11,6 +11,10 @@ use crate::base::steps::count_step;
 const KINDS: [ReaderKind; 4] =
     [ReaderKind::Snapshot, ReaderKind::Scan, ReaderKind::Transaction, ReaderKind::Feed];
 
+/// A feed is not among them: it holds back the horizon of its own keyspaces, and nothing in others.
+const HOLDING_A_MOMENT: [ReaderKind; 3] =
+    [ReaderKind::Snapshot, ReaderKind::Scan, ReaderKind::Transaction];
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct ReaderId {
     kind: ReaderKind,
@@ -63,17 +67,21 @@ impl ReaderList {
     }
 
     pub(super) fn holds(&self, ts: Timestamp) -> bool {
-        KINDS.into_iter().any(|kind| self.starting_at(kind, ts).next() == Some(ts))
+        HOLDING_A_MOMENT.into_iter().any(|kind| self.starting_at(kind, ts).next() == Some(ts))
     }
 
     pub(super) fn oldest(&self, kind: ReaderKind) -> Option<Timestamp> {
         self.starting_at(kind, 0).next()
     }
 
+    pub(super) fn oldest_held(&self) -> Option<Timestamp> {
+        HOLDING_A_MOMENT.into_iter().filter_map(|kind| self.oldest(kind)).min()
+    }
+
     /// The timestamps of the readers below `limit`.
     pub(super) fn below(&self, limit: Timestamp) -> impl Iterator<Item = Timestamp> {
         let of_kind = move |kind| self.starting_at(kind, 0).take_while(move |&ts| ts < limit);
-        KINDS.into_iter().flat_map(of_kind)
+        HOLDING_A_MOMENT.into_iter().flat_map(of_kind)
     }
 
     /// Of the readers with the lowest timestamp, the one that was opened first.
@@ -103,9 +111,8 @@ mod tests {
                 list.add(kind, 2 * ts, Stopwatch::start());
             }
             move || {
-                assert!(
-                    (count - 3..=count).all(|ts| list.holds(2 * ts) && !list.holds(2 * ts - 1))
-                );
+                assert!((count - 3..count).all(|ts| list.holds(2 * ts) && !list.holds(2 * ts - 1)));
+                assert!(!list.holds(2 * count), "that is a feed");
                 assert_eq!(KINDS.map(|kind| list.oldest(kind)), [2, 4, 6, 8].map(Some));
                 assert_eq!(list.oldest_of_all().map(|reader| reader.ts), Some(2));
                 assert!(list.below(8).eq([2, 4, 6]));

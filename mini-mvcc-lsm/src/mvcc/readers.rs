@@ -96,7 +96,21 @@ impl Readers {
         ts: Timestamp,
         kind: ReaderKind,
     ) -> Result<ReaderGuard> {
-        self.hold_in(&mut self.state.lock(), ts, kind)
+        let mut state = self.state.lock();
+        self.check_not_future(ts)?;
+        let lacking = if !self.unprotected && state.open.holds(ts) {
+            state.lacking.get(&ts).cloned().unwrap_or_default()
+        } else {
+            let view = self.views.current();
+            let pin = view.pin_at(ts);
+            let collected =
+                view.trees().filter(|tree| tree.keyspace.floor() > ts).map(|tree| tree.id());
+            collected.filter(|&id| pin.is_none_or(|(pin, _)| pin.lacking.contains(id))).collect()
+        };
+        if !lacking.ids().is_empty() {
+            state.lacking.insert(ts, lacking.clone());
+        }
+        Ok(self.guard(state.open.add(kind, ts, Stopwatch::start()), lacking))
     }
 
     /// Holds `ts` and all above it, in the keyspaces of `scope`.
@@ -109,7 +123,9 @@ impl Readers {
         if let Some(tree) = scope.trees(&view).find(|tree| tree.keyspace.floor() > ts) {
             return Err(tree.keyspace.too_old(ts));
         }
-        let mut guard = self.hold_in(&mut state, ts, ReaderKind::Feed)?;
+        self.check_not_future(ts)?;
+        let id = state.open.add(ReaderKind::Feed, ts, Stopwatch::start());
+        let mut guard = self.guard(id, KeyspaceSet::default());
         state.feeds.add(guard.id, scope);
         guard.feed = Some(scope.clone());
         Ok(guard)
@@ -133,29 +149,9 @@ impl Readers {
         self.progress.publish(latest);
     }
 
-    fn hold_in(
-        self: &Arc<Self>,
-        state: &mut State,
-        ts: Timestamp,
-        kind: ReaderKind,
-    ) -> Result<ReaderGuard> {
+    fn check_not_future(&self, ts: Timestamp) -> Result<()> {
         let latest = self.progress.latest();
-        if ts > latest {
-            return Err(Error::TooNew { ts, latest });
-        }
-        let lacking = if !self.unprotected && state.open.holds(ts) {
-            state.lacking.get(&ts).cloned().unwrap_or_default()
-        } else {
-            let view = self.views.current();
-            let pin = view.pin_at(ts);
-            let collected =
-                view.trees().filter(|tree| tree.keyspace.floor() > ts).map(|tree| tree.id());
-            collected.filter(|&id| pin.is_none_or(|(pin, _)| pin.lacking.contains(id))).collect()
-        };
-        if !lacking.ids().is_empty() {
-            state.lacking.insert(ts, lacking.clone());
-        }
-        Ok(self.guard(state.open.add(kind, ts, Stopwatch::start()), lacking))
+        if ts > latest { Err(Error::TooNew { ts, latest }) } else { Ok(()) }
     }
 
     fn guard(self: &Arc<Self>, id: ReaderId, lacking: KeyspaceSet) -> ReaderGuard {

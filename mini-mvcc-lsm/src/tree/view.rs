@@ -123,6 +123,13 @@ impl View {
         }
     }
 
+    /// A view that tells the times of commits as this one does, and keeps no keyspace's data alive.
+    pub(crate) fn times_only(&self) -> Self {
+        let manifest =
+            Arc::new(Manifest { times: self.manifest.times.clone(), ..Manifest::default() });
+        Self { manifest, trees: Map::default(), by_name: Map::default(), ..self.clone() }
+    }
+
     pub(crate) fn pin_at(&self, ts: Timestamp) -> Option<&(PinRecord, String)> {
         let first = bisect(0..self.pins.len(), |i| self.pins[i].0.ts < ts);
         self.pins.get(first).filter(|(pin, _)| pin.ts == ts)

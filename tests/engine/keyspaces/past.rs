@@ -72,6 +72,21 @@ fn feed_holds_back_only_its_own_keyspaces() -> Result<()> {
 }
 
 #[test]
+fn partly_read_feed_keeps_no_space_of_other_keyspaces() -> Result<()> {
+    let (rig, db) = open(stepped());
+    let (a, b) = two(&db);
+    let since = b.ingest((0..100).map(|n| (key(n), noise(n, 1000))))?;
+    a.ingest([("1", ""), ("2", "")])?;
+    let mut feed = a.changes(.., since)?;
+    feed.next().unwrap()?;
+    b.delete_range(..)?;
+    db.compact()?;
+    assert!(rig.disk_bytes() < 10_000);
+    assert_eq!(summary(feed), "2:a:put.");
+    Ok(())
+}
+
+#[test]
 fn commit_times_last_while_any_keyspace_needs_them() -> Result<()> {
     let (_rig, db) = open(stepped());
     let ledger = db.keyspace("ledger")?;
