@@ -88,11 +88,7 @@ impl Readers {
 
     /// The live timestamps now, to look at. Dropping versions takes [`begin_collecting`](Self::begin_collecting).
     pub(crate) fn preview(&self) -> Result<LiveByKeyspace> {
-        self.read_clock()?;
-        let (state, view) = (self.state.lock(), self.views.current());
-        let live =
-            |tree: &Arc<Tree>| (tree.id(), self.live_up_to(&state, &view, tree, Timestamp::MAX));
-        Ok(view.trees().map(live).collect())
+        self.list(Scope::All, Timestamp::MAX, |_, _| ())
     }
 
     /// The live timestamps for a job, whose horizons become the floors for new readers.
@@ -104,14 +100,7 @@ impl Readers {
         scope: Scope<'_>,
         durable_ts: Timestamp,
     ) -> Result<LiveByKeyspace> {
-        self.read_clock()?;
-        let (state, view) = (self.state.lock(), self.views.current());
-        let begin = |tree: &Arc<Tree>| {
-            let live = self.live_up_to(&state, &view, tree, durable_ts);
-            tree.keyspace.raise_floor(live.horizon());
-            (tree.id(), live)
-        };
-        Ok(scope.trees(&view).into_iter().map(begin).collect())
+        self.list(scope, durable_ts, KeyspaceState::raise_floor)
     }
 
     /// Raises a keyspace's floor to `ts`, or as far as its feeds allow, and returns how far that is.
@@ -126,17 +115,41 @@ impl Readers {
         self.state.lock().open.oldest_of_all()
     }
 
-    fn live_up_to(
+    /// Shows each keyspace its horizon while no reader can open. All else is done after that, so that
+    /// many keyspaces do not keep readers waiting.
+    fn list(
         &self,
-        state: &State,
-        view: &View,
-        tree: &Tree,
+        scope: Scope<'_>,
         limit: Timestamp,
-    ) -> LiveTimestamps {
-        let horizon = self.horizon(state, view, tree).min(limit);
-        let pins = pinned_in(view, tree.id()).take_while(|&ts| ts < horizon);
-        let readers = state.open.below(horizon).chain(pins);
-        LiveTimestamps::new(horizon, readers, state.open.oldest(ReaderKind::Transaction))
+        show: fn(&KeyspaceState, Timestamp),
+    ) -> Result<LiveByKeyspace> {
+        self.read_clock()?;
+        let state = self.state.lock();
+        let view = self.views.current_owned();
+        let with_horizon = |tree: &Arc<Tree>| {
+            let horizon = self.horizon(&state, &view, tree).min(limit);
+            show(&tree.keyspace, horizon);
+            (tree.id(), horizon)
+        };
+        let horizons: Vec<_> = scope.trees(&view).into_iter().map(with_horizon).collect();
+        let highest = horizons.iter().map(|(_, horizon)| *horizon).max().unwrap_or(0);
+        let readers: Vec<_> = state.open.below(highest).collect();
+        let transaction = state.open.oldest(ReaderKind::Transaction);
+        drop(state);
+
+        let readers = BTreeSet::from_iter(readers);
+        let live = |(id, horizon)| {
+            let pins = pinned_in(&view, id).take_while(|&ts| ts < horizon);
+            (
+                id,
+                LiveTimestamps::new(
+                    horizon,
+                    readers.range(..horizon).copied().chain(pins),
+                    transaction,
+                ),
+            )
+        };
+        Ok(horizons.into_iter().map(live).collect())
     }
 
     fn horizon(&self, state: &State, view: &View, tree: &Tree) -> Timestamp {
