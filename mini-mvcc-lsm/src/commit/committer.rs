@@ -88,15 +88,15 @@ impl Committer {
     }
 
     /// Commits the drop of a keyspace, durably. It waits for no lock: their holders fail when they
-    /// commit. `before` is shown the keyspace's last state, and the timestamp of the drop.
+    /// commit. `before` is shown the keyspace's last state.
     pub(crate) fn drop_keyspace(
         &self,
         id: KeyspaceId,
-        before: impl FnOnce(Arc<Tree>, Timestamp),
+        before: impl FnOnce(Arc<Tree>),
     ) -> Result<Timestamp> {
         let guard = self.pipeline.lock()?;
         if let Some(tree) = self.views.current().tree(id) {
-            before(tree.clone(), guard.stamped().saturating_add(1));
+            before(tree.clone());
         }
         let writes = WriteSet { dropped: Some(id), ..WriteSet::default() };
         let outcome = guard.commit(Payload::Writes(&writes), &Request::default(), true);

@@ -48,10 +48,9 @@ impl Engine {
             return Err(Error::InvalidKeyspaceName { name: name.to_owned(), reason });
         }
         self.check_unpinned(&keyspace)?;
-        let dropped = writer
-            .committer
-            .drop_keyspace(keyspace.id, |tree, ts| self.readers.keep_for_feeds(tree, ts));
-        self.readers.release_dropped();
+        let dropped =
+            writer.committer.drop_keyspace(keyspace.id, |tree| self.readers.begin_drop(tree));
+        self.readers.end_drop();
         writer.jobs.signals.cleanup.raise();
         dropped
     }

@@ -34,8 +34,8 @@ impl FeedScope {
 #[derive(Default)]
 pub(super) struct Feeds {
     open: BTreeMap<Option<KeyspaceId>, BTreeSet<ReaderId>>,
-    /// Keyspaces as they were when they were dropped, and when that was.
-    dropped: BTreeMap<KeyspaceId, (Arc<Tree>, Timestamp)>,
+    /// Keyspaces as they were when they were dropped. One may be here just before its drop.
+    dropped: BTreeMap<KeyspaceId, Arc<Tree>>,
 }
 
 impl Feeds {
@@ -61,18 +61,25 @@ impl Feeds {
         [None, Some(keyspace)].into_iter().filter_map(first).min().unwrap_or(Timestamp::MAX)
     }
 
-    pub(super) fn keep(&mut self, tree: Arc<Tree>, ts: Timestamp) {
-        self.dropped.insert(tree.id(), (tree, ts));
+    pub(super) fn keep(&mut self, tree: Arc<Tree>) {
+        self.dropped.insert(tree.id(), tree);
+    }
+
+    /// Undoes [`keep`](Self::keep) for a drop that did not take place.
+    pub(super) fn forget_living(&mut self) {
+        self.dropped.retain(|_, tree| tree.keyspace.dropped_at().is_some());
     }
 
     pub(super) fn kept(&self) -> impl Iterator<Item = &Arc<Tree>> {
-        self.dropped.values().map(|(tree, _)| tree)
+        self.dropped.values()
     }
 
     /// Takes out the dropped keyspaces that no feed needs, to be freed outside the lock.
     pub(super) fn take_delivered(&mut self) -> Vec<Arc<Tree>> {
-        let delivered = self.dropped.iter().filter(|(id, (_, ts))| self.slowest(**id) >= *ts);
+        let delivered = self.dropped.iter().filter(|(id, tree)| {
+            tree.keyspace.dropped_at().is_some_and(|ts| self.slowest(**id) >= ts)
+        });
         let ids: Vec<_> = delivered.map(|(id, _)| *id).collect();
-        ids.iter().filter_map(|id| Some(self.dropped.remove(id)?.0)).collect()
+        ids.iter().filter_map(|id| self.dropped.remove(id)).collect()
     }
 }

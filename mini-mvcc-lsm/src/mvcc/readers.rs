@@ -131,13 +131,18 @@ impl Readers {
         Ok(guard)
     }
 
-    /// Keeps the last state of a keyspace that is about to be dropped at `ts`, for the feeds that have
-    /// yet to deliver it. [`release_dropped`](Self::release_dropped) has to follow the drop.
-    pub(crate) fn keep_for_feeds(&self, tree: Arc<Tree>, ts: Timestamp) {
-        self.state.lock().feeds.keep(tree, ts);
+    /// Keeps the last state of a keyspace that is about to be dropped, for the feeds that have yet to
+    /// deliver it. [`end_drop`](Self::end_drop) has to follow, whether or not the drop succeeds.
+    pub(crate) fn begin_drop(&self, tree: Arc<Tree>) {
+        self.state.lock().feeds.keep(tree);
     }
 
-    pub(crate) fn release_dropped(&self) {
+    pub(crate) fn end_drop(&self) {
+        self.state.lock().feeds.forget_living();
+        self.release_dropped();
+    }
+
+    fn release_dropped(&self) {
         let released = self.state.lock().feeds.take_delivered();
         drop(released);
     }
