@@ -122,6 +122,8 @@ pub struct Changes {
     start: ReaderGuard,
     until: Timestamp,
     position: Timestamp,
+    /// The latest commit once it held its start.
+    opened_at: Timestamp,
     window: Option<Window>,
     failure: Option<Error>,
     engine: Arc<Engine>,
@@ -132,8 +134,17 @@ impl Changes {
         let until = engine.latest_ts().max(since);
         let start = engine.hold_feed(since, &followed.scope())?;
         followed.check_start(engine, &start)?;
-        let engine = engine.clone();
-        Ok(Self { followed, start, until, position: since, window: None, failure: None, engine })
+        let (opened_at, engine) = (engine.latest_ts(), engine.clone());
+        Ok(Self {
+            followed,
+            start,
+            until,
+            position: since,
+            opened_at,
+            window: None,
+            failure: None,
+            engine,
+        })
     }
 
     /// The timestamp up to which every change has been given out.
@@ -172,8 +183,12 @@ impl Changes {
     fn current_window(&mut self) -> Result<Option<&mut Window>> {
         self.engine.check_open()?;
         if self.position < self.until && self.window.is_none() {
-            self.window =
-                Some(Window::read(&self.engine, &self.followed, &self.start, self.until)?);
+            let window = Window::read(&self.engine, &self.followed, &self.start, self.until)?;
+            // In the writer's process, the drops since it was opened are kept for it.
+            if self.engine.config().read_only || self.position < self.opened_at {
+                self.followed.check_drops_known(&self.start)?;
+            }
+            self.window = Some(window);
         }
         if self.window.take_if(|window| window.peek().is_none()).is_some() {
             self.position = self.until;

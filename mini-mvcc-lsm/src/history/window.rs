@@ -3,7 +3,7 @@
 //! Trees are sorted by key, so a feed works in windows: it gathers the versions of a span, skipping
 //! the tables and blocks that hold none, and sorts them by commit.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -44,7 +44,7 @@ impl Followed {
     /// Fails unless a new feed can begin at `start`.
     pub(super) fn check_start(&self, engine: &Engine, start: &ReaderGuard) -> Result<()> {
         match self {
-            Self::All(_) => start.with_view(|view| self.drops(view, start.ts()).map(drop)),
+            Self::All(_) => self.check_drops_known(start),
             Self::Only(keyspaces) => keyspaces.values().try_for_each(|(keyspace, _)| {
                 engine.check_keyspace(keyspace).and_then(|()| start.check(keyspace))
             }),
@@ -67,26 +67,35 @@ impl Followed {
         }
     }
 
-    /// At least the drops above `after`, each with its keyspace's id and name.
+    /// Fails if drops above `ts` that it would have to report are no longer listed.
+    pub(super) fn check_drops_known(&self, start: &ReaderGuard) -> Result<()> {
+        let (ts, oldest) =
+            (start.ts(), start.with_view(|view| view.manifest.keyspaces.forgotten_ts));
+        match self {
+            Self::All(_) if ts < oldest => {
+                Err(Error::TooOld { keyspace: DEFAULT_NAME.to_owned(), ts, oldest })
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The drops of its keyspaces, each with its timestamp, id and name.
     fn drops<'a>(
         &'a self,
         view: &'a View,
-        after: Timestamp,
-    ) -> Result<Vec<(Timestamp, KeyspaceId, &'a str)>> {
-        let oldest = view.manifest.keyspaces.forgotten_ts;
+        kept: &'a [Arc<Tree>],
+    ) -> BTreeSet<(Timestamp, KeyspaceId, &'a str)> {
+        let of = |keyspace: &'a KeyspaceState| {
+            Some((keyspace.dropped_at()?, keyspace.id, &*keyspace.name))
+        };
         match self {
-            Self::All(_) if after < oldest => {
-                Err(Error::TooOld { keyspace: DEFAULT_NAME.to_owned(), ts: after, oldest })
-            }
             Self::All(_) => {
-                Ok(view.drops().map(|dropped| (dropped.ts, dropped.id, &*dropped.name)).collect())
+                let listed = view.drops().map(|dropped| (dropped.ts, dropped.id, &*dropped.name));
+                listed.chain(kept.iter().filter_map(|tree| of(&tree.keyspace))).collect()
             }
-            Self::Only(keyspaces) => Ok(keyspaces
-                .iter()
-                .filter_map(|(&id, (keyspace, _))| {
-                    Some((keyspace.dropped_at()?, id, &*keyspace.name))
-                })
-                .collect()),
+            Self::Only(keyspaces) => {
+                keyspaces.values().filter_map(|(keyspace, _)| of(keyspace)).collect()
+            }
         }
     }
 }
@@ -125,7 +134,7 @@ impl Window {
                 names.insert(tree.id(), tree.keyspace.name.clone());
             }
         }
-        for (ts, id, name) in followed.drops(&view, after)? {
+        for (ts, id, name) in followed.drops(&view, &dropped) {
             if ts > after && ts <= until {
                 others.push((ts, id, ChangeKind::DropKeyspace));
                 names.insert(id, name.to_owned());

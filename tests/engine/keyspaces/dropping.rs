@@ -96,6 +96,21 @@ fn open_feed_delivers_what_came_before_the_drop_and_then_ends() -> Result<()> {
 }
 
 #[test]
+fn drops_that_the_manifest_has_forgotten_reach_an_open_feed_and_refuse_a_new_one() -> Result<()> {
+    let (_rig, db) = open(stepped().retention(Retention::Forever));
+    let mut feed = db.all_changes(.., 0)?;
+    for n in 0..1030 {
+        db.keyspace(key(n))?;
+        db.drop_keyspace(key(n))?;
+    }
+    assert_fails!(db.keyspace(key(0))?.get_at("k", 0), Error::TooOld { .. });
+    assert_fails!(db.all_changes(.., 0), Error::TooOld { .. });
+    assert!(feed.wait(Duration::ZERO)?);
+    assert!(feed.map(|change| change.unwrap().keyspace).eq((0..1030).map(key)));
+    Ok(())
+}
+
+#[test]
 fn reader_in_another_process_follows_creating_and_dropping() -> Result<()> {
     let (rig, db) = open(stepped().retention(Retention::Forever));
     let reader = rig.open_with(|options| options.read_only(true))?;
