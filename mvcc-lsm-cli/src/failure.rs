@@ -6,7 +6,7 @@ use std::path::Path;
 
 use mini_mvcc_lsm::Error;
 
-use crate::text::quoted;
+use crate::text::{DEFAULT_KEYSPACE, in_keyspace, quoted};
 
 pub type Result<T = (), E = Failure> = std::result::Result<T, E>;
 
@@ -94,7 +94,9 @@ impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         let message = match &error {
             // Nothing here waits for a key, so nothing has timed out.
-            Error::LockTimeout { key, .. } => format!("{} is locked", quoted(key)),
+            Error::LockTimeout { key, keyspace, .. } => {
+                format!("{}{} is locked", quoted(key), in_keyspace(keyspace))
+            }
             _ => error.to_string(),
         };
         Self { kind: kind_of(&error), message, hint: hint_for(&error).map(str::to_owned) }
@@ -105,7 +107,7 @@ fn kind_of(error: &Error) -> Kind {
     Kind::Other(match error {
         Error::Stale { .. } => return Kind::Stale,
         Error::LockTimeout { holders, .. } => return Kind::KeyLocked(holders.clone()),
-        Error::InvalidPinName { .. } => return Kind::Usage,
+        Error::InvalidPinName { .. } | Error::InvalidKeyspaceName { .. } => return Kind::Usage,
         Error::Conflict { .. } => "conflict",
         Error::Deadlock { .. } => "deadlock",
         Error::TooOld { .. } => "too_old",
@@ -114,6 +116,9 @@ fn kind_of(error: &Error) -> Kind {
         Error::TooLarge { .. } => "too_large",
         Error::PinExists { .. } => "pin_exists",
         Error::NoSuchPin { .. } => "no_such_pin",
+        Error::NoSuchKeyspace { .. } => "no_such_keyspace",
+        Error::KeyspaceDropped { .. } => "keyspace_dropped",
+        Error::KeyspacePinned { .. } => "keyspace_pinned",
         Error::TargetNotEmpty { .. } => "not_empty",
         Error::ReadOnly => "read_only",
         Error::CommitUnknown { .. } => "commit_unknown",
@@ -131,6 +136,9 @@ fn hint_for(error: &Error) -> Option<&'static str> {
         Error::Conflict { .. } | Error::Deadlock { .. } => {
             "nothing was written; run the transaction again"
         }
+        Error::TooOld { keyspace, .. } if keyspace != DEFAULT_KEYSPACE => {
+            "keep more history with `mvcc-lsm retention --keyspace NAME`, or hold a point with `mvcc-lsm pin`"
+        }
         Error::TooOld { .. } => {
             "keep more history with `mvcc-lsm retention`, or hold a point with `mvcc-lsm pin`"
         }
@@ -143,6 +151,16 @@ fn hint_for(error: &Error) -> Option<&'static str> {
         }
         Error::PinExists { .. } => "choose another name, or free this one with `mvcc-lsm unpin`",
         Error::NoSuchPin { .. } => "`mvcc-lsm pins` lists them",
+        Error::InvalidKeyspaceName { name, .. } if name == DEFAULT_KEYSPACE => {
+            "`mvcc-lsm delete --prefix ''` empties it"
+        }
+        Error::NoSuchKeyspace { .. } => "`mvcc-lsm keyspaces` lists them",
+        Error::KeyspaceDropped { .. } => {
+            "a drop is final; a write under the same name starts a new, empty keyspace"
+        }
+        Error::KeyspacePinned { .. } => {
+            "remove the pin with `mvcc-lsm unpin`, or empty the keyspace with `mvcc-lsm delete --prefix '' --keyspace NAME`"
+        }
         Error::NoDatabase { .. } => {
             "name the directory with --db DIR or MVCC_LSM_DB, or start one here with `mvcc-lsm put KEY VALUE`"
         }

@@ -4,6 +4,8 @@
 
 use mini_mvcc_lsm::{Db, Result, Retention, Stats, Timestamp};
 
+use crate::text::DEFAULT_KEYSPACE;
+
 /// How many tables a commit pays to have sampled, on average, while range deletes are stored.
 const TABLES_PER_COMMIT: u64 = 4;
 
@@ -25,9 +27,8 @@ impl Housekeeping {
     }
 
     pub fn run(&self, db: &Db) -> Result<()> {
-        let history_expires = db.retention() != Retention::Forever;
         db.settle()?;
-        if self.expects_garbage || history_expires && self.may_find_garbage(&db.stats()) {
+        if self.expects_garbage || history_expires(db) && self.may_find_garbage(&db.stats()) {
             db.reclaim()?;
         }
         Ok(())
@@ -36,10 +37,22 @@ impl Housekeeping {
     fn may_find_garbage(&self, stats: &Stats) -> bool {
         let wrote_tables = stats.flushes > 0 || table_bytes(stats) != self.start_table_bytes;
         // A range delete that hides little stays stored, so this can hold for every run.
-        let may_have_expired = stats.range_deletes > 0 && stats.horizon > stats.oldest_ts;
+        let may_have_expired = stats.keyspaces.iter().any(|keyspace| {
+            // The horizon is known for the default keyspace alone.
+            let can_expire = match keyspace.name.as_str() {
+                DEFAULT_KEYSPACE => stats.horizon > stats.oldest_ts,
+                _ => keyspace.retention != Retention::Forever,
+            };
+            keyspace.range_deletes > 0 && can_expire
+        });
         let tables = stats.levels.iter().map(|level| level.tables).sum();
         wrote_tables || may_have_expired && is_sampling_due(self.start_ts, stats.latest_ts, tables)
     }
+}
+
+/// Whether any keyspace gives up history as it ages.
+pub fn history_expires(db: &Db) -> bool {
+    db.keyspaces().iter().any(|keyspace| keyspace.retention() != Retention::Forever)
 }
 
 fn table_bytes(stats: &Stats) -> u64 {

@@ -18,8 +18,9 @@ mod args;
 mod input;
 mod output;
 
-// Database: opening and closing it, and finding a timestamp in it.
+// Database: opening and closing it, and finding a keyspace or a timestamp in it.
 mod housekeeping;
+mod keyspaces;
 mod store;
 mod when;
 
@@ -46,7 +47,7 @@ fn main() -> ExitCode {
     let mut out = Output::new(cli.notation);
     let mut store = Store::new(cli.directory());
 
-    let ran = run(&cli.program, &mut store, &mut out);
+    let ran = run(&cli, &mut store, &mut out);
     // The result goes out first: a commit stands even if the housekeeping after it fails.
     let printed = out.flush();
     let closed = store.close();
@@ -62,8 +63,9 @@ fn main() -> ExitCode {
     ExitCode::from(status)
 }
 
-fn run(program: &Program, store: &mut Store, out: &mut Output) -> Result {
-    match program {
+fn run(cli: &Cli, store: &mut Store, out: &mut Output) -> Result {
+    store.select(cli.keyspace.checked()?);
+    match &cli.program {
         Program::Database(command) => commands::run(command, store, out, None),
         Program::Shell(args) => shell::run(args, store, out),
         Program::Demo => demo::run(out),

@@ -4,13 +4,15 @@ use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use mini_mvcc_lsm::{Db, Error, Options, Retention};
+use mini_mvcc_lsm::{Db, Error, Keyspace, Options, Retention};
 
 use crate::args::DEFAULT_DIRECTORY;
 use crate::clock::future_commits_note;
 use crate::failure::{Failure, Result};
 use crate::housekeeping::Housekeeping;
-use crate::output::{Progress, note};
+use crate::keyspaces;
+use crate::output::{Output, Progress, note};
+use crate::text::DEFAULT_KEYSPACE;
 
 /// How long a writing command waits for another writer.
 const LOCK_WAIT: Duration = Duration::from_secs(10);
@@ -19,17 +21,45 @@ const CACHE_BYTES: usize = 32 << 20;
 
 pub struct Store {
     directory: PathBuf,
+    /// The keyspace that `--keyspace` or the shell's `use` names.
+    selected: Option<String>,
     writer: Option<Db>,
     housekeeping: Housekeeping,
 }
 
 impl Store {
     pub fn new(directory: PathBuf) -> Self {
-        Self { directory, writer: None, housekeeping: Housekeeping::default() }
+        Self { directory, selected: None, writer: None, housekeeping: Housekeeping::default() }
     }
 
     pub fn directory(&self) -> &Path {
         &self.directory
+    }
+
+    pub fn select(&mut self, keyspace: Option<String>) {
+        self.selected = keyspace;
+    }
+
+    /// `None` leaves the choice to the command: the default keyspace, or the whole database.
+    pub fn selected(&self) -> Option<&str> {
+        self.selected.as_deref()
+    }
+
+    /// The name of the keyspace that keys are read from and written to.
+    pub fn keyspace_name(&self) -> &str {
+        self.selected().unwrap_or(DEFAULT_KEYSPACE)
+    }
+
+    /// That keyspace of `db`, which must exist.
+    pub fn keyspace(&self, db: &Db) -> Result<Keyspace> {
+        keyspaces::find(db, self.keyspace_name())
+    }
+
+    /// That keyspace and its database, for a write. Either is created if it is missing.
+    pub fn create_or_open_keyspace(&mut self, out: &mut Output) -> Result<(Db, Keyspace)> {
+        let db = self.create_or_open()?;
+        let keyspace = keyspaces::find_or_create(&db, self.keyspace_name(), out)?;
+        Ok((db, keyspace))
     }
 
     pub fn is_open_for_writing(&self) -> bool {

@@ -2,6 +2,9 @@
 
 use std::time::{Duration, SystemTime};
 
+/// The keyspace that every database has, and that a command means unless it names another.
+pub const DEFAULT_KEYSPACE: &str = "default";
+
 /// Appends `bytes` with backslashes, control characters and what is not UTF-8 escaped, except for
 /// the characters in `spared`.
 pub fn escape(buffer: &mut Vec<u8>, bytes: &[u8], spared: &[char]) {
@@ -52,6 +55,22 @@ pub fn quoted(bytes: impl AsRef<[u8]>) -> String {
     format!("\"{}{}\"", escaped(&bytes[..end], &[]), if end < bytes.len() { "…" } else { "" })
 }
 
+/// Names for use in a message: the first few in quotes, and the number of the rest.
+pub fn quoted_names(names: impl IntoIterator<Item = impl AsRef<[u8]>>) -> String {
+    const MOST: usize = 20;
+    let mut names = names.into_iter();
+    let first = names.by_ref().take(MOST).map(quoted).collect::<Vec<_>>().join(", ");
+    match names.count() {
+        0 => first,
+        rest => format!("{first} and {} more", grouped(rest as u64)),
+    }
+}
+
+/// Words to follow a key or a state in a message. The default keyspace goes without saying.
+pub fn in_keyspace(name: &str) -> String {
+    if name == DEFAULT_KEYSPACE { String::new() } else { format!(" in keyspace {}", quoted(name)) }
+}
+
 /// In UTC and to the millisecond, so it names the same commit when given back as `WHEN`. `None` past
 /// the year 9999.
 pub fn time_text(time: SystemTime) -> Option<String> {
@@ -98,6 +117,12 @@ mod tests {
             escaped(b"a\\b\t\n\r\x1b\x7f\xc2\x9b\xff", &[]),
             r"a\\b\t\n\x0d\x1b\x7f\xc2\x9b\xff"
         );
+    }
+
+    #[test]
+    fn a_long_list_of_names_ends_with_the_number_left_out() {
+        assert_eq!(quoted_names(["a", "b\n"]), r#""a", "b\n""#);
+        assert!(quoted_names(["a"; 23]).ends_with(r#""a", "a" and 3 more"#));
     }
 
     #[test]

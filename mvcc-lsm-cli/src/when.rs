@@ -1,13 +1,15 @@
 //! `WHEN`: a timestamp, a pin, a time or an age, turned into a timestamp.
+//!
+//! All keyspaces share the timestamps. The one that is passed decides whether a time is too old.
 
 use std::time::SystemTime;
 
-use mini_mvcc_lsm::{Db, Error, Timestamp};
+use mini_mvcc_lsm::{Db, Error, Keyspace, Timestamp};
 
 use crate::clock::{self, future_commits_note, parse_duration};
 use crate::failure::{Failure, Result};
 use crate::output::Output;
-use crate::text::{quoted, time_text};
+use crate::text::{in_keyspace, quoted, time_text};
 
 /// What a `WHEN` names, which may lie in the future.
 #[derive(Clone, Copy)]
@@ -27,9 +29,14 @@ impl When {
 }
 
 /// The timestamp to read at. Without `when`, or past the latest commit, that is the latest.
-pub fn to_read(db: &Db, when: Option<&str>, out: &mut Output) -> Result<Timestamp> {
+pub fn to_read(
+    db: &Db,
+    keyspace: &Keyspace,
+    when: Option<&str>,
+    out: &mut Output,
+) -> Result<Timestamp> {
     let latest = db.latest_ts();
-    let ts = match when.map(|when| locate(db, when, out)).transpose()? {
+    let ts = match when.map(|when| locate(db, keyspace, when, out)).transpose()? {
         None => latest,
         Some((_, Position::At(ts))) => ts,
         Some((_, Position::Future(what))) => {
@@ -41,8 +48,13 @@ pub fn to_read(db: &Db, when: Option<&str>, out: &mut Output) -> Result<Timestam
 }
 
 /// The timestamp that a live feed starts from, and the moment that its rows must come after.
-pub fn to_follow(db: &Db, when: &str, out: &mut Output) -> Result<(Timestamp, When)> {
-    match locate(db, when, out)? {
+pub fn to_follow(
+    db: &Db,
+    keyspace: &Keyspace,
+    when: &str,
+    out: &mut Output,
+) -> Result<(Timestamp, When)> {
+    match locate(db, keyspace, when, out)? {
         (moment, Position::At(ts)) => Ok((ts, moment)),
         (moment, Position::Future(what)) => {
             out.note(format!("{what} is past the latest commit; waiting for what comes after it"))?;
@@ -52,8 +64,8 @@ pub fn to_follow(db: &Db, when: &str, out: &mut Output) -> Result<(Timestamp, Wh
 }
 
 /// The timestamp to act on. The future is refused, since a mistyped one would do lasting harm.
-pub fn to_act_on(db: &Db, when: &str, out: &mut Output) -> Result<Timestamp> {
-    match locate(db, when, out)?.1 {
+pub fn to_act_on(db: &Db, keyspace: &Keyspace, when: &str, out: &mut Output) -> Result<Timestamp> {
+    match locate(db, keyspace, when, out)?.1 {
         Position::At(ts) => Ok(ts),
         Position::Future(what) => {
             let message =
@@ -69,7 +81,7 @@ enum Position {
     Future(String),
 }
 
-fn locate(db: &Db, when: &str, out: &mut Output) -> Result<(When, Position)> {
+fn locate(db: &Db, keyspace: &Keyspace, when: &str, out: &mut Output) -> Result<(When, Position)> {
     let (when, latest) = (when.trim(), db.latest_ts());
     let at = |ts| (When::Timestamp(ts), Position::At(ts));
     if when.eq_ignore_ascii_case("now") {
@@ -100,9 +112,9 @@ fn locate(db: &Db, when: &str, out: &mut Output) -> Result<(When, Position)> {
         return Ok((When::Time(time), Position::Future(shown)));
     }
     future_commits_note(db).map(|note| out.note(note)).transpose()?;
-    let ts = db.ts_at(time).map_err(|error| match error {
+    let ts = keyspace.ts_at(time).map_err(|error| match error {
         Error::TooOld { oldest, .. } => Failure {
-            message: format!("the state of {shown} has been garbage-collected; the oldest readable timestamp is {oldest}"),
+            message: format!("the state of {shown}{} has been garbage-collected; the oldest readable timestamp is {oldest}", in_keyspace(keyspace.name())),
             ..error.into()
         },
         error => error.into(),

@@ -4,9 +4,9 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use clap::{ArgGroup, Args, Subcommand, ValueHint};
-use mini_mvcc_lsm::{Retention, Timestamp};
+use mini_mvcc_lsm::Timestamp;
 
-use super::values::{self, Format, RangeArgs};
+use super::values::{self, Format, Policy, RangeArgs};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -138,14 +138,39 @@ Examples:
     #[command(after_help = "Examples:\n  mvcc-lsm pins")]
     Pins,
 
+    /// List the keyspaces
+    #[command(after_help = "\
+A keyspace is a separately sorted set of keys. The first write with --keyspace NAME creates it.
+
+Examples:
+  mvcc-lsm keyspaces")]
+    Keyspaces,
+
+    /// Remove a keyspace with all its history, for good, and print the commit's timestamp
+    #[command(after_help = "\
+To empty a keyspace and keep its past, use `delete --prefix ''` in it.
+
+Examples:
+  mvcc-lsm drop-keyspace cache")]
+    DropKeyspace {
+        /// The keyspace's name
+        #[arg(allow_negative_numbers = true)]
+        name: String,
+    },
+
     /// Show or set how much history is kept
-    #[command(
-        after_help = "Examples:\n  mvcc-lsm retention\n  mvcc-lsm retention 30d\n  mvcc-lsm retention 1000"
-    )]
+    #[command(after_help = "\
+A keyspace follows the database's retention until it is given its own with --keyspace.
+
+Examples:
+  mvcc-lsm retention
+  mvcc-lsm retention 30d
+  mvcc-lsm retention 1000
+  mvcc-lsm retention none --keyspace cache")]
     Retention {
-        /// none, forever, a number of timestamps, or a duration such as 12h or 30d
-        #[arg(value_parser = values::retention)]
-        policy: Option<Retention>,
+        /// none, forever, a number of timestamps, a duration such as 12h or 30d, or for a keyspace inherit
+        #[arg(value_parser = values::policy)]
+        policy: Option<Policy>,
     },
 
     /// Move recent writes from the log into a table
@@ -153,13 +178,16 @@ Examples:
     Flush,
 
     /// Rewrite all tables without the versions that no one can see
-    #[command(after_help = "Examples:\n  mvcc-lsm compact")]
+    #[command(after_help = "Examples:\n  mvcc-lsm compact\n  mvcc-lsm compact --keyspace cache")]
     Compact,
 
     /// Give up the history before a moment, for good; pins keep theirs
-    #[command(
-        after_help = "Examples:\n  mvcc-lsm gc --before '30d ago'\n  mvcc-lsm gc --before now"
-    )]
+    #[command(after_help = "\
+It covers every keyspace, unless --keyspace names one.
+
+Examples:
+  mvcc-lsm gc --before '30d ago'
+  mvcc-lsm gc --before now --keyspace cache")]
     Gc {
         /// The oldest timestamp, pin, time or age that stays readable
         #[arg(long, value_name = "WHEN")]
@@ -294,7 +322,7 @@ pub struct ImportArgs {
     /// Put P before every key
     #[arg(long, value_name = "P")]
     pub prefix: Option<OsString>,
-    /// Make the prefix, or the whole database, equal the file, writing only the differences
+    /// Make the prefix, or the whole keyspace, equal the file, writing only the differences
     #[arg(long)]
     pub replace: bool,
     /// The file's format [default: detected]

@@ -9,7 +9,7 @@ use clap::error::{ContextKind, ContextValue};
 use clap::{Args, Parser, Subcommand, ValueHint};
 
 pub use command::{Command, DeleteArgs, ImportArgs, PutArgs, ScanArgs};
-pub use values::{Format, RangeArgs};
+pub use values::{Format, KeyspaceArg, Policy, RangeArgs};
 
 use crate::notation::Notation;
 
@@ -29,6 +29,7 @@ Examples:
   mvcc-lsm demo
   mvcc-lsm put colour red
   mvcc-lsm get colour --at '10m ago'
+  mvcc-lsm --keyspace orders put 17 paid
   mvcc-lsm help import
 
 Exit status: 0 done, 1 key not found, 2 wrong usage, 3 any other failure."
@@ -37,6 +38,8 @@ pub struct Cli {
     /// The database's directory [default: $MVCC_LSM_DB, then ./mvcc-lsm.db]
     #[arg(long, global = true, value_name = "DIR", value_hint = ValueHint::DirPath, help_heading = "Global options")]
     db: Option<PathBuf>,
+    #[command(flatten)]
+    pub keyspace: KeyspaceArg,
     #[command(flatten)]
     pub notation: Notation,
     #[command(subcommand)]

@@ -5,11 +5,32 @@ use std::ops::Bound;
 
 use clap::{Args, ValueEnum};
 use encoding_rs::Encoding;
-use mini_mvcc_lsm::{KeyRange, Retention, Timestamp};
+use mini_mvcc_lsm::{KeyRange, Keyspace, Retention, Timestamp};
 
 use crate::clock::parse_duration;
 use crate::failure::Result;
 use crate::notation::Notation;
+
+#[derive(Args)]
+pub struct KeyspaceArg {
+    /// Work in this keyspace; a write creates it [default: default]
+    #[arg(
+        long,
+        global = true,
+        value_name = "NAME",
+        allow_negative_numbers = true,
+        help_heading = "Global options"
+    )]
+    keyspace: Option<String>,
+}
+
+impl KeyspaceArg {
+    /// The name, if one was given. The parser does not check it, since it would print a bad one raw.
+    pub fn checked(&self) -> Result<Option<String>> {
+        self.keyspace.as_deref().map(Keyspace::check_name).transpose()?;
+        Ok(self.keyspace.clone())
+    }
+}
 
 #[derive(Args)]
 pub struct RangeArgs {
@@ -48,8 +69,17 @@ pub fn timestamp(text: &str) -> Result<Timestamp, &'static str> {
     text.parse().map_err(|_| "a write takes a timestamp, a whole number above the latest; only reads take pins and times")
 }
 
-pub fn retention(text: &str) -> Result<Retention, String> {
-    match text.to_ascii_lowercase().as_str() {
+/// What `retention` sets.
+#[derive(Clone, Copy)]
+pub enum Policy {
+    Own(Retention),
+    /// A keyspace follows the database's retention.
+    Inherit,
+}
+
+pub fn policy(text: &str) -> Result<Policy, String> {
+    let retention = match text.to_ascii_lowercase().as_str() {
+        "inherit" => return Ok(Policy::Inherit),
         "none" => Ok(Retention::None),
         "forever" => Ok(Retention::Forever),
         _ => text.parse().map(Retention::Timestamps).or_else(|_| match parse_duration(text) {
@@ -58,7 +88,8 @@ pub fn retention(text: &str) -> Result<Retention, String> {
                 Err(format!("it is not none, forever or a number of timestamps, and {reason}"))
             }
         }),
-    }
+    };
+    retention.map(Policy::Own)
 }
 
 pub fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use mini_mvcc_lsm::{Change, ChangeKind, Changes, Db, KeyRange};
+use mini_mvcc_lsm::{Change, ChangeKind, Changes, Db, KeyRange, Keyspace};
 
 use super::read::export_progress;
 use super::{STALE_RETRIES, key_range};
@@ -25,23 +25,30 @@ pub fn list(
 ) -> Result {
     let range = key_range(range, out)?;
     let db = store.reader()?;
+    let keyspace = store.keyspace(&db)?;
     if follow {
-        return keep_listing(&db, &range, since, out);
+        return keep_listing(&db, &keyspace, &range, since, out);
     }
-    let since = when::to_read(&db, Some(since), out)?;
+    let since = when::to_read(&db, &keyspace, Some(since), out)?;
     out.begin_list();
-    db.changes(range, since)?.try_for_each(|change| {
+    keyspace.changes(range, since)?.try_for_each(|change| {
         interrupt::check()?;
         out.row(&row_of(&change?)?)
     })
 }
 
 /// Follows the writer, and picks the feed up again whenever a compaction takes a file from under it.
-fn keep_listing(db: &Db, range: &KeyRange, since: &str, out: &mut Output) -> Result {
-    let (mut since, after) = when::to_follow(db, since, out)?;
+fn keep_listing(
+    db: &Db,
+    keyspace: &Keyspace,
+    range: &KeyRange,
+    since: &str,
+    out: &mut Output,
+) -> Result {
+    let (mut since, after) = when::to_follow(db, keyspace, since, out)?;
     let mut retries = 0..STALE_RETRIES;
     loop {
-        let mut feed = db.changes(range, since)?;
+        let mut feed = keyspace.changes(range, since)?;
         let mut between_commits = true;
         let Err(failure) = follow(&mut feed, after, &mut between_commits, out);
         if feed.position() > since {
@@ -77,10 +84,11 @@ fn follow(
 pub fn export(range: &RangeArgs, at: Option<&str>, store: &Store, out: &mut Output) -> Result {
     let range = key_range(range, out)?;
     let db = store.reader()?;
-    let last = when::to_read(&db, at, out)?;
-    let floor = db.oldest_ts().min(last);
-    let base = db.snapshot_at(floor)?;
-    let feed = (floor < last).then(|| db.changes(&range, floor)).transpose()?;
+    let keyspace = store.keyspace(&db)?;
+    let last = when::to_read(&db, &keyspace, at, out)?;
+    let floor = keyspace.oldest_ts().min(last);
+    let base = keyspace.snapshot_at(floor)?;
+    let feed = (floor < last).then(|| keyspace.changes(&range, floor)).transpose()?;
 
     let progress = export_progress(out);
     out.begin_list();
@@ -118,6 +126,7 @@ fn row_of(change: &Change) -> Result<Row<'_>> {
         ChangeKind::Put { key, value, .. } => Ok(Row::Write { commit, key, value: Some(value) }),
         ChangeKind::Delete { key, .. } => Ok(Row::Write { commit, key, value: None }),
         ChangeKind::DeleteRange { range, .. } => Ok(Row::RangeDelete { commit, range }),
+        ChangeKind::DropKeyspace => Ok(Row::DropKeyspace { commit, name: &change.keyspace }),
         _ => Err(super::past::unknown_kind_of_write()),
     }
 }

@@ -1,61 +1,89 @@
-//! `retention`, `flush`, `compact`, `gc` and `redate`.
+//! `flush`, `compact`, `gc` and `redate`.
 
-use mini_mvcc_lsm::{Db, Retention, Stats};
+use mini_mvcc_lsm::{Db, Keyspace, Timestamp};
 use serde_json::json;
 
 use crate::failure::Result;
+use crate::housekeeping::history_expires;
 use crate::output::{Output, Progress};
 use crate::store::Store;
-use crate::text::{duration_text, grouped, size_text};
+use crate::text::{grouped, in_keyspace, size_text};
 use crate::when;
 
-pub fn retention(policy: Option<Retention>, store: &mut Store, out: &mut Output) -> Result {
-    let db = if policy.is_some() { store.create_or_open() } else { store.reader() }?;
-    if let Some(policy) = policy {
-        db.set_retention(policy)?;
-        store.reclaim_at_close();
-    }
-    let text = retention_text(db.retention());
-    out.report(&text, &json!({ "retention": text }))
+/// What is worked on: one keyspace, or else the whole database.
+struct Target {
+    db: Db,
+    keyspace: Option<Keyspace>,
 }
 
-/// The policy as `retention` takes it.
-pub fn retention_text(retention: Retention) -> String {
-    match retention {
-        Retention::None => "none".to_owned(),
-        Retention::Forever => "forever".to_owned(),
-        Retention::Timestamps(count) => count.to_string(),
-        Retention::Age(age) => duration_text(age),
-        other => format!("{other:?}"),
+struct Size {
+    versions: u64,
+    bytes: u64,
+    oldest_ts: Timestamp,
+}
+
+impl Target {
+    fn selected(store: &mut Store) -> Result<Self> {
+        let db = store.writer()?;
+        let keyspace = store.selected().map(|_| store.keyspace(&db)).transpose()?;
+        Ok(Self { db, keyspace })
+    }
+
+    fn size(&self) -> Result<Size> {
+        let (versions, bytes, oldest_ts) = match &self.keyspace {
+            Some(keyspace) => {
+                let stats = keyspace.stats()?;
+                (stats.versions, stats.disk_bytes + stats.memtable_bytes, stats.oldest_ts)
+            }
+            None => {
+                let stats = self.db.stats();
+                (stats.versions, stats.disk_bytes, stats.oldest_ts)
+            }
+        };
+        Ok(Size { versions, bytes, oldest_ts })
     }
 }
 
 pub fn flush(store: &mut Store, out: &mut Output) -> Result {
-    let flush = |db: &Db| {
+    let db = store.writer()?;
+    let flush = || {
         db.flush()?;
-        if db.retention() == Retention::Forever { Ok(()) } else { db.reclaim() }
+        if history_expires(&db) { db.reclaim() } else { Ok(()) }
     };
-    before_and_after(&store.writer()?, "flushing", flush, out)
+    before_and_after(&Target { db: db.clone(), keyspace: None }, "flushing", flush, out)
 }
 
 pub fn compact(store: &mut Store, out: &mut Output) -> Result {
-    before_and_after(&store.writer()?, "compacting", Db::compact, out)
+    let target = Target::selected(store)?;
+    let compact =
+        || target.keyspace.as_ref().map_or_else(|| target.db.compact(), Keyspace::compact);
+    before_and_after(&target, "compacting", compact, out)
 }
 
 pub fn gc(before: &str, store: &mut Store, out: &mut Output) -> Result {
-    let db = store.writer()?;
-    match when::to_act_on(&db, before, out) {
-        Ok(ts) if ts >= db.oldest_ts() => {
-            before_and_after(&db, "collecting", |db| db.gc_before(ts), out)
+    let target = Target::selected(store)?;
+    let Target { db, keyspace } = &target;
+    // There is work as long as any keyspace of the target has the history.
+    let mut longest = store.keyspace(db)?;
+    if keyspace.is_none() {
+        longest = db.keyspaces().into_iter().min_by_key(Keyspace::oldest_ts).unwrap_or(longest);
+    }
+    match when::to_act_on(db, &longest, before, out) {
+        Ok(ts) if ts >= longest.oldest_ts() => {
+            let collect = || match keyspace {
+                Some(keyspace) => keyspace.gc_before(ts),
+                None => db.gc_before(ts),
+            };
+            before_and_after(&target, "collecting", collect, out)
         }
         Err(failure) if failure.code() != "too_old" => Err(failure),
         _ => {
-            let stats = db.stats();
-            let oldest = stats.oldest_ts;
+            let (oldest, place) = (longest.oldest_ts(), in_keyspace(store.keyspace_name()));
             out.note(format!(
-                "nothing to do: the history before timestamp {oldest} is collected already"
+                "nothing to do: the history before timestamp {oldest}{place} is collected already"
             ))?;
-            compare(&stats, &stats, out)
+            let size = target.size()?;
+            compare(&size, &size, out)
         }
     }
 }
@@ -72,29 +100,29 @@ pub fn redate(store: &mut Store, out: &mut Output) -> Result {
 }
 
 fn before_and_after(
-    db: &Db,
+    target: &Target,
     task: &str,
-    work: impl FnOnce(&Db) -> mini_mvcc_lsm::Result<()>,
+    work: impl FnOnce() -> mini_mvcc_lsm::Result<()>,
     out: &mut Output,
 ) -> Result {
-    let before = db.stats();
-    Progress::during(task, || work(db).and_then(|()| db.settle()))?;
-    compare(&before, &db.stats(), out)
+    let before = target.size()?;
+    Progress::during(task, || work().and_then(|()| target.db.settle()))?;
+    compare(&before, &target.size()?, out)
 }
 
-fn compare(before: &Stats, after: &Stats, out: &mut Output) -> Result {
+fn compare(before: &Size, after: &Size, out: &mut Output) -> Result {
     let text = format!(
         "versions  {} -> {}\nbytes     {} -> {}",
         grouped(before.versions),
         grouped(after.versions),
-        size_text(before.disk_bytes),
-        size_text(after.disk_bytes)
+        size_text(before.bytes),
+        size_text(after.bytes)
     );
     let json = json!({
         "versions_before": before.versions,
         "versions_after": after.versions,
-        "bytes_before": before.disk_bytes,
-        "bytes_after": after.disk_bytes,
+        "bytes_before": before.bytes,
+        "bytes_after": after.bytes,
         "oldest_ts": after.oldest_ts,
     });
     out.report(text, &json)

@@ -1,14 +1,19 @@
 //! What each command does.
 
 mod changes;
+mod keyspaces;
 mod maintenance;
 mod past;
 mod read;
+mod retention;
 mod safety;
+mod state;
 mod stats;
 mod write;
 
 use mini_mvcc_lsm::{KeyRange, Transaction};
+
+pub use write::in_keyspace;
 
 use crate::args::{Command, RangeArgs};
 use crate::failure::{Failure, Kind, Result};
@@ -26,6 +31,9 @@ pub fn run(
     out: &mut Output,
     mut txn: Option<&mut Transaction>,
 ) -> Result {
+    if store.selected().is_some() && always_covers_the_database(command) {
+        out.note("this command covers the whole database, not one keyspace")?;
+    }
     let mut retries = 0..STALE_RETRIES;
     loop {
         match dispatch(command, store, out, txn.as_deref_mut()) {
@@ -34,6 +42,18 @@ pub fn run(
             ran => return ran,
         }
     }
+}
+
+/// Whether a user who names a keyspace might wrongly expect `command` to keep to it.
+fn always_covers_the_database(command: &Command) -> bool {
+    matches!(
+        command,
+        Command::Flush
+            | Command::Redate
+            | Command::Verify
+            | Command::Backup { .. }
+            | Command::Salvage { .. }
+    )
 }
 
 fn dispatch(
@@ -61,7 +81,9 @@ fn dispatch(
         Command::History { key } => past::history(key, store, out),
         Command::Diff { old, new, range } => past::diff(old, new.as_deref(), range, store, out),
         Command::Revert { at, range, dry_run: true } => past::preview_revert(at, range, store, out),
-        Command::Revert { .. } | Command::Import(_) if txn.is_some() => {
+        Command::Revert { .. } | Command::Import(_) | Command::DropKeyspace { .. }
+            if txn.is_some() =>
+        {
             Err(write::outside_transactions("this command makes a commit of its own"))
         }
         Command::Pin { .. }
@@ -78,7 +100,9 @@ fn dispatch(
         Command::Pin { name, at } => past::pin(name, at.as_deref(), store, out),
         Command::Unpin { name } => past::unpin(name, store, out),
         Command::Pins => past::pins(store, out),
-        Command::Retention { policy } => maintenance::retention(*policy, store, out),
+        Command::Keyspaces => keyspaces::list(store, out),
+        Command::DropKeyspace { name } => keyspaces::drop(name, store, out),
+        Command::Retention { policy } => retention::run(*policy, store, out),
         Command::Flush => maintenance::flush(store, out),
         Command::Compact => maintenance::compact(store, out),
         Command::Gc { before } => maintenance::gc(before, store, out),

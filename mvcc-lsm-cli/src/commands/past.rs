@@ -9,14 +9,15 @@ use crate::args::RangeArgs;
 use crate::failure::{Failure, Kind, Result};
 use crate::output::{Output, Progress, Row};
 use crate::store::Store;
-use crate::text::counted;
+use crate::text::{counted, in_keyspace};
 use crate::{interrupt, when};
 
 pub fn history(key: &OsStr, store: &Store, out: &mut Output) -> Result {
     let key = &out.notation.argument(key)?;
+    let keyspace = store.keyspace(&store.reader()?)?;
     let mut found = false;
     out.begin_list();
-    for entry in store.reader()?.history(key) {
+    for entry in keyspace.history(key) {
         interrupt::check()?;
         match entry? {
             HistoryEntry::Version { ts, time, value, .. } => {
@@ -37,7 +38,10 @@ pub fn history(key: &OsStr, store: &Store, out: &mut Output) -> Result {
     if found {
         Ok(())
     } else {
-        Err(Failure::new(Kind::NotFound, format!("{} has no versions", shown(key, out))))
+        Err(Failure::new(
+            Kind::NotFound,
+            format!("{} has no versions{}", shown(key, out), in_keyspace(keyspace.name())),
+        ))
     }
 }
 
@@ -56,15 +60,18 @@ pub fn diff(
 ) -> Result {
     let range = key_range(range, out)?;
     let db = store.reader()?;
-    let (old, new) = (when::to_read(&db, Some(old), out)?, when::to_read(&db, new, out)?);
-    list_differences(db.diff(range, old, new)?, out).map(drop)
+    let keyspace = store.keyspace(&db)?;
+    let old = when::to_read(&db, &keyspace, Some(old), out)?;
+    let new = when::to_read(&db, &keyspace, new, out)?;
+    list_differences(keyspace.diff(range, old, new)?, out).map(drop)
 }
 
 pub fn preview_revert(at: &str, range: &RangeArgs, store: &Store, out: &mut Output) -> Result {
     let range = key_range(range, out)?;
     let db = store.reader()?;
-    let ts = when::to_act_on(&db, at, out)?;
-    let count = list_differences(db.diff(range, db.latest_ts(), ts)?, out)?;
+    let keyspace = store.keyspace(&db)?;
+    let ts = when::to_act_on(&db, &keyspace, at, out)?;
+    let count = list_differences(keyspace.diff(range, db.latest_ts(), ts)?, out)?;
     out.note(format!(
         "a revert to timestamp {ts} would change {}; nothing was written",
         counted(count, "key")
@@ -82,17 +89,21 @@ fn list_differences(mut differences: Diff, out: &mut Output) -> Result<u64> {
 pub fn revert(at: &str, range: &RangeArgs, store: &mut Store, out: &mut Output) -> Result {
     let range = key_range(range, out)?;
     let db = store.writer()?;
-    let ts = when::to_act_on(&db, at, out)?;
-    let committed = Progress::during("reverting", || db.revert(range, ts))?;
+    let keyspace = store.keyspace(&db)?;
+    let ts = when::to_act_on(&db, &keyspace, at, out)?;
+    let committed = Progress::during("reverting", || keyspace.revert(range, ts))?;
     out.number("ts", committed)
 }
 
 pub fn pin(name: &str, at: Option<&str>, store: &mut Store, out: &mut Output) -> Result {
     Pin::check_name(name)?;
     // A job that pins before it writes must work on its first day too.
-    let db = if at.is_some() { store.writer() } else { store.create_or_open() }?;
-    let ts = when::to_act_on(&db, at.unwrap_or("now"), out)?;
-    db.pin(name, ts)?;
+    let (db, keyspace) = match at {
+        Some(_) => store.writer().and_then(|db| Ok((db.clone(), store.keyspace(&db)?))),
+        None => store.create_or_open_keyspace(out),
+    }?;
+    let ts = when::to_act_on(&db, &keyspace, at.unwrap_or("now"), out)?;
+    keyspace.pin(name, ts)?;
     out.number("ts", ts)
 }
 

@@ -2,49 +2,16 @@
 
 use std::ffi::OsStr;
 
-use mini_mvcc_lsm::{Bytes, KeyRange, Scan, Snapshot, Transaction};
+use mini_mvcc_lsm::Transaction;
 
+use super::state::State;
 use super::{key_range, shown};
 use crate::args::{RangeArgs, ScanArgs};
 use crate::failure::{Failure, Kind, Result};
+use crate::interrupt;
 use crate::output::{Output, Progress, Row};
 use crate::store::Store;
-use crate::{interrupt, when};
-
-/// What a read sees: the open transaction, unless `--at` names a moment.
-enum State<'a> {
-    Transaction(&'a Transaction),
-    Snapshot(Snapshot),
-}
-
-impl<'a> State<'a> {
-    fn open(
-        at: Option<&str>,
-        store: &Store,
-        txn: Option<&'a Transaction>,
-        out: &mut Output,
-    ) -> Result<Self> {
-        if let (Some(txn), None) = (txn, at) {
-            return Ok(Self::Transaction(txn));
-        }
-        let db = store.reader()?;
-        Ok(Self::Snapshot(db.snapshot_at(when::to_read(&db, at, out)?)?))
-    }
-
-    fn get(&self, key: &[u8]) -> mini_mvcc_lsm::Result<Option<Bytes>> {
-        match self {
-            Self::Transaction(txn) => txn.get(key),
-            Self::Snapshot(snapshot) => snapshot.get(key),
-        }
-    }
-
-    fn scan(&self, range: KeyRange) -> Scan {
-        match self {
-            Self::Transaction(txn) => txn.scan(range),
-            Self::Snapshot(snapshot) => snapshot.scan(range),
-        }
-    }
-}
+use crate::text::in_keyspace;
 
 pub fn get(
     key: &OsStr,
@@ -67,7 +34,11 @@ pub fn get(
         };
         return Err(Failure::new(
             Kind::NotFound,
-            format!("{} has no value{moment}", shown(&key, out)),
+            format!(
+                "{} has no value{}{moment}",
+                shown(&key, out),
+                in_keyspace(store.keyspace_name())
+            ),
         ));
     };
     out.value(&key, &value, raw)
@@ -75,24 +46,34 @@ pub fn get(
 
 pub fn scan(args: &ScanArgs, store: &Store, txn: Option<&Transaction>, out: &mut Output) -> Result {
     let range = key_range(&args.range, out)?;
-    let mut scan = State::open(args.at.as_deref(), store, txn, out)?.scan(range);
-    let rows = std::iter::from_fn(|| if args.reverse { scan.next_back() } else { scan.next() });
-    // A serializable scan counts as far as it is consumed, so nothing is read past the limit.
-    let mut rows = rows.take(args.limit.unwrap_or(usize::MAX));
+    let state = State::open(args.at.as_deref(), store, txn, out)?;
     if args.count {
-        let progress = Progress::spinner("counting");
-        let count = rows.try_fold(0, |count, row| {
-            interrupt::check().and(row.map_err(Failure::from)).map(|_| count + 1)
+        let count = Progress::during("counting", || {
+            selected_rows(state.keys(&range), args).try_fold(0, |count, key| key.map(|_| count + 1))
         })?;
-        drop(progress);
         return out.number("count", count);
     }
     out.begin_list();
-    rows.try_for_each(|row| {
-        interrupt::check()?;
+    if args.keys_only {
+        return selected_rows(state.keys(&range), args)
+            .try_for_each(|key| out.row(&Row::Key(&key?)));
+    }
+    selected_rows(state.scan(&range), args).try_for_each(|row| {
         let (key, value) = &row?;
-        out.row(&if args.keys_only { Row::Key(key) } else { Row::Entry { key, value } })
+        out.row(&Row::Entry { key, value })
     })
+}
+
+/// `rows` in the order and up to the limit that `args` give, until Ctrl-C.
+fn selected_rows<T>(
+    mut rows: impl DoubleEndedIterator<Item = mini_mvcc_lsm::Result<T>>,
+    args: &ScanArgs,
+) -> impl Iterator<Item = Result<T>> {
+    let rows =
+        std::iter::from_fn(move || if args.reverse { rows.next_back() } else { rows.next() });
+    // A serializable scan counts as far as it is consumed, so nothing is read past the limit.
+    let rows = rows.take(args.limit.unwrap_or(usize::MAX));
+    rows.map(|row| interrupt::check().and(row.map_err(Failure::from)))
 }
 
 pub fn export(
@@ -103,7 +84,7 @@ pub fn export(
     out: &mut Output,
 ) -> Result {
     let range = key_range(range, out)?;
-    let mut scan = State::open(at, store, txn, out)?.scan(range);
+    let mut scan = State::open(at, store, txn, out)?.scan(&range);
     let progress = export_progress(out);
     out.begin_list();
     scan.try_for_each(|row| {

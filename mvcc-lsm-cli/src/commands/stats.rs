@@ -6,7 +6,7 @@ use mini_mvcc_lsm::{
 };
 use serde_json::{Value, json};
 
-use super::maintenance::retention_text;
+use super::retention::retention_text;
 use crate::clock::future_commits_note;
 use crate::failure::Result;
 use crate::output::Output;

@@ -1,6 +1,6 @@
 //! `put` and `delete`.
 
-use mini_mvcc_lsm::{Timestamp, Transaction, WriteBatch};
+use mini_mvcc_lsm::{BatchOn, Timestamp, Transaction, TransactionOn, WriteBatch};
 
 use super::key_range;
 use crate::args::{DeleteArgs, PutArgs};
@@ -21,8 +21,10 @@ pub fn put(
         None => out.notation.argument(args.value.as_deref().unwrap_or_default())?,
     };
     match within(txn, args.at)? {
-        Some(txn) => Ok(txn.put(key, value)?),
-        None => commit(args.at, store, out, |batch| batch.put(key, value)),
+        Some(txn) => Ok(in_keyspace(txn, store, out)?.put(key, value)?),
+        None => commit(args.at, store, out, |mut batch| {
+            batch.put(key, value);
+        }),
     }
 }
 
@@ -36,21 +38,35 @@ pub fn delete(
     if let Some(key) = &args.key {
         let key = out.notation.argument(key)?;
         return match txn {
-            Some(txn) => Ok(txn.delete(key)?),
-            None => commit(args.at, store, out, |batch| batch.delete(key)),
+            Some(txn) => Ok(in_keyspace(txn, store, out)?.delete(key)?),
+            None => commit(args.at, store, out, |mut batch| {
+                batch.delete(key);
+            }),
         };
     }
     let range = key_range(&args.range, out)?;
     store.reclaim_at_close();
     match txn {
-        Some(txn) => Ok(txn.delete_range(range)?),
-        None => commit(args.at, store, out, |batch| batch.delete_range(range)),
+        Some(txn) => Ok(in_keyspace(txn, store, out)?.delete_range(range)?),
+        None => commit(args.at, store, out, |mut batch| {
+            batch.delete_range(range);
+        }),
     }
 }
 
 pub fn outside_transactions(reason: &str) -> Failure {
     Failure::usage(format!("{reason}, so it cannot be part of a transaction"))
         .hint("`commit` or `rollback` first")
+}
+
+/// `txn`, aimed at the command's keyspace for a write or a lock.
+pub fn in_keyspace<'a>(
+    txn: &'a mut Transaction,
+    store: &mut Store,
+    out: &mut Output,
+) -> Result<TransactionOn<&'a mut Transaction>> {
+    let (_, keyspace) = store.create_or_open_keyspace(out)?;
+    Ok(txn.on_mut(&keyspace))
 }
 
 fn within(
@@ -68,11 +84,11 @@ fn commit(
     at: Option<Timestamp>,
     store: &mut Store,
     out: &mut Output,
-    fill: impl FnOnce(&mut WriteBatch) -> &mut WriteBatch,
+    fill: impl FnOnce(BatchOn<'_>),
 ) -> Result {
+    let (db, keyspace) = store.create_or_open_keyspace(out)?;
     let mut batch = WriteBatch::new();
-    fill(&mut batch);
-    let db = store.create_or_open()?;
+    fill(batch.on(&keyspace));
     let ts = match at {
         Some(ts) => db.write_at(batch, ts),
         None => db.write(batch),

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use mini_mvcc_lsm::{Db, Durability, Error, Ingest, KeyRange, Timestamp, WriteBatch};
+use mini_mvcc_lsm::{Db, Durability, Error, Ingest, KeyRange, Keyspace, Timestamp, WriteBatch};
 
 use super::record::Record;
 use super::spool::{Spool, Stamp};
@@ -18,6 +18,7 @@ const LARGEST_BATCH_BYTES: usize = 4 << 20;
 /// `replace`, the one commit makes that range equal its rows.
 pub fn commit_all(
     db: &Db,
+    keyspace: &Keyspace,
     spool: Spool,
     replace: Option<KeyRange>,
 ) -> Result<(Timestamp, Vec<String>)> {
@@ -25,6 +26,7 @@ pub fn commit_all(
     let progress = Progress::rows("writing", Some(spool.rows));
     let mut import = Import {
         db,
+        keyspace,
         spool,
         replace,
         progress,
@@ -45,6 +47,7 @@ pub fn commit_all(
 
 struct Import<'a> {
     db: &'a Db,
+    keyspace: &'a Keyspace,
     spool: Spool,
     replace: Option<KeyRange>,
     progress: Progress,
@@ -107,7 +110,7 @@ impl Import<'_> {
             let ts = self.commit(stamp, ranges)?;
             (self.commits, self.last_ts, self.line) = (self.commits + 1, ts, None);
             if is_floor && start == 0 {
-                self.db.gc_before(ts)?;
+                self.keyspace.gc_before(ts)?;
             } else if is_floor {
                 self.notes.push(format!("the file's history starts at timestamp {ts}; this database's own earlier history is kept"));
             }
@@ -125,8 +128,14 @@ impl Import<'_> {
     }
 
     fn commit(&mut self, stamp: Stamp, ranges: Vec<KeyRange>) -> Result<Timestamp> {
-        let mut commit =
-            Commit { db: self.db, ranges, pending: Vec::new(), pending_bytes: 0, ingest: None };
+        let mut commit = Commit {
+            db: self.db,
+            keyspace: self.keyspace,
+            ranges,
+            pending: Vec::new(),
+            pending_bytes: 0,
+            ingest: None,
+        };
         let Some(range) = self.replace.take() else {
             while let Some(record) = self.next_record()? {
                 commit.add(record)?;
@@ -145,7 +154,7 @@ impl Import<'_> {
     /// Walks the stored rows beside the file's, and counts the keys added, changed and deleted.
     fn add_differences(&mut self, range: KeyRange, commit: &mut Commit<'_>) -> Result<[u64; 3]> {
         let [mut added, mut changed, mut deleted] = [0; 3];
-        let mut stored = self.db.cursor(range);
+        let mut stored = self.keyspace.cursor(range);
         stored.seek_first()?;
         loop {
             let record = self.next_record()?;
@@ -195,6 +204,7 @@ fn taken(ts: Timestamp, latest: Timestamp) -> Failure {
 /// One commit of rising keys: a batch while it is small, and an ingest from then on.
 struct Commit<'a> {
     db: &'a Db,
+    keyspace: &'a Keyspace,
     ranges: Vec<KeyRange>,
     pending: Vec<Record>,
     pending_bytes: usize,
@@ -214,8 +224,8 @@ impl Commit<'_> {
         }
         let Some(ingest) = &mut self.ingest else { return Ok(()) };
         self.pending.drain(..).try_for_each(|Record { key, value, .. }| match value {
-            Some(value) => ingest.put(key, value),
-            None => ingest.delete(key),
+            Some(value) => ingest.on(self.keyspace).put(key, value),
+            None => ingest.on(self.keyspace).delete(key),
         })
     }
 
@@ -232,9 +242,10 @@ impl Commit<'_> {
             batch.time(time);
         }
         for range in self.ranges {
-            batch.delete_range(range);
+            batch.on(self.keyspace).delete_range(range);
         }
         for Record { key, value, .. } in self.pending {
+            let mut batch = batch.on(self.keyspace);
             match value {
                 Some(value) => batch.put(key, value),
                 None => batch.delete(key),

@@ -8,7 +8,7 @@ use super::cells::{Cells, Dialect};
 use crate::args::{Format, ImportArgs};
 use crate::failure::{Failure, Result};
 use crate::input::Line;
-use crate::text::quoted;
+use crate::text::{quoted, quoted_names};
 
 const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
 /// The most lines that a header with line breaks in its names is followed over.
@@ -74,7 +74,7 @@ impl Header {
         let hint = format!(
             "if line {own} is the header, give --skip {}; if line {other} is, its columns are {}",
             own - 1,
-            listed(rival.names.iter())
+            quoted_names(&rival.names)
         );
         Err(Failure::bad_input(message).hint(hint).at_line(own))
     }
@@ -128,7 +128,7 @@ fn not_found(
         .iter()
         .find(|wanted| !names.iter().any(|name| same_name(name, wanted)))
         .unwrap_or(&"");
-    let columns = listed(names.iter());
+    let columns = quoted_names(&names);
     let failure = match args.key {
         None if format.is_none() && names.len() < 2 => Failure::bad_input(format!("{} is neither a JSON object nor a table's header", quoted(&sample[start].text)))
             .hint("a row of JSON Lines looks like {\"key\":\"a\",\"value\":\"x\"}; a table needs --key COLUMN"),
@@ -149,9 +149,4 @@ pub fn same_name(a: &str, b: &str) -> bool {
             .flat_map(char::to_lowercase)
     }
     normalized(a).eq(normalized(b))
-}
-
-pub fn listed<'a>(mut names: impl Iterator<Item = &'a String>) -> String {
-    let shown: Vec<_> = names.by_ref().take(20).map(quoted).collect();
-    shown.join(", ") + if names.next().is_some() { ", …" } else { "" }
 }

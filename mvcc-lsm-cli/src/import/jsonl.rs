@@ -8,14 +8,14 @@ use mini_mvcc_lsm::Timestamp;
 use serde_json::error::Category;
 use serde_json::value::RawValue;
 
-use super::header::{listed, same_name};
+use super::header::same_name;
 use super::spool::{Spooler, Stamp};
 use crate::args::ImportArgs;
 use crate::clock::parse_exact_time;
 use crate::failure::{Failure, Result};
 use crate::input::{Line, Lines};
 use crate::notation::Notation;
-use crate::text::quoted;
+use crate::text::{quoted, quoted_names};
 
 const SHAPE: &str = "a row is one JSON object on one line, such as {\"key\":\"a\",\"value\":\"x\"}";
 /// How far the clock of the machine that wrote a file may be ahead of this one.
@@ -193,7 +193,7 @@ impl<'a> Fields<'a> {
         let others = if self.unread.is_empty() {
             String::new()
         } else {
-            format!(", only {}", listed(self.unread.keys()))
+            format!(", only {}", quoted_names(self.unread.keys()))
         };
         Failure::bad_input(format!("the row has no {}{others}", quoted(name)))
     }

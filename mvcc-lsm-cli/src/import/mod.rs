@@ -34,12 +34,12 @@ pub fn run(args: &ImportArgs, store: &mut Store, out: &mut Output) -> Result {
     })?;
     spool.notes.iter().try_for_each(|note| out.note(note))?;
 
-    let db = store.create_or_open()?;
+    let (db, keyspace) = store.create_or_open_keyspace(out)?;
     if args.replace || spool.has_range_deletes {
         store.reclaim_at_close();
     }
     let (ts, notes) =
-        apply::commit_all(&db, spool, args.replace.then(|| KeyRange::prefix(&prefix)))?;
+        apply::commit_all(&db, &keyspace, spool, args.replace.then(|| KeyRange::prefix(&prefix)))?;
     out.number("ts", ts)?;
     notes.iter().try_for_each(|note| out.note(note))
 }

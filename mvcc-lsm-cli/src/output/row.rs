@@ -6,7 +6,7 @@ use anstyle::{AnsiColor, Style};
 use mini_mvcc_lsm::{Difference, KeyRange, Pin, Timestamp};
 
 use super::Object;
-use crate::text::{escape, time_text};
+use crate::text::{escape, escaped, time_text};
 
 pub enum Row<'a> {
     Key(&'a [u8]),
@@ -32,6 +32,11 @@ pub enum Row<'a> {
     },
     Difference(&'a Difference),
     Pin(&'a Pin),
+    Keyspace(&'a str),
+    DropKeyspace {
+        commit: Commit,
+        name: &'a str,
+    },
     /// The timestamp below which history was collected.
     Floor(Timestamp),
     /// The end of a history whose last commit has no rows.
@@ -72,6 +77,11 @@ impl Row<'_> {
                 Some(format!("{}\t{}", pin.name.replace('\\', "\\\\"), dated((pin.ts, pin.time)))),
                 [None; 3],
             ),
+            Self::Keyspace(name) => (Some(escaped(name.as_bytes(), &[])), [None; 3]),
+            Self::DropKeyspace { commit, name } => {
+                let name = escaped(name.as_bytes(), &[]);
+                (Some(format!("{}\tdrop-keyspace\t{name}", dated(commit))), [None; 3])
+            }
             Self::Latest(commit) => (Some(dated(commit)), [None; 3]),
             Self::Floor(ts) => (Some(ts.to_string()), [None; 3]),
         };
@@ -95,7 +105,8 @@ impl Row<'_> {
             Self::Difference(Difference { new: None, .. })
             | Self::Write { value: None, .. }
             | Self::Version { value: None, .. }
-            | Self::RangeDelete { .. } => AnsiColor::Red,
+            | Self::RangeDelete { .. }
+            | Self::DropKeyspace { .. } => AnsiColor::Red,
             Self::Difference(_) => AnsiColor::Yellow,
             _ => return None,
         };
@@ -130,6 +141,10 @@ impl Row<'_> {
                 None,
             ),
             Self::Pin(pin) => (object.field("name", &pin.name).field("ts", pin.ts), pin.time),
+            Self::Keyspace(name) => (object.field("name", name), None),
+            Self::DropKeyspace { commit: (ts, time), name } => {
+                (object.field("ts", ts).field("drop_keyspace", name), time)
+            }
             Self::Latest((ts, time)) => (object.field("latest_ts", ts), time),
             Self::Floor(ts) => (object.field("oldest_ts", ts), None),
         };

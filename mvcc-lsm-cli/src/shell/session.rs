@@ -74,7 +74,7 @@ impl<'a> Session<'a> {
                 refuse_what_cannot_work(command)?;
                 commands::run(command, self.store, out, self.transactions.addressed(name)?)
             }
-            Action::Control(control) => self.transactions.control(name, control, &self.db, out),
+            Action::Control(control) => self.transactions.control(name, control, self.store, out),
             Action::Exit => {
                 self.ended = true;
                 Ok(())

@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use mini_mvcc_lsm::{Db, Error, LockMode, Savepoint, Transaction, TransactionOptions};
+use mini_mvcc_lsm::{Error, LockMode, Savepoint, Transaction, TransactionOptions};
 
 use super::statement::Control;
+use crate::commands::in_keyspace;
 use crate::failure::{Failure, Kind, Result};
 use crate::output::Output;
+use crate::store::Store;
 use crate::text::quoted;
 
 #[derive(Default)]
@@ -39,7 +41,13 @@ impl Transactions {
         }
     }
 
-    pub fn control(&mut self, name: &str, control: &Control, db: &Db, out: &mut Output) -> Result {
+    pub fn control(
+        &mut self,
+        name: &str,
+        control: &Control,
+        store: &mut Store,
+        out: &mut Output,
+    ) -> Result {
         match control {
             Control::Begin { .. } if self.0.contains_key(name) => {
                 return Err(Failure::other(
@@ -49,8 +57,9 @@ impl Transactions {
                 .hint("end it with `commit` or `rollback`, or open another with `NAME: begin`"));
             }
             Control::Begin { level, read_only } => {
-                let txn =
-                    db.begin_with(TransactionOptions::new((*level).into()).read_only(*read_only));
+                let txn = store
+                    .writer()?
+                    .begin_with(TransactionOptions::new((*level).into()).read_only(*read_only));
                 self.0.insert(name.to_owned(), Open { txn, savepoints: Vec::new() });
             }
             Control::Commit => {
@@ -81,7 +90,8 @@ impl Transactions {
             }
             Control::Lock { key, shared } => {
                 let mode = if *shared { LockMode::Shared } else { LockMode::Exclusive };
-                self.open(name)?.txn.lock(out.notation.argument(key)?, mode)?;
+                let (open, key) = (self.open(name)?, out.notation.argument(key)?);
+                in_keyspace(&mut open.txn, store, out)?.lock(key, mode)?;
             }
         }
         Ok(())

@@ -1,0 +1,23 @@
+//! `keyspaces` and `drop-keyspace`.
+
+use mini_mvcc_lsm::Keyspace;
+
+use crate::failure::Result;
+use crate::keyspaces::find;
+use crate::output::{Output, Row};
+use crate::store::Store;
+
+pub fn list(store: &Store, out: &mut Output) -> Result {
+    let keyspaces = store.reader()?.keyspaces();
+    out.begin_list();
+    keyspaces.iter().try_for_each(|keyspace| out.row(&Row::Keyspace(keyspace.name())))
+}
+
+pub fn drop(name: &str, store: &mut Store, out: &mut Output) -> Result {
+    Keyspace::check_name(name)?;
+    let db = store.writer()?;
+    find(&db, name)?;
+    let ts = db.drop_keyspace(name)?;
+    store.reclaim_at_close();
+    out.number("ts", ts)
+}
