@@ -9,7 +9,7 @@ use super::shown;
 use crate::failure::{Failure, Result};
 use crate::output::{Output, Progress, bytes_field};
 use crate::store::Store;
-use crate::text::{counted, one_line, size_text};
+use crate::text::{counted, one_line, quoted, size_text};
 
 pub fn verify(store: &Store, out: &mut Output) -> Result {
     let report = Progress::during("verifying", || Options::new().verify(store.directory()));
@@ -92,7 +92,11 @@ fn summary(loss: &Loss, out: &Output) -> String {
         u64::MAX => format!("from {} on", loss.first_ts),
         last => format!("{} to {last}", loss.first_ts),
     };
-    format!("may be missing or stale: {keys}, timestamps {timestamps}")
+    let keyspace = match &loss.keyspace {
+        Some(name) => format!("keyspace {}", quoted(name)),
+        None => "any keyspace".to_owned(),
+    };
+    format!("may be missing or stale: {keys} in {keyspace}, timestamps {timestamps}")
 }
 
 fn loss_json(loss: &Loss, out: &Output) -> Value {
@@ -101,6 +105,7 @@ fn loss_json(loss: &Loss, out: &Output) -> Value {
     let ((from, start), (to, end)) =
         (bytes_field("from", start, hex), bytes_field("to", loss.keys.end(), hex));
     json!({
+        "keyspace": loss.keyspace,
         from: start,
         to: end,
         "first_ts": loss.first_ts,

@@ -1,46 +1,77 @@
-//! `stats`.
+//! `stats`, and its text for people.
+
+mod json;
 
 use anstyle::{AnsiColor, Style};
 use mini_mvcc_lsm::{
-    Db, ReaderInfo, ReaderKind, Retention, Space, Stats, Timestamp, WatermarkHolder,
+    Db, KeyspaceStats, LevelStats, ReaderInfo, Retention, Space, Stats, Timestamp, WatermarkHolder,
 };
-use serde_json::{Value, json};
 
 use super::retention::retention_text;
 use crate::clock::future_commits_note;
 use crate::failure::Result;
 use crate::output::Output;
 use crate::store::Store;
-use crate::text::{counted, duration_text, size_text, time_text};
+use crate::text::{counted, duration_text, escaped, quoted, size_text, time_text};
+use json::{reader_kind, strategy};
 
 const BAR_CELLS: u64 = 24;
 const HEADING: Style = Style::new().bold();
 
 pub fn show(store: &Store, out: &mut Output) -> Result {
     let db = store.reader()?;
+    if store.selected().is_some() {
+        return show_keyspace(&db, &store.keyspace(&db)?.stats()?, out);
+    }
     let space = db.space()?;
     let stats = db.stats();
-    let mut sections = vec![history(&db, &stats)?, contents(&stats, &space), levels(&stats)];
+    let mut sections = vec![
+        history(&db, &stats)?,
+        contents(&stats, &space),
+        levels(&strategy(&stats), ("log", stats.wal_bytes), &stats.levels),
+    ];
+    if stats.keyspaces.len() > 1 {
+        sections.push(keyspaces(&stats.keyspaces));
+    }
     // The counters are those of this process, so they say something only in the shell.
     let is_writer = store.is_open_for_writing();
     if is_writer {
         sections.push(activity(&stats));
     }
-    let sections: Vec<_> = sections.iter().map(|lines| lines.join("\n")).collect();
-    out.report(sections.join("\n\n"), &as_json(&stats, &space, db.pins().len(), is_writer))
+    out.report(joined(&sections), &json::database(&stats, &space, db.pins().len(), is_writer))
+}
+
+fn show_keyspace(db: &Db, stats: &KeyspaceStats, out: &mut Output) -> Result {
+    let summary = vec![
+        format!("{HEADING}Keyspace {}{HEADING:#}", quoted(&stats.name)),
+        format!("  latest     {}", dated(db, db.latest_ts())?),
+        format!("  oldest     {}", dated(db, stats.oldest_ts)?),
+        format!("  retention  {}", keyspace_retention(stats)),
+        format!("  size       {}, {}", keyspace_size(stats), counted(stats.versions, "version")),
+    ];
+    let levels = levels(&strategy(&db.stats()), ("memory", stats.memtable_bytes), &stats.levels);
+    let mut json = json::keyspace(stats);
+    json["latest_ts"] = db.latest_ts().into();
+    out.report(joined(&[summary, levels]), &json)
+}
+
+fn joined(sections: &[Vec<String>]) -> String {
+    sections.iter().map(|lines| lines.join("\n")).collect::<Vec<_>>().join("\n\n")
+}
+
+fn dated(db: &Db, ts: Timestamp) -> Result<String> {
+    let time = db.time_of(ts)?.and_then(time_text);
+    Ok(time.map_or_else(|| ts.to_string(), |time| format!("{ts} ({time})")))
+}
+
+fn retention_in_words(retention: Retention) -> String {
+    match retention {
+        Retention::Timestamps(count) => format!("the last {}", counted(count, "timestamp")),
+        other => retention_text(other),
+    }
 }
 
 fn history(db: &Db, stats: &Stats) -> Result<Vec<String>> {
-    let dated = |ts: Timestamp| -> Result<String> {
-        Ok(db
-            .time_of(ts)?
-            .and_then(time_text)
-            .map_or_else(|| ts.to_string(), |time| format!("{ts} ({time})")))
-    };
-    let retention = match stats.retention {
-        Retention::Timestamps(count) => format!("the last {}", counted(count, "timestamp")),
-        other => retention_text(other),
-    };
     let holder = match &stats.watermark_holder {
         WatermarkHolder::Pin(name) => format!("the pin \"{name}\""),
         WatermarkHolder::Reader(reader) => reader_text(reader),
@@ -48,9 +79,9 @@ fn history(db: &Db, stats: &Stats) -> Result<Vec<String>> {
     };
     let mut lines = vec![
         format!("{HEADING}History{HEADING:#}"),
-        format!("  latest     {}", dated(stats.latest_ts)?),
-        format!("  oldest     {}", dated(stats.oldest_ts)?),
-        format!("  retention  {retention}"),
+        format!("  latest     {}", dated(db, stats.latest_ts)?),
+        format!("  oldest     {}", dated(db, stats.oldest_ts)?),
+        format!("  retention  {}", retention_in_words(stats.retention)),
         format!("  pins       {}", db.pins().len()),
         format!("  watermark  {}, held by {holder}", stats.watermark),
     ];
@@ -80,8 +111,9 @@ fn contents(stats: &Stats, space: &Space) -> Vec<String> {
     ]
 }
 
-fn levels(stats: &Stats) -> Vec<String> {
-    let largest = stats.levels.iter().map(|level| level.bytes).fold(stats.wal_bytes, u64::max);
+/// `recent` is the label and the size of what is not yet in a table.
+fn levels(strategy: &str, recent: (&str, u64), levels: &[LevelStats]) -> Vec<String> {
+    let largest = levels.iter().map(|level| level.bytes).fold(recent.1, u64::max);
     let line = |label: &str, bytes: u64, detail: &str| {
         format!(
             "  {label:<10} {} {:>10}  {detail}",
@@ -91,16 +123,37 @@ fn levels(stats: &Stats) -> Vec<String> {
         .trim_end()
         .to_owned()
     };
-    let mut lines = vec![
-        format!("{HEADING}Levels{HEADING:#}: {}", strategy(stats)),
-        line("log", stats.wal_bytes, ""),
-    ];
-    for level in stats.levels.iter().filter(|level| level.tables > 0) {
+    let mut lines =
+        vec![format!("{HEADING}Levels{HEADING:#}: {strategy}"), line(recent.0, recent.1, "")];
+    for level in levels.iter().filter(|level| level.tables > 0) {
         let detail =
             format!("{}, {}", counted(level.tables, "table"), counted(level.versions, "version"));
         lines.push(line(&format!("level {}", level.level), level.bytes, &detail));
     }
     lines
+}
+
+fn keyspaces(keyspaces: &[KeyspaceStats]) -> Vec<String> {
+    /// A longer name pushes its own line out, and not all the others.
+    const WIDEST_COLUMN: usize = 32;
+    let names: Vec<_> = keyspaces.iter().map(|stats| escaped(stats.name.as_bytes(), &[])).collect();
+    let width = names.iter().map(|name| name.chars().count()).fold(10, usize::max);
+    let width = width.min(WIDEST_COLUMN);
+    let lines = names.iter().zip(keyspaces).map(|(name, stats)| {
+        let (size, oldest) = (keyspace_size(stats), stats.oldest_ts);
+        let retention = keyspace_retention(stats);
+        format!("  {name:<width$} {size:>10}  oldest {oldest}, retention {retention}")
+    });
+    std::iter::once(format!("{HEADING}Keyspaces{HEADING:#}")).chain(lines).collect()
+}
+
+fn keyspace_size(stats: &KeyspaceStats) -> String {
+    size_text(stats.disk_bytes + stats.memtable_bytes)
+}
+
+fn keyspace_retention(stats: &KeyspaceStats) -> String {
+    let source = if stats.has_own_retention { "" } else { " (the database's)" };
+    format!("{}{source}", retention_in_words(stats.retention))
 }
 
 fn activity(stats: &Stats) -> Vec<String> {
@@ -134,60 +187,10 @@ fn bar(part: u64, whole: u64, colour: AnsiColor) -> String {
     )
 }
 
-fn strategy(stats: &Stats) -> String {
-    format!("{:?}", stats.strategy).to_lowercase()
-}
-
-fn reader_kind(reader: &ReaderInfo) -> &'static str {
-    match reader.kind {
-        ReaderKind::Transaction => "transaction",
-        ReaderKind::Snapshot => "snapshot",
-        ReaderKind::Feed => "feed",
-        _ => "scan",
-    }
-}
-
 fn reader_text(reader: &ReaderInfo) -> String {
     format!(
         "a {} open for {}",
         reader_kind(reader),
         duration_text(std::time::Duration::from_secs(reader.age.as_secs()))
     )
-}
-
-fn as_json(stats: &Stats, space: &Space, pins: usize, is_writer: bool) -> Value {
-    let own = |count: u64| is_writer.then_some(count);
-    let reader = |reader: &ReaderInfo| json!({ "kind": reader_kind(reader), "ts": reader.ts, "age_seconds": reader.age.as_secs_f64() });
-    let holder = match &stats.watermark_holder {
-        WatermarkHolder::Pin(name) => json!({ "kind": "pin", "name": name }),
-        WatermarkHolder::Reader(holder) => reader(holder),
-        _ => json!({ "kind": "retention" }),
-    };
-    let levels = stats.levels.iter().map(|level| {
-        json!({ "level": level.level, "runs": level.runs, "tables": level.tables, "bytes": level.bytes, "versions": level.versions })
-    });
-    json!({
-        "latest_ts": stats.latest_ts,
-        "oldest_ts": stats.oldest_ts,
-        "watermark": stats.watermark,
-        "watermark_holder": holder,
-        "retention": retention_text(stats.retention),
-        "future_dated_seconds": stats.future_dated_by.map(|lead| lead.as_secs()),
-        "pins": pins,
-        "versions": stats.versions,
-        "range_deletes": stats.range_deletes,
-        "disk_bytes": stats.disk_bytes,
-        "wal_bytes": stats.wal_bytes,
-        "live_bytes": space.live_bytes,
-        "history_bytes": space.history_bytes,
-        "garbage_bytes": space.garbage_bytes,
-        "strategy": strategy(stats),
-        "levels": levels.collect::<Value>(),
-        "open_transactions": own(stats.open_transactions),
-        "oldest_reader": stats.oldest_reader.as_ref().filter(|_| is_writer).map(reader),
-        "commits": own(stats.commits),
-        "conflicts": own(stats.conflicts),
-        "lock_waits": own(stats.lock_waits),
-        "deadlocks": own(stats.deadlocks),
-    })
 }
