@@ -1,11 +1,12 @@
-//! Tab completion of commands, flags, keys, pins, savepoints, transactions and files.
+//! Tab completion of commands, flags, keys, keyspaces, pins, savepoints, transactions and files.
 
-use mini_mvcc_lsm::Db;
+use mini_mvcc_lsm::{Db, KeyRange};
 use rustyline::completion::{Completer, FilenameCompleter, Pair};
 use rustyline::{Context, Helper, highlight::Highlighter, hint::Hinter, validate::Validator};
 
 use super::Session;
 use super::statement::split_name;
+use crate::text::DEFAULT_KEYSPACE;
 
 /// The most keys that are looked up for one completion.
 const MOST_KEYS: usize = 100;
@@ -13,6 +14,8 @@ const MOST_KEYS: usize = 100;
 pub struct Completions {
     grammar: clap::Command,
     db: Db,
+    /// The one in use.
+    keyspace: String,
     transactions: Vec<String>,
     savepoints: Vec<String>,
 }
@@ -22,6 +25,7 @@ impl Completions {
         Self {
             grammar: session.grammar.0.clone(),
             db: session.db.clone(),
+            keyspace: session.keyspace.as_deref().unwrap_or(DEFAULT_KEYSPACE).to_owned(),
             transactions: session
                 .transactions
                 .names()
@@ -34,6 +38,10 @@ impl Completions {
 
     /// What may stand in the place of `word`, after the words `before`. `None` stands for files.
     fn candidates(&self, before: &[String], word: &str, is_named: bool) -> Option<Vec<String>> {
+        if before.last().is_some_and(|last| last == "--keyspace") {
+            return Some(self.keyspaces());
+        }
+        let (keyspace, before) = split_keyspace(before);
         let commands = self.grammar.get_subcommands().map(|command| command.get_name().to_owned());
         let Some(name) = before.first() else {
             return Some(
@@ -70,31 +78,49 @@ impl Completions {
         Some(match (name.as_str(), arg.get_id().as_str()) {
             (_, "file" | "dir") => return None,
             ("put" | "delete", "at") | ("import", "key") => Vec::new(),
-            (_, "key" | "prefix" | "from" | "to") => self.keys(word),
+            (_, "key" | "prefix" | "from" | "to") => {
+                self.keys(keyspace.unwrap_or(&self.keyspace), word)
+            }
             (_, "at" | "since" | "before" | "old" | "new") => {
                 pins().chain(["now".to_owned()]).collect()
             }
+            ("use" | "drop-keyspace", _) => self.keyspaces(),
             ("unpin", _) => pins().collect(),
             ("rollback-to" | "release", _) => self.savepoints.clone(),
-            ("retention", _) => vec!["none".to_owned(), "forever".to_owned()],
+            ("retention", _) => ["none", "forever", "inherit"].map(str::to_owned).into(),
             _ => {
                 arg.get_possible_values().iter().map(|value| value.get_name().to_owned()).collect()
             }
         })
     }
 
-    /// The first keys with this prefix, and the last so that what they all share comes out right.
-    fn keys(&self, prefix: &str) -> Vec<String> {
-        let mut rows = self.db.scan_prefix(prefix);
-        let last = rows.next_back();
-        // A read that fails offers nothing here, and is reported when the command runs.
-        let keys = rows
-            .take(MOST_KEYS - 1)
-            .chain(last)
-            .flatten()
-            .filter_map(|(key, _)| String::from_utf8(key.into()).ok());
-        keys.filter(|key| !key.contains(char::is_control)).collect()
+    fn keyspaces(&self) -> Vec<String> {
+        self.db.keyspaces().iter().map(|keyspace| keyspace.name().to_owned()).collect()
     }
+
+    /// The first keys with this prefix, and the last so that what they all share comes out right.
+    fn keys(&self, keyspace: &str, prefix: &str) -> Vec<String> {
+        let Some(keyspace) = self.db.find_keyspace(keyspace) else { return Vec::new() };
+        let mut keys = keyspace.keys(KeyRange::prefix(prefix));
+        let last = keys.next_back();
+        // A read that fails offers nothing here, and is reported when the command runs.
+        let keys = keys.take(MOST_KEYS - 1).chain(last).flatten();
+        keys.filter_map(|key| String::from_utf8(key.into()).ok()).collect()
+    }
+}
+
+/// The value of `--keyspace`, which may stand anywhere in a line, and the other words.
+fn split_keyspace(words: &[String]) -> (Option<&str>, Vec<String>) {
+    let (mut keyspace, mut others) = (None, Vec::new());
+    let mut words = words.iter();
+    while let Some(word) = words.next() {
+        match word.strip_prefix("--keyspace=") {
+            None if word == "--keyspace" => keyspace = words.next().map(String::as_str),
+            None => others.push(word.clone()),
+            name => keyspace = name,
+        }
+    }
+    (keyspace, others)
 }
 
 impl Completer for Completions {
@@ -121,7 +147,9 @@ impl Completer for Completions {
         let Some(mut candidates) = self.candidates(&before, &word, !name.is_empty()) else {
             return FilenameCompleter::new().complete_path(line, position);
         };
-        candidates.retain(|candidate| candidate.starts_with(&word));
+        candidates.retain(|candidate| {
+            candidate.starts_with(&word) && !candidate.contains(char::is_control)
+        });
         candidates.sort();
         candidates.dedup();
         let pairs = candidates
@@ -162,12 +190,19 @@ mod tests {
         let mut session = Session::start(&mut store, Notation::default()).unwrap();
         let ts = session.db.ingest([("user/a b", "1"), ("user/c", "2"), ("zoo", "3")]).unwrap();
         session.db.pin("nightly", ts).unwrap();
+        session.db.keyspace("orders").unwrap().put("open/1", "4").unwrap();
+        session.db.keyspace("o\x1b[2J").unwrap();
         for line in ["t1: begin", "t1: savepoint safe"] {
             assert!(
                 session.execute(line, &mut Output::new(Notation::default())).unwrap().is_none()
             );
         }
         let completions = Completions::of(&session);
+        session.keyspace = Some("orders".to_owned());
+        assert_eq!(
+            Completions::of(&session).candidates(&["get".to_owned()], "", false).unwrap(),
+            ["open/1"]
+        );
         for (line, completed) in [
             ("sc", &["scan "][..]),
             ("t", &["t1: "]),
@@ -178,6 +213,12 @@ mod tests {
             ("get --at 1 u", &["get --at 1 user/a\\ b ", "get --at 1 user/c "]),
             ("get user/a\\ ", &["get user/a\\ b "]),
             ("put zoo z", &[]),
+            ("use ", &["use default ", "use orders "]),
+            ("drop-keyspace o", &["drop-keyspace orders "]),
+            ("scan --keyspace o", &["scan --keyspace orders "]),
+            ("--keyspace orders get ", &["--keyspace orders get open/1 "]),
+            ("get --keyspace=orders ", &["get --keyspace=orders open/1 "]),
+            ("get --keyspace missing ", &[]),
         ] {
             let (start, pairs) =
                 completions.complete(line, line.len(), &Context::new(&MemHistory::new())).unwrap();

@@ -12,6 +12,7 @@ use super::completion::Completions;
 use crate::failure::{Failure, Result};
 use crate::interrupt;
 use crate::output::{self, Output};
+use crate::text::escaped;
 
 const HISTORY_LINES: usize = 2000;
 
@@ -66,14 +67,16 @@ fn editor() -> rustyline::Result<Editor<Completions, FileHistory>> {
     Editor::with_config(config.max_history_size(HISTORY_LINES)?.build())
 }
 
-/// Shows the open transactions, the unnamed one as `*`.
+/// Shows the keyspace in use and the open transactions, the unnamed one as `*`.
 fn prompt(session: &Session<'_>) -> String {
     let open: Vec<_> =
         session.transactions.names().map(|name| if name.is_empty() { "*" } else { name }).collect();
+    let keyspace = session.keyspace.as_ref().map(|name| escaped(name.as_bytes(), &[]));
+    let keyspace = keyspace.map(|name| format!(":{name}")).unwrap_or_default();
     if open.is_empty() {
-        "mvcc-lsm> ".to_owned()
+        format!("mvcc-lsm{keyspace}> ")
     } else {
-        format!("mvcc-lsm [{}]> ", open.join(" "))
+        format!("mvcc-lsm{keyspace} [{}]> ", open.join(" "))
     }
 }
 
@@ -87,4 +90,21 @@ fn history_file() -> Option<PathBuf> {
 
 fn terminal_failure(error: ReadlineError) -> Failure {
     Failure::other("io", format!("cannot use the terminal: {error}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::notation::Notation;
+    use crate::store::Store;
+
+    #[test]
+    fn the_prompt_shows_the_keyspace_without_its_control_characters() {
+        let directory = tempfile::tempdir().unwrap();
+        let mut store = Store::new(directory.path().to_owned());
+        let mut session = Session::start(&mut store, Notation::default()).unwrap();
+        assert_eq!(prompt(&session), "mvcc-lsm> ");
+        session.keyspace = Some("a\x1b[2J".to_owned());
+        assert_eq!(prompt(&session), r"mvcc-lsm:a\x1b[2J> ");
+    }
 }

@@ -1,6 +1,6 @@
 //! Running one statement.
 
-use mini_mvcc_lsm::Db;
+use mini_mvcc_lsm::{Db, Keyspace};
 use serde_json::json;
 
 use super::statement::{Action, Grammar, Parsed, Statement, split_name};
@@ -11,12 +11,15 @@ use crate::input::is_stdin;
 use crate::notation::Notation;
 use crate::output::Output;
 use crate::store::Store;
+use crate::text::quoted;
 use crate::{commands, interrupt};
 
 pub struct Session<'a> {
     store: &'a mut Store,
     notation: Notation,
     pub(super) db: Db,
+    /// The keyspace of the statements that name none themselves.
+    pub(super) keyspace: Option<String>,
     pub(super) grammar: Grammar,
     pub(super) transactions: Transactions,
     /// Whether `exit` has been given.
@@ -27,6 +30,7 @@ impl<'a> Session<'a> {
     pub fn start(store: &'a mut Store, notation: Notation) -> Result<Self> {
         let db = store.create_or_open()?;
         Ok(Self {
+            keyspace: store.selected().map(str::to_owned),
             store,
             notation,
             db,
@@ -69,16 +73,38 @@ impl<'a> Session<'a> {
     }
 
     fn run(&mut self, name: &str, statement: &Statement, out: &mut Output) -> Result {
+        self.store.select(statement.keyspace.checked()?.or_else(|| self.keyspace.clone()));
+        if self.transactions.is_read_only(name) && statement.action.writes_or_locks() {
+            // It would create a missing keyspace first, and only then be refused.
+            self.store.keyspace(&self.db)?;
+        }
         match &statement.action {
             Action::Database(command) => {
                 refuse_what_cannot_work(command)?;
                 commands::run(command, self.store, out, self.transactions.addressed(name)?)
             }
             Action::Control(control) => self.transactions.control(name, control, self.store, out),
+            Action::Use { .. } if !name.is_empty() => {
+                Err(Failure::usage("`use` holds for the whole shell, not for one transaction")
+                    .hint("leave out the name before it, or give a statement --keyspace NAME"))
+            }
+            Action::Use { name } => self.use_keyspace(name.as_deref(), out),
             Action::Exit => {
                 self.ended = true;
                 Ok(())
             }
+        }
+    }
+
+    fn use_keyspace(&mut self, name: Option<&str>, out: &mut Output) -> Result {
+        name.map(Keyspace::check_name).transpose()?;
+        self.keyspace = name.map(str::to_owned);
+        match name.filter(|name| self.db.find_keyspace(name).is_none()) {
+            Some(name) => out.note(format!(
+                "there is no keyspace named {} yet; the first write creates it",
+                quoted(name)
+            )),
+            None => Ok(()),
         }
     }
 

@@ -6,7 +6,7 @@ use clap::error::{ContextKind, ErrorKind};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 use mini_mvcc_lsm::Isolation;
 
-use crate::args::{self, Command};
+use crate::args::{self, Command, KeyspaceArg};
 use crate::failure::{Failure, Result};
 use crate::notation::Notation;
 
@@ -23,6 +23,8 @@ Examples:
   t1: commit")]
 pub struct Statement {
     #[command(flatten)]
+    pub keyspace: KeyspaceArg,
+    #[command(flatten)]
     pub notation: Notation,
     #[command(subcommand)]
     pub action: Action,
@@ -34,9 +36,26 @@ pub enum Action {
     Database(Command),
     #[command(flatten)]
     Control(Control),
+    /// Work in a keyspace from here on, as if each line had --keyspace
+    Use {
+        /// The keyspace; without it, the shell goes back to naming none
+        #[arg(allow_negative_numbers = true)]
+        name: Option<String>,
+    },
     /// Leave the shell, rolling back what is open
     #[command(alias = "quit")]
     Exit,
+}
+
+impl Action {
+    /// Whether it writes or locks a key through the transaction that it belongs to.
+    pub fn writes_or_locks(&self) -> bool {
+        matches!(
+            self,
+            Self::Database(Command::Put(_) | Command::Delete(_))
+                | Self::Control(Control::Lock { .. })
+        )
+    }
 }
 
 #[derive(Subcommand)]

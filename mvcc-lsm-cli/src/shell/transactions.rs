@@ -16,6 +16,7 @@ pub struct Transactions(BTreeMap<String, Open>);
 
 struct Open {
     txn: Transaction,
+    read_only: bool,
     /// Oldest first. Of two with one name, the newer counts.
     savepoints: Vec<(String, Savepoint)>,
 }
@@ -31,6 +32,10 @@ impl Transactions {
 
     pub fn savepoints(&self) -> impl Iterator<Item = &str> {
         self.0.values().flat_map(|open| &open.savepoints).map(|(name, _)| name.as_str())
+    }
+
+    pub fn is_read_only(&self, name: &str) -> bool {
+        self.0.get(name).is_some_and(|open| open.read_only)
     }
 
     /// The transaction that a command belongs to. A mistyped name must not make it commit by itself.
@@ -60,7 +65,10 @@ impl Transactions {
                 let txn = store
                     .writer()?
                     .begin_with(TransactionOptions::new((*level).into()).read_only(*read_only));
-                self.0.insert(name.to_owned(), Open { txn, savepoints: Vec::new() });
+                self.0.insert(
+                    name.to_owned(),
+                    Open { txn, read_only: *read_only, savepoints: Vec::new() },
+                );
             }
             Control::Commit => {
                 let ts = self.take(name)?.commit().map_err(|error| match error {
