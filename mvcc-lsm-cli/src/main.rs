@@ -66,7 +66,10 @@ fn main() -> ExitCode {
 fn run(cli: &Cli, store: &mut Store, out: &mut Output) -> Result {
     store.select(cli.keyspace.checked()?);
     match &cli.program {
-        Program::Database(command) => commands::run(command, store, out, None),
+        Program::Database(command) => {
+            command.check_against(&cli.keyspace)?;
+            commands::run(command, store, out, None)
+        }
         Program::Shell(args) => shell::run(args, store, out),
         Program::Demo => demo::run(out),
         Program::Bench(args) => bench::run(args, store.directory(), out),

@@ -6,7 +6,8 @@ use std::path::PathBuf;
 use clap::{ArgGroup, Args, Subcommand, ValueHint};
 use mini_mvcc_lsm::Timestamp;
 
-use super::values::{self, Format, Policy, RangeArgs};
+use super::values::{self, Format, KeyspaceArg, Policy, RangeArgs, ScopeArgs};
+use crate::failure::{Failure, Result};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -67,10 +68,11 @@ Examples:
     #[command(after_help = "\
 Examples:
   mvcc-lsm changes --since '1h ago'
-  mvcc-lsm changes --prefix order/ --since now --follow")]
+  mvcc-lsm changes --prefix order/ --since now --follow
+  mvcc-lsm changes --since 110 --all-keyspaces")]
     Changes {
         #[command(flatten)]
-        range: RangeArgs,
+        scope: ScopeArgs,
         /// Start after this timestamp, pin, time or age
         #[arg(long, value_name = "WHEN")]
         since: String,
@@ -94,7 +96,7 @@ Examples:
         #[arg(value_name = "WHEN")]
         new: Option<String>,
         #[command(flatten)]
-        range: RangeArgs,
+        scope: ScopeArgs,
     },
 
     /// Put a past state back, as a new commit
@@ -103,13 +105,14 @@ History is kept, so a revert can be reverted.
 
 Examples:
   mvcc-lsm revert --at before-import --dry-run
-  mvcc-lsm revert --at '1h ago' --prefix price/")]
+  mvcc-lsm revert --at '1h ago' --prefix price/
+  mvcc-lsm revert --at before-import --all-keyspaces")]
     Revert {
         /// The state to restore: a timestamp, pin, time or age
         #[arg(long, value_name = "WHEN")]
         at: String,
         #[command(flatten)]
-        range: RangeArgs,
+        scope: ScopeArgs,
         /// List what would change, and write nothing
         #[arg(long)]
         dry_run: bool,
@@ -205,7 +208,8 @@ Examples:
 
     /// Load JSON Lines, CSV or TSV; a bad row changes nothing
     #[command(after_help = "\
-Without --key, rows are as `export` writes them: {\"key\":\"a\",\"value\":\"x\"}.
+Without --key, rows are as `export` writes them: {\"key\":\"a\",\"value\":\"x\"}. After the header row \
+of `export --all-keyspaces`, each goes into the keyspace that it names.
 
 Examples:
   mvcc-lsm import dump.jsonl
@@ -217,10 +221,10 @@ Examples:
     #[command(after_help = "\
 Examples:
   mvcc-lsm export --at before-import > state.jsonl
-  mvcc-lsm export --history | mvcc-lsm --db copy.db import -")]
+  mvcc-lsm export --history --all-keyspaces | mvcc-lsm --db copy.db import -")]
     Export {
         #[command(flatten)]
-        range: RangeArgs,
+        scope: ScopeArgs,
         /// The state at this timestamp, pin, time or age; with --history, stop there
         #[arg(long, value_name = "WHEN")]
         at: Option<String>,
@@ -256,6 +260,23 @@ Examples:
         #[arg(value_hint = ValueHint::DirPath)]
         dir: PathBuf,
     },
+}
+
+impl Command {
+    /// The parser cannot see this conflict where `--keyspace` comes before the command.
+    pub fn check_against(&self, keyspace: &KeyspaceArg) -> Result {
+        match self {
+            Self::Changes { scope, .. }
+            | Self::Diff { scope, .. }
+            | Self::Revert { scope, .. }
+            | Self::Export { scope, .. }
+                if scope.all_keyspaces && keyspace.checked()?.is_some() =>
+            {
+                Err(Failure::usage("--all-keyspaces cannot be used with --keyspace"))
+            }
+            _ => Ok(()),
+        }
+    }
 }
 
 #[derive(Args)]

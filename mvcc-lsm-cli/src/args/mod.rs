@@ -9,7 +9,7 @@ use clap::error::{ContextKind, ContextValue};
 use clap::{Args, Parser, Subcommand, ValueHint};
 
 pub use command::{Command, DeleteArgs, ImportArgs, PutArgs, ScanArgs};
-pub use values::{Format, KeyspaceArg, Policy, RangeArgs};
+pub use values::{Format, KeyspaceArg, Policy, RangeArgs, ScopeArgs};
 
 use crate::notation::Notation;
 

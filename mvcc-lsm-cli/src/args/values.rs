@@ -58,6 +58,16 @@ impl RangeArgs {
     }
 }
 
+/// The keys of a command that can work on all keyspaces at once.
+#[derive(Args)]
+pub struct ScopeArgs {
+    #[command(flatten)]
+    pub range: RangeArgs,
+    /// Cover every keyspace, and name the keyspace in each row
+    #[arg(long)]
+    pub all_keyspaces: bool,
+}
+
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Format {
     Jsonl,

@@ -1,12 +1,14 @@
 //! What each command does.
 
 mod changes;
+mod export;
 mod keyspaces;
 mod maintenance;
 mod past;
 mod read;
 mod retention;
 mod safety;
+mod scope;
 mod state;
 mod stats;
 mod write;
@@ -69,18 +71,18 @@ fn dispatch(
             read::get(key, at.as_deref(), *raw, store, txn.as_deref(), out)
         }
         Command::Scan(args) => read::scan(args, store, txn.as_deref(), out),
-        Command::Export { range, at, history: false } => {
-            read::export(range, at.as_deref(), store, txn.as_deref(), out)
+        Command::Export { scope, at, history: false } => {
+            export::state(scope, at.as_deref(), store, txn.as_deref(), out)
         }
-        Command::Export { range, at, history: true } => {
-            changes::export(range, at.as_deref(), store, out)
+        Command::Export { scope, at, history: true } => {
+            export::history(scope, at.as_deref(), store, out)
         }
-        Command::Changes { range, since, follow } => {
-            changes::list(range, since, *follow, store, out)
+        Command::Changes { scope, since, follow } => {
+            changes::list(scope, since, *follow, store, out)
         }
         Command::History { key } => past::history(key, store, out),
-        Command::Diff { old, new, range } => past::diff(old, new.as_deref(), range, store, out),
-        Command::Revert { at, range, dry_run: true } => past::preview_revert(at, range, store, out),
+        Command::Diff { old, new, scope } => past::diff(old, new.as_deref(), scope, store, out),
+        Command::Revert { at, scope, dry_run: true } => past::preview_revert(at, scope, store, out),
         Command::Revert { .. } | Command::Import(_) | Command::DropKeyspace { .. }
             if txn.is_some() =>
         {
@@ -95,7 +97,7 @@ fn dispatch(
         {
             Err(write::outside_transactions("this command takes effect at once"))
         }
-        Command::Revert { at, range, dry_run: false } => past::revert(at, range, store, out),
+        Command::Revert { at, scope, dry_run: false } => past::revert(at, scope, store, out),
         Command::Import(args) => crate::import::run(args, store, out),
         Command::Pin { name, at } => past::pin(name, at.as_deref(), store, out),
         Command::Unpin { name } => past::unpin(name, store, out),

@@ -2,10 +2,11 @@
 
 use std::ffi::OsStr;
 
-use mini_mvcc_lsm::{Diff, HistoryEntry, Pin};
+use mini_mvcc_lsm::{HistoryEntry, Pin, Timestamp};
 
-use super::{key_range, shown};
-use crate::args::RangeArgs;
+use super::scope::Scope;
+use super::shown;
+use crate::args::ScopeArgs;
 use crate::failure::{Failure, Kind, Result};
 use crate::output::{Output, Progress, Row};
 use crate::store::Store;
@@ -54,44 +55,45 @@ pub fn unknown_kind_of_write() -> Failure {
 pub fn diff(
     old: &str,
     new: Option<&str>,
-    range: &RangeArgs,
+    args: &ScopeArgs,
     store: &Store,
     out: &mut Output,
 ) -> Result {
-    let range = key_range(range, out)?;
-    let db = store.reader()?;
-    let keyspace = store.keyspace(&db)?;
-    let old = when::to_read(&db, &keyspace, Some(old), out)?;
-    let new = when::to_read(&db, &keyspace, new, out)?;
-    list_differences(keyspace.diff(range, old, new)?, out).map(drop)
+    let scope = Scope::to_read(args, store, out)?;
+    let (old, new) = (scope.ts_to_read(Some(old), out)?, scope.ts_to_read(new, out)?);
+    list_differences(&scope, old, new, out).map(drop)
 }
 
-pub fn preview_revert(at: &str, range: &RangeArgs, store: &Store, out: &mut Output) -> Result {
-    let range = key_range(range, out)?;
-    let db = store.reader()?;
-    let keyspace = store.keyspace(&db)?;
-    let ts = when::to_act_on(&db, &keyspace, at, out)?;
-    let count = list_differences(keyspace.diff(range, db.latest_ts(), ts)?, out)?;
+pub fn preview_revert(at: &str, args: &ScopeArgs, store: &Store, out: &mut Output) -> Result {
+    let scope = Scope::to_read(args, store, out)?;
+    let ts = scope.ts_to_act_on(at, out)?;
+    let count = list_differences(&scope, scope.db.latest_ts(), ts, out)?;
     out.note(format!(
         "a revert to timestamp {ts} would change {}; nothing was written",
         counted(count, "key")
     ))
 }
 
-fn list_differences(mut differences: Diff, out: &mut Output) -> Result<u64> {
+fn list_differences(
+    scope: &Scope,
+    old: Timestamp,
+    new: Timestamp,
+    out: &mut Output,
+) -> Result<u64> {
+    let mut differences = scope.diff(old, new)?;
     out.begin_list();
     differences.try_fold(0, |count, difference| {
         interrupt::check()?;
-        out.row(&Row::Difference(&difference?)).map(|()| count + 1)
+        let difference = difference?;
+        out.row_in(scope.label(&difference.keyspace), &Row::Difference(&difference))?;
+        Ok(count + 1)
     })
 }
 
-pub fn revert(at: &str, range: &RangeArgs, store: &mut Store, out: &mut Output) -> Result {
-    let range = key_range(range, out)?;
-    let db = store.writer()?;
-    let keyspace = store.keyspace(&db)?;
-    let ts = when::to_act_on(&db, &keyspace, at, out)?;
-    let committed = Progress::during("reverting", || keyspace.revert(range, ts))?;
+pub fn revert(at: &str, args: &ScopeArgs, store: &mut Store, out: &mut Output) -> Result {
+    let scope = Scope::to_write(args, store, out)?;
+    let ts = scope.ts_to_act_on(at, out)?;
+    let committed = Progress::during("reverting", || scope.revert(ts))?;
     out.number("ts", committed)
 }
 

@@ -1,4 +1,4 @@
-//! Reading one state: `get`, `scan` and `export`.
+//! Reading one state: `get` and `scan`.
 
 use std::ffi::OsStr;
 
@@ -6,7 +6,7 @@ use mini_mvcc_lsm::Transaction;
 
 use super::state::State;
 use super::{key_range, shown};
-use crate::args::{RangeArgs, ScanArgs};
+use crate::args::ScanArgs;
 use crate::failure::{Failure, Kind, Result};
 use crate::interrupt;
 use crate::output::{Output, Progress, Row};
@@ -74,27 +74,4 @@ fn selected_rows<T>(
     // A serializable scan counts as far as it is consumed, so nothing is read past the limit.
     let rows = rows.take(args.limit.unwrap_or(usize::MAX));
     rows.map(|row| interrupt::check().and(row.map_err(Failure::from)))
-}
-
-pub fn export(
-    range: &RangeArgs,
-    at: Option<&str>,
-    store: &Store,
-    txn: Option<&Transaction>,
-    out: &mut Output,
-) -> Result {
-    let range = key_range(range, out)?;
-    let mut scan = State::open(at, store, txn, out)?.scan(&range);
-    let progress = export_progress(out);
-    out.begin_list();
-    scan.try_for_each(|row| {
-        interrupt::check()?;
-        progress.advance(1);
-        let (key, value) = &row?;
-        out.json_row(&Row::Entry { key, value })
-    })
-}
-
-pub fn export_progress(out: &Output) -> Progress {
-    if out.goes_to_a_file() { Progress::rows("exporting", None) } else { Progress::default() }
 }

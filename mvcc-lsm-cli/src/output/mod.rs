@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 pub use json::{Object, bytes_field};
 pub use messages::{describe, note, print_failure};
 pub use progress::Progress;
-pub use row::Row;
+pub use row::{EXPORT_FORMAT, Row};
 
 use crate::failure::{Failure, Result};
 use crate::notation::Notation;
@@ -61,19 +61,32 @@ impl Output {
     }
 
     pub fn row(&mut self, row: &Row<'_>) -> Result {
+        self.row_in(None, row)
+    }
+
+    /// A row that starts with the name of its keyspace, if that is given.
+    pub fn row_in(&mut self, keyspace: Option<&str>, row: &Row<'_>) -> Result {
         if self.notation.json {
-            return self.json_row(row);
+            return self.json_row_in(keyspace, row);
+        }
+        if let Some(name) = keyspace {
+            text::escape(&mut self.stdout.buffer, name.as_bytes(), &[]);
+            self.stdout.buffer.push(b'\t');
         }
         row.write_text(&mut self.stdout.buffer, self.notation.hex, self.colour);
         self.bytes(b"\n")
     }
 
-    /// A row as JSON, whatever the notation.
-    pub fn json_row(&mut self, row: &Row<'_>) -> Result {
+    /// The same as JSON, whatever the notation.
+    pub fn json_row_in(&mut self, keyspace: Option<&str>, row: &Row<'_>) -> Result {
         if self.reply == Some(Reply::List) {
             self.stdout.buffer.push(b',');
         }
-        row.write_json(Object::new(&mut self.stdout.buffer, self.notation.hex));
+        let mut object = Object::new(&mut self.stdout.buffer, self.notation.hex);
+        if let Some(name) = keyspace {
+            object = object.field("keyspace", name);
+        }
+        row.write_json(object);
         self.reply = self.reply.and(Some(Reply::List));
         self.bytes(if self.reply.is_some() { b"" } else { b"\n" })
     }

@@ -4,9 +4,13 @@ use std::time::SystemTime;
 
 use anstyle::{AnsiColor, Style};
 use mini_mvcc_lsm::{Difference, KeyRange, Pin, Timestamp};
+use serde_json::{Value, json};
 
 use super::Object;
 use crate::text::{escape, escaped, time_text};
+
+/// The version that an export's header row gives. A file with no header is of version 1.
+pub const EXPORT_FORMAT: u64 = 2;
 
 pub enum Row<'a> {
     Key(&'a [u8]),
@@ -37,9 +41,11 @@ pub enum Row<'a> {
         commit: Commit,
         name: &'a str,
     },
+    /// The first row of an export whose rows name their keyspaces. A history gives each one's floor.
+    Header(&'a [(&'a str, Option<Timestamp>)]),
     /// The timestamp below which history was collected.
     Floor(Timestamp),
-    /// The end of a history whose last commit has no rows.
+    /// A timestamp that a history must reach, though no row has it.
     Latest(Commit),
 }
 
@@ -83,6 +89,7 @@ impl Row<'_> {
                 (Some(format!("{}\tdrop-keyspace\t{name}", dated(commit))), [None; 3])
             }
             Self::Latest(commit) => (Some(dated(commit)), [None; 3]),
+            Self::Header(_) => (Some(EXPORT_FORMAT.to_string()), [None; 3]),
             Self::Floor(ts) => (Some(ts.to_string()), [None; 3]),
         };
         buffer.extend_from_slice(label.as_deref().unwrap_or_default().as_bytes());
@@ -146,6 +153,14 @@ impl Row<'_> {
                 (object.field("ts", ts).field("drop_keyspace", name), time)
             }
             Self::Latest((ts, time)) => (object.field("latest_ts", ts), time),
+            Self::Header(keyspaces) => {
+                let entries = keyspaces.iter().map(|(name, floor)| match floor {
+                    Some(floor) => json!({ "name": name, "oldest_ts": floor }),
+                    None => json!({ "name": name }),
+                });
+                let object = object.field("export_format", EXPORT_FORMAT);
+                (object.field("keyspaces", entries.collect::<Value>()), None)
+            }
             Self::Floor(ts) => (object.field("oldest_ts", ts), None),
         };
         match time.and_then(time_text) {

@@ -80,6 +80,7 @@ impl<'a> Session<'a> {
         }
         match &statement.action {
             Action::Database(command) => {
+                command.check_against(&statement.keyspace)?;
                 refuse_what_cannot_work(command)?;
                 commands::run(command, self.store, out, self.transactions.addressed(name)?)
             }

@@ -1,0 +1,166 @@
+//! `export`: one state, or all history, as rows that `import` reads.
+//!
+//! Every snapshot and feed is opened before the first row, so what is too old prints nothing.
+
+use std::collections::BTreeMap;
+
+use mini_mvcc_lsm::{Changes, Keyspace, Snapshot, Timestamp, Transaction};
+
+use super::changes::row_of;
+use super::scope::Scope;
+use super::state::State;
+use crate::args::ScopeArgs;
+use crate::failure::Result;
+use crate::interrupt;
+use crate::output::{Output, Progress, Row};
+use crate::store::Store;
+use crate::text::{DEFAULT_KEYSPACE, quoted_names};
+
+pub fn state(
+    args: &ScopeArgs,
+    at: Option<&str>,
+    store: &Store,
+    txn: Option<&Transaction>,
+    out: &mut Output,
+) -> Result {
+    let scope = Scope::to_read(args, store, out)?;
+    let (ts, txn) = (scope.ts_to_read(at, out)?, txn.filter(|_| at.is_none()));
+    let states = scope.keyspaces.iter().map(|keyspace| State::of(keyspace, ts, txn));
+    let states = states.collect::<Result<Vec<_>>>()?;
+
+    let mut export = Export::begin(&scope, out);
+    if scope.is_all {
+        let names: Vec<_> =
+            scope.keyspaces.iter().map(|keyspace| (keyspace.name(), None)).collect();
+        export.print(None, &Row::Header(&names))?;
+    }
+    for (keyspace, state) in scope.keyspaces.iter().zip(states) {
+        for row in state.scan(&scope.range) {
+            let (key, value) = &row?;
+            export.print(Some(keyspace.name()), &Row::Entry { key, value })?;
+        }
+    }
+    export.finish(store)
+}
+
+pub fn history(args: &ScopeArgs, at: Option<&str>, store: &Store, out: &mut Output) -> Result {
+    let scope = Scope::to_read(args, store, out)?;
+    let last = scope.ts_to_read(at, out)?;
+    let floor_of = |keyspace: &Keyspace| keyspace.oldest_ts().min(last);
+    let floors: Vec<_> = scope.keyspaces.iter().map(floor_of).collect();
+    let periods = periods(&scope, &floors, last)?;
+
+    let mut export = Export::begin(&scope, out);
+    if scope.is_all {
+        let names = scope.keyspaces.iter().map(Keyspace::name);
+        export
+            .print(None, &Row::Header(&Vec::from_iter(names.zip(floors.into_iter().map(Some)))))?;
+    } else if let [floor] = floors[..]
+        && floor > 0
+    {
+        export.print(None, &Row::Floor(floor))?;
+        export.reached = floor;
+    }
+    periods.into_iter().try_for_each(|period| export.print_period(period))?;
+    export.reach(last)?;
+    export.finish(store)
+}
+
+/// The part of a history from one keyspace's floor to the next higher floor, or to the end.
+struct Period<'a> {
+    start: Timestamp,
+    end: Timestamp,
+    /// The keyspaces whose floor is `start`, with their state there.
+    joining: Vec<(&'a str, Snapshot)>,
+    /// The writes after `start` into those keyspaces, and into those of the earlier periods.
+    feed: Option<Changes>,
+}
+
+/// Rows must come in order of timestamp, but each keyspace has changes only above its own floor.
+/// Reading period by period merges them with one feed at work at a time.
+fn periods<'a>(scope: &'a Scope, floors: &[Timestamp], last: Timestamp) -> Result<Vec<Period<'a>>> {
+    let mut by_floor = BTreeMap::<_, Vec<_>>::new();
+    for (keyspace, &floor) in scope.keyspaces.iter().zip(floors) {
+        by_floor.entry(floor).or_default().push((keyspace.name(), keyspace.snapshot_at(floor)?));
+    }
+    let ends: Vec<_> = by_floor.keys().copied().skip(1).chain([last]).collect();
+    let period = |((start, joining), end)| {
+        let joined = scope.ranges().zip(floors).filter(|&(_, &floor)| floor <= start);
+        let feed =
+            (start < end).then(|| scope.db.changes_in(joined.map(|(range, _)| range), start));
+        Ok(Period { start, end, joining, feed: feed.transpose()? })
+    };
+    by_floor.into_iter().zip(ends).map(period).collect()
+}
+
+struct Export<'a> {
+    scope: &'a Scope,
+    out: &'a mut Output,
+    progress: Progress,
+    /// The highest timestamp at which the rows so far make a commit.
+    reached: Timestamp,
+}
+
+impl<'a> Export<'a> {
+    fn begin(scope: &'a Scope, out: &'a mut Output) -> Self {
+        let progress = if out.goes_to_a_file() {
+            Progress::rows("exporting", None)
+        } else {
+            Progress::default()
+        };
+        out.begin_list();
+        Self { scope, out, progress, reached: 0 }
+    }
+
+    fn print(&mut self, keyspace: Option<&str>, row: &Row<'_>) -> Result {
+        interrupt::check()?;
+        self.progress.advance(1);
+        self.out.json_row_in(keyspace.and_then(|name| self.scope.label(name)), row)
+    }
+
+    fn print_period(&mut self, Period { start, end, joining, feed }: Period<'_>) -> Result {
+        let commit = (start, self.scope.db.time_of(start)?);
+        // At timestamp 0 every keyspace is empty, which a scan would take long to find out.
+        for (keyspace, state) in joining.into_iter().filter(|_| start > 0) {
+            for row in state.scan(&self.scope.range) {
+                let (key, value) = &row?;
+                self.print(Some(keyspace), &Row::Write { commit, key, value: Some(value) })?;
+                self.reached = start;
+            }
+        }
+        // The copy needs a commit at each floor, to refuse the clock times before it.
+        self.reach(start)?;
+        for change in feed.into_iter().flatten() {
+            let change = change?;
+            if change.ts > end {
+                break;
+            }
+            self.print(Some(&change.keyspace), &row_of(&change)?)?;
+            self.reached = change.ts;
+        }
+        Ok(())
+    }
+
+    /// Has an import make a commit at `ts`, even if no row does.
+    fn reach(&mut self, ts: Timestamp) -> Result {
+        if self.reached < ts {
+            self.print(None, &Row::Latest((ts, self.scope.db.time_of(ts)?)))?;
+            self.reached = ts;
+        }
+        Ok(())
+    }
+
+    /// An export that names no keyspace could be taken for the whole database.
+    fn finish(self, store: &Store) -> Result {
+        drop(self.progress);
+        let mut left_out = self.scope.db.keyspaces();
+        left_out.retain(|keyspace| keyspace.name() != DEFAULT_KEYSPACE);
+        if self.scope.is_all || store.selected().is_some() || left_out.is_empty() {
+            return Ok(());
+        }
+        self.out.note(format!(
+            "this export holds only the default keyspace; --all-keyspaces adds {}",
+            quoted_names(left_out.iter().map(Keyspace::name))
+        ))
+    }
+}
