@@ -18,10 +18,24 @@ pub fn find(db: &Db, name: &str) -> Result<Keyspace> {
 
 /// The keyspace of that name, for a write.
 pub fn find_or_create(db: &Db, name: &str, out: &mut Output) -> Result<Keyspace> {
-    if let Some(keyspace) = db.find_keyspace(name) {
-        return Ok(keyspace);
+    find_or_create_all(db, [name], out)?;
+    find(db, name)
+}
+
+/// The keyspaces of these names, with one note for those that had to be created.
+pub fn find_or_create_all<'a>(
+    db: &Db,
+    names: impl IntoIterator<Item = &'a str>,
+    out: &mut Output,
+) -> Result<Vec<Keyspace>> {
+    let (mut keyspaces, mut created) = (Vec::new(), Vec::new());
+    for name in names {
+        created.extend(db.find_keyspace(name).is_none().then_some(name));
+        keyspaces.push(db.keyspace(name)?);
     }
-    let keyspace = db.keyspace(name)?;
-    out.note(format!("created the keyspace {}", quoted(name)))?;
-    Ok(keyspace)
+    if !created.is_empty() {
+        let noun = if created.len() == 1 { "keyspace" } else { "keyspaces" };
+        out.note(format!("created the {noun} {}", quoted_names(created)))?;
+    }
+    Ok(keyspaces)
 }

@@ -2,23 +2,37 @@
 
 use std::time::SystemTime;
 
-use mini_mvcc_lsm::{Db, Durability, Error, Ingest, KeyRange, Keyspace, Timestamp, WriteBatch};
+use mini_mvcc_lsm::{Db, KeyRange, Keyspace, Timestamp};
 
+use super::commit::Commit;
+use super::floors::Floors;
 use super::record::Record;
-use super::spool::{Spool, Stamp};
+use super::spool::{RangeDelete, Spool, Stamp};
 use crate::failure::{Failure, Result};
 use crate::interrupt;
 use crate::output::Progress;
-use crate::text::{counted, grouped};
+use crate::text::{DEFAULT_KEYSPACE, counted, grouped};
 
-/// A commit that outgrows this is written straight into tables.
-const LARGEST_BATCH_BYTES: usize = 4 << 20;
+/// Refuses a history that does not lie above the database's, before a keyspace is created for it.
+pub fn check_start(db: &Db, spool: &Spool) -> Result {
+    let latest = db.latest_ts();
+    match spool.first {
+        Some(Stamp { ts: Some(ts), line, .. }) if ts <= latest => Err(Failure::other(
+            "timestamp_taken",
+            format!("timestamp {ts} is not above the database's latest, {latest}; nothing was imported"),
+        )
+        .at_line(line)
+        .hint("rows with \"ts\" can only extend history; import them into a new database with --db DIR")),
+        _ => Ok(()),
+    }
+}
 
 /// Makes every commit of `spool` durable, and returns the last timestamp and notes for the user. With
-/// `replace`, the one commit makes that range equal its rows.
+/// `replace`, the one commit makes that range equal its rows in each of `keyspaces`, which are the
+/// spool's targets.
 pub fn commit_all(
     db: &Db,
-    keyspace: &Keyspace,
+    keyspaces: &[Keyspace],
     spool: Spool,
     replace: Option<KeyRange>,
 ) -> Result<(Timestamp, Vec<String>)> {
@@ -26,7 +40,7 @@ pub fn commit_all(
     let progress = Progress::rows("writing", Some(spool.rows));
     let mut import = Import {
         db,
-        keyspace,
+        keyspaces,
         spool,
         replace,
         progress,
@@ -47,7 +61,7 @@ pub fn commit_all(
 
 struct Import<'a> {
     db: &'a Db,
-    keyspace: &'a Keyspace,
+    keyspaces: &'a [Keyspace],
     spool: Spool,
     replace: Option<KeyRange>,
     progress: Progress,
@@ -93,14 +107,11 @@ impl Import<'_> {
     fn commit_each(&mut self) -> Result {
         let start = self.db.latest_ts();
         let mut clock = self.db.time_of(start)?;
+        let mut floors = Floors::new(&self.spool, self.keyspaces, start)?;
         let mut redated = 0;
         while let Some((mut stamp, ranges)) = self.spool.next_commit()? {
             self.line = Some(stamp.line);
-            if let Some(ts) = stamp.ts.filter(|&ts| ts <= start) {
-                return Err(taken(ts, start).at_line(stamp.line));
-            }
-            let is_floor = stamp.ts.is_some() && stamp.ts == self.spool.floor;
-            if is_floor {
+            if self.commits == 0 && stamp.ts.is_some() && stamp.ts == floors.lowest() {
                 // Dated now, an empty first commit would push all later times up to now.
                 stamp.time = stamp.time.or(self.spool.first_time);
             }
@@ -109,11 +120,7 @@ impl Import<'_> {
 
             let ts = self.commit(stamp, ranges)?;
             (self.commits, self.last_ts, self.line) = (self.commits + 1, ts, None);
-            if is_floor && start == 0 {
-                self.keyspace.gc_before(ts)?;
-            } else if is_floor {
-                self.notes.push(format!("the file's history starts at timestamp {ts}; this database's own earlier history is kept"));
-            }
+            floors.raise(ts, &mut self.notes)?;
         }
         if redated > 0 {
             self.notes.push(format!(
@@ -127,15 +134,8 @@ impl Import<'_> {
         Ok(())
     }
 
-    fn commit(&mut self, stamp: Stamp, ranges: Vec<KeyRange>) -> Result<Timestamp> {
-        let mut commit = Commit {
-            db: self.db,
-            keyspace: self.keyspace,
-            ranges,
-            pending: Vec::new(),
-            pending_bytes: 0,
-            ingest: None,
-        };
+    fn commit(&mut self, stamp: Stamp, ranges: Vec<RangeDelete>) -> Result<Timestamp> {
+        let mut commit = Commit::new(self.db, self.keyspaces, ranges);
         let Some(range) = self.replace.take() else {
             while let Some(record) = self.next_record()? {
                 commit.add(record)?;
@@ -143,114 +143,64 @@ impl Import<'_> {
             return commit.finish(stamp);
         };
         let before = self.db.latest_ts();
-        let [added, changed, deleted] = self.add_differences(range, &mut commit)?.map(grouped);
+        let mut counts = [0; 3];
+        let mut next = self.next_record()?;
+        for keyspace in 0..self.keyspaces.len() {
+            self.add_differences((keyspace, &range), &mut next, &mut commit, &mut counts)?;
+        }
         let ts = commit.finish(stamp)?;
+        let [added, changed, deleted] = counts.map(grouped);
+        let is_plain = self.keyspaces.iter().all(|keyspace| keyspace.name() == DEFAULT_KEYSPACE);
+        let flag = if is_plain { "" } else { " --all-keyspaces" };
         self.notes.push(format!(
-            "{added} added, {changed} changed, {deleted} deleted; `diff {before} {ts}` lists them"
+            "{added} added, {changed} changed, {deleted} deleted; `diff {before} {ts}{flag}` lists them"
         ));
         Ok(ts)
     }
 
-    /// Walks the stored rows beside the file's, and counts the keys added, changed and deleted.
-    fn add_differences(&mut self, range: KeyRange, commit: &mut Commit<'_>) -> Result<[u64; 3]> {
-        let [mut added, mut changed, mut deleted] = [0; 3];
-        let mut stored = self.keyspace.cursor(range);
+    /// Walks one keyspace's stored rows beside the file's, and counts the keys added, changed and
+    /// deleted. `next` is the record that has been read ahead, which may be of a later keyspace.
+    fn add_differences(
+        &mut self,
+        (keyspace, range): (usize, &KeyRange),
+        next: &mut Option<Record>,
+        commit: &mut Commit<'_>,
+        [added, changed, deleted]: &mut [u64; 3],
+    ) -> Result {
+        let mut stored = self.keyspaces[keyspace].cursor(range);
         stored.seek_first()?;
         loop {
-            let record = self.next_record()?;
+            let record = next.take_if(|record| record.keyspace == keyspace);
             while let Some((key, _)) = stored
                 .entry()
                 .filter(|(key, _)| record.as_ref().is_none_or(|record| **key < *record.key))
             {
                 interrupt::check()?;
-                commit.add(Record { key: key.to_vec(), line: 0, value: None })?;
-                deleted += 1;
+                commit.add(Record { keyspace, key: key.to_vec(), line: 0, value: None })?;
+                *deleted += 1;
                 stored.next()?;
             }
-            let Some(record) = record else { return Ok([added, changed, deleted]) };
+            let Some(record) = record else { return Ok(()) };
             let old =
                 stored.entry().filter(|(key, _)| **key == *record.key).map(|(_, value)| value);
             let existed = old.is_some();
             if old != record.value.as_deref() {
-                *(if !existed {
-                    &mut added
-                } else if record.value.is_some() {
-                    &mut changed
-                } else {
-                    &mut deleted
-                }) += 1;
+                match (existed, &record.value) {
+                    (false, _) => *added += 1,
+                    (true, Some(_)) => *changed += 1,
+                    (true, None) => *deleted += 1,
+                }
                 commit.add(record)?;
             }
             if existed {
                 stored.next()?;
             }
+            *next = self.next_record()?;
         }
     }
 
     fn next_record(&mut self) -> Result<Option<Record>> {
         interrupt::check()?;
         Ok(self.spool.next_record()?.inspect(|_| self.progress.advance(1)))
-    }
-}
-
-fn taken(ts: Timestamp, latest: Timestamp) -> Failure {
-    Failure::other(
-        "timestamp_taken",
-        format!("timestamp {ts} is not above the database's latest, {latest}"),
-    )
-    .hint("rows with \"ts\" can only extend history; import them into a new database with --db DIR")
-}
-
-/// One commit of rising keys: a batch while it is small, and an ingest from then on.
-struct Commit<'a> {
-    db: &'a Db,
-    keyspace: &'a Keyspace,
-    ranges: Vec<KeyRange>,
-    pending: Vec<Record>,
-    pending_bytes: usize,
-    ingest: Option<Ingest>,
-}
-
-impl Commit<'_> {
-    fn add(&mut self, record: Record) -> Result<(), Error> {
-        self.pending_bytes +=
-            record.key.len() + record.value.as_ref().map_or(0, Vec::len) + size_of::<Record>();
-        self.pending.push(record);
-        if self.ingest.is_none()
-            && self.pending_bytes > LARGEST_BATCH_BYTES
-            && self.ranges.is_empty()
-        {
-            self.ingest = Some(self.db.begin_ingest()?);
-        }
-        let Some(ingest) = &mut self.ingest else { return Ok(()) };
-        self.pending.drain(..).try_for_each(|Record { key, value, .. }| match value {
-            Some(value) => ingest.on(self.keyspace).put(key, value),
-            None => ingest.on(self.keyspace).delete(key),
-        })
-    }
-
-    fn finish(self, Stamp { ts, time, .. }: Stamp) -> Result<Timestamp> {
-        if let Some(mut ingest) = self.ingest {
-            if let Some(time) = time {
-                ingest.time(time);
-            }
-            return Ok(if let Some(ts) = ts { ingest.commit_at(ts) } else { ingest.commit() }?);
-        }
-        let mut batch = WriteBatch::new();
-        batch.durability(Durability::Buffered);
-        if let Some(time) = time {
-            batch.time(time);
-        }
-        for range in self.ranges {
-            batch.on(self.keyspace).delete_range(range);
-        }
-        for Record { key, value, .. } in self.pending {
-            let mut batch = batch.on(self.keyspace);
-            match value {
-                Some(value) => batch.put(key, value),
-                None => batch.delete(key),
-            };
-        }
-        Ok(if let Some(ts) = ts { self.db.write_at(batch, ts) } else { self.db.write(batch) }?)
     }
 }

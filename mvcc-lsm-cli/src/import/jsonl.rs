@@ -1,25 +1,18 @@
 //! Reading JSON Lines: rows as `export` writes them, or any objects with `--key`.
 
-use std::collections::BTreeMap;
-use std::time::{Duration, SystemTime};
-
-use base64::prelude::{BASE64_STANDARD, Engine};
-use mini_mvcc_lsm::Timestamp;
-use serde_json::error::Category;
-use serde_json::value::RawValue;
-
+use super::fields::{Fields, parse};
 use super::header::same_name;
-use super::spool::{Spooler, Stamp};
+use super::spool::Stamp;
+use super::spooler::Spooler;
 use crate::args::ImportArgs;
-use crate::clock::parse_exact_time;
 use crate::failure::{Failure, Result};
 use crate::input::{Line, Lines};
 use crate::notation::Notation;
-use crate::text::{quoted, quoted_names};
+use crate::output::EXPORT_FORMAT;
+use crate::text::quoted;
 
-const SHAPE: &str = "a row is one JSON object on one line, such as {\"key\":\"a\",\"value\":\"x\"}";
-/// How far the clock of the machine that wrote a file may be ahead of this one.
-const CLOCK_SKEW: Duration = Duration::from_secs(5 * 60);
+/// The field that marks a header row. Release 0.1.0 refuses such a row, so it cannot misread the rest.
+const FORMAT_FIELD: &str = "export_format";
 
 pub fn read(
     first: Line,
@@ -28,7 +21,7 @@ pub fn read(
     notation: Notation,
     spooler: &mut Spooler<'_>,
 ) -> Result {
-    let mut noted_extra = false;
+    let (mut noted_extra, mut noted_keyspace) = (false, false);
     for line in
         std::iter::once(Ok(first)).chain(std::iter::from_fn(|| lines.next_line().transpose()))
     {
@@ -42,6 +35,13 @@ pub fn read(
                 return read_object(&line, &mut fields, key, args.value.as_deref(), spooler);
             }
             read_exported(line.number, &mut fields, spooler)?;
+            if fields.unread.remove("keyspace").is_some() && !noted_keyspace {
+                spooler.notes.push(format!(
+                    "\"keyspace\" is ignored, as on line {}: it counts only after the header row of `export --all-keyspaces`",
+                    line.number
+                ));
+                noted_keyspace = true;
+            }
             if let Some(extra) = fields.unread.keys().next().filter(|_| !noted_extra) {
                 spooler.notes.push(format!(
                     "unknown fields are ignored, such as {} on line {}",
@@ -57,49 +57,70 @@ pub fn read(
     Ok(())
 }
 
-fn parse(text: &str) -> Result<BTreeMap<String, &RawValue>> {
-    serde_json::from_str(text).map_err(|error| {
-        let one_a_line =
-            |filter| format!("`jq -c '{filter}' FILE` turns it into one object a line");
-        match (text.trim_start().as_bytes(), error.classify()) {
-            ([b'[', ..], _) => {
-                Failure::bad_input("this is a JSON array, not JSON Lines").hint(one_a_line(".[]"))
-            }
-            ([b'{'], _) => {
-                Failure::bad_input("the object goes on past the line, so this is not JSON Lines")
-                    .hint(one_a_line("."))
-            }
-            ([b'{', ..], Category::Syntax | Category::Eof) => {
-                let reason = error.to_string().replace(" at line 1 column ", " at column ");
-                Failure::bad_input(format!("invalid JSON: {reason}")).hint(SHAPE)
-            }
-            _ => Failure::bad_input(format!("{} is not a JSON object", quoted(text))).hint(SHAPE),
-        }
-    })
-}
-
 fn read_exported(line: u64, fields: &mut Fields<'_>, spooler: &mut Spooler<'_>) -> Result {
-    let stamp = Stamp { line, ts: fields.timestamp("ts")?, time: fields.time()? };
+    let stamp = Stamp { line, ts: fields.number("ts")?, time: fields.time()? };
     if stamp.ts == Some(0) {
         return Err(Failure::bad_input("\"ts\" is 0, but timestamps start at 1"));
     }
+    let keyspace = if spooler.has_header() { fields.text("keyspace")? } else { None };
+    let keyspace = keyspace.as_deref();
     if let Some(key) = fields.key("key")? {
         let value = fields.bytes("value")?.ok_or_else(|| {
             Failure::bad_input("the row has no \"value\"")
                 .hint("a delete has \"value\":null; --key key stores each whole object")
         })?;
-        return spooler.write(stamp, key, value);
+        return spooler.write(stamp, keyspace, key, value);
     }
     match (fields.bytes("delete_from")?, fields.bytes("delete_to")?) {
-        (Some(start), Some(end)) => spooler.delete_range(stamp, start, end),
-        (None, None) => match (fields.timestamp("oldest_ts")?, fields.timestamp("latest_ts")?) {
-            (Some(floor), None) => spooler.set_floor(line, floor),
+        (Some(start), Some(end)) => spooler.delete_range(stamp, keyspace, start, end),
+        (None, None) => match (fields.number("oldest_ts")?, fields.number("latest_ts")?) {
+            (Some(floor), None) => spooler.set_floor(line, keyspace, floor),
             (None, Some(latest)) => spooler.reach(Stamp { ts: Some(latest), ..stamp }),
+            _ if fields.unread.contains_key(FORMAT_FIELD) => read_header(fields, spooler),
             _ => Err(fields.missing("key").hint("name the field that holds the key with --key")),
         },
         _ => Err(Failure::bad_input("a range delete needs both \"delete_from\" and \"delete_to\"")
             .hint("null is an open end")),
     }
+}
+
+/// Reads a line that `--skip` passes over, if it is a header row. An import that is taken up again
+/// after an interruption needs it as much as the first try did.
+pub fn read_skipped(line: &Line, notation: Notation, spooler: &mut Spooler<'_>) -> Result {
+    let is_of_a_write = |field: &String| {
+        let field = field.trim_end_matches("_base64");
+        same_name(field, "key") || same_name(field, "delete_from")
+    };
+    let row = line.text.contains(FORMAT_FIELD).then(|| parse(&line.text));
+    match row {
+        Some(Ok(unread))
+            if unread.contains_key(FORMAT_FIELD) && !unread.keys().any(is_of_a_write) =>
+        {
+            read_header(&mut Fields { unread, notation }, spooler)
+                .map_err(|failure| failure.at_line(line.number))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn read_header(fields: &mut Fields<'_>, spooler: &mut Spooler<'_>) -> Result {
+    if fields.number(FORMAT_FIELD)? != Some(EXPORT_FORMAT) {
+        return Err(Failure::bad_input(format!(
+            "\"{FORMAT_FIELD}\" is not {EXPORT_FORMAT}, the only one that this release reads"
+        ))
+        .hint("install a newer mvcc-lsm"));
+    }
+    let misshapen = || {
+        Failure::bad_input("\"keyspaces\" is not a list of objects with a \"name\"")
+            .hint("an entry looks like {\"name\":\"orders\",\"oldest_ts\":100}")
+    };
+    let entries: Vec<_> =
+        serde_json::from_str(fields.take("keyspaces").unwrap_or("[]")).map_err(|_| misshapen())?;
+    let keyspaces = entries.into_iter().map(|unread| {
+        let mut entry = Fields { unread, notation: fields.notation };
+        Ok((entry.text("name")?.ok_or_else(misshapen)?, entry.number("oldest_ts")?))
+    });
+    spooler.declare(keyspaces.collect::<Result<_>>()?)
 }
 
 fn read_object(
@@ -118,92 +139,5 @@ fn read_object(
             .unwrap_or_else(|| "null".into()),
         None => line.text.trim().into(),
     };
-    spooler.write(Stamp::at_line(line.number), key, Some(value))
-}
-
-struct Fields<'a> {
-    unread: BTreeMap<String, &'a RawValue>,
-    notation: Notation,
-}
-
-impl<'a> Fields<'a> {
-    /// The JSON text of a field.
-    fn take(&mut self, name: &str) -> Option<&'a str> {
-        let exact = self.unread.remove(name);
-        let value = exact.or_else(|| {
-            Some(self.unread.extract_if(.., |field, _| same_name(field, name)).next()?.1)
-        });
-        value.map(RawValue::get)
-    }
-
-    /// `None` if the field is missing, `Some(None)` if it is null.
-    fn bytes(&mut self, name: &str) -> Result<Option<Option<Vec<u8>>>> {
-        if let Some(json) = self.take(name) {
-            let bytes = match string(json)? {
-                Some(text) => Some(self.notation.decode(text.into())?),
-                None => (json != "null").then(|| json.into()),
-            };
-            return Ok(Some(bytes));
-        }
-        let name = format!("{name}_base64");
-        let Some(json) = self.take(&name) else { return Ok(None) };
-        let bytes = string(json)?.and_then(|text| BASE64_STANDARD.decode(text).ok());
-        bytes
-            .map(|bytes| Some(Some(bytes)))
-            .ok_or_else(|| Failure::bad_input(format!("{} is not base64", quoted(&name))))
-    }
-
-    fn key(&mut self, name: &str) -> Result<Option<Vec<u8>>> {
-        self.bytes(name)?
-            .map(|key| key.ok_or_else(|| Failure::bad_input(format!("{} is null", quoted(name)))))
-            .transpose()
-    }
-
-    /// Spreadsheets and data frames turn 12 into "12" or 12.0.
-    fn timestamp(&mut self, name: &str) -> Result<Option<Timestamp>> {
-        let Some(json) = self.take(name).filter(|&json| json != "null") else { return Ok(None) };
-        let digits = json.trim_matches('"');
-        let ts = digits.strip_suffix(".0").unwrap_or(digits).parse();
-        ts.map(Some).map_err(|_| {
-            Failure::bad_input(format!(
-                "\"{name}\" must be a whole number from 1 up, not {}",
-                quoted(digits)
-            ))
-        })
-    }
-
-    fn time(&mut self) -> Result<Option<SystemTime>> {
-        let Some(json) = self.take("time").filter(|&json| json != "null") else { return Ok(None) };
-        let text = json.trim_matches('"');
-        let time = parse_exact_time(text).ok_or_else(|| {
-            Failure::bad_input(format!(
-                "\"time\" is {}, not a date and time with an offset",
-                quoted(text)
-            ))
-            .hint("write it as 2026-03-01T09:30:00Z")
-        })?;
-        if time > SystemTime::now() + CLOCK_SKEW {
-            return Err(Failure::bad_input(format!("\"time\" is {}, in the future", quoted(text)))
-                .hint("times never go back, so it would date every later commit; mend it, or this machine's clock"));
-        }
-        Ok(Some(time))
-    }
-
-    fn missing(&self, name: &str) -> Failure {
-        let others = if self.unread.is_empty() {
-            String::new()
-        } else {
-            format!(", only {}", quoted_names(self.unread.keys()))
-        };
-        Failure::bad_input(format!("the row has no {}{others}", quoted(name)))
-    }
-}
-
-/// The text of `json` if it is a string.
-fn string(json: &str) -> Result<Option<String>> {
-    let text = json.starts_with('"').then(|| serde_json::from_str(json)).transpose();
-    text.map_err(|_| {
-        Failure::bad_input("a string has half of a UTF-16 surrogate pair")
-            .hint("bytes that are not text go in \"value_base64\"")
-    })
+    spooler.write(Stamp::at_line(line.number), None, key, Some(value))
 }

@@ -5,12 +5,17 @@
 
 mod apply;
 mod cells;
+mod commit;
+mod fields;
+mod floors;
 mod header;
 mod jsonl;
 mod record;
 mod sorter;
 mod spool;
+mod spooler;
 mod table;
+mod targets;
 
 use std::io::IsTerminal;
 
@@ -19,32 +24,42 @@ use mini_mvcc_lsm::KeyRange;
 use crate::args::{Format, ImportArgs};
 use crate::failure::{Failure, Result};
 use crate::input::{Line, Lines, Source, is_stdin};
+use crate::keyspaces;
 use crate::notation::Notation;
 use crate::output::{Output, Progress};
 use crate::store::Store;
-use spool::{Spool, Spooler};
+use spool::Spool;
+use spooler::Spooler;
 
 pub fn run(args: &ImportArgs, store: &mut Store, out: &mut Output) -> Result {
     let prefix = out.notation.argument(args.prefix.as_deref().unwrap_or_default())?;
     let source = Source::open(&args.file)?;
     let name = source.name.display().to_string();
-    let spool = read(source, args, &prefix, out.notation).map_err(|failure| Failure {
-        message: format!("{name}: {}; nothing was imported", failure.message),
-        ..failure
+    let spool = read(source, args, store.selected(), &prefix, out.notation).map_err(|failure| {
+        Failure { message: format!("{name}: {}; nothing was imported", failure.message), ..failure }
     })?;
     spool.notes.iter().try_for_each(|note| out.note(note))?;
 
-    let (db, keyspace) = store.create_or_open_keyspace(out)?;
+    let db = store.create_or_open()?;
+    apply::check_start(&db, &spool)?;
+    let names = spool.targets.iter().map(|target| target.name.as_str());
+    let keyspaces = keyspaces::find_or_create_all(&db, names, out)?;
     if args.replace || spool.has_range_deletes {
         store.reclaim_at_close();
     }
     let (ts, notes) =
-        apply::commit_all(&db, &keyspace, spool, args.replace.then(|| KeyRange::prefix(&prefix)))?;
+        apply::commit_all(&db, &keyspaces, spool, args.replace.then(|| KeyRange::prefix(&prefix)))?;
     out.number("ts", ts)?;
     notes.iter().try_for_each(|note| out.note(note))
 }
 
-fn read(mut source: Source, args: &ImportArgs, prefix: &[u8], notation: Notation) -> Result<Spool> {
+fn read(
+    mut source: Source,
+    args: &ImportArgs,
+    keyspace: Option<&str>,
+    prefix: &[u8],
+    notation: Notation,
+) -> Result<Spool> {
     let typed = is_stdin(&args.file) && std::io::stdin().is_terminal();
     let progress =
         if typed { Progress::default() } else { Progress::bytes("reading", source.size) };
@@ -52,8 +67,8 @@ fn read(mut source: Source, args: &ImportArgs, prefix: &[u8], notation: Notation
         source.reader = Box::new(bar.wrap_read(source.reader));
     }
     let mut lines = Lines::new(source, args.encoding, notation.hex)?;
-    let mut spooler = Spooler::new(prefix, args.replace)?;
-    if let Some(first) = first_line(&mut lines, args.skip)? {
+    let mut spooler = Spooler::new(keyspace, prefix, args.replace)?;
+    if let Some(first) = first_line(&mut lines, args, notation, &mut spooler)? {
         match format(args, &first) {
             Some(Format::Jsonl) => jsonl::read(first, &mut lines, args, notation, &mut spooler)?,
             format => table::read(first, &mut lines, format, args, notation, &mut spooler)?,
@@ -65,10 +80,18 @@ fn read(mut source: Source, args: &ImportArgs, prefix: &[u8], notation: Notation
     Ok(spool)
 }
 
-fn first_line(lines: &mut Lines, skip: u64) -> Result<Option<Line>> {
+fn first_line(
+    lines: &mut Lines,
+    args: &ImportArgs,
+    notation: Notation,
+    spooler: &mut Spooler<'_>,
+) -> Result<Option<Line>> {
     while let Some(line) = lines.next_line()? {
-        if line.number > skip && !line.is_blank() {
+        if line.number > args.skip && !line.is_blank() {
             return Ok(Some(line));
+        }
+        if args.key.is_none() {
+            jsonl::read_skipped(&line, notation, spooler)?;
         }
     }
     Ok(None)

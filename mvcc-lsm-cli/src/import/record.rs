@@ -6,6 +6,8 @@ use std::io::{self, Read, Write};
 const ABSENT: u64 = u64::MAX;
 
 pub struct Record {
+    /// The keyspace's number among those of the file.
+    pub keyspace: usize,
     pub key: Vec<u8>,
     /// The line of the input that it came from.
     pub line: u64,
@@ -13,7 +15,14 @@ pub struct Record {
     pub value: Option<Vec<u8>>,
 }
 
+/// A record without its value: keyspace, key and line. Records are sorted by it.
+pub type Head = (usize, Vec<u8>, u64);
+
 impl Record {
+    pub fn new((keyspace, key, line): Head, value: Option<Vec<u8>>) -> Self {
+        Self { keyspace, key, line, value }
+    }
+
     /// About how much memory it takes.
     pub fn footprint(&self) -> usize {
         self.key.capacity() + self.value.as_ref().map_or(0, Vec::capacity) + 2 * size_of::<Self>()
@@ -21,6 +30,7 @@ impl Record {
 
     pub fn write(&self, file: &mut impl Write) -> io::Result<()> {
         write_bytes(file, Some(&self.key))?;
+        write_number(file, self.keyspace as u64)?;
         write_number(file, self.line)?;
         write_bytes(file, self.value.as_deref())
     }
@@ -30,15 +40,14 @@ impl Record {
         write_bytes(file, None)
     }
 
-    /// The next record's key and line. Its value is left for [`read_bytes`].
-    pub fn read_head(file: &mut impl Read) -> io::Result<Option<(Vec<u8>, u64)>> {
-        read_bytes(file)?.map(|key| Ok((key, read_number(file)?))).transpose()
+    /// The next record's head. Its value is left for [`read_bytes`].
+    pub fn read_head(file: &mut impl Read) -> io::Result<Option<Head>> {
+        let Some(key) = read_bytes(file)? else { return Ok(None) };
+        Ok(Some((read_number(file)? as usize, key, read_number(file)?)))
     }
 
     pub fn read(file: &mut impl Read) -> io::Result<Option<Self>> {
-        Self::read_head(file)?
-            .map(|(key, line)| Ok(Self { key, line, value: read_bytes(file)? }))
-            .transpose()
+        Self::read_head(file)?.map(|head| Ok(Self::new(head, read_bytes(file)?))).transpose()
     }
 }
 

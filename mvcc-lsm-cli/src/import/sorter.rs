@@ -1,13 +1,14 @@
-//! Sorts records by key and line in bounded memory.
+//! Sorts records by keyspace, key and line in bounded memory.
 //!
-//! Its temporary files have no name, so they are gone however the process ends.
+//! Its temporary files have no name, so they are gone however the process ends. A merge holds one
+//! value at a time, where the sorting crates hold one for each run, and a value may be 256 MiB.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::fs::File;
 use std::io::{self, BufReader, BufWriter, Seek};
 
-use super::record::{Record, read_bytes};
+use super::record::{Head, Record, read_bytes};
 
 const MEMORY_BYTES: usize = 32 << 20;
 /// This many runs of one generation are merged into one of the next, which bounds the open files.
@@ -50,7 +51,9 @@ impl Sorter {
 
     fn drain_memory(&mut self) -> impl Iterator<Item = io::Result<Record>> + '_ {
         self.footprint = 0;
-        self.records.sort_unstable_by(|a, b| (&a.key, a.line).cmp(&(&b.key, b.line)));
+        self.records.sort_unstable_by(|a, b| {
+            (a.keyspace, &a.key, a.line).cmp(&(b.keyspace, &b.key, b.line))
+        });
         self.records.drain(..).map(Ok)
     }
 
@@ -84,7 +87,7 @@ pub fn rewound(mut file: BufWriter<File>) -> io::Result<File> {
 /// Holds each run's next key but not its value, which may be huge.
 struct Merge {
     runs: Vec<BufReader<File>>,
-    heads: BinaryHeap<Reverse<(Vec<u8>, u64, usize)>>,
+    heads: BinaryHeap<Reverse<(Head, usize)>>,
 }
 
 impl Merge {
@@ -96,9 +99,7 @@ impl Merge {
     }
 
     fn advance(&mut self, run: usize) -> io::Result<()> {
-        self.heads.extend(
-            Record::read_head(&mut self.runs[run])?.map(|(key, line)| Reverse((key, line, run))),
-        );
+        self.heads.extend(Record::read_head(&mut self.runs[run])?.map(|head| Reverse((head, run))));
         Ok(())
     }
 }
@@ -107,10 +108,10 @@ impl Iterator for Merge {
     type Item = io::Result<Record>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let Reverse((key, line, run)) = self.heads.pop()?;
+        let Reverse((head, run)) = self.heads.pop()?;
         Some(
             read_bytes(&mut self.runs[run])
-                .and_then(|value| self.advance(run).map(|()| Record { key, line, value })),
+                .and_then(|value| self.advance(run).map(|()| Record::new(head, value))),
         )
     }
 }
@@ -120,15 +121,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn records_come_out_by_key_and_line_through_several_generations_of_runs() {
+    fn records_come_out_by_keyspace_key_and_line_through_several_generations_of_runs() {
         let mut random = fastrand::Rng::with_seed(1);
         let mut sorter = Sorter { memory_bytes: 300, ..Sorter::default() };
         let mut expected = Vec::new();
         for line in 0..1000u64 {
             let key: Vec<u8> = (0..random.usize(..3)).map(|_| random.u8(..4)).collect();
             let value = random.bool().then(|| vec![line as u8; random.usize(..4)]);
-            expected.push((key.clone(), line, value.clone()));
-            sorter.add(Record { key, line, value }).unwrap();
+            let keyspace = random.usize(..3);
+            expected.push((keyspace, key.clone(), line, value.clone()));
+            sorter.add(Record { keyspace, key, line, value }).unwrap();
         }
         assert!(sorter.generations.len() > 1);
         expected.sort();
@@ -136,7 +138,7 @@ mod tests {
             .drain()
             .unwrap()
             .map(Result::unwrap)
-            .map(|record| (record.key, record.line, record.value));
+            .map(|record| (record.keyspace, record.key, record.line, record.value));
         assert_eq!(sorted.collect::<Vec<_>>(), expected);
     }
 }

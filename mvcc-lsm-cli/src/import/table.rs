@@ -6,7 +6,8 @@ use mini_mvcc_lsm::MAX_VALUE_BYTES;
 
 use super::cells::{Cells, Dialect, misquoted};
 use super::header::Header;
-use super::spool::{Spooler, Stamp};
+use super::spool::Stamp;
+use super::spooler::Spooler;
 use crate::args::{Format, ImportArgs};
 use crate::failure::{Failure, Result};
 use crate::input::{Line, Lines, MemoryCheck};
@@ -58,7 +59,7 @@ pub fn read(
         if let Some(label) = cells.iter().map(|cell| cell.trim()).find(|cell| !cell.is_empty()) {
             total_line = is_label_of_a_total(label).then_some(line.number);
             let written = layout.entry(cells).and_then(|(key, value)| {
-                spooler.write(Stamp::at_line(line.number), key, Some(value))
+                spooler.write(Stamp::at_line(line.number), None, key, Some(value))
             });
             written.map_err(|failure| failure.at_line(line.number))?;
         }

@@ -1,0 +1,135 @@
+//! The fields of one JSON row, taken out one by one, so that what is left is what was not understood.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime};
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde_json::error::Category;
+use serde_json::value::RawValue;
+
+use super::header::same_name;
+use crate::clock::parse_exact_time;
+use crate::failure::{Failure, Result};
+use crate::notation::Notation;
+use crate::text::{quoted, quoted_names};
+
+const SHAPE: &str = "a row is one JSON object on one line, such as {\"key\":\"a\",\"value\":\"x\"}";
+/// How far the clock of the machine that wrote a file may be ahead of this one.
+const CLOCK_SKEW: Duration = Duration::from_secs(5 * 60);
+
+pub fn parse(text: &str) -> Result<BTreeMap<String, &RawValue>> {
+    serde_json::from_str(text).map_err(|error| {
+        let one_a_line =
+            |filter| format!("`jq -c '{filter}' FILE` turns it into one object a line");
+        match (text.trim_start().as_bytes(), error.classify()) {
+            ([b'[', ..], _) => {
+                Failure::bad_input("this is a JSON array, not JSON Lines").hint(one_a_line(".[]"))
+            }
+            ([b'{'], _) => {
+                Failure::bad_input("the object goes on past the line, so this is not JSON Lines")
+                    .hint(one_a_line("."))
+            }
+            ([b'{', ..], Category::Syntax | Category::Eof) => {
+                let reason = error.to_string().replace(" at line 1 column ", " at column ");
+                Failure::bad_input(format!("invalid JSON: {reason}")).hint(SHAPE)
+            }
+            _ => Failure::bad_input(format!("{} is not a JSON object", quoted(text))).hint(SHAPE),
+        }
+    })
+}
+
+pub struct Fields<'a> {
+    pub unread: BTreeMap<String, &'a RawValue>,
+    pub notation: Notation,
+}
+
+impl<'a> Fields<'a> {
+    /// The JSON text of a field.
+    pub fn take(&mut self, name: &str) -> Option<&'a str> {
+        let exact = self.unread.remove(name);
+        let value = exact.or_else(|| {
+            Some(self.unread.extract_if(.., |field, _| same_name(field, name)).next()?.1)
+        });
+        value.map(RawValue::get)
+    }
+
+    /// `None` if the field is missing, `Some(None)` if it is null.
+    pub fn bytes(&mut self, name: &str) -> Result<Option<Option<Vec<u8>>>> {
+        if let Some(json) = self.take(name) {
+            let bytes = match string(json)? {
+                Some(text) => Some(self.notation.decode(text.into())?),
+                None => (json != "null").then(|| json.into()),
+            };
+            return Ok(Some(bytes));
+        }
+        let name = format!("{name}_base64");
+        let Some(json) = self.take(&name) else { return Ok(None) };
+        let bytes = string(json)?.and_then(|text| BASE64_STANDARD.decode(text).ok());
+        bytes
+            .map(|bytes| Some(Some(bytes)))
+            .ok_or_else(|| Failure::bad_input(format!("{} is not base64", quoted(&name))))
+    }
+
+    pub fn key(&mut self, name: &str) -> Result<Option<Vec<u8>>> {
+        self.bytes(name)?
+            .map(|key| key.ok_or_else(|| Failure::bad_input(format!("{} is null", quoted(name)))))
+            .transpose()
+    }
+
+    /// A name, which is text even with `--hex`. `None` if the field is missing or null.
+    pub fn text(&mut self, name: &str) -> Result<Option<String>> {
+        let Some(json) = self.take(name).filter(|&json| json != "null") else { return Ok(None) };
+        let text = string(json)?.map(Some);
+        text.ok_or_else(|| {
+            Failure::bad_input(format!("\"{name}\" must be a string, not {}", quoted(json)))
+        })
+    }
+
+    /// Spreadsheets and data frames turn 12 into "12" or 12.0.
+    pub fn number(&mut self, name: &str) -> Result<Option<u64>> {
+        let Some(json) = self.take(name).filter(|&json| json != "null") else { return Ok(None) };
+        let digits = json.trim_matches('"');
+        let number = digits.strip_suffix(".0").unwrap_or(digits).parse();
+        number.map(Some).map_err(|_| {
+            Failure::bad_input(format!(
+                "\"{name}\" must be a whole number from 1 up, not {}",
+                quoted(digits)
+            ))
+        })
+    }
+
+    pub fn time(&mut self) -> Result<Option<SystemTime>> {
+        let Some(json) = self.take("time").filter(|&json| json != "null") else { return Ok(None) };
+        let text = json.trim_matches('"');
+        let time = parse_exact_time(text).ok_or_else(|| {
+            Failure::bad_input(format!(
+                "\"time\" is {}, not a date and time with an offset",
+                quoted(text)
+            ))
+            .hint("write it as 2026-03-01T09:30:00Z")
+        })?;
+        if time > SystemTime::now() + CLOCK_SKEW {
+            return Err(Failure::bad_input(format!("\"time\" is {}, in the future", quoted(text)))
+                .hint("times never go back, so it would date every later commit; mend it, or this machine's clock"));
+        }
+        Ok(Some(time))
+    }
+
+    pub fn missing(&self, name: &str) -> Failure {
+        let others = if self.unread.is_empty() {
+            String::new()
+        } else {
+            format!(", only {}", quoted_names(self.unread.keys()))
+        };
+        Failure::bad_input(format!("the row has no {}{others}", quoted(name)))
+    }
+}
+
+/// The text of `json` if it is a string.
+fn string(json: &str) -> Result<Option<String>> {
+    let text = json.starts_with('"').then(|| serde_json::from_str(json)).transpose();
+    text.map_err(|_| {
+        Failure::bad_input("a string has half of a UTF-16 surrogate pair")
+            .hint("bytes that are not text go in \"value_base64\"")
+    })
+}
