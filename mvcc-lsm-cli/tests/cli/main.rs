@@ -13,6 +13,7 @@ mod damage;
 mod harness;
 mod history;
 mod import;
+mod keyspaces;
 mod memory;
 mod processes;
 mod replay;
