@@ -270,6 +270,7 @@ impl Pipeline {
         }
         log.sync()?;
         self.metrics.wal_syncs.add(1);
+        self.views.confirm_drops(ts);
         self.progress.mark_stored(ts);
         self.progress.publish(ts);
         Ok(())

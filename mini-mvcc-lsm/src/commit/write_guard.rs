@@ -133,7 +133,7 @@ impl WriteGuard<'_> {
             self.state.last_sync_commit = stamp.ts;
         }
         let had_use_for_spare = pipeline.is_spare_log_due();
-        if pipeline.views.apply(stamp, writes, size)
+        if pipeline.views.apply_unsynced(stamp, writes, size)
             || !had_use_for_spare && pipeline.is_spare_log_due()
         {
             pipeline.signals.cleanup.raise();

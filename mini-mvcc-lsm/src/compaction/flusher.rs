@@ -64,7 +64,7 @@ impl Flusher {
         let view = self.views.current_owned();
         let (mut tables, mut versions_before) = (Vec::new(), 0);
         for (tree, live) in with_trees(&view, &lives) {
-            let is_gone = tree.keyspace.dropped_at().is_some_and(|ts| ts <= last.ts);
+            let is_gone = view.pending_drop_of(tree.id()).is_some_and(|ts| ts <= last.ts);
             let Some(memtable) = tree.frozen.as_ref().filter(|_| !is_gone) else { continue };
             let sources = memtable_sources(memtable, 0, Timestamp::MAX).collect();
             let filter = VersionFilter::new(live, &tree.range_deletes, tree.record.levels.runs());

@@ -65,9 +65,11 @@ impl Feeds {
         self.dropped.insert(tree.id(), tree);
     }
 
-    /// Undoes [`keep`](Self::keep) for a drop that did not take place.
-    pub(super) fn forget_living(&mut self) {
-        self.dropped.retain(|_, tree| tree.keyspace.dropped_at().is_some());
+    /// Undoes [`keep`](Self::keep) for a drop that did not take place, and that no resume
+    /// will complete.
+    pub(super) fn forget_living(&mut self, view: &View) {
+        self.dropped
+            .retain(|&id, tree| view.pending_drop_of(id).or(tree.keyspace.dropped_at()).is_some());
     }
 
     pub(super) fn kept(&self) -> impl Iterator<Item = &Arc<Tree>> {

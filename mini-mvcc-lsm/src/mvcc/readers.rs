@@ -138,7 +138,7 @@ impl Readers {
     }
 
     pub(crate) fn end_drop(&self) {
-        self.state.lock().feeds.forget_living();
+        self.state.lock().feeds.forget_living(&self.views.current());
         self.release_dropped();
     }
 

@@ -115,9 +115,9 @@ impl View {
         name.cloned().unwrap_or_else(|| stand_in_name(id))
     }
 
-    /// Fails if the keyspace, which is no newer than this view, has been dropped.
+    /// Fails if the keyspace, which is no newer than this view, has been dropped or is about to be.
     pub(crate) fn check_alive(&self, id: KeyspaceId) -> Result<()> {
-        match self.tree(id) {
+        match self.tree(id).filter(|_| self.pending_drop_of(id).is_none()) {
             Some(tree) => tree.keyspace.check_alive(),
             None => Err(Error::KeyspaceDropped { name: self.name_of(id) }),
         }
@@ -128,6 +128,10 @@ impl View {
         let manifest =
             Arc::new(Manifest { times: self.manifest.times.clone(), ..Manifest::default() });
         Self { manifest, trees: Map::default(), by_name: Map::default(), ..self.clone() }
+    }
+
+    pub(crate) fn pending_drop_of(&self, id: KeyspaceId) -> Option<Timestamp> {
+        self.pending_drops.iter().find(|dropped| dropped.id == id).map(|dropped| dropped.ts)
     }
 
     pub(crate) fn pin_at(&self, ts: Timestamp) -> Option<&(PinRecord, String)> {
@@ -203,11 +207,20 @@ impl View {
         }
     }
 
-    /// Takes in a commit that drops a keyspace, unless the manifest has already.
+    /// Takes in a commit that drops a keyspace, unless the manifest has already. Later commits are
+    /// refused at once, but readers are not told until [`confirm_drops`](Self::confirm_drops).
     pub(super) fn note_drop(&mut self, id: KeyspaceId, ts: Timestamp) {
         if let Some(keyspace) = self.tree(id).map(|tree| tree.keyspace.clone()) {
-            self.retire(&keyspace, ts);
             self.pending_drops.push(DropRecord { id, name: keyspace.name.clone(), ts });
+        }
+    }
+
+    /// Shows the drops up to `ts`.
+    pub(super) fn confirm_drops(&mut self, ts: Timestamp) {
+        for dropped in self.pending_drops.clone().iter().filter(|dropped| dropped.ts <= ts) {
+            if let Some(keyspace) = self.tree(dropped.id).map(|tree| tree.keyspace.clone()) {
+                self.retire(&keyspace, dropped.ts);
+            }
         }
     }
 

@@ -63,9 +63,25 @@ impl Views {
         self.current.load_full()
     }
 
-    /// Adds a commit, and says whether chunks are now due for a merge. Only one thread at a time
-    /// may call this or [`freeze`](Self::freeze).
+    /// Adds a commit that was read from a log.
     pub(crate) fn apply(&self, stamp: Stamp, writes: &WriteSet, log_bytes: u64) -> bool {
+        let is_merge_due = self.apply_unsynced(stamp, writes, log_bytes);
+        if writes.dropped.is_some() {
+            self.confirm_drops(stamp.ts);
+        }
+        is_merge_due
+    }
+
+    /// Shows the drops up to `ts`, which has to come after their sync and before they are published.
+    pub(crate) fn confirm_drops(&self, ts: Timestamp) {
+        if !self.current().pending_drops.is_empty() {
+            self.edit(|view| view.confirm_drops(ts));
+        }
+    }
+
+    /// Adds a commit, and says whether chunks are now due for a merge. Only one thread at a time
+    /// may add commits or call [`freeze`](Self::freeze).
+    pub(crate) fn apply_unsynced(&self, stamp: Stamp, writes: &WriteSet, log_bytes: u64) -> bool {
         let view = self.current();
         view.active.note_commit(stamp, log_bytes);
         let mut changes = Vec::new();
