@@ -38,7 +38,7 @@ fn fail_one_call(workload: &Workload, index: usize, fault: Fault) -> Outcome {
     run.disk.inject(fault, move |_| indexes.next() == Some(index));
     let run = run.complete()?;
     assert!(run.disk.has_struck());
-    run.model.check(&run.db()?)?;
+    run.check_at_the_end()?;
 
     // Power fails soon after the fault, and at the very end.
     let earlier = run.disk.calls()[..index].iter().filter(|call| !call.op.only_reads()).count();
@@ -102,6 +102,21 @@ fn a_commit_whose_sync_failed_is_unknown_and_unseen_and_the_log_is_not_synced_ag
     assert!(!disk.calls()[calls..].contains(&failed[0]));
     let seen: Vec<_> = rows_of(db.scan(..))?.into_keys().collect();
     assert_eq!(keys_after_power_cut(&disk, Survival::Nothing)?, seen);
+    Ok(())
+}
+
+#[test]
+fn a_drop_whose_sync_failed_is_unknown_and_unseen() -> Outcome {
+    let (disk, db) = started()?;
+    let doomed = db.keyspace("doomed")?;
+    doomed.put("key", "value")?;
+    disk.inject(Fault::Error, |call| call.is(Op::Sync, ".wal"));
+    assert!(matches!(db.drop_keyspace("doomed"), Err(Error::CommitUnknown { ts: 3, .. })));
+    assert!(db.find_keyspace("doomed").is_some() && doomed.get("key")?.is_some());
+
+    db.resume()?;
+    assert!(matches!(doomed.get("key"), Err(Error::KeyspaceDropped { .. })));
+    assert_eq!(db.keyspace("doomed")?.get("key")?, None);
     Ok(())
 }
 

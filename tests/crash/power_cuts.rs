@@ -38,7 +38,7 @@ fn the_quick_workloads_reach_every_kind_of_work() -> Outcome {
         calls.extend(run.disk.calls());
         strategies.extend(run.compacted_by);
     }
-    let kinds = "Buffered DeleteRange Ingest Flush Compact Collect TogglePin Retain Checkpoint Salvage Reopen Kill PowerCut Break";
+    let kinds = "Buffered DeleteRange Ingest Revert Create Drop Flush Compact( CompactRange Collect Forget TogglePin Retain Checkpoint Salvage Reopen Kill PowerCut Break";
     for kind in kinds.split(' ') {
         assert!(steps.contains(kind), "{kind}");
     }
@@ -52,7 +52,9 @@ fn the_quick_workloads_reach_every_kind_of_work() -> Outcome {
 
 #[test]
 fn a_second_crash_at_any_call_of_recovery_loses_nothing_more() -> Outcome {
-    crash_everywhere(6..7, 14, Depth::AlsoInRecovery)
+    crash_everywhere(6..7, 14, Depth::AlsoInRecovery)?;
+    // This one drops a keyspace early.
+    crash_everywhere(8..9, 10, Depth::AlsoInRecovery)
 }
 
 #[test]
@@ -81,7 +83,9 @@ fn long_crashes_and_failures_one_after_another() -> Outcome {
 fn survive_long_workload(seed: u64) -> Outcome<usize> {
     let workload = Workload::new(seed, 150);
     let run = Run::new(&workload).complete()?;
-    run.model.check(&run.db()?)?;
+    // The fault of one of the last steps may not have struck yet.
+    run.disk.mend();
+    run.check_at_the_end()?;
     Ok(workload.steps.len())
 }
 

@@ -12,7 +12,7 @@ use crate::harness::{
     Context, DB, Outcome, Rows, ensure, for_seeds, join, options_on, rows_of, stepped_on,
 };
 use crate::load::{self, Counts};
-use crate::sim::{Run, Workload};
+use crate::sim::{DEFAULT, Run, Workload};
 
 /// `None` if the writer has removed a file that the call needed.
 fn unless_stale<T>(result: mini_mvcc_lsm::Result<T>) -> Outcome<Option<T>> {
@@ -50,11 +50,21 @@ fn read_beside_a_replayed_writer(seed: u64) -> Outcome<usize> {
         };
         let latest = db.latest_ts();
         ensure!(latest >= promised, "caught up to {latest}, but {promised} was acknowledged");
-        held.extend([db.snapshot(), db.snapshot_at(rng.u64(db.oldest_ts()..=latest))?]);
-        while held.len() > 2 {
-            let snapshot = held.swap_remove(rng.usize(..held.len()));
-            if let Some(rows) = rows_unless_stale(&snapshot)? {
-                ensure!(rows == *model.rows_at(snapshot.ts()), "wrong rows at {}", snapshot.ts());
+        for keyspace in db.keyspaces() {
+            let past = keyspace.snapshot_at(rng.u64(keyspace.oldest_ts()..=latest))?;
+            let identity = model.at(latest).identity(keyspace.name());
+            held.extend([(identity.clone(), keyspace.snapshot()), (identity, past)]);
+        }
+        while held.len() > 4 {
+            let (keyspace, snapshot) = held.swap_remove(rng.usize(..held.len()));
+            let (ts, read) = (snapshot.ts(), rows_of(snapshot.scan(..)));
+            let is_dropped = matches!(read, Err(Error::KeyspaceDropped { .. }))
+                && !model.at(latest).is_alive(&keyspace);
+            if !is_dropped && let Some(rows) = unless_stale(read)? {
+                ensure!(
+                    rows == *model.rows_at(&keyspace.name, ts),
+                    "{keyspace:?} is wrong at {ts}"
+                );
                 reads += 1;
             }
         }
@@ -177,7 +187,7 @@ fn a_reader_gets_over_the_failure_of_any_one_call() -> Outcome {
             let mut spared = 0..spared;
             disk.inject(fault, move |_| spared.next().is_none());
             match db.refresh().and_then(|_| rows_of(db.scan(..))) {
-                Ok(rows) => assert_eq!(rows, *model.rows_at(model.acknowledged)),
+                Ok(rows) => assert_eq!(rows, *model.rows_at(DEFAULT, model.acknowledged)),
                 Err(error) => assert!(
                     fault != Fault::Interrupted && error.to_string().contains(INJECTED),
                     "{error}"

@@ -9,7 +9,7 @@ use std::path::Path;
 use mini_mvcc_lsm::{Error, Retention};
 
 use crate::disk::Disk;
-use crate::harness::{Context, DB, Outcome, ensure, for_seeds, stepped_on};
+use crate::harness::{Context, DB, Outcome, ensure, for_seeds, rows_of, stepped_on};
 pub use victim::Victim;
 
 /// Damages every `stride`th byte of every file, and removes every file.
@@ -95,6 +95,34 @@ fn verify_lists_every_damaged_file_at_once() -> Outcome {
     for path in damaged {
         assert!(problems.iter().any(|problem| names(problem, &path)), "{path:?}: {problems:?}");
     }
+    Ok(())
+}
+
+#[test]
+fn salvage_without_a_manifest_keeps_the_keyspaces_apart_under_new_names() -> Outcome {
+    let disk = Disk::empty();
+    let db = stepped_on(&disk).open(DB)?;
+    let names = ["default", "gone", "flushed", "logged", "dropped in the log"];
+    for name in names {
+        db.keyspace(name)?.put("key", name)?;
+        match name {
+            "gone" => _ = db.drop_keyspace(name)?,
+            "flushed" => db.flush()?,
+            _ => {}
+        }
+    }
+    db.drop_keyspace("dropped in the log")?;
+
+    let image = disk.image().with_file(&Path::new(DB).join("MANIFEST"), None)?;
+    let options = stepped_on(&Disk::boot(image, 0));
+    let losses = options.salvage(DB, "/salvaged")?.losses;
+    assert!(matches!(&losses[..], [all] if all.keyspace.is_none()), "{losses:?}");
+    let (copy, mut saved) = (options.open("/salvaged")?, Vec::new());
+    for keyspace in copy.keyspaces() {
+        saved.push(format!("{}: {}", keyspace.name(), rows_of(keyspace.scan(..))?["key"]));
+    }
+    assert_eq!(saved, ["default: default", "keyspace-2: flushed", "keyspace-3: logged"]);
+    assert_eq!(copy.keyspace("new")?.get("key")?, None);
     Ok(())
 }
 

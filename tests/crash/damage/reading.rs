@@ -1,6 +1,6 @@
 //! Each read of a damaged database is right or names the damage, and `verify` names it too.
 
-use mini_mvcc_lsm::{Db, Error, Result};
+use mini_mvcc_lsm::{Db, Error, Keyspace, Result, Timestamp};
 
 use super::names;
 use super::victim::{Case, Harm};
@@ -28,10 +28,20 @@ pub fn check(case: &Case) -> Outcome {
 }
 
 fn read_everything(case: &Case, db: &Db) -> Outcome {
-    let (model, latest) = (&case.victim.model, db.latest_ts());
-    for ts in (db.oldest_ts()..=latest).chain(db.pins().iter().map(|pin| pin.ts)) {
-        let mut expected = model.rows_at(ts).iter().map(|(k, v)| (k.clone(), v.clone()));
-        let mut scan = db.snapshot_at(ts)?.scan(..);
+    let (found, latest) = (db.keyspaces(), db.latest_ts());
+    let living = case.victim.model.living_at(latest);
+    let is_right = found.iter().map(Keyspace::name).eq(living.iter().map(|it| &it.name));
+    ensure!(is_right, "at {latest} there are {found:?}, not {living:?}");
+    found.iter().try_for_each(|it| read_keyspace(case, it, latest).during(it.name()))
+}
+
+fn read_keyspace(case: &Case, keyspace: &Keyspace, latest: Timestamp) -> Outcome {
+    let (model, name) = (&case.victim.model, keyspace.name());
+    let identity = model.at(latest).identity(name);
+    let pinned = model.settings().pins_on(&identity).map(|(_, ts)| ts);
+    for ts in (keyspace.oldest_ts()..=latest).chain(pinned) {
+        let mut expected = model.rows_at(name, ts).iter().map(|(k, v)| (k.clone(), v.clone()));
+        let mut scan = keyspace.snapshot_at(ts)?.scan(..);
         // Every row before an error must be right too.
         while let Some(row) = unless_damaged(case, scan.next().transpose())? {
             let row = row.map(|(key, value)| (text(key), text(value)));
@@ -42,8 +52,11 @@ fn read_everything(case: &Case, db: &Db) -> Outcome {
         }
     }
     for key in keys() {
-        if let Some(value) = unless_damaged(case, db.get(&key))? {
-            ensure!(value.map(text).as_ref() == model.rows_at(latest).get(&key), "{key} is wrong");
+        if let Some(value) = unless_damaged(case, keyspace.get(&key))? {
+            ensure!(
+                value.map(text).as_ref() == model.rows_at(name, latest).get(&key),
+                "{key} is wrong"
+            );
         }
     }
     Ok(())

@@ -1,10 +1,10 @@
 //! A salvaged copy is sound, and owns up to every answer that it gets wrong.
 
-use mini_mvcc_lsm::Loss;
+use mini_mvcc_lsm::{Db, Keyspace, Loss, SalvageReport};
 
 use super::victim::{Case, Harm};
-use crate::harness::{DB, Outcome, ensure, rows_of};
-use crate::sim::keys;
+use crate::harness::{Context, DB, Outcome, ensure, rows_of};
+use crate::sim::{DEFAULT, keys};
 
 /// Returns how many answers lay outside every reported loss.
 pub fn check(case: &Case) -> Outcome<usize> {
@@ -16,23 +16,85 @@ pub fn check(case: &Case) -> Outcome<usize> {
     ensure!(problems.is_empty(), "the copy has {problems:?}");
     ensure!(copy.latest_ts() == report.latest_ts, "the copy ends at {}", copy.latest_ts());
 
+    check_blame(case, &report)?;
+    if case.has_manifest() {
+        check_names(case, &copy, &report)?;
+    }
+    let check = |keyspace: &Keyspace| {
+        if case.has_manifest() || keyspace.name() == DEFAULT {
+            check_answers(case, keyspace, &report).during(keyspace.name())
+        } else {
+            check_nameless(case, keyspace).map(|()| 0)
+        }
+    };
+    copy.keyspaces().iter().map(check).sum()
+}
+
+/// A table belongs to one keyspace. A log or the manifest may have held anything.
+fn check_blame(case: &Case, report: &SalvageReport) -> Outcome {
+    let is_table = case.damage.file.extension().is_some_and(|extension| extension == "sst");
+    let losses: Vec<_> = report.losses.iter().filter(|loss| !loss.keys.is_empty()).collect();
+    for loss in &losses {
+        let is_right = loss.keyspace.is_some() == is_table && loss.keyspace == losses[0].keyspace;
+        ensure!(is_right, "the blame is wrong in {losses:?}");
+    }
+    Ok(())
+}
+
+/// No keyspace is missing, and a dropped one is back only if the drop is among the losses.
+fn check_names(case: &Case, copy: &Db, report: &SalvageReport) -> Outcome {
     let model = &case.victim.model;
-    // The manifest holds the floor of history, and the timestamps of ingested tables.
-    let has_manifest = !case.damage.file.ends_with("MANIFEST");
+    let living = model.living_at(model.acknowledged);
+    ensure!(
+        living.iter().all(|it| copy.find_keyspace(&it.name).is_some()),
+        "one of {living:?} is gone"
+    );
+    for keyspace in copy.keyspaces() {
+        let identity = model.identity(keyspace.name());
+        let dropped_at = identity.since;
+        let covers = |loss: &Loss| {
+            loss.keyspace.is_none() && (loss.first_ts..=loss.last_ts).contains(&dropped_at)
+        };
+        let is_lost = report.losses.iter().any(covers) || dropped_at > case.accountable_ts();
+        let may_be_back = is_lost && !case.victim.closed;
+        ensure!(living.contains(&identity) || may_be_back, "{keyspace:?} is back");
+    }
+    Ok(())
+}
+
+/// Without the manifest a keyspace loses its name, but takes in no rows of another.
+fn check_nameless(case: &Case, keyspace: &Keyspace) -> Outcome {
+    let (model, rows) = (&case.victim.model, rows_of(keyspace.scan(..))?);
+    let held_them_all = |name: &str| {
+        rows.iter().all(|(key, value)| {
+            (0..=model.acknowledged).any(|ts| model.rows_at(name, ts).get(key) == Some(value))
+        })
+    };
+    let mut others = model.settings().keyspaces.keys().filter(|it| it.name != DEFAULT);
+    ensure!(others.any(|it| held_them_all(&it.name)), "{keyspace:?} holds {rows:?}");
+    Ok(())
+}
+
+fn check_answers(case: &Case, copy: &Keyspace, report: &SalvageReport) -> Outcome<usize> {
+    let (model, name, has_manifest) = (&case.victim.model, copy.name(), case.has_manifest());
+    let identity = model.at(copy.oldest_ts()).identity(name);
     let last = match case.damage.harm {
         // A log that is cut between two records shows no sign of it.
         Harm::CutTo(_) => report.latest_ts.clamp(case.accountable_ts(), model.acknowledged),
         _ => model.acknowledged,
     };
-    let pinned = copy.pins().into_iter().map(|pin| pin.ts);
+    let pinned = model.settings().pins_on(&identity).map(|(_, ts)| ts).filter(|_| has_manifest);
     let mut vouched_for = 0;
     for ts in (copy.oldest_ts()..=last).chain(pinned) {
         let rows = rows_of(copy.snapshot_at(ts.min(report.latest_ts))?.scan(..))?;
         for key in keys() {
-            let value_at = |ts| model.rows_at(ts).get(&key);
+            let value_at = |ts| model.rows_at(name, ts).get(&key);
             let since = (0..ts).rfind(|&earlier| value_at(earlier) != value_at(ts));
             let covers = |loss: &Loss| {
-                loss.keys.contains(&key) && loss.first_ts <= ts && since < Some(loss.last_ts)
+                loss.keyspace.as_ref().is_none_or(|lost| lost == name)
+                    && loss.keys.contains(&key)
+                    && loss.first_ts <= ts
+                    && since < Some(loss.last_ts)
             };
             if report.losses.iter().any(covers) {
                 // Stale, but never made up.
@@ -51,7 +113,7 @@ pub fn check(case: &Case) -> Outcome<usize> {
             }
         }
     }
-    let keeps_history = copy.oldest_ts() <= model.retained_from;
+    let keeps_history = copy.oldest_ts() <= model.retained_from(&identity);
     ensure!(keeps_history || !has_manifest, "history was dropped");
     Ok(vouched_for)
 }

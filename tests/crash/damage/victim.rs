@@ -7,13 +7,15 @@ use mini_mvcc_lsm::{Durability, Options, Retention, Timestamp};
 
 use crate::disk::{Disk, Image};
 use crate::harness::{DB, Outcome};
-use crate::sim::{Model, Run, Step, Workload, commit};
+use crate::sim::{DEFAULT, Model, Run, Step, Workload, Write, commit};
+
+const DOOMED: &str = "doomed";
 
 pub struct Victim {
     pub image: Image,
     pub model: Model,
     workload: Workload,
-    closed: bool,
+    pub closed: bool,
 }
 
 #[derive(Debug)]
@@ -41,13 +43,24 @@ impl Victim {
         let (mut workload, rng) =
             (Workload::new(seed, 30).undisturbed(), &mut Rng::with_seed(seed));
         (workload.retention, workload.memtable_bytes) = (Retention::Forever, 16 << 10);
+        workload.keyspaces = &[DEFAULT, "left", "right"];
+        let mut commit = |durability| commit(rng, workload.keyspaces, durability);
+        let put_in = |names: &[&'static str]| {
+            let put = |&name: &&'static str| (name, Write::Put("k07".into(), format!("in {name}")));
+            Step::Commit(names.iter().map(put).collect(), Sync)
+        };
         workload.steps.extend([
-            commit(rng, Sync),
-            Step::TogglePin("kept".into(), 0),
-            Step::Compact,
+            Step::Drop("left"),
+            put_in(workload.keyspaces),
+            Step::Retain("right", Some(Retention::Timestamps(3))),
+            commit(Sync),
+            Step::TogglePin(DEFAULT, "kept".into(), 0),
+            Step::Compact(None),
         ]);
-        workload.steps.extend([commit(rng, Sync), commit(rng, Sync), Step::Flush]);
-        workload.steps.extend([Sync, Buffered, Sync, Buffered, Buffered].map(|d| commit(rng, d)));
+        workload.steps.extend([commit(Sync), put_in(&[DOOMED]), commit(Sync), Step::Flush]);
+        // Until a close, only the log tells of this drop.
+        workload.steps.push(Step::Drop(DOOMED));
+        workload.steps.extend([Sync, Buffered, Sync, Buffered, Buffered].map(commit));
         let run = Run::new(&workload).complete()?;
         if closed {
             run.db()?.close()?;
@@ -97,6 +110,12 @@ impl Case<'_> {
         disk.image().files_in(DB) == self.image.files_in(DB)
     }
 
+    /// The manifest holds the names of keyspaces, the floors of history, and the timestamps of
+    /// ingested tables.
+    pub fn has_manifest(&self) -> bool {
+        !self.damage.file.ends_with("MANIFEST")
+    }
+
     /// Whether no reader could tell this damage from a write that a power cut tore.
     pub fn may_look_torn(&self) -> bool {
         !self.victim.closed
@@ -111,7 +130,7 @@ impl Case<'_> {
             // The last two commits come after the last sync.
             Harm::Flip { .. } if self.may_look_torn() => latest - 2,
             // Cutting the log also takes away the records that tell of its syncs.
-            Harm::CutTo(_) if self.may_look_torn() => latest - 5,
+            Harm::CutTo(_) if self.may_look_torn() => latest - 6,
             _ => latest,
         }
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use fastrand::Rng;
 use mini_mvcc_lsm::Error;
 
+use super::leaks::{check_new_keyspaces_are_empty, check_no_leak};
 use super::model::Model;
 use super::observer::Observer;
 use super::workload::Workload;
@@ -122,6 +123,11 @@ fn check_recovery(
     let frames = disk.take_frames();
     let next = db.put(MARKER, "")?;
     ensure!(next > recovered.acknowledged, "the timestamp {next} was given out again");
+    let written = disk.image();
+    if !recovered.at(recovered.acknowledged).drops.is_empty() && rng.u8(..8) == 0 {
+        check_new_keyspaces_are_empty(&db, workload)?;
+        check_no_leak(&db, &disk)?;
+    }
 
     let (during, recovered) = (Arc::new(model.clone()), Arc::new(recovered));
     let (mut recoveries, last) = (1, frames.len());
@@ -131,7 +137,7 @@ fn check_recovery(
         let survival = if rng.u8(..3) == 0 { Survival::Nothing } else { Survival::Random };
         recoveries += cut.check(workload, Some(survival), Depth::Once, rng).during("recovering")?;
     }
-    Ok((recoveries, disk.image()))
+    Ok((recoveries, written))
 }
 
 /// What a crash leaves is not damage, and a read-only handle can read it as it is.

@@ -2,16 +2,16 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use fastrand::Rng;
-use mini_mvcc_lsm::{Db, Durability, Error, Options, Strategy, Timestamp, WriteBatch};
+use mini_mvcc_lsm::{Db, Options, Strategy, Timestamp};
 
 use super::cut::{Backup, Cut};
 use super::failure;
+use super::leaks::check_no_leak;
 use super::model::Model;
 use super::observer::Observer;
-use super::workload::{Step, Workload, Write};
+use super::workload::{Step, Workload};
 use crate::disk::{Call, Disk, Frame, Image, Op, Survival};
 use crate::harness::{Context, DB, Failure, Outcome, ensure};
 
@@ -29,7 +29,7 @@ pub struct Run<'a> {
     /// Where the cuts of the last action that changed the disk begin.
     last_action: usize,
     backup: Option<Backup>,
-    actions: u64,
+    pub(super) actions: u64,
 }
 
 impl<'a> Run<'a> {
@@ -63,6 +63,13 @@ impl<'a> Run<'a> {
                 .during(format_args!("step {index}, {:.60}", format!("{step:?}")))?;
         }
         Ok(self)
+    }
+
+    /// Reads everything once more, and sees that no file has been left behind.
+    pub fn check_at_the_end(&self) -> Outcome {
+        self.model.check(&self.db()?)?;
+        self.disk.mend();
+        check_no_leak(&self.db()?, &self.disk).during("at the end")
     }
 
     pub fn db(&self) -> Outcome<Db> {
@@ -121,89 +128,8 @@ impl<'a> Run<'a> {
                 });
                 Ok(())
             }
-            _ => self.act(|run| run.call(&run.db()?, step)),
+            _ => self.prepare_and_call(step),
         }
-    }
-
-    fn call(&mut self, db: &Db, step: &Step) -> Outcome {
-        let latest = self.model.acknowledged;
-        let time = UNIX_EPOCH + Duration::from_secs(self.actions);
-        match step {
-            Step::Commit(writes, durability) => {
-                let mut batch = WriteBatch::new();
-                for write in writes {
-                    match write {
-                        Write::Put(key, value) => batch.put(key, value),
-                        Write::Delete(key) => batch.delete(key),
-                        Write::DeleteRange(start, end) => batch.delete_range(start..end),
-                    };
-                }
-                batch.durability(*durability).time(time);
-                self.note_commit(db.write(batch), writes, time, *durability)?;
-            }
-            Step::Ingest(rows) => {
-                let (mut ingest, mut writes) = (db.begin_ingest()?, Vec::new());
-                for (key, value) in rows.iter().cloned() {
-                    match &value {
-                        Some(value) => ingest.put(&key, value)?,
-                        None => ingest.delete(&key)?,
-                    }
-                    writes.push(value.map_or(Write::Delete(key.clone()), |v| Write::Put(key, v)));
-                }
-                ingest.time(time);
-                self.note_commit(ingest.commit(), &writes, time, Durability::Sync)?;
-            }
-            Step::Sync => db.sync().map(|()| self.model.durable = latest)?,
-            Step::Flush => db.flush().map(|()| self.model.durable = latest)?,
-            Step::Work => {
-                let before = db.stats();
-                db.step()?;
-                self.compacted_by.extend(
-                    (db.stats().compactions > before.compactions).then_some(before.strategy),
-                );
-            }
-            Step::Compact => db.compact()?,
-            Step::Reclaim => db.reclaim()?,
-            Step::Collect(keep) => {
-                self.model.give_up_history_before(latest.saturating_sub(*keep));
-                db.gc_before(latest.saturating_sub(*keep))?;
-            }
-            Step::TogglePin(name, _) if self.model.settings().pins.contains_key(name) => {
-                self.model.propose(|settings| settings.pins.retain(|pinned, _| pinned != name));
-                db.unpin(name).map(|_| self.model.confirm_proposal())?;
-            }
-            Step::TogglePin(name, back) => {
-                let ts = latest.saturating_sub(*back).max(db.oldest_ts());
-                self.model.propose(|settings| settings.pins.extend([(name.clone(), ts)]));
-                db.pin(name, ts).map(|()| self.model.confirm_proposal())?;
-            }
-            Step::Retain(retention) => {
-                self.model.propose(|settings| settings.retention = *retention);
-                db.set_retention(*retention).map(|()| self.model.confirm_proposal())?;
-            }
-            _ => self.model = self.model.check(db)?,
-        }
-        Ok(())
-    }
-
-    fn note_commit(
-        &mut self,
-        result: mini_mvcc_lsm::Result<Timestamp>,
-        writes: &[Write],
-        time: SystemTime,
-        durability: Durability,
-    ) -> Outcome {
-        if let Ok(ts) | Err(Error::CommitUnknown { ts, .. }) = result {
-            let latest = self.model.acknowledged;
-            ensure!(ts == latest + 1, "the commit after {latest} got the timestamp {ts}");
-            self.model.attempt(ts, writes, time, durability == Durability::Sync);
-            self.model.unknown = result.is_err().then_some(ts);
-        }
-        self.model.acknowledged = result?;
-        if durability == Durability::Sync {
-            self.model.durable = self.model.acknowledged;
-        }
-        Ok(())
     }
 
     fn back_up(&mut self, copy: impl FnOnce(&mut Self, &Path) -> Outcome<Timestamp>) -> Outcome {

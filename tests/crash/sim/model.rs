@@ -4,9 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use mini_mvcc_lsm::{Db, Error, Retention, Timestamp};
+use mini_mvcc_lsm::{Db, Error, Keyspace, Retention, Timestamp};
 
-use super::workload::{Write, keys};
+use super::contents::Contents;
+use super::settings::{Identity, Settings, Shown};
+use super::workload::{DEFAULT, keys};
 use crate::harness::{Context, Outcome, Rows, bail, ensure, rows_of, text};
 
 #[derive(Clone)]
@@ -19,60 +21,80 @@ pub struct Model {
     pub acknowledged: Timestamp,
     /// Outlives a power cut.
     pub durable: Timestamp,
-    /// No history from here on was ever given up.
-    pub retained_from: Timestamp,
+    /// No history of the keyspace from here on was ever given up.
+    retained_from: BTreeMap<Identity, Timestamp>,
     /// One of these is stored. There are several while a change is in doubt.
-    settings: Vec<Settings>,
+    settings: Vec<Arc<Settings>>,
 }
 
-struct State {
-    rows: Rows,
-    time: Option<SystemTime>,
-    is_sync: bool,
+#[derive(Clone, Default)]
+pub struct State {
+    pub contents: Contents,
+    /// The name of the keyspace that each drop so far took, by its timestamp.
+    pub drops: BTreeMap<Timestamp, String>,
+    pub time: Option<SystemTime>,
+    pub is_sync: bool,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub struct Settings {
-    pub pins: BTreeMap<String, Timestamp>,
-    pub retention: Retention,
+impl State {
+    /// The keyspace that has this name, or else the next that will.
+    pub fn identity(&self, name: &str) -> Identity {
+        let last_drop = self.drops.iter().rfind(|(_, dropped)| *dropped == name);
+        Identity { name: name.into(), since: last_drop.map_or(0, |(&ts, _)| ts) }
+    }
+
+    pub fn is_alive(&self, keyspace: &Identity) -> bool {
+        self.identity(&keyspace.name) == *keyspace
+    }
 }
 
 impl Model {
     pub fn new(retention: Retention) -> Self {
         Self {
-            states: BTreeMap::from([(
-                0,
-                Arc::new(State { rows: Rows::new(), time: None, is_sync: true }),
-            )]),
+            states: BTreeMap::from([(0, Arc::new(State { is_sync: true, ..State::default() }))]),
             unknown: None,
             acknowledged: 0,
             durable: 0,
-            retained_from: 0,
-            settings: vec![Settings { pins: BTreeMap::new(), retention }],
+            retained_from: BTreeMap::new(),
+            settings: vec![Arc::new(Settings::new(retention))],
         }
     }
 
-    pub fn rows_at(&self, ts: Timestamp) -> &Rows {
-        &self.states[&ts].rows
+    pub fn at(&self, ts: Timestamp) -> &State {
+        &self.states[&ts]
+    }
+
+    pub fn rows_at(&self, keyspace: &str, ts: Timestamp) -> &Rows {
+        self.at(ts).contents.rows(keyspace)
     }
 
     pub fn settings(&self) -> &Settings {
         &self.settings[0]
     }
 
+    /// What `name` means after the last acknowledged commit.
+    pub fn identity(&self, name: &str) -> Identity {
+        self.at(self.acknowledged).identity(name)
+    }
+
+    /// The keyspaces there are if `ts` is the last commit.
+    pub fn living_at(&self, ts: Timestamp) -> Vec<Identity> {
+        let created = self.settings().keyspaces.keys();
+        created.filter(|keyspace| self.at(ts).is_alive(keyspace)).cloned().collect()
+    }
+
+    pub fn retained_from(&self, keyspace: &Identity) -> Timestamp {
+        self.retained_from.get(keyspace).copied().unwrap_or(keyspace.since)
+    }
+
+    /// A synced commit of no known time that changes nothing, for the caller to fill in.
+    pub fn next_state(&self) -> State {
+        State { time: None, is_sync: true, ..self.at(self.acknowledged).clone() }
+    }
+
     /// Adds a commit that may have been stored.
-    pub fn attempt(&mut self, ts: Timestamp, writes: &[Write], time: SystemTime, is_sync: bool) {
-        let mut rows = self.rows_at(self.acknowledged).clone();
-        for write in writes {
-            match write {
-                Write::Put(key, value) => drop(rows.insert(key.clone(), value.clone())),
-                Write::Delete(key) => drop(rows.remove(key)),
-                Write::DeleteRange(start, end) => {
-                    rows.retain(|key, _| !(start..end).contains(&key))
-                }
-            }
-        }
-        self.states.insert(ts, Arc::new(State { rows, time: Some(time), is_sync }));
+    pub fn attempt(&mut self, ts: Timestamp, state: State) {
+        self.states.insert(ts, Arc::new(state));
         self.follow_retention();
     }
 
@@ -80,7 +102,7 @@ impl Model {
     pub fn propose(&mut self, change: impl FnOnce(&mut Settings)) {
         let mut settings = self.settings().clone();
         change(&mut settings);
-        self.settings.push(settings);
+        self.settings.push(Arc::new(settings));
         self.follow_retention();
     }
 
@@ -88,18 +110,22 @@ impl Model {
         self.settings.drain(..self.settings.len() - 1);
     }
 
-    pub fn give_up_history_before(&mut self, ts: Timestamp) {
-        self.retained_from = self.retained_from.max(ts);
+    pub fn give_up_history_before(&mut self, keyspace: &Identity, ts: Timestamp) {
+        self.retained_from.insert(keyspace.clone(), self.retained_from(keyspace).max(ts));
     }
 
     fn follow_retention(&mut self) {
         let latest = self.states.keys().next_back().copied().unwrap_or_default();
-        let horizon = |settings: &Settings| match settings.retention {
-            Retention::None => latest,
-            Retention::Timestamps(count) => latest.saturating_sub(count),
-            _ => 0,
-        };
-        self.give_up_history_before(self.settings.iter().map(horizon).max().unwrap_or_default());
+        for settings in self.settings.clone() {
+            for keyspace in settings.keyspaces.keys() {
+                let horizon = match settings.retention_of(keyspace) {
+                    Retention::None => latest,
+                    Retention::Timestamps(count) => latest.saturating_sub(count),
+                    _ => 0,
+                };
+                self.give_up_history_before(keyspace, horizon);
+            }
+        }
     }
 
     /// What holds at any moment on the way from `before` to this model.
@@ -108,7 +134,9 @@ impl Model {
         between.states = self.states.clone().into_iter().chain(before.states.clone()).collect();
         between.unknown = before.unknown.or(self.unknown);
         between.settings.extend(self.settings.iter().cloned());
-        between.give_up_history_before(self.retained_from);
+        for (keyspace, &ts) in &self.retained_from {
+            between.give_up_history_before(keyspace, ts);
+        }
         between
     }
 
@@ -120,31 +148,44 @@ impl Model {
     /// Reads all of `db` at every timestamp, and returns the model with its choices settled.
     pub fn check(&self, db: &Db) -> Outcome<Self> {
         let settled = self.settled_by(db)?;
-        let (latest, oldest) = (db.latest_ts(), db.oldest_ts());
+        let mut dated_from = db.oldest_ts();
+        for keyspace in db.keyspaces() {
+            settled.check_keyspace(&keyspace).during(keyspace.name())?;
+            // A keyspace can be read from before its creation, when times may already be gone.
+            let has_rows = |ts: &u64| !settled.rows_at(keyspace.name(), *ts).is_empty();
+            dated_from = (keyspace.oldest_ts()..dated_from).find(has_rows).unwrap_or(dated_from);
+        }
+        for (&ts, state) in settled.states.range(dated_from.max(1)..) {
+            let time = db.time_of(ts)?;
+            ensure!(state.time.is_none() || time == state.time, "{ts} is dated {time:?}");
+        }
+        Ok(settled)
+    }
+
+    fn check_keyspace(&self, keyspace: &Keyspace) -> Outcome {
+        let (name, latest, oldest) = (keyspace.name(), self.acknowledged, keyspace.oldest_ts());
+        let identity = self.identity(name);
+        let promised = identity.since..=self.retained_from(&identity);
+        ensure!(promised.contains(&oldest), "history starts at {oldest}, not in {promised:?}");
+        let pinned: Vec<_> = self.settings().pins_on(&identity).map(|(_, ts)| ts).collect();
         for ts in 0..=latest {
-            let is_pinned = settled.settings().pins.values().any(|&pinned| pinned == ts);
-            match db.snapshot_at(ts) {
-                Err(Error::TooOld { .. }) if ts < oldest && !is_pinned => {}
+            match keyspace.snapshot_at(ts) {
+                Err(Error::TooOld { .. }) if ts < oldest && !pinned.contains(&ts) => {}
                 snapshot => {
                     let rows = snapshot.and_then(|snapshot| rows_of(snapshot.scan(..)));
                     let rows = rows.during(format_args!("reading at {ts}"))?;
-                    let expected = settled.rows_at(ts);
+                    ensure!(ts >= identity.since, "read at {ts}, before the drop of its name");
+                    let expected = self.rows_at(name, ts);
                     ensure!(rows == *expected, "at {ts} read {rows:?}, not {expected:?}");
                 }
             }
         }
-        for (&ts, state) in settled.states.range(oldest.max(1)..) {
-            let time = db.time_of(ts)?;
-            ensure!(state.time.is_none() || time == state.time, "{ts} is dated {time:?}");
-        }
         for key in keys() {
-            let value = db.get(&key)?.map(text);
-            ensure!(
-                value.as_ref() == settled.rows_at(latest).get(&key),
-                "{key} reads as {value:?}"
-            );
+            let value = keyspace.get(&key)?.map(text);
+            let expected = self.rows_at(name, latest).get(&key);
+            ensure!(value.as_ref() == expected, "{key} reads as {value:?}");
         }
-        Ok(settled)
+        Ok(())
     }
 
     /// Adds what a read-only handle shows as the latest state. Nothing may take back a sync commit that
@@ -153,8 +194,10 @@ impl Model {
         let latest = db.latest_ts();
         ensure!(latest >= self.acknowledged, "a reader at {latest} misses {}", self.acknowledged);
         ensure!(self.states.contains_key(&latest), "a reader sees the commit {latest}, never made");
-        let (rows, state) = (rows_of(db.scan(..))?, self.latest_state_in(db)?);
-        ensure!(rows == state.rows, "at {latest} a reader sees {rows:?}, not {:?}", state.rows);
+        let (seen, state) = (Contents::latest_in(db)?, self.latest_state_in(db)?);
+        let expected = &state.contents;
+        ensure!(seen == *expected, "at {latest} a reader sees {seen:?}, not {expected:?}");
+        self.settings_in(db, &state).during("a reader")?;
         self.states.insert(latest, state);
         self.unknown = self.unknown.filter(|&ts| ts > latest);
         let last_sync = self.states.range(..=latest).rfind(|(_, state)| state.is_sync);
@@ -169,27 +212,46 @@ impl Model {
         if self.unknown != Some(latest) {
             return Ok(state.clone());
         }
-        let is_stored = rows_of(db.scan(..))? == state.rows;
-        let rows = self.rows_at(if is_stored { latest } else { latest - 1 }).clone();
-        Ok(Arc::new(State { rows, time: None, is_sync: state.is_sync }))
+        let is_stored = match state.drops.get(&latest) {
+            Some(name) => db.find_keyspace(name).is_none(),
+            None => Contents::latest_in(db)? == state.contents,
+        };
+        let settled = self.at(if is_stored { latest } else { latest - 1 }).clone();
+        Ok(Arc::new(State { time: None, is_sync: state.is_sync, ..settled }))
+    }
+
+    /// Which of the possible settings `db` has, when `state` is its latest.
+    fn settings_in(&self, db: &Db, state: &State) -> Outcome<Arc<Settings>> {
+        let (found, shown) = (Shown::by(db), |of: &Settings| of.shown(|it| state.is_alive(it)));
+        // Two may look alike: a keyspace's own retention can equal the one that it would follow.
+        let has_own = |settings: &Settings| {
+            let is_own = |name: &str| settings.keyspaces[&state.identity(name)].is_some();
+            let mut others = db.stats().keyspaces.into_iter().filter(|of| of.name != DEFAULT);
+            others.all(|of| of.has_own_retention == is_own(&of.name))
+        };
+        match self.settings.iter().find(|settings| shown(settings) == found && has_own(settings)) {
+            Some(settings) => Ok(settings.clone()),
+            None => bail!("found {found:?}, not one of {:?} less {:?}", self.settings, state.drops),
+        }
     }
 
     fn settled_by(&self, db: &Db) -> Outcome<Self> {
-        let (latest, oldest) = (db.latest_ts(), db.oldest_ts());
+        let latest = db.latest_ts();
         ensure!(latest >= self.acknowledged, "commits {latest}+1..={} are lost", self.acknowledged);
         ensure!(self.states.contains_key(&latest), "commit {latest} was refused or never made");
-        let retained_from = self.retained_from.min(latest);
-        ensure!(oldest <= retained_from, "history starts at {oldest}, not by {retained_from}");
-        let pins = db.pins().into_iter().map(|pin| (pin.name, pin.ts)).collect();
-        let settings = Settings { pins, retention: db.retention() };
-        if !self.settings.contains(&settings) {
-            bail!("found {settings:?}, not one of {:?}", self.settings);
-        }
-        ensure!(settings.pins.values().all(|&ts| ts <= latest), "{settings:?} is past {latest}");
+        let state = self.latest_state_in(db)?;
+        let settings = self.settings_in(db, &state)?;
+        ensure!(
+            settings.pins.values().all(|pin| pin.ts <= latest),
+            "{settings:?} is past {latest}"
+        );
+        let retained =
+            |keyspace: &Identity| (keyspace.clone(), self.retained_from(keyspace).min(latest));
+        let retained_from = settings.keyspaces.keys().map(retained).collect();
 
         let mut states = self.states.clone();
         states.retain(|&ts, _| ts <= latest);
-        states.insert(latest, self.latest_state_in(db)?);
+        states.insert(latest, state);
         let durable = self.durable.max(db.durable_ts());
         ensure!(durable <= latest, "{durable} is durable, but the latest commit is {latest}");
         let settings = vec![settings];

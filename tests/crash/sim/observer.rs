@@ -1,56 +1,141 @@
-//! A read-only handle and its feed, which follow a run through its failures, resumes and kills.
+//! A read-only handle and its feeds, which follow a run through its failures, resumes and kills.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use mini_mvcc_lsm::{ChangeKind, Changes, Db, Error, Options};
+use mini_mvcc_lsm::{ChangeKind, Changes, Db, Error, Keyspace, Options, Timestamp};
 
+use super::contents::Contents;
 use super::model::Model;
-use crate::harness::{DB, Outcome, Rows, bail, ensure, rows_of, text};
+use super::settings::Identity;
+use super::workload::DEFAULT;
+use crate::harness::{Context, DB, Outcome, bail, ensure, rows_of, text};
 
 pub struct Observer {
     db: Db,
-    feed: Changes,
-    /// What the feed's changes add up to.
-    rows: Rows,
+    feeds: [Feed; 2],
+    /// The first handle that it had of each keyspace.
+    handles: BTreeMap<Identity, Keyspace>,
 }
 
 impl Observer {
     /// `None` until the database has been created.
     pub fn open(options: Options) -> Outcome<Option<Self>> {
-        match options.read_only(true).open(DB) {
-            Err(Error::NoDatabase { .. }) => Ok(None),
-            db => Self::from_latest(db?).map(Some),
-        }
-    }
-
-    fn from_latest(db: Db) -> Outcome<Self> {
-        Ok(Self { feed: db.changes(.., db.latest_ts())?, rows: rows_of(db.scan(..))?, db })
+        let db = match options.read_only(true).open(DB) {
+            Err(Error::NoDatabase { .. }) => return Ok(None),
+            db => db?,
+        };
+        let feeds = [Feed::from_latest(&db, Scope::Default)?, Feed::from_latest(&db, Scope::All)?];
+        Ok(Some(Self { db, feeds, handles: BTreeMap::new() }))
     }
 
     /// Catches up, and holds `model` to what it has seen.
     pub fn look(&mut self, model: &mut Model) -> Outcome {
         self.db.refresh()?;
         model.note_reader(&self.db)?;
-        match self.feed.wait(Duration::ZERO) {
-            Err(Error::TooOld { .. }) if self.feed.position() < model.retained_from => {
-                *self = Self::from_latest(self.db.clone())?;
+        for feed in &mut self.feeds {
+            feed.catch_up(&self.db, model).during(format_args!("the feed of {:?}", feed.scope))?;
+        }
+        self.check_handles(model)
+    }
+
+    /// A handle works until its keyspace is dropped, and never passes to the next of that name.
+    fn check_handles(&mut self, model: &Model) -> Outcome {
+        let state = model.at(self.db.latest_ts());
+        for (keyspace, handle) in &self.handles {
+            match (rows_of(handle.scan(..)), state.is_alive(keyspace)) {
+                (Ok(rows), true) if rows == *state.contents.rows(&keyspace.name) => {}
+                (Err(Error::KeyspaceDropped { .. }), false) => {}
+                (read, _) => bail!("an old handle of {keyspace:?} reads {read:?}"),
+            }
+        }
+        for handle in self.db.keyspaces() {
+            self.handles.entry(state.identity(handle.name())).or_insert(handle);
+        }
+        Ok(())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Scope {
+    Default,
+    All,
+}
+
+struct Feed {
+    scope: Scope,
+    changes: Changes,
+    /// What the changes add up to.
+    contents: Contents,
+}
+
+impl Feed {
+    fn from_latest(db: &Db, scope: Scope) -> Outcome<Self> {
+        let changes = match scope {
+            Scope::Default => db.changes(.., db.latest_ts())?,
+            Scope::All => db.all_changes(.., db.latest_ts())?,
+        };
+        Ok(Self { scope, changes, contents: Contents::latest_in(db)? })
+    }
+
+    fn follows(&self, keyspace: &str) -> bool {
+        self.scope == Scope::All || keyspace == DEFAULT
+    }
+
+    fn catch_up(&mut self, db: &Db, model: &Model) -> Outcome {
+        let (start, latest) = (self.changes.position(), db.latest_ts());
+        match self.changes.wait(Duration::ZERO) {
+            Err(Error::TooOld { keyspace, .. })
+                if self.follows(&keyspace)
+                    && (start..=latest).any(|ts| {
+                        start < model.retained_from(&model.at(ts).identity(&keyspace))
+                    }) =>
+            {
+                *self = Self::from_latest(db, self.scope)?;
+                return Ok(());
             }
             waited => drop(waited?),
         }
-        for change in &mut self.feed {
-            let change = change?;
+        let (mut drops, mut written) = (Vec::new(), Vec::new());
+        while let Some(change) = self.changes.next().transpose()? {
+            let (ts, name) = (change.ts, change.keyspace);
+            ensure!(self.follows(&name), "it gave a change in {name}");
             match change.kind {
-                ChangeKind::Put { key, value, .. } => _ = self.rows.insert(text(key), text(value)),
-                ChangeKind::Delete { key, .. } => _ = self.rows.remove(&text(key)),
-                ChangeKind::DeleteRange { range, .. } => {
-                    self.rows.retain(|key, _| !range.contains(key))
+                ChangeKind::Put { key, value, .. } => {
+                    self.contents.edit(&name, |rows| _ = rows.insert(text(key), text(value)))
                 }
-                other => bail!("the feed gave {other:?}"),
+                ChangeKind::Delete { key, .. } => {
+                    self.contents.edit(&name, |rows| _ = rows.remove(&text(key)))
+                }
+                ChangeKind::DeleteRange { range, .. } => {
+                    self.contents.edit(&name, |rows| rows.retain(|key, _| !range.contains(key)))
+                }
+                ChangeKind::DropKeyspace => {
+                    self.contents.edit(&name, |rows| rows.clear());
+                    drops.push((ts, name.clone()));
+                }
+                other => bail!("it gave {other:?}"),
             }
-            let is_right = !change.ends_commit || self.rows == *model.rows_at(change.ts);
-            ensure!(is_right, "at {} the feed adds up to {:?}", change.ts, self.rows);
+            written.push(model.at(ts).identity(&name));
+            // It may go straight to a keyspace's drop, but not give only some of what came before.
+            let is_due = |name: &str| {
+                let keyspace = model.at(ts).identity(name);
+                model.at(latest).is_alive(&keyspace) || written.contains(&keyspace)
+            };
+            let is_right = !change.ends_commit || self.agrees_with(model, ts, is_due);
+            ensure!(is_right, "at {ts} it adds up to {:?}", self.contents);
         }
-        ensure!(self.rows == *model.rows_at(self.db.latest_ts()), "the feed has missed a commit");
+        ensure!(self.agrees_with(model, latest, |_| true), "it has missed a commit");
+        let made = model.at(latest).drops.clone().split_off(&(start + 1)).into_iter();
+        ensure!(made.filter(|(_, name)| self.follows(name)).eq(drops), "it has missed a drop");
         Ok(())
+    }
+
+    fn agrees_with(&self, model: &Model, ts: Timestamp, is_due: impl Fn(&str) -> bool) -> bool {
+        let expected = &model.at(ts).contents;
+        let names = self.contents.names().chain(expected.names());
+        names
+            .filter(|name| self.follows(name) && is_due(name))
+            .all(|name| self.contents.rows(name) == expected.rows(name))
     }
 }
