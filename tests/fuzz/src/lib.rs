@@ -3,9 +3,10 @@
 use std::error::Error as AnyError;
 use std::fs;
 use std::path::Path;
+use std::time::Duration;
 
 use mini_mvcc_lsm::testing::ignoring_checksums;
-use mini_mvcc_lsm::{Error, Options, Result, Retention};
+use mini_mvcc_lsm::{Db, Error, Options, Result, Retention, WriteBatch};
 
 /// Runs `read` past the checksums. It may refuse the bytes, but only as damaged or too new.
 pub fn judge(read: impl FnOnce() -> Result<usize>) {
@@ -37,12 +38,23 @@ fn write_seeds(
         }
         db.delete("key/1")?;
         db.pin(format!("round-{round}"), db.delete_range("key/2".."key/4")?)?;
+        // The first round's files are those of a database that never had a keyspace.
+        if round > 0 {
+            fill_keyspaces(&db, round)?;
+        }
         match round {
             1 => db.flush()?,
             2 => db.compact()?,
             _ => {}
         }
         db.put("", "only in the log")?;
+        if round > 0 {
+            let mut batch = WriteBatch::new();
+            batch.on(&db.keyspace("ledger")?).put("logged", "1").delete_range("x"..);
+            batch.on(&db.keyspace("dropped")?).delete("logged");
+            db.write(batch)?;
+            db.drop_keyspace("dropped")?;
+        }
         db.close()?;
 
         for entry in fs::read_dir(dir.path())? {
@@ -54,4 +66,15 @@ fn write_seeds(
         }
     }
     Ok(())
+}
+
+/// Gives keyspaces tables of each role, retentions and floors of their own, and a pin that lacks one.
+fn fill_keyspaces(db: &Db, round: usize) -> Result<()> {
+    let (ledger, cache) = (db.keyspace("ledger")?, db.keyspace("cache")?);
+    ledger.set_retention(Retention::Age(Duration::from_secs(3600)))?;
+    cache.set_retention(Retention::Timestamps(2))?;
+    let early = ledger.ingest([("ingested/a", "1"), ("ingested/b", "2")])?;
+    ledger.delete_range("ingested/b"..)?;
+    cache.forget_before(cache.put("page", "cached")?)?;
+    ledger.pin(format!("without-cache-{round}"), early)
 }
