@@ -3,6 +3,7 @@
 use std::io::ErrorKind;
 use std::ops::Range;
 use std::path::Path;
+use std::time::Duration;
 
 use fastrand::Rng;
 use mini_mvcc_lsm::testing::Fs;
@@ -109,6 +110,7 @@ fn a_commit_whose_sync_failed_is_unknown_and_unseen_and_the_log_is_not_synced_ag
 fn a_drop_whose_sync_failed_is_unknown_and_unseen() -> Outcome {
     let (disk, db) = started()?;
     let doomed = db.keyspace("doomed")?;
+    let mut feed = doomed.changes(.., 1)?;
     doomed.put("key", "value")?;
     disk.inject(Fault::Error, |call| call.is(Op::Sync, ".wal"));
     assert!(matches!(db.drop_keyspace("doomed"), Err(Error::CommitUnknown { ts: 3, .. })));
@@ -117,6 +119,8 @@ fn a_drop_whose_sync_failed_is_unknown_and_unseen() -> Outcome {
     db.resume()?;
     assert!(matches!(doomed.get("key"), Err(Error::KeyspaceDropped { .. })));
     assert_eq!(db.keyspace("doomed")?.get("key")?, None);
+    feed.wait(Duration::ZERO)?;
+    assert_eq!(feed.map(|change| Ok(change?.ts)).collect::<Outcome<Vec<_>>>()?, [2, 3]);
     Ok(())
 }
 

@@ -3,29 +3,44 @@
 use std::ops::Range;
 
 use fastrand::Rng;
-use mini_mvcc_lsm::Strategy;
+use mini_mvcc_lsm::{Durability, Strategy};
 
 use crate::disk::{Disk, Op};
 use crate::harness::{Context, DB, Outcome, for_seeds, stepped_on};
-use crate::sim::{Cut, Depth, Run, Workload};
+use crate::sim::{Cut, Depth, Run, Step, Workload, commit};
 
 const QUICK_SEEDS: Range<u64> = 0..6;
 const QUICK_STEPS: usize = 80;
 
 fn crash_everywhere(seeds: Range<u64>, steps: usize, depth: Depth) -> Outcome {
-    for_seeds(seeds, "recoveries", |seed| {
-        let (workload, mut rng) = (Workload::new(seed, steps), Rng::with_seed(seed));
-        let cuts = Run::new(&workload).complete()?.cuts;
-        let check = |(index, cut): (usize, &Cut)| {
-            cut.check_every_way(&workload, depth, &mut rng).during(format_args!("cut {index}"))
-        };
-        cuts.iter().enumerate().map(check).sum()
-    })
+    for_seeds(seeds, "recoveries", |seed| crash_throughout(&Workload::new(seed, steps), depth))
+}
+
+fn crash_throughout(workload: &Workload, depth: Depth) -> Outcome<usize> {
+    let (cuts, mut rng) = (Run::new(workload).complete()?.cuts, Rng::with_seed(workload.seed));
+    let check = |(index, cut): (usize, &Cut)| {
+        cut.check_every_way(workload, depth, &mut rng).during(format_args!("cut {index}"))
+    };
+    cuts.iter().enumerate().map(check).sum()
 }
 
 #[test]
 fn a_crash_at_any_call_leaves_whole_commits_and_every_durable_one() -> Outcome {
     crash_everywhere(QUICK_SEEDS, QUICK_STEPS, Depth::Once)
+}
+
+#[test]
+fn a_drop_holds_whichever_step_takes_it_from_the_log_to_a_manifest() -> Outcome {
+    let reopen = Step::Reopen(Strategy::Leveled);
+    let steps =
+        [Step::Flush, Step::Work, Step::Create("left"), Step::Checkpoint, Step::Salvage, reopen];
+    for_seeds(0..steps.len() as u64, "recoveries", |seed| {
+        let (mut workload, rng) = (Workload::new(seed, 0), &mut Rng::with_seed(seed));
+        let mut write = || commit(rng, &["left"], Durability::Buffered);
+        let next = steps[seed as usize % steps.len()].clone();
+        workload.steps = vec![write(), Step::Flush, write(), Step::Drop("left"), next, write()];
+        crash_throughout(&workload, Depth::Once)
+    })
 }
 
 #[test]
