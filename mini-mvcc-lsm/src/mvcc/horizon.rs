@@ -75,9 +75,12 @@ impl Readers {
         let mut aged = BTreeMap::new();
         for age in ages.collect::<BTreeSet<_>>() {
             let ts = match self.clock.now().checked_sub(age).filter(|&then| then >= UNIX_EPOCH) {
-                Some(then) => view
-                    .first_commit_after(to_millis(then))?
-                    .map_or(latest, |next| next.previous.min(latest)),
+                Some(then) => match view.first_commit_after(to_millis(then))? {
+                    None => latest,
+                    Some(next) if next.ts > view.manifest.times_floor => next.previous.min(latest),
+                    // The commits before it have lost their times, and may be younger too.
+                    Some(_) => 0,
+                },
                 None => 0,
             };
             aged.insert(age, ts);
