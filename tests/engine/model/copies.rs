@@ -1,57 +1,149 @@
-//! Other views of the database: a read-only handle beside the writer, and checkpoints.
+//! Other views of the database: a read-only handle beside the writer, checkpoints and salvaged copies.
+
+use std::path::Path;
 
 use mini_mvcc_lsm::{Db, Error, Result, Snapshot, Timestamp};
 
-use super::feeds::Feed;
-use super::keeping::judge;
-use super::readers::check_snapshot;
+use super::feeds::{Feed, Scope};
+use super::keeping::{Hold, Limits, judge};
+use super::keyspaces::Handles;
+use super::oracle::{Id, rows_in};
+use super::readers::{check_snapshot, try_each_read};
 use super::run::Run;
+use crate::support::at_millis;
+
+/// A read-only handle, with the keyspaces and the pins that there were when it last caught up.
+struct View {
+    db: Db,
+    handles: Handles,
+    pins: Vec<Hold>,
+}
+
+impl View {
+    /// `db` must be up to date.
+    fn new(run: &Run, db: Db) -> Self {
+        assert_eq!(db.latest_ts(), run.latest());
+        assert_eq!(
+            Vec::from_iter(db.pins().into_iter().map(|pin| (pin.name, pin.ts))),
+            Vec::from_iter(run.pins.iter().map(|(name, pin)| (name.clone(), pin.hold.ts)))
+        );
+        let handles = run.spaces.handles_of(&db);
+        for (&id, keyspace) in &handles {
+            let own = run.spaces[id].keeping.retention;
+            assert_eq!(keyspace.retention(), own.unwrap_or(run.retention));
+        }
+        Self { db, handles, pins: run.pins.values().map(|pin| pin.hold.clone()).collect() }
+    }
+
+    fn refresh(&mut self, run: &Run) {
+        assert_eq!(self.db.refresh().unwrap(), run.latest());
+        let old = std::mem::replace(self, Self::new(run, self.db.clone()));
+        for (&id, keyspace) in &old.handles {
+            match self.handles.get_mut(&id) {
+                Some(kept) => *kept = keyspace.clone(),
+                None => run.spaces[id].assert_dropped(keyspace.get("a")),
+            }
+        }
+    }
+
+    fn check_floors(&self, run: &Run) {
+        for (&id, keyspace) in &self.handles {
+            let (space, oldest) = (&run.spaces[id], keyspace.oldest_ts());
+            assert!((space.since..=space.keeping.ceiling).contains(&oldest), "{oldest} in {id}");
+        }
+    }
+
+    fn check_some_moment(
+        &self,
+        run: &mut Run,
+        reader: Option<Timestamp>,
+    ) -> Result<Option<(Id, Snapshot)>> {
+        let (&id, keyspace) = run.draw.rng.choice(&self.handles).unwrap();
+        let ts = if run.draw.rng.bool() { self.db.latest_ts() } else { run.some_ts(id) };
+        // Whether a reader of a read-only handle lends its timestamp to others is left open.
+        if reader == Some(ts) {
+            return Ok(None);
+        }
+        let opened = aim!(id, self.db, keyspace, snapshot_at(ts));
+        let Some(snapshot) = judge(&[self.limits(run, id)], &[ts], opened)? else {
+            return Ok(None);
+        };
+        check_snapshot(&mut run.draw, &snapshot, run.oracle.at(ts).state(id))?;
+
+        let (&other, keyspace) = run.draw.rng.choice(&self.handles).unwrap();
+        let state = run.oracle.at(ts).state(other);
+        let read = check_snapshot(&mut run.draw, &snapshot.on(keyspace), state);
+        judge(&[self.limits(run, other)], &[ts], read)?;
+        Ok(Some((id, snapshot)))
+    }
+
+    fn limits(&self, run: &Run, id: Id) -> Limits {
+        Limits::new(&self.db, &self.handles[&id], run.spaces.held_by(id, self.pins.iter()))
+    }
+}
 
 /// A read-only handle. The writer keeps nothing for it, so its reads may be stale, but never wrong.
 pub struct Follower {
-    db: Db,
-    snapshot: Option<Snapshot>,
+    view: View,
+    snapshot: Option<(Id, Snapshot)>,
     feed: Option<Feed>,
 }
 
 pub fn follow(run: &mut Run) {
-    let mut follower = run.follower.take().unwrap_or_else(|| {
+    let Follower { mut view, mut snapshot, feed } = run.follower.take().unwrap_or_else(|| {
         run.log.note("open a follower".into());
         let db = run.rig.open_with(|options| options.read_only(true)).unwrap();
-        assert_eq!(db.latest_ts(), run.latest());
-        Follower { db, snapshot: None, feed: None }
+        Follower { view: View::new(run, db), snapshot: None, feed: None }
     });
     let refresh = run.draw.rng.bool();
     if refresh {
         run.log.note("refresh the follower".into());
-        run.log.reach("follower refreshed", follower.db.latest_ts() < run.latest());
-        assert_eq!(follower.db.refresh().unwrap(), run.latest());
+        run.log.reach("follower refreshed", view.db.latest_ts() < run.latest());
+        view.refresh(run);
     }
-    assert!(follower.db.oldest_ts() <= run.keeping.ceiling);
+    view.check_floors(run);
 
-    if let Some(snapshot) = &follower.snapshot {
-        unless_stale(check_snapshot(&mut run.draw, snapshot, &run.oracle.at(snapshot.ts()).state));
+    if let Some((id, snapshot)) = &snapshot {
+        if view.handles.contains_key(id) {
+            let state = run.oracle.at(snapshot.ts()).state(*id);
+            unless_stale(check_snapshot(&mut run.draw, snapshot, state));
+        } else {
+            try_each_read(snapshot)
+                .into_iter()
+                .for_each(|read| run.spaces[*id].assert_dropped(read));
+        }
     }
-    follower.snapshot.take_if(|_| run.draw.one_in(3));
-    let read = check_some_moment(run, &follower.db, follower.snapshot.as_ref().map(Snapshot::ts));
-    let snapshot =
+    snapshot.take_if(|_| run.draw.one_in(3));
+    let read = view.check_some_moment(run, snapshot.as_ref().map(|(_, snapshot)| snapshot.ts()));
+    let opened =
         if refresh && !run.config.threads { read.unwrap() } else { unless_stale(read).flatten() };
-    follower.snapshot = follower.snapshot.or(snapshot);
 
-    follower.feed = match follower.feed {
-        Some(mut feed) => match feed.read(&run.oracle, &mut run.log, 300) {
-            Err(Error::TooOld { .. }) => {
-                assert!(
-                    feed.position() < follower.db.oldest_ts(),
-                    "the feed had not fallen behind"
-                );
-                None
-            }
-            read => unless_stale(read).map(|()| feed),
-        },
-        None => Feed::open(&follower.db, run.draw.range(), run.some_ts()),
+    let feed = match feed {
+        Some(feed) => read_feed(run, &mut view, feed),
+        None => {
+            let (scope, since) = Scope::draw(run);
+            Feed::open(&view.db, &view.handles, &run.spaces, scope, since)
+        }
     };
+    let follower = Follower { view, snapshot: snapshot.or(opened), feed };
     run.follower = Some(follower).filter(|_| !run.draw.one_in(20));
+}
+
+/// Gives the feed back if it can go on.
+fn read_feed(run: &mut Run, view: &mut View, mut feed: Feed) -> Option<Feed> {
+    let read = feed.read(&run.oracle, &run.spaces, &mut run.log, 300);
+    if let Err(Error::TooOld { keyspace, .. }) = &read {
+        let oldest = view.db.find_keyspace(keyspace).unwrap().oldest_ts();
+        let id = run.spaces.named_at(keyspace, view.db.latest_ts() + 1).unwrap();
+        assert!(feed.follows(id) && feed.position() < oldest, "the feed had not fallen behind");
+    }
+    if feed.has_waited {
+        view.refresh(run);
+    }
+    match read {
+        Err(Error::TooOld { .. }) => None,
+        read => unless_stale(read).map(|()| feed).filter(|feed| !feed.is_over),
+    }
 }
 
 fn unless_stale<T>(read: Result<T>) -> Option<T> {
@@ -61,35 +153,33 @@ fn unless_stale<T>(read: Result<T>) -> Option<T> {
     }
 }
 
-fn check_some_moment(
-    run: &mut Run,
-    db: &Db,
-    reader: Option<Timestamp>,
-) -> Result<Option<Snapshot>> {
-    let ts = if run.draw.rng.bool() { db.latest_ts() } else { run.some_ts() };
-    // Whether a reader of a read-only handle lends its timestamp to others is left open.
-    if reader == Some(ts) {
-        return Ok(None);
-    }
-    let pinned: Vec<_> = db.pins().iter().map(|pin| pin.ts).collect();
-    let Some(snapshot) = judge(db, &pinned, &[ts], |db| db.snapshot_at(ts))? else {
-        return Ok(None);
-    };
-    check_snapshot(&mut run.draw, &snapshot, &run.oracle.at(ts).state)?;
-    Ok(Some(snapshot))
-}
-
 pub fn checkpoint(run: &mut Run) {
     run.log.note("checkpoint".into());
     let dir = tempfile::tempdir().unwrap();
     assert_eq!(run.db.checkpoint(dir.path()).unwrap(), run.latest());
-    let copy = run.rig.options.clone().read_only(true).open(dir.path()).unwrap();
-    assert_eq!(
-        (copy.latest_ts(), copy.retention(), copy.pins()),
-        (run.latest(), run.keeping.retention, run.db.pins())
-    );
-    assert!(copy.oldest_ts() <= run.keeping.ceiling);
-    for _ in 0..8 {
-        check_some_moment(run, &copy, None).unwrap();
+    assert_eq!(check_copy(run, dir.path()).pins(), run.db.pins());
+}
+
+/// The database must be closed. Nothing is damaged, so nothing may be lost.
+pub fn salvage(run: &mut Run) {
+    run.log.note("salvage".into());
+    let dir = tempfile::tempdir().unwrap();
+    let report = run.rig.options.salvage(run.rig.path(), dir.path()).unwrap();
+    assert!(report.losses.is_empty() && report.latest_ts == run.latest(), "{report:?}");
+    let time = check_copy(run, dir.path()).time_of(run.latest()).unwrap();
+    assert_eq!(time, run.oracle.latest().time.map(at_millis));
+}
+
+fn check_copy(run: &mut Run, dir: &Path) -> Db {
+    let copy = View::new(run, run.rig.options.clone().read_only(true).open(dir).unwrap());
+    assert_eq!(copy.db.retention(), run.retention);
+    copy.check_floors(run);
+    for (&id, keyspace) in &copy.handles {
+        let expected = rows_in(run.oracle.latest().state(id), &(..).into());
+        assert_eq!(Vec::from_iter(keyspace.scan(..).map(Result::unwrap)), expected, "in {id}");
     }
+    for _ in 0..8 {
+        copy.check_some_moment(run, None).unwrap();
+    }
+    copy.db
 }

@@ -37,6 +37,11 @@ impl Draw {
         key.into()
     }
 
+    /// A few keys in any order, at times none or one twice.
+    pub fn keys(&mut self) -> Vec<Bytes> {
+        (0..self.rng.usize(..5)).map(|_| self.key()).collect()
+    }
+
     /// A value to put, or `None` to delete.
     pub fn write(&mut self) -> Option<Bytes> {
         let len = match self.rng.u32(..100) {

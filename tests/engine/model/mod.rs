@@ -5,10 +5,19 @@
 //! - `MODEL_SEED=n` replays the run that a failure names. Without background threads it is exact.
 //! - `MODEL_SECONDS=n` runs fresh seeds for that long in each configuration.
 
+/// Makes a call on `$plain` for the default keyspace, and on `$aimed` for any other.
+macro_rules! aim {
+    ($id:expr, $plain:expr, $aimed:expr, $($call:tt)+) => {
+        if $id == $crate::model::oracle::DEFAULT { $plain.$($call)+ } else { $aimed.$($call)+ }
+    };
+}
+
 mod copies;
 mod draw;
 mod feeds;
 mod keeping;
+mod keyspaces;
+mod locks;
 mod oracle;
 mod past;
 mod readers;
@@ -23,6 +32,8 @@ use std::time::{Duration, Instant};
 use mini_mvcc_lsm::{Retention, Strategy};
 
 const SEEDS: u64 = 2;
+/// More are run, up to this many, while a milestone is missing. Threads make that a matter of luck.
+const MOST_SEEDS: u64 = 8;
 const STEPS: usize = 4000;
 
 /// What each configuration's runs must have come across, so that they cannot go hollow unnoticed.
@@ -40,6 +51,17 @@ const MILESTONES: &[&str] = &[
     "feed spilled",
     "follower refreshed",
     "revert changed rows",
+    "revert changed several keyspaces",
+    "transaction wrote several keyspaces",
+    "conflict outside the default keyspace",
+    "conflict on what a cursor moved over",
+    "lock refused",
+    "lock granted on a key that is locked in another keyspace",
+    "transaction retried",
+    "name used again",
+    "drop refused",
+    "feed delivered a drop",
+    "snapshot lacks a keyspace",
 ];
 
 #[derive(Clone, Copy, Debug)]
@@ -54,6 +76,8 @@ struct Config {
     retention: Retention,
     /// Keys end in up to this many bytes of a four-letter alphabet.
     key_depth: usize,
+    /// The percentage of calls that go to the default keyspace before the rest are shared out.
+    default_share: u32,
 }
 
 const BASE: Config = Config {
@@ -65,6 +89,7 @@ const BASE: Config = Config {
     strategy: Strategy::Leveled,
     retention: Retention::None,
     key_depth: 4,
+    default_share: 30,
 };
 
 fn check(config: Config, more_milestones: &[&str]) {
@@ -73,18 +98,20 @@ fn check(config: Config, more_milestones: &[&str]) {
         run::run(config, seed, STEPS);
         return;
     }
-    let mut reached: BTreeSet<_> =
-        (0..SEEDS).flat_map(|seed| run::run(config, seed, STEPS)).collect();
+    let mut missed = BTreeSet::from_iter(MILESTONES.iter().chain(more_milestones).copied());
+    for seed in 0..MOST_SEEDS {
+        if seed < SEEDS || !missed.is_empty() {
+            missed = &missed - &run::run(config, seed, STEPS);
+        }
+    }
     if let Some(seconds) = setting("MODEL_SECONDS") {
         let (start, mut runs) = (Instant::now(), 0);
         while start.elapsed() < Duration::from_secs(seconds) {
-            reached.extend(run::run(config, fastrand::u64(..), STEPS));
+            missed = &missed - &run::run(config, fastrand::u64(..), STEPS);
             runs += 1;
         }
         println!("{runs} fresh seeds of {STEPS} steps");
     }
-    let missed: Vec<_> =
-        MILESTONES.iter().chain(more_milestones).filter(|name| !reached.contains(*name)).collect();
     assert!(missed.is_empty(), "the runs never came across {missed:?}");
 }
 
@@ -95,7 +122,8 @@ fn leveled_without_history() {
 
 #[test]
 fn leveled_with_all_history() {
-    check(Config { retention: Retention::Forever, memtable_bytes: 512, ..BASE }, &["four levels"]);
+    let deep = Config { memtable_bytes: 256, default_share: 70, ..BASE };
+    check(Config { retention: Retention::Forever, ..deep }, &["four levels"]);
 }
 
 #[test]

@@ -1,13 +1,20 @@
 //! Every commit ever made, with the whole state after it. Nothing is ever collected.
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 
 use mini_mvcc_lsm::{Bytes, KeyRange, Timestamp};
 
+/// Numbers the keyspaces in order of creation. A name that is used again gets a new one.
+pub type Id = usize;
+pub const DEFAULT: Id = 0;
+
+/// The writes of a commit or a transaction, by keyspace.
+pub type Parts = BTreeMap<Id, Writes>;
 pub type State = BTreeMap<Bytes, Bytes>;
 pub type Row = (Bytes, Bytes);
 
-/// The writes of a commit or a transaction. Its points are newer than its ranges.
+/// The writes to one keyspace. Its points are newer than its ranges.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Writes {
     pub ranges: Vec<KeyRange>,
@@ -15,6 +22,10 @@ pub struct Writes {
 }
 
 impl Writes {
+    pub fn point(key: Bytes, value: Option<Bytes>) -> Self {
+        Self { points: [(key, value)].into(), ranges: Vec::new() }
+    }
+
     pub fn delete_range(&mut self, range: KeyRange) {
         if !range.is_empty() {
             self.points.retain(|key, _| !range.contains(key));
@@ -95,8 +106,26 @@ pub struct Commit {
     pub ts: Timestamp,
     /// In milliseconds. `None` only for the empty database.
     pub time: Option<u64>,
-    pub writes: Writes,
-    pub state: State,
+    /// None of them is empty.
+    pub parts: Parts,
+    pub dropped: Option<Id>,
+    states: BTreeMap<Id, Rc<State>>,
+}
+
+impl Commit {
+    pub fn state(&self, id: Id) -> &State {
+        static EMPTY: State = State::new();
+        self.states.get(&id).map_or(&EMPTY, |state| state)
+    }
+
+    pub fn writes(&self, id: Id) -> &Writes {
+        writes_in(&self.parts, id)
+    }
+}
+
+pub fn writes_in(parts: &Parts, id: Id) -> &Writes {
+    static NONE: Writes = Writes { ranges: Vec::new(), points: BTreeMap::new() };
+    parts.get(&id).unwrap_or(&NONE)
 }
 
 /// Oldest first, from the empty database at timestamp 0.
@@ -107,14 +136,15 @@ impl Oracle {
         Self(vec![Commit::default()])
     }
 
-    pub fn commit(&mut self, ts: Timestamp, time: u64, writes: Writes) {
+    pub fn commit(&mut self, ts: Timestamp, time: u64, mut parts: Parts) -> &mut Commit {
+        parts.retain(|_, writes| !writes.is_empty());
         let last = self.latest();
-        self.0.push(Commit {
-            ts,
-            time: last.time.max(Some(time)),
-            state: writes.applied_to(&last.state),
-            writes,
-        });
+        let mut states = last.states.clone();
+        for (&id, writes) in &parts {
+            states.insert(id, Rc::new(writes.applied_to(last.state(id))));
+        }
+        self.0.push(Commit { ts, time: last.time.max(Some(time)), parts, dropped: None, states });
+        self.0.last_mut().unwrap()
     }
 
     pub fn latest(&self) -> &Commit {
@@ -138,11 +168,12 @@ impl Oracle {
     /// The keys of `range` that differ, each with its value at `from` and at `to`.
     pub fn diff(
         &self,
+        id: Id,
         range: &KeyRange,
         from: Timestamp,
         to: Timestamp,
     ) -> BTreeMap<Bytes, [Option<Bytes>; 2]> {
-        let (old, new) = (&self.at(from).state, &self.at(to).state);
+        let (old, new) = (self.at(from).state(id), self.at(to).state(id));
         let keys = old
             .keys()
             .chain(new.keys())
@@ -151,10 +182,11 @@ impl Oracle {
     }
 
     /// How many puts and deletes are above `horizon`, or are what it or one of `held` sees.
-    pub fn versions_in_sight(&self, horizon: Timestamp, held: &[Timestamp]) -> u64 {
+    pub fn versions_in_sight(&self, id: Id, horizon: Timestamp, held: &[Timestamp]) -> u64 {
         let mut newest: BTreeMap<&Bytes, Timestamp> = BTreeMap::new();
         let mut count = 0;
-        for Commit { ts, writes, .. } in &self.0 {
+        for commit in &self.0 {
+            let (ts, writes) = (&commit.ts, commit.writes(id));
             let mut replace = |written: Timestamp| {
                 count += u64::from(
                     *ts > horizon || held.iter().any(|held| (written..*ts).contains(held)),

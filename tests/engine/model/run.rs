@@ -1,18 +1,20 @@
 //! One run: the engine, the oracle, everything that is open, and the loop that picks operations.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
-use mini_mvcc_lsm::{Db, Options, Snapshot, Strategy, Timestamp};
+use mini_mvcc_lsm::{Db, KeyRange, Options, Retention, Strategy, Timestamp};
 
 use super::Config;
 use super::copies::{self, Follower};
 use super::draw::Draw;
 use super::feeds::{self, Feed};
-use super::keeping::{self, Keeping};
-use super::oracle::{Oracle, Writes};
-use super::readers::{self, OpenCursor, OpenScan};
+use super::keeping::{self, Hold, Pinned};
+use super::keyspaces::{self, Spaces};
+use super::oracle::{DEFAULT, Id, Oracle, Parts};
+use super::readers::{self, OpenCursor, OpenScan, OpenSnapshot};
 use super::txns::{self, Txn};
-use super::{past, upkeep, writes};
+use super::{locks, past, upkeep, writes};
 use crate::support::{Rig, open};
 
 type Operation = fn(&mut Run);
@@ -25,6 +27,7 @@ const OPERATIONS: &[(u32, Operation)] = &[
     (20, writes::ingest),
     (10, writes::revert),
     (100, readers::get),
+    (15, readers::get_many),
     (80, readers::get_at),
     (25, readers::open_snapshot),
     (60, readers::use_snapshot),
@@ -36,6 +39,8 @@ const OPERATIONS: &[(u32, Operation)] = &[
     (350, txns::work),
     (70, txns::end),
     (70, txns::duel),
+    (8, txns::transact),
+    (15, locks::contend),
     (12, past::pin_or_unpin),
     (30, past::history),
     (25, past::diff),
@@ -46,8 +51,13 @@ const OPERATIONS: &[(u32, Operation)] = &[
     (2, copies::checkpoint),
     (60, upkeep::move_clock),
     (80, upkeep::background_work),
-    (2, upkeep::compact),
-    (3, upkeep::change_retention),
+    (3, upkeep::compact),
+    (2, upkeep::forget),
+    (2, upkeep::compact_range),
+    (6, upkeep::change_retention),
+    (10, keyspaces::create),
+    (4, keyspaces::drop_one),
+    (5, keyspaces::use_stale_handle),
     (2, upkeep::verify),
     (3, upkeep::reopen),
 ];
@@ -55,9 +65,9 @@ const OPERATIONS: &[(u32, Operation)] = &[
 /// The readers that are open on the writer's handle.
 #[derive(Default)]
 pub struct Open {
-    pub snapshots: Vec<Snapshot>,
-    pub scans: Vec<(Timestamp, OpenScan)>,
-    pub cursors: Vec<(Timestamp, OpenCursor)>,
+    pub snapshots: Vec<OpenSnapshot>,
+    pub scans: Vec<(Hold, OpenScan)>,
+    pub cursors: Vec<(Hold, OpenCursor)>,
     pub txns: Vec<Txn>,
     pub feeds: Vec<Feed>,
 }
@@ -66,7 +76,10 @@ pub struct Run {
     pub config: Config,
     pub draw: Draw,
     pub oracle: Oracle,
-    pub keeping: Keeping,
+    pub spaces: Spaces,
+    /// The database's.
+    pub retention: Retention,
+    pub pins: BTreeMap<String, Pinned>,
     pub strategy: Strategy,
     pub open: Open,
     pub follower: Option<Follower>,
@@ -103,18 +116,22 @@ impl Run {
             .block_bytes(config.block_bytes)
             .cache_bytes(config.cache_bytes)
             .max_open_files(16)
+            .lock_timeout(Duration::ZERO)
             .initial_retention(config.retention);
         let (rig, db) = open(if config.threads { options } else { options.manual_background() });
         db.close().unwrap();
+        let db = rig.open_with(|options| options.strategy(config.strategy)).unwrap();
         Self {
             config,
             draw: Draw { rng: fastrand::Rng::with_seed(seed), key_depth: config.key_depth },
             oracle: Oracle::new(),
-            keeping: Keeping::new(config.retention),
+            spaces: Spaces::new(&db),
+            retention: config.retention,
+            pins: BTreeMap::new(),
             strategy: config.strategy,
             open: Open::default(),
             follower: None,
-            db: rig.open_with(|options| options.strategy(config.strategy)).unwrap(),
+            db,
             rig,
             log: Log { seed, step: 0, lines: Vec::new(), milestones: BTreeSet::new() },
         }
@@ -125,31 +142,64 @@ impl Run {
     }
 
     /// Records a commit that took the next timestamp and the clock's time.
-    pub fn committed(&mut self, ts: Timestamp, writes: Writes) {
+    pub fn committed(&mut self, ts: Timestamp, parts: Parts) {
         assert_eq!(ts, self.latest() + 1);
-        self.oracle.commit(ts, self.rig.clock.millis(), writes);
+        self.oracle.commit(ts, self.rig.clock.millis(), parts);
     }
 
-    /// The timestamps that pins and open readers hold.
-    pub fn held(&self) -> Vec<Timestamp> {
+    pub fn reader_holds(&self) -> impl Iterator<Item = &Hold> {
         let Open { snapshots, scans, cursors, txns, .. } = &self.open;
-        let pins = self.keeping.pins.values().map(|pin| pin.ts);
-        let readers = snapshots.iter().map(Snapshot::ts).chain(txns.iter().flat_map(Txn::held));
-        pins.chain(readers)
-            .chain(scans.iter().map(|scan| scan.0))
-            .chain(cursors.iter().map(|cursor| cursor.0))
-            .collect()
+        (snapshots.iter().map(|snapshot| &snapshot.hold))
+            .chain(txns.iter().flat_map(Txn::holds))
+            .chain(scans.iter().map(|scan| &scan.0))
+            .chain(cursors.iter().map(|cursor| &cursor.0))
     }
 
-    /// A timestamp near an edge: the latest, the oldest that may be kept, or a held one.
-    pub fn some_ts(&mut self) -> Timestamp {
-        let (latest, held) = (self.latest(), self.held());
+    pub fn holds(&self) -> impl Iterator<Item = &Hold> {
+        self.pins.values().map(|pin| &pin.hold).chain(self.reader_holds())
+    }
+
+    /// The timestamps that pins and open readers keep readable in a keyspace.
+    pub fn held(&self, id: Id) -> Vec<Timestamp> {
+        self.spaces.held_by(id, self.holds())
+    }
+
+    /// The timestamps that collection spares in a keyspace. A reader counts even if it lacks that one.
+    pub fn spared(&self, id: Id) -> Vec<Timestamp> {
+        self.held(id).into_iter().chain(self.reader_holds().map(|hold| hold.ts)).collect()
+    }
+
+    /// A living keyspace. The default one is favoured, so that one tree grows deep.
+    pub fn some_space(&mut self) -> Id {
+        let any = self.draw.rng.choice(self.spaces.alive()).unwrap();
+        if self.draw.rng.u32(..100) < self.config.default_share { DEFAULT } else { any }
+    }
+
+    /// One or more living keyspaces, in any order.
+    pub fn some_spaces(&mut self) -> Vec<Id> {
+        if self.draw.rng.bool() {
+            return vec![self.some_space()];
+        }
+        let mut ids = self.spaces.alive();
+        self.draw.rng.shuffle(&mut ids);
+        ids.truncate(self.draw.rng.usize(1..=ids.len()));
+        ids
+    }
+
+    pub fn some_ranges(&mut self) -> Vec<(Id, KeyRange)> {
+        self.some_spaces().into_iter().map(|id| (id, self.draw.range())).collect()
+    }
+
+    /// A timestamp near an edge: the latest, the oldest that a keyspace may keep, or a held one.
+    pub fn some_ts(&mut self, id: Id) -> Timestamp {
+        let (latest, ceiling) = (self.latest(), self.spaces[id].keeping.ceiling);
+        let held = Vec::from_iter(self.holds().map(|hold| hold.ts));
         let rng = &mut self.draw.rng;
         let ts = match rng.u32(..10) {
             0 => rng.u64(..=latest),
             1..3 => latest.saturating_sub(rng.u64(..20)),
-            3..5 => self.keeping.ceiling,
-            5..7 => rng.u64(self.keeping.ceiling..=latest),
+            3..5 => ceiling,
+            5..7 => rng.u64(ceiling..=latest),
             _ => rng.choice(held).unwrap_or(latest),
         };
         ts.saturating_add_signed(rng.choice([-1, 0, 0, 0, 0, 1]).unwrap())

@@ -1,10 +1,12 @@
 //! Operations that must change no answer: background work, collection and reopening.
 
-use mini_mvcc_lsm::{Retention, Strategy};
+use std::collections::BTreeSet;
 
-use super::oracle::rows_in;
+use mini_mvcc_lsm::{Error, Retention, Strategy, Timestamp};
+
+use super::oracle::{DEFAULT, Id, rows_in};
 use super::run::{Open, Run};
-use super::{keeping, past};
+use super::{copies, keeping, keyspaces, past};
 use crate::support::copy_files;
 
 pub fn move_clock(run: &mut Run) {
@@ -26,36 +28,86 @@ pub fn background_work(run: &mut Run) {
     done.unwrap();
 }
 
+/// One keyspace, or `None` for the calls of `Db` that cover all; and those that are covered.
+fn some_scope(run: &mut Run) -> (Option<Id>, Vec<Id>) {
+    let only = run.draw.rng.bool().then(|| run.some_space());
+    (only, only.map_or_else(|| run.spaces.alive(), |id| vec![id]))
+}
+
 /// Also checks that nothing is left that no one can see.
 pub fn compact(run: &mut Run) {
-    let horizon = run.db.stats().horizon;
+    let (horizon, (only, ids)) = (run.db.stats().horizon, some_scope(run));
+    let keyspace = only.map(|id| run.spaces.handle(id).clone());
     if run.draw.rng.bool() {
-        run.log.note("compact".into());
-        run.db.compact().unwrap();
+        run.log.note(format!("compact {ids:?}"));
+        keyspace.map_or_else(|| run.db.compact(), |keyspace| keyspace.compact()).unwrap();
     } else {
-        let ts = run.some_ts().min(run.latest());
-        run.log.note(format!("gc_before {ts}"));
-        run.db.gc_before(ts).unwrap();
-        run.keeping.gc_floor = run.keeping.gc_floor.max(ts);
-        assert!(
-            run.db.oldest_ts() >= ts || !run.open.feeds.is_empty(),
-            "history below {ts} is still there"
-        );
+        let ts = run.some_ts(ids[0]).min(run.latest());
+        run.log.note(format!("gc_before {ts} in {ids:?}"));
+        keyspace.map_or_else(|| run.db.gc_before(ts), |keyspace| keyspace.gc_before(ts)).unwrap();
+        forgotten(run, &ids, ts);
     }
     let stats = run.db.stats();
-    let in_sight = run.oracle.versions_in_sight(horizon.min(stats.horizon), &run.held());
-    assert!(
-        stats.versions - stats.range_deletes <= in_sight,
-        "only {in_sight} versions can be seen: {stats:?}"
-    );
+    for id in ids {
+        let of = stats.keyspaces.iter().find(|of| of.name == run.spaces[id].name).unwrap();
+        // The statistics show no other keyspace's horizon, but compacting has made it the floor.
+        let horizon = if id == DEFAULT { horizon.min(stats.horizon) } else { of.oldest_ts };
+        let least = keeping::least_horizon(run, id);
+        assert!(of.oldest_ts >= least, "history below {least} is still there: {of:?}");
+        let in_sight = run.oracle.versions_in_sight(id, horizon, &run.spared(id));
+        assert!(
+            of.versions - of.range_deletes <= in_sight,
+            "only {in_sight} versions can be seen: {of:?}"
+        );
+    }
     check_everything(run);
 }
 
+pub fn forget(run: &mut Run) {
+    let (only, ids) = some_scope(run);
+    let ts = run.some_ts(ids[0]);
+    run.log.note(format!("forget_before {ts} in {ids:?}"));
+    let outcome = match only {
+        Some(id) => run.spaces.handle(id).forget_before(ts),
+        None => run.db.forget_before(ts),
+    };
+    if ts > run.latest() {
+        assert_fails!(outcome, Error::TooNew { .. });
+    } else {
+        outcome.unwrap();
+        forgotten(run, &ids, ts);
+    }
+}
+
+fn forgotten(run: &mut Run, ids: &[Id], ts: Timestamp) {
+    for &id in ids {
+        let keeping = &mut run.spaces[id].keeping;
+        keeping.gc_floor = keeping.gc_floor.max(ts);
+        assert!(
+            run.spaces.handle(id).oldest_ts() >= ts
+                || run.open.feeds.iter().any(|feed| feed.follows(id)),
+            "history below {ts} is still there in {id}"
+        );
+    }
+}
+
+pub fn compact_range(run: &mut Run) {
+    let (id, range) = (run.some_space(), run.draw.range());
+    run.log.note(format!("compact {range:?} in {id}"));
+    aim!(id, run.db, run.spaces.handle(id), compact_range(range)).unwrap();
+    check_keyspace(run, id);
+}
+
 pub fn change_retention(run: &mut Run) {
-    let retention = some_retention(run);
-    run.log.note(format!("retention {retention:?}"));
-    run.db.set_retention(retention).unwrap();
-    run.keeping.set_retention(retention);
+    let id = run.some_space();
+    if id == DEFAULT {
+        let retention = some_retention(run);
+        run.log.note(format!("retention {retention:?}"));
+        run.db.set_retention(retention).unwrap();
+        keeping::set_retention(run, id, Some(retention));
+    } else {
+        keyspaces::change_retention(run, id);
+    }
 }
 
 fn some_retention(run: &mut Run) -> Retention {
@@ -79,8 +131,11 @@ pub fn reopen(run: &mut Run) {
         (run.follower, run.rig.dir) = (None, files);
     }
     if run.config.threads {
-        // A job that the close cut short had raised it in memory only.
-        run.keeping.oldest = 0;
+        // A job that the close cut short had raised them in memory only.
+        run.spaces.alive().into_iter().for_each(|id| run.spaces[id].keeping.oldest = 0);
+    }
+    if run.draw.one_in(3) {
+        copies::salvage(run);
     }
 
     let mut options = run.rig.options.clone();
@@ -92,25 +147,34 @@ pub fn reopen(run: &mut Run) {
     }
     if run.draw.one_in(4) {
         let retention = some_retention(run);
-        run.keeping.set_retention(retention);
+        keeping::set_retention(run, DEFAULT, Some(retention));
         options = options.retention(retention);
     }
     run.db = options.open(run.rig.path()).unwrap();
+    keyspaces::reopened(run);
     check_everything(run);
 }
 
-/// Reads the whole of the latest state and of each held one, in both directions.
-fn check_everything(run: &mut Run) {
+fn check_everything(run: &Run) {
     past::check_pins(run);
-    for ts in run.held().into_iter().chain([run.latest()]) {
-        let snapshot = run.db.snapshot_at(ts).unwrap();
-        let mut expected = rows_in(&run.oracle.at(ts).state, &(..).into());
-        assert_eq!(Vec::from_iter(snapshot.scan(..).map(Result::unwrap)), expected, "at {ts}");
+    run.spaces.alive().into_iter().for_each(|id| check_keyspace(run, id));
+}
+
+/// Reads the whole of the latest state and of each held one, in both directions.
+fn check_keyspace(run: &Run, id: Id) {
+    for ts in BTreeSet::from_iter(run.held(id).into_iter().chain([run.latest()])) {
+        let snapshot = run.spaces.handle(id).snapshot_at(ts).unwrap();
+        let mut expected = rows_in(run.oracle.at(ts).state(id), &(..).into());
+        assert_eq!(
+            Vec::from_iter(snapshot.scan(..).map(Result::unwrap)),
+            expected,
+            "at {ts} in {id}"
+        );
         expected.reverse();
         assert_eq!(
             Vec::from_iter(snapshot.scan(..).rev().map(Result::unwrap)),
             expected,
-            "backwards at {ts}"
+            "backwards at {ts} in {id}"
         );
     }
 }
@@ -119,14 +183,22 @@ pub fn check_stats(run: &mut Run) {
     let stats = run.db.stats();
     assert_eq!(
         (stats.latest_ts, stats.retention, stats.strategy),
-        (run.latest(), run.keeping.retention, run.strategy)
+        (run.latest(), run.retention, run.strategy)
     );
     assert_eq!(stats.open_transactions, run.open.txns.len() as u64);
     assert!(
-        stats.durable_ts <= stats.latest_ts && stats.horizon <= run.keeping.ceiling,
+        stats.durable_ts <= stats.latest_ts && stats.horizon <= run.spaces[DEFAULT].keeping.ceiling,
         "{stats:?}"
     );
-    assert_eq!(stats.watermark, run.held().into_iter().fold(stats.horizon, u64::min), "{stats:?}");
+    let watermark = run.spared(DEFAULT).into_iter().fold(stats.horizon, u64::min);
+    assert_eq!(stats.watermark, watermark, "{stats:?}");
+
+    let found = stats.keyspaces.iter().map(|of| (&*of.name, of.retention, of.has_own_retention));
+    let expected = run.spaces.by_name().into_iter().map(|id| {
+        let own = run.spaces[id].keeping.retention;
+        (run.spaces[id].name, own.unwrap_or(run.retention), own.is_some())
+    });
+    assert_eq!(Vec::from_iter(found), Vec::from_iter(expected));
 
     let levels = stats.levels.iter().filter(|level| level.tables > 0).count();
     run.log.reach("three levels", levels >= 3);
