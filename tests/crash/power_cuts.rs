@@ -78,6 +78,11 @@ fn crashes_and_failures_one_after_another_lose_nothing() -> Outcome {
 }
 
 #[test]
+fn drop_that_only_a_resume_completes_frees_its_files() -> Outcome {
+    survive_long_workload(2087).map(drop)
+}
+
+#[test]
 #[ignore = "long run"]
 fn long_a_crash_at_any_call() -> Outcome {
     crash_everywhere(100..130, 100, Depth::Once)

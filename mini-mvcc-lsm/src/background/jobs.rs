@@ -10,7 +10,7 @@ use crate::base::range::KeyRange;
 use crate::commit::Pipeline;
 use crate::compaction::Compactor;
 use crate::fs::FileKind;
-use crate::mvcc::Scope;
+use crate::mvcc::{Readers, Scope};
 use crate::table::Tables;
 use crate::tree::Views;
 use crate::util::health::Health;
@@ -33,6 +33,7 @@ pub(crate) struct Jobs {
     pub pipeline: Arc<Pipeline>,
     pub compactor: Compactor,
     pub views: Arc<Views>,
+    pub readers: Arc<Readers>,
     pub tables: Tables,
     pub health: Arc<Health>,
     pub signals: Arc<Signals>,
@@ -147,6 +148,7 @@ impl Jobs {
 
     pub(crate) fn purge(&self) -> Result<bool> {
         self.pipeline.release_previous_log();
+        self.readers.release_dropped();
         self.tables.cache.sweep();
         self.health.guard(|| self.tables.dir.purge())
     }

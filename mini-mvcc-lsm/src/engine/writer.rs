@@ -73,6 +73,7 @@ impl Writer {
         let jobs = Arc::new(Jobs {
             pipeline: pipeline.clone(),
             compactor,
+            readers: readers.clone(),
             views: views.clone(),
             tables: tables.clone(),
             health: health.clone(),

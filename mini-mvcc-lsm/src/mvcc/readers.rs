@@ -142,7 +142,8 @@ impl Readers {
         self.release_dropped();
     }
 
-    fn release_dropped(&self) {
+    /// Lets go of the dropped keyspaces that no feed needs any more.
+    pub(crate) fn release_dropped(&self) {
         let released = self.state.lock().feeds.take_delivered();
         drop(released);
     }
