@@ -1,6 +1,6 @@
 //! The readers of logs, tables and manifests, on bytes that no writer made.
 //!
-//! Checksums are ignored, so the changes reach the parsers. `fuzz/` does the same with coverage as
+//! Checksums are ignored, so the changes reach the parsers. `tests/fuzz` does the same with coverage as
 //! its guide.
 
 use std::path::Path;
