@@ -96,7 +96,7 @@ pub(crate) struct Written {
     pub(super) len: u64,
     pub(super) last: Fingerprint,
     /// Of all that the writer has appended.
-    pub(super) checksum: u32,
+    pub(super) byte_sum: u64,
 }
 
 impl Written {
@@ -132,7 +132,7 @@ impl Written {
         self.lost_unless(self.log.read_back.lock().advance(
             &self.log.file,
             self.len,
-            self.checksum,
+            self.byte_sum,
         )?)
     }
 

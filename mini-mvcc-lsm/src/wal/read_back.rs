@@ -13,7 +13,7 @@ const PIECE_BYTES: u64 = 64 << 10;
 pub(super) struct ReadBack {
     len: u64,
     /// Of all that this writer has appended, up to `len`.
-    checksum: u32,
+    sum: u64,
     /// Ends with the last byte that is not zero, which any cut that does harm takes away.
     tail: Option<Fingerprint>,
 }
@@ -26,7 +26,7 @@ impl ReadBack {
             let start = end.saturating_sub(4096);
             (end, tail) = (start, tail_of(&file.read_range(start..end)?, start));
         }
-        Ok(Self { len, checksum: 0, tail })
+        Ok(Self { len, sum: 0, tail })
     }
 
     /// Whether `file` has `len` bytes, and still has those that were read back.
@@ -35,23 +35,30 @@ impl ReadBack {
             && self.tail.map_or(Ok(true), |tail| file.matches(tail))?)
     }
 
-    /// Reads on up to `len`, and says whether the bytes up to there have this `checksum`.
-    pub(super) fn advance(&mut self, file: &Handle, len: u64, checksum: u32) -> Result<bool> {
+    /// Reads on up to `len`, and says whether the bytes up to there have this [`byte_sum`].
+    pub(super) fn advance(&mut self, file: &Handle, len: u64, sum: u64) -> Result<bool> {
         if len <= self.len {
             return Ok(true);
         }
-        let (mut found, mut tail) = (crc32fast::Hasher::new_with_initial(self.checksum), self.tail);
+        let (mut found, mut tail) = (self.sum, self.tail);
         for start in (self.len..len).step_by(PIECE_BYTES as usize) {
             let piece = file.read_range(start..len.min(start + PIECE_BYTES))?;
-            found.update(&piece);
+            found += byte_sum(&piece);
             tail = tail_of(&piece, start).or(tail);
         }
-        let is_intact = found.finalize() == checksum;
+        let is_intact = found == sum;
         if is_intact {
-            *self = Self { len, checksum, tail };
+            *self = Self { len, sum, tail };
         }
         Ok(is_intact)
     }
+}
+
+/// Any hole lowers it, and it costs a commit far less than a second checksum would.
+#[inline]
+pub(super) fn byte_sum(bytes: &[u8]) -> u64 {
+    let sum = |piece: &[u8]| piece.iter().fold(0u16, |sum, &byte| sum.wrapping_add(byte.into()));
+    bytes.chunks(256).map(|piece| u64::from(sum(piece))).sum()
 }
 
 fn tail_of(bytes: &[u8], offset: u64) -> Option<Fingerprint> {

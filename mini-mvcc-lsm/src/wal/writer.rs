@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::log_file::{LogFile, Written};
+use super::read_back::byte_sum;
 use super::record::{self, FILE_HEADER_BYTES};
 use crate::base::error::Result;
 use crate::base::key::Stamp;
@@ -22,7 +23,7 @@ pub(crate) struct Writer {
     log: Arc<LogFile>,
     len: u64,
     last: Fingerprint,
-    appended: crc32fast::Hasher,
+    byte_sum: u64,
     /// Where the zeros end.
     filled: u64,
     buffer: Vec<u8>,
@@ -46,8 +47,8 @@ impl Writer {
         let number = stored.name.number;
         let last = record::file_fingerprint(number);
         let log = Arc::new(LogFile::new(stored, file, len, last)?);
-        let (appended, buffer) = Default::default();
-        Ok(Self { number, log, len, last, appended, filled: len, buffer })
+        let (byte_sum, buffer) = Default::default();
+        Ok(Self { number, log, len, last, byte_sum, filled: len, buffer })
     }
 
     pub(crate) fn len(&self) -> u64 {
@@ -55,8 +56,7 @@ impl Writer {
     }
 
     pub(crate) fn written(&self) -> Written {
-        let checksum = self.appended.clone().finalize();
-        Written { log: self.log.clone(), len: self.len, last: self.last, checksum }
+        Written { log: self.log.clone(), len: self.len, last: self.last, byte_sum: self.byte_sum }
     }
 
     /// Hands one record to the kernel, and returns its size. After an error the log must not be
@@ -80,7 +80,7 @@ impl Writer {
         }
         self.log.file.write_all(&self.buffer, self.len)?;
         self.last = record::fingerprint(&self.buffer, self.len);
-        self.appended.update(&self.buffer);
+        self.byte_sum += byte_sum(&self.buffer);
         self.len += size;
         if self.buffer.capacity() > KEPT_BUFFER_BYTES {
             self.buffer = Vec::new();
