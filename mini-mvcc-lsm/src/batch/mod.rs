@@ -149,8 +149,9 @@ impl WriteBatch {
         if self.default.len() > 0 {
             set.parts.push((DEFAULT_ID, self.default.sort()));
         }
-        for (keyspace, part) in self.others.into_iter().filter(|(_, part)| part.len() > 0) {
-            set.parts.push((keyspace, part.sort()));
+        if !self.others.is_empty() {
+            let parts = self.others.into_iter().filter(|(_, part)| part.len() > 0);
+            set.parts.extend(parts.map(|(keyspace, part)| (keyspace, part.sort())));
         }
         Ok(set)
     }

@@ -183,10 +183,7 @@ impl Committer {
             .map(|validation| self.check_ahead(payload, validation))
             .transpose()?;
         let guard = self.pipeline.lock()?;
-        let read = request.validation.iter().flat_map(|validation| validation.reads.keyspaces());
-        for id in payload.keyspaces().chain(read).filter(|&id| id != DEFAULT_ID) {
-            self.views.current().check_alive(id)?;
-        }
+        self.check_alive(payload, request)?;
         if let Some(obstacle) = self.locks.obstacle(payload, owner)? {
             return Ok(Attempt::Blocked(obstacle));
         }
@@ -200,6 +197,17 @@ impl Committer {
         }
         let sync = request.durability.unwrap_or(self.config.durability) == Durability::Sync;
         guard.commit(payload, request, sync).map(Attempt::Committed)
+    }
+
+    /// Fails if a keyspace that the commit writes or has read is dropped.
+    #[inline]
+    fn check_alive(&self, payload: Payload<'_>, request: &Request<'_>) -> Result<()> {
+        let check =
+            |id| if id == DEFAULT_ID { Ok(()) } else { self.views.current().check_alive(id) };
+        payload.keyspaces().try_for_each(check)?;
+        request
+            .validation
+            .map_or(Ok(()), |validation| validation.reads.keyspaces().try_for_each(check))
     }
 
     /// Does the slow part of a check before other writers have to wait for it. Returns the timestamp

@@ -15,6 +15,7 @@ use crate::base::clock::{Clock, Millis, to_millis};
 use crate::base::error::Result;
 use crate::base::key::{Stamp, Timestamp};
 use crate::compaction::Flusher;
+use crate::memtable::WriteBuffer;
 use crate::mvcc::CommitProgress;
 use crate::tree::{Catalog, Views};
 use crate::util::health::Health;
@@ -54,6 +55,7 @@ impl Pipeline {
     ) -> Self {
         let state = Mutex::new(WriteState {
             log,
+            buffer: flusher.views.current().active.clone(),
             last,
             new_epoch: flusher.catalog.epoch(),
             last_sync_commit: 0,
@@ -138,13 +140,14 @@ impl Pipeline {
 
     /// Readies the next log if that is due, and says whether it was.
     pub(crate) fn prepare_spare_log(&self) -> Result<bool> {
-        Ok(self.is_spare_log_due() && self.health.guard(|| self.logs.prepare())?)
+        Ok(self.is_half_full(&self.views.current().active)
+            && self.health.guard(|| self.logs.prepare())?)
     }
 
-    /// Whether the memtable is half full. A short run never gets that far, and makes no second log.
+    /// From then on a spare log is due. A short run never gets that far, and makes no second log.
     #[inline]
-    pub(super) fn is_spare_log_due(&self) -> bool {
-        self.views.current().active.bytes() >= self.memtable_bytes / 2
+    pub(super) fn is_half_full(&self, buffer: &WriteBuffer) -> bool {
+        buffer.bytes() >= self.memtable_bytes / 2
     }
 
     /// Does the flush that closing would do.

@@ -1,6 +1,8 @@
 //! What happens under the write lock: a commit gets its timestamp and goes into the log and the tree,
 //! and a full memtable makes way for the next.
 
+use std::sync::Arc;
+
 use parking_lot::MutexGuard;
 
 use super::{Pipeline, Request};
@@ -8,6 +10,7 @@ use crate::base::clock::lead;
 use crate::base::error::{Error, Result};
 use crate::base::key::{Stamp, Timestamp};
 use crate::batch::{Payload, WriteSet};
+use crate::memtable::WriteBuffer;
 use crate::wal;
 
 /// A longer log is flushed on closing, so that the next open has little to replay. A shorter one is
@@ -16,6 +19,8 @@ const KEPT_LOG_BYTES: u64 = 128 << 10;
 
 pub(super) struct WriteState {
     pub log: wal::Writer,
+    /// The active one, at hand so that a commit need not load a view for it.
+    pub buffer: Arc<WriteBuffer>,
     pub last: Stamp,
     /// The id of this epoch, until a commit has taken it into the log.
     pub new_epoch: Option<u64>,
@@ -80,8 +85,7 @@ impl WriteGuard<'_> {
             // With no new log to be had, the memtable grows no further than it does during a flush.
             Payload::Writes(_)
                 if self.state.retry_rotation_at > 0
-                    && pipeline.views.current().active.bytes()
-                        >= pipeline.memtable_bytes / 2 * 3 =>
+                    && self.state.buffer.bytes() >= pipeline.memtable_bytes / 2 * 3 =>
             {
                 self.rotate()
             }
@@ -92,7 +96,7 @@ impl WriteGuard<'_> {
     #[inline]
     fn rotate_if_full(&mut self) {
         let pipeline = self.pipeline;
-        let (bytes, limit) = (pipeline.views.current().active.bytes(), pipeline.memtable_bytes);
+        let (bytes, limit) = (self.state.buffer.bytes(), pipeline.memtable_bytes);
         if bytes >= limit.max(self.state.retry_rotation_at)
             && self.can_rotate()
             && let Err(error) = self.rotate()
@@ -132,9 +136,9 @@ impl WriteGuard<'_> {
         if sync {
             self.state.last_sync_commit = stamp.ts;
         }
-        let had_use_for_spare = pipeline.is_spare_log_due();
+        let had_use_for_spare = pipeline.is_half_full(&self.state.buffer);
         if pipeline.views.apply_unsynced(stamp, writes, size)
-            || !had_use_for_spare && pipeline.is_spare_log_due()
+            || !had_use_for_spare && pipeline.is_half_full(&self.state.buffer)
         {
             pipeline.signals.cleanup.raise();
         }
@@ -155,6 +159,7 @@ impl WriteGuard<'_> {
         let pipeline @ Pipeline { logs, previous_log, .. } = self.pipeline;
         let next = pipeline.health.guard(|| logs.take())?;
         pipeline.views.freeze(self.state.last, next.number);
+        self.state.buffer = pipeline.views.current().active.clone();
         let log = std::mem::replace(&mut self.state.log, next).written();
         *previous_log.lock() = Some((self.stamped(), log));
         self.state.retry_rotation_at = 0;

@@ -129,7 +129,7 @@ impl Keyspace {
         self.state.check_alive()?;
         let mut batch = WriteBatch::new();
         fill(&mut batch);
-        self.engine.write(batch, None)
+        self.engine.committer()?.write(batch, None)
     }
 }
 
