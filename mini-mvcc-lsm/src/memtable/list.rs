@@ -10,7 +10,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
+use bytes::{Bytes, BytesMut};
 use crossbeam_skiplist::SkipMap;
+use parking_lot::Mutex;
 use smallvec::SmallVec;
 
 use super::{Chunk, ChunkBuilder};
@@ -21,7 +23,7 @@ use crate::base::key::{
 use crate::base::source::Source;
 use crate::util::filter::{HashedKey, pick};
 
-type Node<'a> = crossbeam_skiplist::map::Entry<'a, StoredKey, (Kind, Box<[u8]>)>;
+type Node<'a> = crossbeam_skiplist::map::Entry<'a, StoredKey, (Kind, Bytes)>;
 
 /// Short keys lie inside their node, which saves a cache miss for each comparison.
 #[derive(PartialEq, Eq)]
@@ -57,9 +59,11 @@ impl PartialOrd for StoredKey {
 }
 
 pub(crate) struct List {
-    map: SkipMap<StoredKey, (Kind, Box<[u8]>)>,
+    map: SkipMap<StoredKey, (Kind, Bytes)>,
     /// A Bloom filter that can be read while it is written: four bits of one word for each key.
     filter: Box<[AtomicU64]>,
+    /// Values are cut from this, which is cheaper than an allocation for each.
+    arena: Mutex<BytesMut>,
     pub(super) capacity: usize,
     bytes: AtomicUsize,
     max_ts: AtomicU64,
@@ -71,6 +75,7 @@ impl List {
         Self {
             map: SkipMap::new(),
             filter,
+            arena: Mutex::default(),
             capacity,
             bytes: AtomicUsize::new(0),
             max_ts: AtomicU64::new(0),
@@ -83,11 +88,16 @@ impl List {
         entries: impl Iterator<Item = Entry<'a>>,
         bytes: usize,
     ) -> bool {
+        let mut arena = self.arena.lock();
         for entry in entries {
+            if arena.capacity() < entry.value.len() {
+                *arena = BytesMut::with_capacity(entry.value.len().max(self.capacity / 32));
+            }
+            arena.extend_from_slice(entry.value);
             let (word, bits) = self.filter_bits(&HashedKey::new(entry.key));
             word.store(word.load(Relaxed) | bits, Relaxed);
             self.max_ts.store(entry.ts, Relaxed);
-            self.map.insert(StoredKey::new(entry.position()), (entry.kind, entry.value.into()));
+            self.map.insert(StoredKey::new(entry.position()), (entry.kind, arena.split().freeze()));
         }
         self.bytes.fetch_add(bytes, Relaxed) + bytes < self.capacity
     }
