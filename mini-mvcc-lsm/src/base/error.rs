@@ -107,6 +107,30 @@ pub enum Error {
         size: usize,
     },
 
+    /// An `add` met a value that is not a 64-bit integer in decimal text.
+    #[error(
+        "cannot add to \"{}\"{}: its value is not a whole number of 64 bits",
+        show(key),
+        within(keyspace)
+    )]
+    #[non_exhaustive]
+    NotANumber {
+        /// The name of the keyspace.
+        keyspace: String,
+        /// The key.
+        key: Bytes,
+    },
+
+    /// The result of an `add` does not fit in an `i64`.
+    #[error("cannot add to \"{}\"{}: the sum does not fit in 64 bits", show(key), within(keyspace))]
+    #[non_exhaustive]
+    Overflow {
+        /// The name of the keyspace.
+        keyspace: String,
+        /// The key.
+        key: Bytes,
+    },
+
     /// An ingested key was not above the one before it.
     #[error("ingested keys must rise, but \"{}\" is not above the key before it", show(key))]
     #[non_exhaustive]

@@ -1,5 +1,6 @@
 //! The writes of one commit.
 
+mod operation;
 mod payload;
 mod writes;
 
@@ -7,6 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+pub(crate) use operation::{Operation, apply, parse_number};
 pub(crate) use payload::{Payload, WriteSet};
 use writes::Unsorted;
 pub(crate) use writes::Writes;
@@ -19,7 +21,8 @@ use crate::base::range::KeyRange;
 /// What a write counts towards the limit of a commit, on top of its bytes.
 const WRITE_OVERHEAD: usize = 8;
 
-/// Writes that commit together, at one timestamp. Of several writes to one key, the last wins.
+/// Writes that commit together, at one timestamp. Of several writes to one key, the last wins; an `add`
+/// or an `append` builds on those before it.
 ///
 /// A key, value or batch over its limit is not stored, and makes [`Db::write`](crate::Db::write)
 /// refuse the whole batch.
@@ -56,12 +59,22 @@ impl WriteBatch {
 
     /// Sets `key` to `value`.
     pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> &mut Self {
-        self.add(DEFAULT_ID, key.as_ref(), Some(value.as_ref()))
+        self.set(DEFAULT_ID, key.as_ref(), Some(value.as_ref()))
     }
 
     /// Deletes `key`.
     pub fn delete(&mut self, key: impl AsRef<[u8]>) -> &mut Self {
-        self.add(DEFAULT_ID, key.as_ref(), None)
+        self.set(DEFAULT_ID, key.as_ref(), None)
+    }
+
+    /// Adds `amount` to the number in `key`, as [`Db::add`](crate::Db::add) does.
+    pub fn add(&mut self, key: impl AsRef<[u8]>, amount: i64) -> &mut Self {
+        self.operate(DEFAULT_ID, key.as_ref(), Operation::Add(amount))
+    }
+
+    /// Appends `bytes` to the value of `key`, as [`Db::append`](crate::Db::append) does.
+    pub fn append(&mut self, key: impl AsRef<[u8]>, bytes: impl AsRef<[u8]>) -> &mut Self {
+        self.operate(DEFAULT_ID, key.as_ref(), Operation::append(bytes.as_ref()))
     }
 
     /// Deletes every key in `range`, this batch's earlier writes included.
@@ -102,7 +115,7 @@ impl WriteBatch {
     }
 
     #[inline]
-    pub(crate) fn add(
+    pub(crate) fn set(
         &mut self,
         keyspace: KeyspaceId,
         key: &[u8],
@@ -110,6 +123,18 @@ impl WriteBatch {
     ) -> &mut Self {
         if self.admit(point_size(key, value)) {
             self.part(keyspace).add(key, value);
+        }
+        self
+    }
+
+    pub(crate) fn operate(
+        &mut self,
+        keyspace: KeyspaceId,
+        key: &[u8],
+        operation: Operation,
+    ) -> &mut Self {
+        if self.admit(operation.size(key)) {
+            self.part(keyspace).add_operation(key, operation);
         }
         self
     }
@@ -145,7 +170,7 @@ impl WriteBatch {
         if let Some(refusal) = self.refusal {
             return Err(*refusal);
         }
-        let mut set = WriteSet::default();
+        let mut set = WriteSet { size: self.size, ..WriteSet::default() };
         if self.default.len() > 0 {
             set.parts.push((DEFAULT_ID, self.default.sort()));
         }

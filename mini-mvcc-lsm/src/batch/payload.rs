@@ -35,6 +35,8 @@ pub(crate) struct WriteSet {
     pub parts: SmallVec<[(KeyspaceId, Writes); 1]>,
     /// The keyspace that it drops.
     pub dropped: Option<KeyspaceId>,
+    /// What its batch counted towards the limit of a commit.
+    pub size: usize,
 }
 
 impl WriteSet {
@@ -51,6 +53,11 @@ impl WriteSet {
 
     pub(crate) fn point_bytes(&self) -> usize {
         self.parts.iter().map(|(_, writes)| writes.point_bytes()).sum()
+    }
+
+    #[inline]
+    pub(crate) fn has_updates(&self) -> bool {
+        self.parts.iter().any(|(_, writes)| !writes.updates.is_empty())
     }
 
     pub(crate) fn has_ranges(&self) -> bool {

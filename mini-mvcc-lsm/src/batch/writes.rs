@@ -2,6 +2,7 @@
 
 use smallvec::SmallVec;
 
+use super::Operation;
 use crate::base::key::{Entry, Kind, Timestamp, compare_keys};
 use crate::base::range::KeyRange;
 use crate::base::range_union::RangeUnion;
@@ -12,6 +13,8 @@ pub(super) struct Unsorted {
     writes: Writes,
     /// For each range delete, how many point writes came before it.
     points_before: Vec<u32>,
+    /// Each with the index of the point that stands for it.
+    operations: Vec<(u32, Operation)>,
 }
 
 impl Unsorted {
@@ -39,6 +42,11 @@ impl Unsorted {
         data.extend_from_slice(value);
     }
 
+    pub(super) fn add_operation(&mut self, key: &[u8], operation: Operation) {
+        self.operations.push((self.writes.points.len() as u32, operation));
+        self.add(key, None);
+    }
+
     pub(super) fn add_range(&mut self, range: KeyRange) {
         self.points_before.push(self.writes.points.len() as u32);
         self.writes.ranges.push(range);
@@ -47,7 +55,7 @@ impl Unsorted {
     /// Sorts the writes, and drops those that a later one overrides.
     #[inline]
     pub(super) fn sort(self) -> Writes {
-        let Writes { data, mut points, ranges } = self.writes;
+        let Writes { data, mut points, ranges, .. } = self.writes;
         if !ranges.is_empty() {
             let mut ahead = ranges.iter().zip(&self.points_before).rev().peekable();
             let mut deleted_later = RangeUnion::default();
@@ -63,10 +71,15 @@ impl Unsorted {
             points.sort_unstable_by(|a, b| {
                 compare_keys(a.key(&data), b.key(&data)).then(b.index.cmp(&a.index))
             });
-            points
-                .dedup_by(|older, newer| compare_keys(older.key(&data), newer.key(&data)).is_eq());
         }
-        Writes { data, points, ranges }
+        let mut writes = Writes { data, points, ranges, updates: Vec::new() };
+        if !self.operations.is_empty() {
+            writes.gather_updates(&self.operations);
+        } else if writes.points.len() > 1 {
+            let Writes { data, points, .. } = &mut writes;
+            points.dedup_by(|older, newer| compare_keys(older.key(data), newer.key(data)).is_eq());
+        }
+        writes
     }
 }
 
@@ -77,15 +90,86 @@ pub(crate) struct Writes {
     data: Vec<u8>,
     points: SmallVec<[Point; 2]>,
     pub ranges: Vec<KeyRange>,
+    /// In key order. They have to be resolved before the writes are stored.
+    pub updates: Vec<Update>,
+}
+
+/// The operations on one key. Its point stands in for their result, and holds what they start from
+/// if the commit itself decides that.
+#[derive(Clone, Debug)]
+pub(crate) struct Update {
+    point: usize,
+    pub operations: Vec<Operation>,
+    /// Whether they start from the latest stored value instead.
+    pub needs_stored: bool,
+    /// Whether nothing that the commit is based on has seen the key, so that it cannot conflict.
+    pub is_blind: bool,
 }
 
 impl Writes {
+    /// Leaves one point for each key. They must be sorted by key, and then newest first.
+    fn gather_updates(&mut self, operations: &[(u32, Operation)]) {
+        let operation_of = |point: &Point| {
+            let found = operations.binary_search_by_key(&point.index, |(index, _)| *index);
+            found.ok().map(|at| operations[at].1.clone())
+        };
+        let mut deleted = RangeUnion::default();
+        self.ranges.iter().for_each(|range| deleted.insert(range));
+        for writes in
+            std::mem::take(&mut self.points).chunk_by(|a, b| a.key(&self.data) == b.key(&self.data))
+        {
+            let mut operations: Vec<_> = writes.iter().map_while(operation_of).collect();
+            let base = writes.get(operations.len());
+            if !operations.is_empty() {
+                operations.reverse();
+                let needs_stored = base.is_none() && !deleted.contains(writes[0].key(&self.data));
+                let point = self.points.len();
+                self.updates.push(Update {
+                    point,
+                    operations,
+                    needs_stored,
+                    is_blind: needs_stored,
+                });
+            }
+            self.points.push(*base.unwrap_or(&writes[0]));
+        }
+    }
+
+    /// The key of an update, and what the commit itself has written there before.
+    pub(crate) fn base_of(&self, update: &Update) -> Entry<'_> {
+        self.points[update.point].entry(&self.data, 0)
+    }
+
+    /// Has the updates of the keys that were read conflict as other writes do.
+    pub(crate) fn note_reads(&mut self, was_read: impl Fn(&[u8]) -> bool) {
+        for update in &mut self.updates {
+            update.is_blind &= !was_read(self.points[update.point].key(&self.data));
+        }
+    }
+
+    /// The keys whose write conflicts with an earlier one by someone else.
+    pub(crate) fn checked_keys(&self) -> impl Iterator<Item = &[u8]> {
+        let mut blind = self.updates.iter().filter(|update| update.is_blind).peekable();
+        let points = self.points.iter().enumerate();
+        let checked =
+            points.filter(move |(at, _)| blind.next_if(|update| update.point == *at).is_none());
+        checked.map(|(_, point)| point.key(&self.data))
+    }
+
+    /// These writes with a put in the place of each update. `results` are in the order of those.
+    pub(crate) fn resolved(&self, results: impl Iterator<Item = Vec<u8>>) -> Self {
+        let (mut data, mut points) = (self.data.clone(), self.points.clone());
+        for (update, result) in self.updates.iter().zip(results) {
+            let (point, at) = (&mut points[update.point], data.len() as u32);
+            data.extend_from_slice(point.key(&self.data));
+            data.extend_from_slice(&result);
+            *point = Point { at, value_len: result.len() as u32, kind: Kind::Put, ..*point };
+        }
+        Self { data, points, ranges: self.ranges.clone(), updates: Vec::new() }
+    }
+
     pub(crate) fn entries(&self, ts: Timestamp) -> impl ExactSizeIterator<Item = Entry<'_>> {
-        self.points.iter().map(move |point| {
-            let bytes = &self.data[point.at as usize..];
-            let (key, rest) = bytes.split_at(point.key_len.into());
-            Entry { key, ts, kind: point.kind, value: &rest[..point.value_len as usize] }
-        })
+        self.points.iter().map(move |point| point.entry(&self.data, ts))
     }
 
     /// Whether it puts or deletes `key` by name.
@@ -110,6 +194,12 @@ struct Point {
 }
 
 impl Point {
+    #[inline]
+    fn entry<'a>(&self, data: &'a [u8], ts: Timestamp) -> Entry<'a> {
+        let (key, rest) = data[self.at as usize..].split_at(self.key_len.into());
+        Entry { key, ts, kind: self.kind, value: &rest[..self.value_len as usize] }
+    }
+
     #[inline]
     fn key<'a>(&self, data: &'a [u8]) -> &'a [u8] {
         &data[self.at as usize..][..self.key_len.into()]

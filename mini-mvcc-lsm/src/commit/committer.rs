@@ -4,21 +4,24 @@
 //! reservation passes through the write lock afterwards. So either the commit sees the lock, or the
 //! locker sees the commit.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::operands::Operands;
 use super::throttle::{Pressure, Throttle};
+use super::write_guard::WriteGuard;
 use super::{Pipeline, Request, Validation, validate};
 use crate::base::clock::{Stopwatch, to_millis};
 use crate::base::config::{Config, Durability};
 use crate::base::error::{ConflictKind, Error, Result};
 use crate::base::key::Timestamp;
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
-use crate::batch::{Payload, WriteBatch, WriteSet};
+use crate::batch::{Operation, Payload, WriteBatch, WriteSet, parse_number};
 use crate::lock::{KeySet, LockMode, Locks, Obstacle, Owner, lock_name};
-use crate::mvcc::CommitProgress;
+use crate::mvcc::{CommitProgress, ReaderKind, Readers};
 use crate::tree::{Tree, Views};
 use crate::util::health::Health;
 use crate::util::metrics::{Counter, Metrics};
@@ -36,6 +39,7 @@ pub(crate) struct Committer {
     throttle: Throttle,
     views: Arc<Views>,
     progress: Arc<CommitProgress>,
+    readers: Arc<Readers>,
     health: Arc<Health>,
     metrics: Arc<Metrics>,
     owner_ids: Arc<Counter>,
@@ -43,18 +47,42 @@ pub(crate) struct Committer {
 }
 
 impl Committer {
+    /// It reads and publishes through the same parts as `pipeline`.
     pub(crate) fn new(
         pipeline: Arc<Pipeline>,
-        views: Arc<Views>,
-        progress: Arc<CommitProgress>,
-        health: Arc<Health>,
-        metrics: Arc<Metrics>,
+        readers: Arc<Readers>,
         owner_ids: Arc<Counter>,
         config: Config,
     ) -> Self {
+        let (views, progress) = (pipeline.views.clone(), pipeline.progress.clone());
+        let (health, metrics) = (pipeline.health.clone(), pipeline.metrics.clone());
         let (locks, throttle) =
             (Locks::new(views.clone(), health.clone(), metrics.clone()), Throttle::default());
-        Self { pipeline, locks, throttle, views, progress, health, metrics, owner_ids, config }
+        Self {
+            pipeline,
+            locks,
+            throttle,
+            views,
+            progress,
+            readers,
+            health,
+            metrics,
+            owner_ids,
+            config,
+        }
+    }
+
+    /// Commits one `add`, and returns the sum too.
+    pub(crate) fn add(
+        &self,
+        keyspace: KeyspaceId,
+        key: &[u8],
+        amount: i64,
+    ) -> Result<(i64, Timestamp)> {
+        let (mut batch, sum) = (WriteBatch::new(), Cell::new(0));
+        batch.operate(keyspace, key, Operation::Add(amount));
+        let request = Request { sum: Some(&sum), ..Request::default() };
+        self.commit(Payload::Writes(&batch.into_writes()?), &request).map(|ts| (sum.get(), ts))
     }
 
     pub(crate) fn write(&self, batch: WriteBatch, ts: Option<Timestamp>) -> Result<Timestamp> {
@@ -182,7 +210,12 @@ impl Committer {
             .validation
             .map(|validation| self.check_ahead(payload, validation))
             .transpose()?;
-        let guard = self.pipeline.lock()?;
+        let (guard, operands) = match payload {
+            Payload::Writes(writes) if writes.has_updates() => {
+                self.lock_with_operands(writes).map(|(guard, operands)| (guard, Some(operands)))?
+            }
+            _ => (self.pipeline.lock()?, None),
+        };
         self.check_alive(payload, request)?;
         if let Some(obstacle) = self.locks.obstacle(payload, owner)? {
             return Ok(Attempt::Blocked(obstacle));
@@ -192,11 +225,45 @@ impl Committer {
         {
             validate::check(&self.views.current(), payload, &validation.reads, checked)?;
         }
+        let resolved =
+            operands.map(|operands| operands.resolve(&self.views.current())).transpose()?;
+        if let Some((sum, resolved)) = request.sum.zip(resolved.as_ref()) {
+            let mut entries = resolved.parts.iter().flat_map(|(_, writes)| writes.entries(0));
+            sum.set(entries.find_map(|entry| parse_number(entry.value)).unwrap_or_default());
+        }
         if let Some(owner) = &request.owner {
             self.locks.note_commit(owner.id, guard.stamped().saturating_add(1));
         }
         let sync = request.durability.unwrap_or(self.config.durability) == Durability::Sync;
-        guard.commit(payload, request, sync).map(Attempt::Committed)
+        guard
+            .commit(resolved.as_ref().map_or(payload, Payload::Writes), request, sync)
+            .map(Attempt::Committed)
+    }
+
+    /// Takes the write lock, with the latest values for the updates of `writes` at hand.
+    fn lock_with_operands<'a>(
+        &self,
+        writes: &'a WriteSet,
+    ) -> Result<(WriteGuard<'_>, Operands<'a>)> {
+        let (mut operands, mut held) = (Operands::new(writes), None);
+        loop {
+            let latest = self.progress.latest();
+            let view = self.views.current_owned();
+            operands.catch_up(&view, latest.max(view.manifest.flushed_ts))?;
+            let guard = self.pipeline.lock()?;
+            let view = self.views.current();
+            if operands.can_catch_up_in_memory(&view) {
+                operands.catch_up(&view, guard.stamped())?;
+                return Ok((guard, operands));
+            }
+            drop(guard);
+            // A flush came between, and may have collected a delete. From now on none can be, so each
+            // further round reads only what is new.
+            if held.is_none() {
+                held = Some(self.readers.hold_latest(ReaderKind::Transaction));
+                operands = Operands::new(writes);
+            }
+        }
     }
 
     /// Fails if a keyspace that the commit writes or has read is dropped.

@@ -6,6 +6,7 @@
 
 mod committer;
 mod logs;
+mod operands;
 mod pipeline;
 mod request;
 mod sync_group;

@@ -36,7 +36,7 @@ pub(crate) struct Pipeline {
     pub(super) memtable_bytes: usize,
     pub(super) views: Arc<Views>,
     catalog: Arc<Catalog>,
-    progress: Arc<CommitProgress>,
+    pub(super) progress: Arc<CommitProgress>,
     pub(super) health: Arc<Health>,
     pub(super) metrics: Arc<Metrics>,
     pub(super) signals: Arc<Signals>,

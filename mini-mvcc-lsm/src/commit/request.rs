@@ -1,5 +1,7 @@
 //! How a commit is to be made.
 
+use std::cell::Cell;
+
 use smallvec::SmallVec;
 
 use crate::base::clock::Millis;
@@ -18,6 +20,8 @@ pub(crate) struct Request<'a> {
     pub validation: Option<&'a Validation>,
     /// The transaction, whose own locks are no obstacle.
     pub owner: Option<Owner>,
+    /// For a commit of one `add`, where it leaves the sum.
+    pub sum: Option<&'a Cell<i64>>,
 }
 
 /// The commit fails if another after `read_ts` wrote to `reads` or to the keys that it writes.

@@ -24,8 +24,8 @@ pub(super) fn check(
         for (keyspace, writes) in &writes.parts {
             let Some(tree) = view.tree(*keyspace) else { continue };
             writes
-                .entries(0)
-                .try_for_each(|entry| check_key(tree, entry.key, after, ConflictKind::Write))?;
+                .checked_keys()
+                .try_for_each(|key| check_key(tree, key, after, ConflictKind::Write))?;
             writes
                 .ranges
                 .iter()

@@ -3,7 +3,7 @@
 use super::Keyspace;
 use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
-use crate::batch::WriteBatch;
+use crate::batch::{Operation, WriteBatch};
 
 impl WriteBatch {
     /// The same calls, aimed at `keyspace`. The whole batch is refused if that has been dropped, or
@@ -25,13 +25,25 @@ pub struct BatchOn<'a> {
 impl BatchOn<'_> {
     /// Sets `key` to `value`.
     pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> &mut Self {
-        self.batch.add(self.keyspace, key.as_ref(), Some(value.as_ref()));
+        self.batch.set(self.keyspace, key.as_ref(), Some(value.as_ref()));
         self
     }
 
     /// Deletes `key`.
     pub fn delete(&mut self, key: impl AsRef<[u8]>) -> &mut Self {
-        self.batch.add(self.keyspace, key.as_ref(), None);
+        self.batch.set(self.keyspace, key.as_ref(), None);
+        self
+    }
+
+    /// As [`WriteBatch::add`].
+    pub fn add(&mut self, key: impl AsRef<[u8]>, amount: i64) -> &mut Self {
+        self.batch.operate(self.keyspace, key.as_ref(), Operation::Add(amount));
+        self
+    }
+
+    /// As [`WriteBatch::append`].
+    pub fn append(&mut self, key: impl AsRef<[u8]>, bytes: impl AsRef<[u8]>) -> &mut Self {
+        self.batch.operate(self.keyspace, key.as_ref(), Operation::append(bytes.as_ref()));
         self
     }
 

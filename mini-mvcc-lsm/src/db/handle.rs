@@ -68,6 +68,30 @@ impl Db {
         self.default.delete(key)
     }
 
+    /// Adds `amount` to the number in `key`, in a commit of its own, and returns the sum and the
+    /// timestamp. A number is decimal text, and an absent key counts as 0.
+    ///
+    /// It is worked out at commit against the latest value, and stored as a put. So it never conflicts,
+    /// and history shows the sums. A value that is no number, or an overflow, fails the whole commit.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = mini_mvcc_lsm::Db::open(dir.path())?;
+    /// db.add("visits", 40)?;
+    /// assert_eq!(db.add("visits", 2)?, (42, db.latest_ts()));
+    /// assert_eq!(db.get("visits")?.unwrap(), "42");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn add(&self, key: impl AsRef<[u8]>, amount: i64) -> Result<(i64, Timestamp)> {
+        self.default.add(key, amount)
+    }
+
+    /// Appends `bytes` to the value of `key`, in a commit of its own. An absent key counts as empty.
+    /// Like [`add`](Self::add) it never conflicts, and stores the whole new value.
+    pub fn append(&self, key: impl AsRef<[u8]>, bytes: impl AsRef<[u8]>) -> Result<Timestamp> {
+        self.default.append(key, bytes)
+    }
+
     /// Deletes every key in `range`, at a cost that does not depend on how many there are.
     pub fn delete_range(&self, range: impl Into<KeyRange>) -> Result<Timestamp> {
         self.default.delete_range(range)

@@ -10,7 +10,7 @@ use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 use crate::base::keyspace::KeyspaceState;
 use crate::base::range::KeyRange;
-use crate::batch::WriteBatch;
+use crate::batch::{Operation, WriteBatch};
 use crate::engine::Engine;
 
 /// A named, separately sorted set of keys, with a retention of its own. The calls of [`Db`] itself
@@ -100,12 +100,25 @@ impl Keyspace {
 
     /// As [`Db::put`], in this keyspace.
     pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<Timestamp> {
-        self.commit(|batch| batch.add(self.state.id, key.as_ref(), Some(value.as_ref())))
+        self.commit(|batch| batch.set(self.state.id, key.as_ref(), Some(value.as_ref())))
     }
 
     /// As [`Db::delete`], in this keyspace.
     pub fn delete(&self, key: impl AsRef<[u8]>) -> Result<Timestamp> {
-        self.commit(|batch| batch.add(self.state.id, key.as_ref(), None))
+        self.commit(|batch| batch.set(self.state.id, key.as_ref(), None))
+    }
+
+    /// As [`Db::add`], in this keyspace.
+    pub fn add(&self, key: impl AsRef<[u8]>, amount: i64) -> Result<(i64, Timestamp)> {
+        self.state.check_alive()?;
+        self.engine.committer()?.add(self.state.id, key.as_ref(), amount)
+    }
+
+    /// As [`Db::append`], in this keyspace.
+    pub fn append(&self, key: impl AsRef<[u8]>, bytes: impl AsRef<[u8]>) -> Result<Timestamp> {
+        self.commit(|batch| {
+            batch.operate(self.state.id, key.as_ref(), Operation::append(bytes.as_ref()))
+        })
     }
 
     /// As [`Db::delete_range`], in this keyspace.

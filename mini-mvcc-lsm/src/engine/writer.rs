@@ -83,10 +83,7 @@ impl Writer {
         readers.read_clock()?;
         let committer = Committer::new(
             pipeline.clone(),
-            views.clone(),
-            progress.clone(),
-            health.clone(),
-            metrics.clone(),
+            readers.clone(),
             engine.owner_ids.clone(),
             config.clone(),
         );

@@ -90,7 +90,7 @@ fn try_revert(
         let Some((keyspace, difference)) = differences.next_with_id().transpose()? else {
             return engine.committer()?.commit(Payload::Writes(&batch.into_writes()?), &request);
         };
-        batch.add(keyspace, &difference.key, difference.new.as_deref());
+        batch.set(keyspace, &difference.key, difference.new.as_deref());
     }
     let mut ingest = Ingest::begin(engine, DEFAULT_ID)?;
     for (keyspace, writes) in batch.into_writes()?.parts {

@@ -113,7 +113,7 @@ impl Overlay {
             batch.add_range(keyspace, range.clone());
         }
         for (key, value) in &self.points {
-            batch.add(keyspace, key, value.as_deref());
+            batch.set(keyspace, key, value.as_deref());
         }
     }
 }

@@ -99,6 +99,23 @@ impl Tree {
         Ok(point.max(self.range_deletes.newest_over(key, after, ts)))
     }
 
+    /// The value of `key` at `ts`, if it has been written since `after`. It searches as
+    /// [`last_write`](Self::last_write) does.
+    pub(crate) fn get_if_written(
+        &self,
+        key: &[u8],
+        after: Timestamp,
+        ts: Timestamp,
+    ) -> Result<Option<Option<Bytes>>> {
+        let read = |entry: Entry<'_>| {
+            (entry.ts > after).then(|| (entry.ts, entry.live_value().map(Bytes::copy_from_slice)))
+        };
+        let point = self.find(&HashedKey::new(key), ts, after, read)?.flatten();
+        let deleted =
+            self.range_deletes.newest_over(key, point.as_ref().map_or(after, |point| point.0), ts);
+        Ok(deleted.map(|_| None).or(point.map(|point| point.1)))
+    }
+
     /// Reads the newest put or delete of `key` at or below `ts`, passing over whatever holds nothing
     /// above `after`.
     #[inline]

@@ -159,8 +159,8 @@ impl<'a> Intact<'a> {
             match tag {
                 KEYSPACE => keyspace = field.varint()?,
                 DROP => dropped = Some(field.varint()?),
-                PUT => _ = batch.add(keyspace, field.bytes()?, Some(field.0)),
-                DELETE => _ = batch.add(keyspace, field.bytes()?, None),
+                PUT => _ = batch.set(keyspace, field.bytes()?, Some(field.0)),
+                DELETE => _ = batch.set(keyspace, field.bytes()?, None),
                 DELETE_RANGE => _ = batch.add_range(keyspace, field.range()?),
                 STAMP => {
                     let (ts, step, time) = (field.varint()?, field.varint()?, field.varint()?);
