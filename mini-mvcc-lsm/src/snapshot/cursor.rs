@@ -52,6 +52,7 @@ impl Cursor {
     ) -> Self {
         let own = (overlay.is_some() || visited.is_some()).then(|| {
             Box::new(OverlayCursor::new(
+                point.keyspace().clone(),
                 overlay.cloned().unwrap_or_default(),
                 range.clone(),
                 visited,

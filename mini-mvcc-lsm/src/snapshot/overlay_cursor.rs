@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 
 use super::Overlay;
 use crate::base::error::{Error, Result};
+use crate::base::keyspace::KeyspaceState;
 use crate::base::range::{KeyRange, successor};
 use crate::tree::Rows;
 
@@ -22,6 +23,7 @@ pub(super) enum Move<'a> {
 }
 
 pub(super) struct OverlayCursor {
+    keyspace: Arc<KeyspaceState>,
     overlay: Overlay,
     range: KeyRange,
     place: Place,
@@ -42,8 +44,13 @@ enum Place {
 }
 
 impl OverlayCursor {
-    pub(super) fn new(overlay: Overlay, range: KeyRange, visited: Option<Visited>) -> Self {
-        Self { overlay, range, place: Place::Fresh, visited }
+    pub(super) fn new(
+        keyspace: Arc<KeyspaceState>,
+        overlay: Overlay,
+        range: KeyRange,
+        visited: Option<Visited>,
+    ) -> Self {
+        Self { keyspace, overlay, range, place: Place::Fresh, visited }
     }
 
     pub(super) fn entry<'a>(&'a self, rows: &'a Rows) -> Option<(&'a [u8], &'a [u8])> {
@@ -90,11 +97,15 @@ impl OverlayCursor {
                 stored.is_none_or(|other| if forward { key <= other } else { key >= other })
             };
             let (key, own_value) = match (own.filter(|(key, _)| comes_first(key)), stored) {
-                (Some((key, None)), _) => {
+                (Some((key, write)), _) if write.is_delete() => {
                     step_off(rows, key, forward)?;
                     continue;
                 }
-                (Some((key, value)), _) => (key.to_vec(), value.clone()),
+                (Some((key, write)), _) => {
+                    let stored =
+                        || Ok(rows.row().filter(|(other, _)| key == other).map(|(_, value)| value));
+                    (key.to_vec(), write.value((&self.keyspace.name, key), stored)?)
+                }
                 (None, Some(key)) => (key.to_vec(), None),
                 (None, None) => {
                     return Ok(if forward { Place::PastEnd } else { Place::BeforeStart });

@@ -116,8 +116,14 @@ impl Scan {
                 comes_first.then(|| (key.clone(), value.clone()))
             });
             let (key, value) = match (own, stored) {
-                (Some((key, value)), stored) => {
-                    end.spent = stored.is_some_and(|(other, _)| key == other);
+                (Some((key, write)), stored) => {
+                    let stored = stored.filter(|(other, _)| key == other).map(|(_, value)| value);
+                    end.spent = stored.is_some();
+                    let value = if self.wants_values {
+                        write.value((&self.point.keyspace().name, &key), || Ok(stored))?
+                    } else {
+                        (!write.is_delete()).then(Bytes::new)
+                    };
                     (key, value)
                 }
                 (None, Some((key, value))) => {

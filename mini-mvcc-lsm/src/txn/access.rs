@@ -2,11 +2,12 @@
 
 use bytes::Bytes;
 
+use super::reads::ReadLog;
 use super::{Isolation, Transaction};
 use crate::base::error::{Error, Limit, Result};
 use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
-use crate::batch::point_size;
+use crate::batch::{Operation, point_size};
 use crate::lock::LockMode;
 use crate::mvcc::ReaderKind;
 use crate::snapshot::{Cursor, ReadPoint, Scan};
@@ -16,13 +17,10 @@ impl Transaction {
     #[inline]
     pub(super) fn get_in(&self, point: &ReadPoint, key: &[u8]) -> Result<Option<Bytes>> {
         self.check_live()?;
-        match self.own_write(point, key) {
-            Some(own) => Ok(own),
-            None if self.isolation() == Isolation::ReadCommitted => {
-                point.engine().get(point.keyspace(), key, None)
-            }
-            None => point.get(key),
-        }
+        self.read(point, key, || match self.isolation() {
+            Isolation::ReadCommitted => point.engine().get(point.keyspace(), key, None),
+            Isolation::Snapshot | Isolation::Serializable => point.get(key),
+        })
     }
 
     pub(super) fn get_many_in(
@@ -32,36 +30,55 @@ impl Transaction {
     ) -> Result<Vec<Option<Bytes>>> {
         self.check_live()?;
         let point = self.point_for_range(point);
-        let get = |key: &[u8]| self.own_write(&point, key).map_or_else(|| point.get(key), Ok);
+        let get = |key: &[u8]| self.read(&point, key, || point.get(key));
         keys.into_iter().map(|key| get(key.as_ref())).collect()
     }
 
-    /// Notes a read of `key`, and gives what it reads as if its own writes decide that.
+    /// Notes a read of `key`, and lays its own writes over what is `stored`.
     #[inline]
-    fn own_write(&self, point: &ReadPoint, key: &[u8]) -> Option<Option<Bytes>> {
-        let keyspace = point.keyspace().id;
-        if self.isolation() == Isolation::Serializable {
-            self.reads.lock().add_key(keyspace, key);
+    fn read(
+        &self,
+        point: &ReadPoint,
+        key: &[u8],
+        stored: impl FnOnce() -> Result<Option<Bytes>>,
+    ) -> Result<Option<Bytes>> {
+        let keyspace = point.keyspace();
+        self.note_read(|reads| reads.add_key(keyspace.id, key));
+        match self.writes.of(keyspace.id).and_then(|overlay| overlay.get(key)) {
+            Some(write) => write.value((&keyspace.name, key), stored),
+            None => stored(),
         }
-        self.writes.of(keyspace)?.get(key)
     }
+
+    // A read that is refused is not noted: it teaches nothing, and its keyspace may not even be of
+    // this database.
 
     pub(super) fn scan_in(&self, point: &ReadPoint, range: KeyRange) -> Scan {
         let keyspace = point.keyspace().id;
-        let read_log =
-            self.tracks_reads(point).then(|| self.reads.lock().add_scan(keyspace, range.clone()));
+        let read_log = point
+            .check()
+            .ok()
+            .and_then(|()| self.note_read(|reads| reads.add_scan(keyspace, range.clone())));
         Scan::new(self.point_for_range(point), range).within(self.writes.of(keyspace), read_log)
     }
 
     pub(super) fn cursor_in(&self, point: &ReadPoint, range: KeyRange) -> Cursor {
         let keyspace = point.keyspace().id;
-        let visited = self.tracks_reads(point).then(|| self.reads.lock().add_cursor(keyspace));
+        let visited =
+            point.check().ok().and_then(|()| self.note_read(|reads| reads.add_cursor(keyspace)));
         Cursor::within(self.point_for_range(point), range, self.writes.of(keyspace), visited)
     }
 
-    /// A read that is refused teaches nothing, and its keyspace may not even be of this database.
-    fn tracks_reads(&self, point: &ReadPoint) -> bool {
-        self.isolation() == Isolation::Serializable && point.check().is_ok()
+    /// Under snapshot isolation, reads matter only to its own `add`s and `append`s.
+    #[inline]
+    fn note_read<T>(&self, note: impl FnOnce(&mut ReadLog) -> T) -> Option<T> {
+        match self.isolation() {
+            Isolation::Serializable => Some(note(&mut self.reads.lock())),
+            Isolation::Snapshot if !self.options.read_only => {
+                self.reads.lock().unless_long().map(note)
+            }
+            _ => None,
+        }
     }
 
     /// Where a read of more than one key takes place.
@@ -87,6 +104,20 @@ impl Transaction {
             self.lock_in(keyspace, key, LockMode::Exclusive)?;
         }
         self.writes.edit(keyspace, |overlay, others| overlay.write(key, value, others))
+    }
+
+    pub(super) fn operate_in(
+        &mut self,
+        keyspace: KeyspaceId,
+        key: &[u8],
+        operation: Operation,
+    ) -> Result<()> {
+        self.check_writable()?;
+        if self.options.lock_writes {
+            operation.size(key)?;
+            self.lock_in(keyspace, key, LockMode::Exclusive)?;
+        }
+        self.writes.edit(keyspace, |overlay, others| overlay.operate(key, operation, others))
     }
 
     pub(super) fn delete_range_in(&mut self, keyspace: KeyspaceId, range: KeyRange) -> Result<()> {

@@ -8,6 +8,7 @@ use super::Transaction;
 use crate::base::error::Result;
 use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
+use crate::batch::Operation;
 use crate::db::Keyspace;
 use crate::lock::LockMode;
 use crate::snapshot::{Cursor, Keys, ReadPoint, Scan};
@@ -100,6 +101,18 @@ impl<T: DerefMut<Target = Transaction>> TransactionOn<T> {
     pub fn delete(&mut self, key: impl AsRef<[u8]>) -> Result<()> {
         let keyspace = self.keyspace()?;
         self.txn.write_in(keyspace, key.as_ref(), None)
+    }
+
+    /// As [`Transaction::add`].
+    pub fn add(&mut self, key: impl AsRef<[u8]>, amount: i64) -> Result<()> {
+        let keyspace = self.keyspace()?;
+        self.txn.operate_in(keyspace, key.as_ref(), Operation::Add(amount))
+    }
+
+    /// As [`Transaction::append`].
+    pub fn append(&mut self, key: impl AsRef<[u8]>, bytes: impl AsRef<[u8]>) -> Result<()> {
+        let keyspace = self.keyspace()?;
+        self.txn.operate_in(keyspace, key.as_ref(), Operation::append(bytes.as_ref()))
     }
 
     /// As [`Transaction::delete_range`].

@@ -15,7 +15,7 @@ use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 use crate::base::keyspace::DEFAULT_ID;
 use crate::base::range::KeyRange;
-use crate::batch::Payload;
+use crate::batch::{Operation, Payload};
 use crate::commit::{Request, Validation};
 use crate::db::Db;
 use crate::engine::Engine;
@@ -170,6 +170,17 @@ impl Transaction {
         self.write_in(DEFAULT_ID, key.as_ref(), None)
     }
 
+    /// Adds `amount` to the number in `key` at commit, as [`Db::add`] does. That conflicts with nothing,
+    /// unless the transaction also reads the key: it then sees the sum, and conflicts as after a put.
+    pub fn add(&mut self, key: impl AsRef<[u8]>, amount: i64) -> Result<()> {
+        self.operate_in(DEFAULT_ID, key.as_ref(), Operation::Add(amount))
+    }
+
+    /// Appends `bytes` to the value of `key` at commit, under the same rules as [`add`](Self::add).
+    pub fn append(&mut self, key: impl AsRef<[u8]>, bytes: impl AsRef<[u8]>) -> Result<()> {
+        self.operate_in(DEFAULT_ID, key.as_ref(), Operation::append(bytes.as_ref()))
+    }
+
     /// Deletes every key in `range`. For conflicts it counts as a write to all of them.
     pub fn delete_range(&mut self, range: impl Into<KeyRange>) -> Result<()> {
         self.delete_range_in(DEFAULT_ID, range.into())
@@ -232,7 +243,13 @@ impl Transaction {
             return self.point.engine().check_open().map(|()| self.read_ts());
         }
         self.check_live()?;
-        let writes = self.writes.to_writes()?;
+        let mut writes = self.writes.to_writes()?;
+        if writes.has_updates() {
+            self.reads.get_mut().mark_updates(&mut writes);
+        }
+        if self.isolation() != Isolation::Serializable {
+            *self.reads.get_mut() = ReadLog::default();
+        }
         let validation = Validation { read_ts: self.read_ts(), reads: self.reads.get_mut().take() };
         let request = Request {
             durability: self.options.durability,
@@ -249,7 +266,9 @@ impl Transaction {
     pub(super) fn touched_keys(&self) -> Result<KeySet> {
         let written = KeySet::written_by(Payload::Writes(&self.writes.to_writes()?));
         let locked = self.point.engine().committer()?.locked_keys(&self.owner);
-        Ok(written.union(&KeySet::new(locked, Vec::new())).union(&self.reads.lock().key_set()))
+        let read =
+            (self.isolation() == Isolation::Serializable).then(|| self.reads.lock().key_set());
+        Ok(written.union(&KeySet::new(locked, Vec::new())).union(&read.unwrap_or_default()))
     }
 
     /// The lock name of the key that `conflict` is about.
