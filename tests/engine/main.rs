@@ -12,6 +12,7 @@
 #[macro_use]
 mod support;
 
+mod adding;
 mod api;
 mod collection;
 mod commit;
