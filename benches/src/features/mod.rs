@@ -28,6 +28,8 @@ enum Name {
     Isolation,
     /// Locks against retries on one counter
     HotKey,
+    /// `add` to one key against puts of it
+    Add,
     /// `diff` and `changes` of 1,000 recent writes against a full scan
     Changes,
     /// A get among 100,000 versions of a key against one of a single version
@@ -108,6 +110,7 @@ pub fn run(args: &Args, dir: &Path) -> Result<()> {
             Name::Keyspaces => keyspaces::run,
             Name::Isolation => transactions::isolation,
             Name::HotKey => transactions::hot_key,
+            Name::Add => transactions::add,
             Name::Changes => changes::run,
             Name::Versions => history::versions,
             Name::Pin => history::pin,

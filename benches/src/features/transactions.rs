@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Context, Result, ensure};
-use mini_mvcc_lsm::{Bytes, Isolation, TransactionOptions};
+use mini_mvcc_lsm::{Bytes, Db, Isolation, Timestamp, TransactionOptions};
 
 use super::Bench;
 use crate::engines::Setup;
@@ -48,6 +48,33 @@ pub fn hot_key(bench: &Bench, findings: &mut Findings) -> Result<()> {
         findings.note(format!("{case}: retries, attempts a commit"), retry_runs, "");
         findings.note(format!("{case}: locks"), locks, " k/s");
         findings.note(format!("{case}: locks, attempts a commit"), lock_runs, "");
+    }
+    Ok(())
+}
+
+pub fn add(bench: &Bench, findings: &mut Findings) -> Result<()> {
+    for (sync, durability) in [(false, "buffered"), (true, "sync")] {
+        let rate = |write: fn(&Db) -> mini_mvcc_lsm::Result<Timestamp>| {
+            bench.with_db(Setup { sync, ..Setup::default() }, |engine| {
+                let run = |_| {
+                    repeat_up_to(u64::MAX, bench.time_box(), |_| Ok(write(&engine.db).map(drop)?))
+                };
+                Ok(in_parallel(8, run)?.rate())
+            })
+        };
+        let [puts, adds] = medians(bench.args.rounds, || {
+            Ok([
+                rate(|db| db.put("counter", "123456"))?,
+                rate(|db| db.add("counter", 1).map(|(_, ts)| ts))?,
+            ])
+        })?;
+        findings.note(format!("`add` to one key, 8 threads, {durability}"), adds, " k/s");
+        findings.judge(
+            format!("speed of that against puts, {durability}"),
+            adds / puts,
+            "×",
+            Target::AtLeast(0.667),
+        );
     }
     Ok(())
 }
