@@ -114,6 +114,8 @@ fn kind_of(error: &Error) -> Kind {
         Error::TooNew { .. } => "too_new",
         Error::TimestampTaken { .. } | Error::TimestampsExhausted => "timestamp_taken",
         Error::TooLarge { .. } => "too_large",
+        Error::NotANumber { .. } => "not_a_number",
+        Error::Overflow { .. } => "overflow",
         Error::PinExists { .. } => "pin_exists",
         Error::NoSuchPin { .. } => "no_such_pin",
         Error::NoSuchKeyspace { .. } => "no_such_keyspace",

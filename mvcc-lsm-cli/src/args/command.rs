@@ -22,6 +22,37 @@ Examples:
     )]
     Put(PutArgs),
 
+    /// Add to the number in a key, and print the sum
+    #[command(after_help = "\
+An absent key counts as 0.
+
+Examples:
+  mvcc-lsm add visits 1
+  mvcc-lsm add stock/tea -3")]
+    Add {
+        /// The key that holds the number
+        #[arg(allow_negative_numbers = true)]
+        key: OsString,
+        /// A whole number
+        #[arg(allow_negative_numbers = true, value_name = "N")]
+        amount: i64,
+    },
+
+    /// Append to a key's value, and print the commit's timestamp
+    #[command(after_help = "\
+An absent key counts as empty.
+
+Examples:
+  mvcc-lsm append tags ,urgent")]
+    Append {
+        /// The key to append to
+        #[arg(allow_negative_numbers = true)]
+        key: OsString,
+        /// What goes on the end of its value
+        #[arg(allow_negative_numbers = true)]
+        text: OsString,
+    },
+
     /// Print a key's value, now or in the past
     #[command(after_help = "\
 Examples:

@@ -66,6 +66,8 @@ fn dispatch(
 ) -> Result {
     match command {
         Command::Put(args) => write::put(args, store, txn, out),
+        Command::Add { key, amount } => write::add(key, *amount, store, txn, out),
+        Command::Append { key, text } => write::append(key, text, store, txn, out),
         Command::Delete(args) => write::delete(args, store, txn, out),
         Command::Get { key, at, raw } => {
             read::get(key, at.as_deref(), *raw, store, txn.as_deref(), out)

@@ -1,6 +1,9 @@
-//! `put` and `delete`.
+//! `put`, `add`, `append` and `delete`.
+
+use std::ffi::OsStr;
 
 use mini_mvcc_lsm::{BatchOn, Timestamp, Transaction, TransactionOn, WriteBatch};
+use serde_json::json;
 
 use super::key_range;
 use crate::args::{DeleteArgs, PutArgs};
@@ -24,6 +27,37 @@ pub fn put(
         Some(txn) => Ok(in_keyspace(txn, store, out)?.put(key, value)?),
         None => commit(args.at, store, out, |mut batch| {
             batch.put(key, value);
+        }),
+    }
+}
+
+pub fn add(
+    key: &OsStr,
+    amount: i64,
+    store: &mut Store,
+    txn: Option<&mut Transaction>,
+    out: &mut Output,
+) -> Result {
+    let key = out.notation.argument(key)?;
+    if let Some(txn) = txn {
+        return Ok(in_keyspace(txn, store, out)?.add(key, amount)?);
+    }
+    let (sum, ts) = store.create_or_open_keyspace(out)?.1.add(key, amount)?;
+    out.report(sum, &json!({ "value": sum, "ts": ts }))
+}
+
+pub fn append(
+    key: &OsStr,
+    text: &OsStr,
+    store: &mut Store,
+    txn: Option<&mut Transaction>,
+    out: &mut Output,
+) -> Result {
+    let (key, text) = (out.notation.argument(key)?, out.notation.argument(text)?);
+    match txn {
+        Some(txn) => Ok(in_keyspace(txn, store, out)?.append(key, text)?),
+        None => commit(None, store, out, |mut batch| {
+            batch.append(key, text);
         }),
     }
 }

@@ -52,8 +52,9 @@ impl Action {
     pub fn writes_or_locks(&self) -> bool {
         matches!(
             self,
-            Self::Database(Command::Put(_) | Command::Delete(_))
-                | Self::Control(Control::Lock { .. })
+            Self::Database(
+                Command::Put(_) | Command::Add { .. } | Command::Append { .. } | Command::Delete(_)
+            ) | Self::Control(Control::Lock { .. })
         )
     }
 }

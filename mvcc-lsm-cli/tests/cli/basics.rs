@@ -143,3 +143,15 @@ fn demo_bench_and_completions_leave_nothing_behind() {
     assert!(s.ok("completions bash").contains("--keys-only"));
     assert!(s.list(".").is_empty());
 }
+
+#[test]
+fn add_prints_the_sum_and_refuses_text() {
+    let s = Sandbox::new();
+    assert_eq!(s.ok("add n -3"), "-3\n");
+    assert_eq!(s.json("add n 5 --json"), [json!({ "value": 2, "ts": 2 })]);
+    assert_eq!(s.ok("append n x"), "3\n");
+    s.run("add n 1").fails(3, "not a whole number");
+    s.run("add n 1.5").fails(2, "1.5");
+    s.feed("shell", "begin\nadd m 4\nappend m 2\ncommit\n").ok();
+    assert_eq!(s.ok("scan"), "m\t42\nn\t2x\n");
+}
