@@ -102,10 +102,17 @@ impl Directory {
     /// Puts a synced draft in force, atomically and durably. After an error, either it or the old
     /// manifest is.
     pub(crate) fn install(&self, draft: ManifestFile) -> Result<()> {
-        self.change(|dir| {
-            self.claims.write().push(draft);
-            dir.rename_file(MANIFEST_DRAFT, MANIFEST)
-        })?;
+        self.check_claim()?;
+        self.install_checked(draft)
+    }
+
+    /// The part of [`install`](Self::install) that can leave the manifest in doubt. The claim must just
+    /// have been checked.
+    pub(crate) fn install_checked(&self, draft: ManifestFile) -> Result<()> {
+        let open = self.while_open()?;
+        self.claims.write().push(draft);
+        self.rename_file(MANIFEST_DRAFT, MANIFEST)?;
+        drop(open);
         let mut claims = self.claims.write();
         let newest = claims.len().saturating_sub(1);
         let replaced: Vec<_> = claims.drain(..newest).collect();

@@ -44,9 +44,10 @@ impl ManifestWriter {
             self.health.stop_on_failure(|| self.dir.sync())?;
         }
         let draft = new.write_draft(&self.dir)?;
+        self.dir.check_claim()?;
         new.files().for_each(|file| file.set_keep(true));
         self.in_doubt = Some(new.clone());
-        self.health.stop_on_failure(|| self.dir.install(draft))?;
+        self.health.stop_on_failure(|| self.dir.install_checked(draft))?;
         self.in_doubt = None;
         for file in old.files().filter(|file| !new_names.contains(&file.name)) {
             file.set_keep(false);
