@@ -64,6 +64,7 @@ pub use admin::{
     WatermarkHolder,
 };
 pub use base::config::{Durability, Retention, Strategy};
+pub use base::deadline::Expiry;
 pub use base::error::{ConflictKind, Error, Limit, Result};
 pub use base::key::{MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Timestamp};
 pub use base::range::KeyRange;

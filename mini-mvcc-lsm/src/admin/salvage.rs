@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use super::target::Target;
 use crate::base::config::Retention;
+use crate::base::entry::Entry;
 use crate::base::error::{Error, Result};
-use crate::base::key::{Entry, Timestamp};
+use crate::base::key::Timestamp;
 use crate::base::keyspace::{KeyspaceId, MAX_ID, stand_in_name};
 use crate::base::range::KeyRange;
 use crate::batch::Payload;

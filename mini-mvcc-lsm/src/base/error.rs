@@ -131,6 +131,10 @@ pub enum Error {
         key: Bytes,
     },
 
+    /// An [`Expiry`](crate::Expiry) lies before 1970, or at the end of the year 9999 or later.
+    #[error("a deadline must lie between 1970-01-01 and 9999-12-30")]
+    InvalidDeadline,
+
     /// An ingested key was not above the one before it.
     #[error("ingested keys must rise, but \"{}\" is not above the key before it", show(key))]
     #[non_exhaustive]
@@ -393,6 +397,8 @@ pub enum ConflictKind {
     Write,
     /// It read the key, or scanned a range that holds it.
     Read,
+    /// It is serializable, and a value that it read has expired since.
+    Expired,
 }
 
 impl ConflictKind {
@@ -400,6 +406,7 @@ impl ConflictKind {
         match self {
             Self::Write => "writes it too",
             Self::Read => "read it, or a range that holds it",
+            Self::Expired => "read it before it expired",
         }
     }
 }

@@ -21,48 +21,11 @@ pub const MAX_BATCH_BYTES: usize = 1 << 30;
 /// The length of the timestamp at the end of a stored key.
 pub(crate) const SUFFIX_BYTES: usize = 8;
 
-/// What a version says about its key. The numbers are stored.
+/// What fixes a read: the last commit that it sees, and the time by which values have expired.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
-    Put = 2,
-    Delete = 4,
-}
-
-impl Kind {
-    pub(crate) fn from_tag(tag: u8) -> Option<Self> {
-        match tag {
-            2 => Some(Self::Put),
-            4 => Some(Self::Delete),
-            _ => None,
-        }
-    }
-}
-
-/// One version of one key.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Entry<'a> {
-    pub key: &'a [u8],
+pub(crate) struct ReadAt {
     pub ts: Timestamp,
-    pub kind: Kind,
-    /// Empty for a delete.
-    pub value: &'a [u8],
-}
-
-impl<'a> Entry<'a> {
-    /// A put of `value`, or a delete if there is none.
-    pub(crate) fn new(key: &'a [u8], ts: Timestamp, value: Option<&'a [u8]>) -> Self {
-        let kind = if value.is_some() { Kind::Put } else { Kind::Delete };
-        Self { key, ts, kind, value: value.unwrap_or_default() }
-    }
-
-    /// The value, unless this is a delete.
-    pub(crate) fn live_value(&self) -> Option<&'a [u8]> {
-        (self.kind == Kind::Put).then_some(self.value)
-    }
-
-    pub(crate) fn position(&self) -> Position<'a> {
-        (self.key, self.ts)
-    }
+    pub time: Millis,
 }
 
 /// What a commit is known by.

@@ -2,6 +2,8 @@
 
 pub(crate) mod clock;
 pub(crate) mod config;
+pub(crate) mod deadline;
+pub(crate) mod entry;
 pub(crate) mod error;
 pub(crate) mod key;
 pub(crate) mod keyspace;

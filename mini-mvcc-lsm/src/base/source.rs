@@ -1,7 +1,8 @@
 //! The interface of everything that holds sorted versions.
 
+use crate::base::entry::Entry;
 use crate::base::error::Result;
-use crate::base::key::{Entry, Position, Timestamp, first_of};
+use crate::base::key::{Position, Timestamp, first_of};
 
 /// A position among sorted versions.
 ///

@@ -202,7 +202,7 @@ pub(crate) fn range_size(range: &KeyRange) -> Result<usize> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::key::Entry;
+    use crate::base::entry::Entry;
     use crate::base::range::fixtures::numbered;
     use crate::base::steps::assert_growth;
 

@@ -3,7 +3,8 @@
 use smallvec::SmallVec;
 
 use super::Operation;
-use crate::base::key::{Entry, Kind, Timestamp, compare_keys};
+use crate::base::entry::{Entry, Kind};
+use crate::base::key::{Timestamp, compare_keys};
 use crate::base::range::KeyRange;
 use crate::base::range_union::RangeUnion;
 

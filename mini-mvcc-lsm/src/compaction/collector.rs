@@ -7,8 +7,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::filter::VersionFilter;
 use super::prune::find_spent;
+use crate::base::entry::Entry;
 use crate::base::error::Result;
-use crate::base::key::{Entry, Timestamp, first_of};
+use crate::base::key::{Timestamp, first_of};
 use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
 use crate::iter::{Leaf, Merge};

@@ -1,7 +1,8 @@
 //! Keep or drop: the decision for each version that a flush or a compaction passes.
 
+use crate::base::entry::{Entry, Kind};
 use crate::base::error::Result;
-use crate::base::key::{Entry, Kind, Timestamp, compare_keys, first_of};
+use crate::base::key::{Timestamp, compare_keys, first_of};
 use crate::manifest::Run;
 use crate::mvcc::LiveTimestamps;
 use crate::table::TableMeta;

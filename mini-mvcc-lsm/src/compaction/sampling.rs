@@ -8,8 +8,9 @@
 use super::collector::with_trees;
 use super::filter::holds;
 use super::plan::bytes;
+use crate::base::entry::{Entry, Kind};
 use crate::base::error::Result;
-use crate::base::key::{Entry, Kind, Timestamp};
+use crate::base::key::Timestamp;
 use crate::iter::Merge;
 use crate::manifest::Slot;
 use crate::memtable::Memtable;

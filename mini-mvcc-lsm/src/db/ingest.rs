@@ -9,8 +9,9 @@ use bytes::Bytes;
 
 use super::{Db, Keyspace};
 use crate::base::clock::to_millis;
+use crate::base::entry::Entry;
 use crate::base::error::{Error, Limit, Result};
-use crate::base::key::{Entry, Timestamp, compare_keys};
+use crate::base::key::{Timestamp, compare_keys};
 use crate::base::keyspace::KeyspaceId;
 use crate::batch::Payload;
 use crate::commit::Request;

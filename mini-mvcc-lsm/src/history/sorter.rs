@@ -5,8 +5,8 @@
 
 use std::sync::Arc;
 
+use crate::base::entry::{Entry, Kind};
 use crate::base::error::Result;
-use crate::base::key::{Entry, Kind};
 use crate::base::keyspace::KeyspaceId;
 use crate::engine::Engine;
 use crate::iter::Merge;

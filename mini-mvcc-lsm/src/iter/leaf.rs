@@ -1,8 +1,9 @@
 //! The three kinds of source, as one type without a virtual call for each step.
 
 use super::RunCursor;
+use crate::base::entry::Entry;
 use crate::base::error::Result;
-use crate::base::key::{Entry, Position, Timestamp};
+use crate::base::key::{Position, Timestamp};
 use crate::base::source::Source;
 use crate::memtable::{ChunkCursor, ListCursor};
 

@@ -2,8 +2,9 @@
 
 use std::cmp::Ordering;
 
+use crate::base::entry::Entry;
 use crate::base::error::Result;
-use crate::base::key::{Entry, Position, Timestamp, compare_positions, first_of};
+use crate::base::key::{Position, Timestamp, compare_positions, first_of};
 use crate::base::range::{KeyRange, successor};
 use crate::base::source::Source;
 

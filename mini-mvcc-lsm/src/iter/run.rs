@@ -3,8 +3,9 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use crate::base::entry::Entry;
 use crate::base::error::Result;
-use crate::base::key::{Entry, Position, Timestamp, compare_keys};
+use crate::base::key::{Position, Timestamp, compare_keys};
 use crate::base::range::{KeyRange, successor};
 use crate::base::source::Source;
 use crate::table::{ReadPlan, Table, TableCursor};

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use super::hash_index::HashIndex;
+use crate::base::entry::{Entry, Kind};
 use crate::base::error::Result;
-use crate::base::key::{Entry, Kind, Position, Timestamp, compare_positions, first_of};
+use crate::base::key::{Position, Timestamp, compare_positions, first_of};
 use crate::base::range::KeyRange;
 use crate::base::source::Source;
 use crate::base::steps::count_step;

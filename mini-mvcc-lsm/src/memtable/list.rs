@@ -16,10 +16,9 @@ use parking_lot::Mutex;
 use smallvec::SmallVec;
 
 use super::{Chunk, ChunkBuilder};
+use crate::base::entry::{Entry, Kind};
 use crate::base::error::Result;
-use crate::base::key::{
-    Entry, Kind, Position, Timestamp, compare_positions, first_of, split_stored, suffix,
-};
+use crate::base::key::{Position, Timestamp, compare_positions, first_of, split_stored, suffix};
 use crate::base::source::Source;
 use crate::util::filter::{HashedKey, pick};
 

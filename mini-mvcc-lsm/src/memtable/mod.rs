@@ -15,7 +15,8 @@ pub(crate) use buffer::WriteBuffer;
 pub(crate) use chunk::{Chunk, ChunkBuilder, ChunkCursor};
 pub(crate) use list::{List, ListCursor};
 
-use crate::base::key::{Entry, Timestamp};
+use crate::base::entry::Entry;
+use crate::base::key::Timestamp;
 use crate::batch::Writes;
 use crate::util::filter::HashedKey;
 

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use crate::base::key::{Entry, Kind, Position, SUFFIX_BYTES, compare_positions, split_stored};
+use crate::base::entry::{Entry, Kind};
+use crate::base::key::{Position, SUFFIX_BYTES, compare_positions, split_stored};
 use crate::util::codec::{DecodeError, Decoded, Decoder, ensure};
 
 const HEADER_BYTES: usize = 8;

@@ -3,7 +3,8 @@
 //! A block is its restart points, then all its keys, then all its values. With the keys together, a
 //! search touches few cache lines, and LZ4 finds more to share.
 
-use crate::base::key::{Entry, SUFFIX_BYTES, Timestamp, shared_prefix_len, suffix};
+use crate::base::entry::Entry;
+use crate::base::key::{SUFFIX_BYTES, Timestamp, shared_prefix_len, suffix};
 use crate::util::codec::Encode;
 
 /// Every so many keys, one is stored whole.

@@ -6,8 +6,9 @@ use super::Table;
 use super::block::BlockCursor;
 use super::frame::Extent;
 use super::index::{Index, Segment, Slot};
+use crate::base::entry::Entry;
 use crate::base::error::Result;
-use crate::base::key::{Entry, Position, Timestamp, compare_positions, first_of};
+use crate::base::key::{Position, Timestamp, compare_positions, first_of};
 use crate::base::source::Source;
 use crate::util::codec::{DecodeError, Decoded};
 

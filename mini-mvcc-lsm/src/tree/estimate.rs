@@ -1,8 +1,9 @@
 //! Guessing the size of a range, from the indexes of tables and from samples of memtables.
 
 use super::Tree;
+use crate::base::entry::Entry;
 use crate::base::error::Result;
-use crate::base::key::{Entry, Kind, Timestamp, first_of};
+use crate::base::key::{Timestamp, first_of};
 use crate::base::range::KeyRange;
 use crate::base::source::Source;
 use crate::memtable::{ListCursor, Memtable};
@@ -77,11 +78,13 @@ impl Tree {
             .find_map(|memtable| memtable.get(&key, Timestamp::MAX, 0, &|newest| newest.ts));
         let may_be_in_a_table =
             || self.record.levels.runs().iter().any(|run| run.table_for(entry.key).is_some());
-        match entry.kind {
-            _ if newest != Some(entry.ts) => {}
-            Kind::Put => sum.keys += weight,
-            Kind::Delete if may_be_in_a_table() => sum.keys -= weight,
-            Kind::Delete => {}
+        if newest != Some(entry.ts) {
+            return;
+        }
+        if !entry.kind.is_tombstone() {
+            sum.keys += weight;
+        } else if may_be_in_a_table() {
+            sum.keys -= weight;
         }
     }
 }

@@ -6,8 +6,9 @@ use std::sync::atomic::AtomicUsize;
 use bytes::Bytes;
 
 use super::RangeDeletes;
+use crate::base::entry::Entry;
 use crate::base::error::Result;
-use crate::base::key::{Entry, Timestamp};
+use crate::base::key::Timestamp;
 use crate::base::keyspace::{KeyspaceId, KeyspaceState};
 use crate::base::range::KeyRange;
 use crate::iter::{Leaf, Merge, RunCursor};

@@ -12,8 +12,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::range_set::{RangeDelete, RangeSet};
+use crate::base::entry::Entry;
 use crate::base::error::Result;
-use crate::base::key::{Entry, Position, Timestamp};
+use crate::base::key::{Position, Timestamp};
 use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
 use crate::table::{Damage, Role, Table, TableWriter, Tables};

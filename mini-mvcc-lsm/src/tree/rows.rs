@@ -1,8 +1,9 @@
 //! The rows that one timestamp sees: for each key its newest version there, unless that is deleted.
 
 use super::{RangeDelete, RangeDeletes, Tree, Versions};
+use crate::base::entry::Kind;
 use crate::base::error::{Error, Result};
-use crate::base::key::{Kind, Timestamp, compare_keys, first_of};
+use crate::base::key::{Timestamp, compare_keys, first_of};
 use crate::base::range::KeyRange;
 use crate::table::ReadPlan;
 

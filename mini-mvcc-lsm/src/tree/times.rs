@@ -8,8 +8,9 @@ use std::sync::Arc;
 
 use super::View;
 use crate::base::clock::Millis;
+use crate::base::entry::Entry;
 use crate::base::error::Result;
-use crate::base::key::{Entry, Stamp, Timestamp};
+use crate::base::key::{Stamp, Timestamp};
 use crate::base::keyspace::DEFAULT_ID;
 use crate::base::range::successor;
 use crate::base::source::Source;
