@@ -130,7 +130,7 @@ impl SalvageReport {
                 FileKind::Log => manifest.logs.push(LogRecord { file, closed_len: 0 }),
                 FileKind::Table => match Table::from_file(file, source) {
                     // An ingested table's timestamp was in the manifest. The earliest does least harm.
-                    Ok(table) if table.meta.max_ts == 0 => found.push(table.ingested_at(1)),
+                    Ok(table) if table.meta.max_ts == 0 => found.push(table.ingested_at(1, 0)),
                     Ok(table) => found.push(table),
                     Err(cause) => self.lose_all_keys(0, Timestamp::MAX, cause),
                 },

@@ -50,7 +50,8 @@ impl Flusher {
 
     /// Commits `tables` at `stamp`. Every earlier commit must have been flushed.
     pub(crate) fn ingest(&self, tables: &[Arc<Table>], stamp: Stamp) -> Result<()> {
-        let tables: Vec<_> = tables.iter().map(|table| table.ingested_at(stamp.ts)).collect();
+        let tables: Vec<_> =
+            tables.iter().map(|table| table.ingested_at(stamp.ts, stamp.time)).collect();
         self.health.guard(|| {
             self.catalog.commit(|manifest| self.add_runs(manifest, &tables, stamp, &[stamp]))
         })?;

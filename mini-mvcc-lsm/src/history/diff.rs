@@ -158,8 +158,8 @@ struct Walk {
 impl Walk {
     fn new(earlier: Timestamp, later: ReadPoint, range: KeyRange) -> Result<Self> {
         let tree = later.view().with_tree(later.keyspace(), Arc::clone);
-        let mut written =
-            tree.versions(&range, ReadPlan { after: earlier, until: later.ts(), cached: true });
+        let mut written = tree
+            .versions(&range, ReadPlan { after: earlier, until: later.ts(), ..ReadPlan::CACHED });
         written.seek(first_of(range.start()))?;
         let deleted = tree.range_deletes.within(&range, earlier, later.ts());
         let mut deleted: Vec<_> = deleted.map(|(_, range)| range).collect();

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use crate::base::deadline::Deadlines;
 use crate::base::entry::Entry;
 use crate::base::error::Result;
 use crate::base::key::{Position, Timestamp, compare_keys};
@@ -18,6 +19,7 @@ pub(crate) struct SortedRun {
     pub min_ts: Timestamp,
     pub max_ts: Timestamp,
     pub bytes: u64,
+    pub deadlines: Deadlines,
 }
 
 impl SortedRun {
@@ -29,6 +31,7 @@ impl SortedRun {
             min_ts: metas().map(|meta| meta.min_ts).min().unwrap_or(0),
             max_ts: metas().map(|meta| meta.max_ts).max().unwrap_or(0),
             bytes: metas().fold(0, |bytes, meta| meta.size.saturating_add(bytes)),
+            deadlines: metas().fold(Deadlines::default(), |all, meta| all.and(meta.deadlines())),
             tables,
         })
     }
@@ -92,7 +95,9 @@ impl RunCursor {
     ) -> Result<()> {
         for index in indexes {
             let table = &self.run.tables[index];
-            if !self.plan.wants(table.meta.min_ts, table.meta.max_ts) {
+            if !self.plan.wants(table.meta.min_ts, table.meta.max_ts)
+                || !self.plan.wants_deadlines(|| table.meta.deadlines())
+            {
                 continue;
             }
             if self.index != index {

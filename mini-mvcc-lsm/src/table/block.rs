@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use crate::base::clock::Millis;
+use crate::base::deadline::Deadline;
 use crate::base::entry::{Entry, Kind};
 use crate::base::key::{Position, SUFFIX_BYTES, compare_positions, split_stored};
 use crate::util::codec::{DecodeError, Decoded, Decoder, ensure};
@@ -162,6 +164,21 @@ impl BlockCursor {
     #[inline]
     fn record(&self, at: usize) -> Decoded<Record<'_>> {
         parse(&self.data[..self.values_at], at)
+    }
+}
+
+/// Turns the lifetimes in a block of an ingested table into times, so that no reader meets one.
+pub(super) fn resolve_lifetimes(data: Arc<[u8]>, ingest_time: Millis) -> Decoded<Arc<[u8]>> {
+    let (mut resolved, mut block) = (data.to_vec(), BlockCursor::new(data, Vec::new())?);
+    block.seek_first()?;
+    loop {
+        if let Some(lifetime) = block.entry().deadline().and_then(|raw| Deadline(raw).lifetime()) {
+            let time = ingest_time.saturating_add(lifetime).to_le_bytes();
+            resolved[block.value.0..][..Deadline::BYTES].copy_from_slice(&time);
+        }
+        if !block.next()? {
+            return Ok(resolved.into());
+        }
     }
 }
 

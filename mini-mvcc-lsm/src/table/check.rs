@@ -4,6 +4,7 @@ use super::Table;
 use super::block::BlockCursor;
 use super::index::{Segment, TsRange};
 use super::root::MAGIC;
+use crate::base::deadline::Deadline;
 use crate::base::entry::Entry;
 use crate::base::error::{Error, Result};
 use crate::base::key::{Position, Timestamp, compare_positions};
@@ -121,6 +122,8 @@ fn check_block(
             segment.filter.may_contain(&HashedKey::new(key)),
             "a key is missing from its filter",
         )?;
+        let Entry { kind, value, .. } = block.entry();
+        ensure(!kind.has_deadline() || value.len() >= Deadline::BYTES, "a deadline is cut short")?;
         times.include(ts);
         previous = Some((key.to_vec(), ts));
         if !block.next()? {

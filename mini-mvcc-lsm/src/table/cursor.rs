@@ -5,7 +5,9 @@ use std::sync::Arc;
 use super::Table;
 use super::block::BlockCursor;
 use super::frame::Extent;
-use super::index::{Index, Segment, Slot};
+use super::index::{Index, Segment};
+use crate::base::clock::Millis;
+use crate::base::deadline::Deadlines;
 use crate::base::entry::Entry;
 use crate::base::error::Result;
 use crate::base::key::{Position, Timestamp, compare_positions, first_of};
@@ -19,12 +21,15 @@ pub(crate) struct ReadPlan {
     /// still sees other versions that lie among the wanted ones.
     pub after: Timestamp,
     pub until: Timestamp,
+    /// So may whatever holds no deadline above the first of these times and at or below the second.
+    pub expiring: Option<(Millis, Millis)>,
     /// Bulk work stays out of the cache, so that it does not push out what users read.
     pub cached: bool,
 }
 
 impl ReadPlan {
-    pub(crate) const CACHED: Self = Self { after: 0, until: Timestamp::MAX, cached: true };
+    pub(crate) const CACHED: Self =
+        Self { after: 0, until: Timestamp::MAX, expiring: None, cached: true };
     pub(crate) const UNCACHED: Self = Self { cached: false, ..Self::CACHED };
 
     /// Whether versions from `min_ts` to `max_ts` have to be read. A table that is yet to be ingested
@@ -34,8 +39,16 @@ impl ReadPlan {
         min_ts <= self.until && (max_ts > self.after || self.after == 0)
     }
 
-    fn wants_frame(&self, slot: &Slot) -> bool {
-        self.wants(slot.times.min, slot.times.max)
+    #[inline]
+    pub(crate) fn wants_deadlines(&self, deadlines: impl FnOnce() -> Deadlines) -> bool {
+        self.expiring.is_none_or(|times| deadlines().overlaps(times))
+    }
+
+    /// False past the last frame.
+    #[inline]
+    fn wants_frame(&self, index: &Index, frame: usize) -> bool {
+        index.slots.get(frame).is_some_and(|slot| self.wants(slot.times.min, slot.times.max))
+            && self.wants_deadlines(|| index.summary(frame).deadlines)
     }
 }
 
@@ -52,8 +65,13 @@ pub(crate) struct TableCursor {
 
 impl TableCursor {
     pub(crate) fn new(table: Arc<Table>, plan: ReadPlan) -> Self {
-        // An ingested table's indexes know nothing of its timestamp.
-        let plan = if table.meta.ingested { ReadPlan { after: 0, ..plan } } else { plan };
+        // An ingested table's indexes know nothing of its timestamp or its time.
+        let plan = if table.meta.ingested {
+            let expiring = plan.expiring.filter(|_| table.meta.summary.lifetimes.is_empty());
+            ReadPlan { after: 0, expiring, ..plan }
+        } else {
+            plan
+        };
         Self { table, plan, segment: None, block: None, place: Default::default() }
     }
 
@@ -102,10 +120,12 @@ impl TableCursor {
         mut number: usize,
     ) -> Result<Option<(usize, usize)>> {
         let plan = self.plan;
-        while let Some(slot) = self.table.root()?.segments.slots.get(segment) {
-            if plan.wants_frame(slot) {
-                let mut blocks = self.blocks_of(segment)?.slots.iter().enumerate().skip(number);
-                if let Some((number, _)) = blocks.find(|(_, slot)| plan.wants_frame(slot)) {
+        while segment < self.table.root()?.segments.slots.len() {
+            if plan.wants_frame(&self.table.root()?.segments, segment) {
+                let blocks = self.blocks_of(segment)?;
+                if let Some(number) =
+                    (number..blocks.slots.len()).find(|&n| plan.wants_frame(blocks, n))
+                {
                     return Ok(Some((segment, number)));
                 }
             }
@@ -119,11 +139,10 @@ impl TableCursor {
     fn enter_before(&mut self, segment: usize, number: usize) -> Result<()> {
         let plan = self.plan;
         for earlier in (0..segment + usize::from(number > 0)).rev() {
-            if plan.wants_frame(&self.table.root()?.segments.slots[earlier]) {
-                let blocks = &self.blocks_of(earlier)?.slots;
-                let end = if earlier == segment { number } else { blocks.len() };
-                if let Some(number) = blocks[..end].iter().rposition(|slot| plan.wants_frame(slot))
-                {
+            if plan.wants_frame(&self.table.root()?.segments, earlier) {
+                let blocks = self.blocks_of(earlier)?;
+                let end = if earlier == segment { number } else { blocks.slots.len() };
+                if let Some(number) = (0..end).rfind(|&n| plan.wants_frame(blocks, n)) {
                     return self.enter(earlier, number, BlockCursor::seek_last);
                 }
             }
@@ -154,7 +173,7 @@ impl Source for TableCursor {
     fn seek(&mut self, target: Position<'_>) -> Result<()> {
         let segments = &self.table.root()?.segments;
         let segment = segments.find(target);
-        let wanted = segments.slots.get(segment).is_some_and(|slot| self.plan.wants_frame(slot));
+        let wanted = self.plan.wants_frame(segments, segment);
         let number = if wanted { self.blocks_of(segment)?.find(target) } else { 0 };
         match self.first_wanted(segment, number)? {
             Some(found) if found == (segment, number) => {
@@ -180,7 +199,7 @@ impl Source for TableCursor {
         };
         let (plan, blocks) = (self.plan, self.blocks_of(segment)?);
         let number = blocks.find(first_of(end)).min(blocks.slots.len() - 1);
-        if !plan.wants_frame(&blocks.slots[number]) {
+        if !plan.wants_frame(blocks, number) {
             return self.enter_before(segment, number);
         }
         self.enter(segment, number, |block| block.seek(first_of(end)))?;

@@ -1,6 +1,7 @@
 //! Indexes of frames, and the segments that pair an index of blocks with their filter.
 
 use super::frame::Extent;
+use super::summary::Summary;
 use crate::base::key::{Position, Timestamp, compare_positions};
 use crate::util::codec::{DecodeError, Decoded, Decoder, Encode, ensure, skip_unknown};
 use crate::util::filter::Filter;
@@ -8,6 +9,7 @@ use crate::util::search::SortedKeys;
 
 const INDEX: u64 = 2;
 const FILTER: u64 = 4;
+const SUMMARIES: u64 = 5;
 
 /// The lowest and highest timestamp among some versions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +44,8 @@ pub(super) struct Slot {
 pub(super) struct Index {
     keys: SortedKeys,
     pub slots: Box<[Slot]>,
+    /// One for each frame, or none if all would be empty.
+    summaries: Box<[Summary]>,
 }
 
 impl Index {
@@ -60,7 +64,7 @@ impl Index {
         }
     }
 
-    pub(super) fn decode(mut bytes: Decoder<'_>) -> Decoded<Self> {
+    pub(super) fn decode(mut bytes: Decoder<'_>, summaries: Decoder<'_>) -> Decoded<Self> {
         let (mut keys, mut slots) =
             (Vec::<&[u8]>::with_capacity(64), Vec::<Slot>::with_capacity(64));
         while !bytes.0.is_empty() {
@@ -85,7 +89,12 @@ impl Index {
             });
         }
         ensure(!slots.is_empty(), "an index is empty")?;
-        Ok(Self { keys: SortedKeys::new(&keys), slots: slots.into() })
+        let summaries = Summary::decode_all(summaries, slots.len())?;
+        Ok(Self { keys: SortedKeys::new(&keys), slots: slots.into(), summaries })
+    }
+
+    pub(super) fn summary(&self, frame: usize) -> Summary {
+        self.summaries.get(frame).copied().unwrap_or_default()
     }
 
     /// The frame that holds the first version at or after `target`; past the last if there is none.
@@ -113,18 +122,21 @@ pub(super) struct Segment {
 }
 
 impl Segment {
-    pub(super) fn encode(index: &[u8], filter: &Filter) -> Vec<u8> {
+    pub(super) fn encode(index: &[u8], summaries: &[Summary], filter: &Filter) -> Vec<u8> {
         let mut out = Vec::new();
         out.put_field(INDEX, |out| out.extend_from_slice(index));
         out.put_field(FILTER, |out| filter.encode(out));
+        Summary::encode_all(summaries, SUMMARIES, &mut out);
         out
     }
 
     pub(super) fn decode(bytes: &[u8]) -> Decoded<Self> {
         let (mut fields, mut blocks, mut filter) = (Decoder(bytes), None, None);
+        let mut summaries = Decoder(&[]);
         while let Some((tag, field)) = fields.field()? {
             match tag {
-                INDEX => blocks = Some(Index::decode(field)?),
+                INDEX => blocks = Some(field),
+                SUMMARIES => summaries = field,
                 FILTER => filter = Some(Filter::decode(field.0)?),
                 _ => skip_unknown(tag)?,
             }
@@ -132,7 +144,7 @@ impl Segment {
         let (blocks, filter) = blocks
             .zip(filter)
             .ok_or(DecodeError::Damaged("a segment lacks its index or its filter"))?;
-        Ok(Self { filter, blocks })
+        Ok(Self { filter, blocks: Index::decode(blocks, summaries)? })
     }
 
     pub(super) fn bytes(&self) -> usize {
@@ -140,5 +152,6 @@ impl Segment {
             + self.filter.bytes()
             + self.blocks.keys.bytes()
             + size_of_val(&*self.blocks.slots)
+            + size_of_val(&*self.blocks.summaries)
     }
 }

@@ -1,5 +1,8 @@
 //! What is known of a table without reading its versions. Both the table and the manifest hold it.
 
+use super::summary::Summary;
+use crate::base::clock::Millis;
+use crate::base::deadline::Deadlines;
 use crate::base::key::Timestamp;
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
 use crate::util::codec::{DecodeError, Decoded, Decoder, Encode, ensure, skip_unknown};
@@ -12,7 +15,9 @@ const INGESTED: u64 = 10;
 const SWEPT: u64 = 11;
 const KEYSPACE: u64 = 12;
 const DIGEST: u64 = 13;
+const SUMMARY: u64 = 14;
 const NEWEST: u64 = 15;
+const INGEST_TIME: u64 = 16;
 
 /// What a table's entries are. The numbers are stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -46,9 +51,19 @@ pub(crate) struct TableMeta {
     /// For how many keys its newest version is a put, and for how many a delete. Not every release
     /// counted them.
     pub newest: Option<(u64, u64)>,
+    pub summary: Summary,
+    /// What its lifetimes count from, if it has any. Only the manifest knows.
+    pub ingest_time: Millis,
 }
 
 impl TableMeta {
+    pub(crate) fn deadlines(&self) -> Deadlines {
+        let Summary { deadlines, lifetimes, .. } = self.summary;
+        let [earliest, latest] = [lifetimes.earliest, lifetimes.latest]
+            .map(|time| time.saturating_add(self.ingest_time));
+        deadlines.and(Deadlines { earliest, latest, ..lifetimes })
+    }
+
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         out.put_field(ROLE, |out| out.put_varint(self.role as u64));
         out.put_field(COUNTS, |out| {
@@ -66,6 +81,12 @@ impl TableMeta {
         out.put_field(SWEPT, |out| out.put_varint(self.swept_ts));
         if self.keyspace != DEFAULT_ID {
             out.put_field(KEYSPACE, |out| out.put_varint(self.keyspace));
+        }
+        if !self.summary.is_empty() {
+            out.put_field(SUMMARY, |out| self.summary.encode(out));
+        }
+        if self.ingest_time > 0 {
+            out.put_field(INGEST_TIME, |out| out.put_varint(self.ingest_time));
         }
         if let Some((puts, deletes)) = self.newest {
             out.put_field(NEWEST, |out| {
@@ -97,6 +118,8 @@ impl TableMeta {
                 SWEPT => meta.swept_ts = field.varint()?,
                 KEYSPACE => meta.keyspace = field.varint()?,
                 NEWEST => meta.newest = Some((field.varint()?, field.varint()?)),
+                SUMMARY => meta.summary = Summary::decode(&mut field)?,
+                INGEST_TIME => meta.ingest_time = field.varint()?,
                 DIGEST => meta.digest = Some(field.u32()?),
                 _ => skip_unknown(tag)?,
             }
@@ -115,6 +138,15 @@ impl TableMeta {
         let (min_ts, max_ts) = if self.ingested { (0, 0) } else { (self.min_ts, self.max_ts) };
         let (digest, newest) = (self.digest.or(in_file.digest), self.newest.or(in_file.newest));
         *in_file
-            == Self { size: 0, min_ts, max_ts, ingested: false, digest, newest, ..self.clone() }
+            == Self {
+                size: 0,
+                min_ts,
+                max_ts,
+                ingested: false,
+                ingest_time: 0,
+                digest,
+                newest,
+                ..self.clone()
+            }
     }
 }

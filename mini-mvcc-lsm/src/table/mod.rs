@@ -17,6 +17,7 @@ mod output;
 mod reader;
 mod root;
 mod sink;
+mod summary;
 mod writer;
 
 use std::sync::Arc;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::frame::{Extent, FrameEncoder};
 use super::index::{Index, Segment, TsRange};
 use super::root::{MAGIC, Root};
+use super::summary::Summary;
 use super::{BlockCache, Table, TableMeta};
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
@@ -27,6 +28,7 @@ pub(super) struct DraftBlock {
     pub ends: (usize, usize),
     pub last_ts: Timestamp,
     pub times: TsRange,
+    pub summary: Summary,
 }
 
 pub(super) struct Output {
@@ -38,6 +40,7 @@ pub(super) struct Output {
     buffer: Vec<u8>,
     written: u64,
     segment_index: Vec<u8>,
+    segment_summaries: Vec<Summary>,
     times: TsRange,
     digest: crc32fast::Hasher,
 }
@@ -49,7 +52,7 @@ impl Output {
         durable: bool,
         cache: Arc<BlockCache>,
     ) -> Self {
-        let (encoder, segment_index) = Default::default();
+        let (encoder, segment_index, segment_summaries) = Default::default();
         Self {
             file,
             handle,
@@ -59,6 +62,7 @@ impl Output {
             buffer: MAGIC.to_vec(),
             written: 0,
             segment_index,
+            segment_summaries,
             times: TsRange::EMPTY,
             digest: crc32fast::Hasher::new(),
         }
@@ -79,7 +83,10 @@ impl Output {
             times.cover(block.times);
             starts = block.ends;
         }
-        let extent = self.frame(&Segment::encode(&index, &Filter::new(&draft.hashes)))?;
+        let summaries: Vec<_> = draft.blocks.iter().map(|block| block.summary).collect();
+        self.segment_summaries.push(Summary::sum(&summaries));
+        let extent =
+            self.frame(&Segment::encode(&index, &summaries, &Filter::new(&draft.hashes)))?;
         Index::encode_slot(&mut self.segment_index, last, extent, times);
         self.times.cover(times);
         draft.content.clear();
@@ -91,8 +98,11 @@ impl Output {
 
     pub(super) fn finish(mut self, meta: TableMeta) -> Result<Arc<Table>> {
         let digest = Some(self.digest.clone().finalize());
-        let meta = TableMeta { min_ts: self.times.min, max_ts: self.times.max, digest, ..meta };
-        let root = self.frame(&Root::encode(&meta, &self.segment_index))?;
+        let summary = Summary::sum(&self.segment_summaries);
+        let meta =
+            TableMeta { min_ts: self.times.min, max_ts: self.times.max, digest, summary, ..meta };
+        let root =
+            self.frame(&Root::encode(&meta, &self.segment_index, &self.segment_summaries))?;
         Root::encode_footer(&mut self.buffer, root);
         self.write()?;
         if self.durable {

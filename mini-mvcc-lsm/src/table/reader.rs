@@ -3,12 +3,13 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use super::block::BlockCursor;
+use super::block::{BlockCursor, resolve_lifetimes};
 use super::cache::{BlockCache, Cached};
 use super::frame::{self, Extent};
 use super::index::Segment;
 use super::root::Root;
 use super::{TableMeta, Tables};
+use crate::base::clock::Millis;
 use crate::base::entry::Entry;
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
@@ -48,13 +49,12 @@ impl Table {
         Ok(Self::new(file, meta, &tables.cache))
     }
 
-    /// The same file, ingested at `ts`.
-    pub(crate) fn ingested_at(&self, ts: Timestamp) -> Arc<Self> {
-        Self::new(
-            self.file.clone(),
-            TableMeta { min_ts: ts, max_ts: ts, ingested: true, ..self.meta.clone() },
-            &self.cache,
-        )
+    /// The same file, ingested at `ts` and `time`.
+    pub(crate) fn ingested_at(&self, ts: Timestamp, time: Millis) -> Arc<Self> {
+        let ingest_time = if self.meta.summary.lifetimes.is_empty() { 0 } else { time };
+        let meta =
+            TableMeta { min_ts: ts, max_ts: ts, ingested: true, ingest_time, ..self.meta.clone() };
+        Self::new(self.file.clone(), meta, &self.cache)
     }
 
     /// Reads the newest version of `key` at or below `ts`.
@@ -187,7 +187,11 @@ impl Table {
         let data = if let Some(Cached::Block(data)) = self.lookup(extent, cached) {
             data
         } else {
-            let data = self.read_frame(extent)?;
+            let mut data = self.read_frame(extent)?;
+            if !self.meta.summary.lifetimes.is_empty() {
+                data = resolve_lifetimes(data, self.meta.ingest_time)
+                    .map_err(|error| self.locate(error, extent))?;
+            }
             if cached {
                 self.remember(extent, Cached::Block(data.clone()));
             }

@@ -3,6 +3,7 @@
 use super::TableMeta;
 use super::frame::{self, Extent};
 use super::index::Index;
+use super::summary::Summary;
 use crate::base::error::{Error, Result};
 use crate::fs::{FileKind, Fingerprint, Handle};
 use crate::util::codec::{
@@ -17,6 +18,7 @@ const FOOTER_BYTES: usize = 28;
 const META: u64 = 2;
 const SEGMENTS: u64 = 4;
 const HASH: u64 = 6;
+const SUMMARIES: u64 = 7;
 
 pub(super) struct Root {
     pub meta: TableMeta,
@@ -27,11 +29,12 @@ pub(super) struct Root {
 }
 
 impl Root {
-    pub(super) fn encode(meta: &TableMeta, segments: &[u8]) -> Vec<u8> {
+    pub(super) fn encode(meta: &TableMeta, segments: &[u8], summaries: &[Summary]) -> Vec<u8> {
         let mut out = Vec::new();
         out.put_field(META, |out| meta.encode(out));
         out.put_field(SEGMENTS, |out| out.extend_from_slice(segments));
         out.put_field(HASH, |out| out.put_varint(HASH_ID));
+        Summary::encode_all(summaries, SUMMARIES, &mut out);
         out
     }
 
@@ -63,10 +66,12 @@ impl Root {
 
     fn decode(bytes: &[u8], offset: u64, fingerprint: Fingerprint) -> Decoded<Self> {
         let (mut fields, mut meta, mut segments) = (Decoder(bytes), None, None);
+        let mut summaries = Decoder(&[]);
         while let Some((tag, mut field)) = fields.field()? {
             match tag {
                 META => meta = Some(TableMeta::decode(field)?),
-                SEGMENTS => segments = Some(Index::decode(field)?),
+                SEGMENTS => segments = Some(field),
+                SUMMARIES => summaries = field,
                 HASH => match field.varint()? {
                     HASH_ID => {}
                     other => return Err(DecodeError::Unknown("filter hash", other)),
@@ -77,7 +82,7 @@ impl Root {
         let (meta, segments) = meta
             .zip(segments)
             .ok_or(DecodeError::Damaged("a root lacks its description or its index"))?;
-        Ok(Self { meta, segments, offset, fingerprint })
+        Ok(Self { meta, segments: Index::decode(segments, summaries)?, offset, fingerprint })
     }
 }
 

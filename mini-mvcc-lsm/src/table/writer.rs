@@ -6,6 +6,7 @@ use super::block_builder::BlockBuilder;
 use super::index::TsRange;
 use super::output::{Draft, DraftBlock, Output};
 use super::sink::{Finishing, Sink};
+use super::summary::Summary;
 use super::{Role, Table, TableMeta, Tables};
 use crate::base::entry::{Entry, Kind};
 use crate::base::error::Result;
@@ -26,6 +27,7 @@ pub(crate) struct TableWriter {
     segment_bytes: usize,
     block: BlockBuilder,
     block_times: TsRange,
+    block_summary: Summary,
     draft: Draft,
     /// Becomes [`TableMeta::newest`].
     newest: [u64; 2],
@@ -51,6 +53,7 @@ impl TableWriter {
             segment_bytes: MOST_SEGMENT_BYTES,
             block: BlockBuilder::default(),
             block_times: TsRange::EMPTY,
+            block_summary: Summary::default(),
             draft: Draft::default(),
             newest: [0; 2],
         }
@@ -64,8 +67,11 @@ impl TableWriter {
         }
         self.meta.versions += 1;
         self.block_times.include(entry.ts);
+        if entry.kind != Kind::Put {
+            self.block_summary.include(entry);
+        }
         let is_new_key = self.block.add(entry) || self.meta.versions == 1;
-        self.newest[usize::from(entry.kind == Kind::Delete)] += u64::from(is_new_key);
+        self.newest[usize::from(entry.kind.is_tombstone())] += u64::from(is_new_key);
         // A key whose versions run on into a new segment goes into that one's filter too.
         if is_new_key || self.draft.hashes.is_empty() {
             self.draft.hashes.push(HashedKey::new(entry.key).hash);
@@ -109,6 +115,7 @@ impl TableWriter {
             ends: (content.len(), last_keys.len()),
             last_ts: self.block.last_ts,
             times,
+            summary: std::mem::take(&mut self.block_summary),
         });
     }
 }
