@@ -122,12 +122,13 @@ impl Committer {
         id: KeyspaceId,
         before: impl FnOnce(Arc<Tree>),
     ) -> Result<Timestamp> {
-        let guard = self.pipeline.lock()?;
+        let mut guard = self.pipeline.lock()?;
         if let Some(tree) = self.views.current().tree(id) {
             before(tree.clone());
         }
         let writes = WriteSet { dropped: Some(id), ..WriteSet::default() };
-        let outcome = guard.commit(Payload::Writes(&writes), &Request::default(), true);
+        let stamp = guard.next_stamp(&Request::default())?;
+        let outcome = guard.commit(Payload::Writes(&writes), stamp, true);
         outcome.inspect(|_| self.metrics.commits.add(1))
     }
 
@@ -210,7 +211,7 @@ impl Committer {
             .validation
             .map(|validation| self.check_ahead(payload, validation))
             .transpose()?;
-        let (guard, operands) = match payload {
+        let (mut guard, operands) = match payload {
             Payload::Writes(writes) if writes.has_updates() => {
                 self.lock_with_operands(writes).map(|(guard, operands)| (guard, Some(operands)))?
             }
@@ -225,6 +226,7 @@ impl Committer {
         {
             validate::check(&self.views.current(), payload, &validation.reads, checked)?;
         }
+        let stamp = guard.next_stamp(request)?;
         let resolved =
             operands.map(|operands| operands.resolve(&self.views.current())).transpose()?;
         if let Some((sum, resolved)) = request.sum.zip(resolved.as_ref()) {
@@ -236,7 +238,7 @@ impl Committer {
         }
         let sync = request.durability.unwrap_or(self.config.durability) == Durability::Sync;
         guard
-            .commit(resolved.as_ref().map_or(payload, Payload::Writes), request, sync)
+            .commit(resolved.as_ref().map_or(payload, Payload::Writes), stamp, sync)
             .map(Attempt::Committed)
     }
 

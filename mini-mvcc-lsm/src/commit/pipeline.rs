@@ -11,12 +11,11 @@ use parking_lot::{Mutex, MutexGuard};
 use super::Logs;
 use super::sync_group::SyncGroup;
 use super::write_guard::{WriteGuard, WriteState};
-use crate::base::clock::{Clock, Millis, to_millis};
 use crate::base::error::Result;
 use crate::base::key::{Stamp, Timestamp};
 use crate::compaction::Flusher;
 use crate::memtable::WriteBuffer;
-use crate::mvcc::CommitProgress;
+use crate::mvcc::{CommitProgress, MonotonicClock};
 use crate::tree::{Catalog, Views};
 use crate::util::health::Health;
 use crate::util::metrics::Metrics;
@@ -40,7 +39,7 @@ pub(crate) struct Pipeline {
     pub(super) health: Arc<Health>,
     pub(super) metrics: Arc<Metrics>,
     pub(super) signals: Arc<Signals>,
-    clock: Arc<dyn Clock>,
+    pub(super) clock: Arc<MonotonicClock>,
 }
 
 impl Pipeline {
@@ -51,7 +50,7 @@ impl Pipeline {
         logs: Logs,
         flusher: Arc<Flusher>,
         memtable_bytes: usize,
-        clock: Arc<dyn Clock>,
+        clock: Arc<MonotonicClock>,
     ) -> Self {
         let state = Mutex::new(WriteState {
             log,
@@ -160,11 +159,12 @@ impl Pipeline {
     /// still known, if there were any.
     pub(crate) fn redate(&self) -> Result<Option<Timestamp>> {
         // Leaves little for the flush that has to happen while other writers wait.
-        if self.lock()?.state.last.time > self.now() {
+        if self.lock()?.state.last.time > self.clock.wall_time() {
             self.flush()?;
         }
-        let (mut guard, now) = (self.lock()?, self.now());
-        if guard.state.last.time <= now {
+        let (mut guard, now) = (self.lock()?, self.clock.wall_time());
+        let reached = self.clock.reached();
+        if reached <= now {
             return Ok(None);
         }
         guard.drain_if_needed()?;
@@ -172,11 +172,15 @@ impl Pipeline {
             .views
             .current_owned()
             .first_commit_after(now)?
-            .map_or(guard.stamped(), |stamp| stamp.ts);
+            .map(|stamp| stamp.ts)
+            .or((guard.state.last.time > now).then_some(guard.stamped()));
         self.catalog.redate(now)?;
-        (guard.state.last.time, guard.state.has_warned_of_clock) = (now, false);
+        self.progress.publish(guard.stamped());
+        self.clock.set_back(reached, now);
+        (guard.state.last.time, guard.state.has_warned_of_clock) =
+            (guard.state.last.time.min(now), false);
         tracing::info!(first, last = guard.stamped(), "re-dated commits");
-        Ok(Some(first))
+        Ok(first)
     }
 
     /// After a failure, moves all that is in memory into tables, and starts afresh in a new log.
@@ -212,14 +216,22 @@ impl Pipeline {
         flushed?;
         let (log, len) = (&guard.state.log, guard.state.log.len());
         let manifest = self.views.current().manifest.clone();
+        let reached = self.clock.reached();
+        let has_moved_on = self.views.has_deadlines()
+            && reached > guard.state.last.time.max(manifest.reached_time);
         // One that adds commits would make every reader sync the directory, to be sure of it.
-        if !manifest.adds_commits && matches!(&manifest.logs[..], [only] if only.closed_len == len)
+        if !has_moved_on
+            && !manifest.adds_commits
+            && matches!(&manifest.logs[..], [only] if only.closed_len == len)
         {
             return Ok(());
         }
         self.catalog.commit(|manifest| {
             manifest.logs.retain(|record| record.file.name.number == log.number);
             manifest.logs.iter_mut().for_each(|record| record.closed_len = len);
+            if has_moved_on {
+                manifest.reached_time = reached;
+            }
             Ok(())
         })
     }
@@ -235,13 +247,8 @@ impl Pipeline {
         drop(released);
     }
 
-    #[inline]
-    pub(super) fn now(&self) -> Millis {
-        to_millis(self.clock.now())
-    }
-
     fn lock_even_if_stopped(&self) -> WriteGuard<'_> {
-        WriteGuard { pipeline: self, state: lock_spinning(&self.state) }
+        WriteGuard { pipeline: self, state: lock_spinning(&self.state), dated: 0 }
     }
 
     pub(super) fn publish_after_sync_of(&self, barrier: Timestamp, ts: Timestamp) -> Result<()> {

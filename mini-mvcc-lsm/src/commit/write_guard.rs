@@ -35,6 +35,17 @@ pub(super) struct WriteState {
 pub(super) struct WriteGuard<'a> {
     pub pipeline: &'a Pipeline,
     pub state: MutexGuard<'a, WriteState>,
+    /// The timestamp that it has last dated, whether or not that commit was made.
+    pub dated: Timestamp,
+}
+
+impl Drop for WriteGuard<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if self.dated > self.stamped() {
+            self.pipeline.clock.cancel(self.dated);
+        }
+    }
 }
 
 impl WriteGuard<'_> {
@@ -47,11 +58,10 @@ impl WriteGuard<'_> {
     pub(super) fn commit(
         mut self,
         payload: Payload<'_>,
-        request: &Request<'_>,
+        stamp: Stamp,
         sync: bool,
     ) -> Result<Timestamp> {
         let pipeline = self.pipeline;
-        let stamp = self.next_stamp(request)?;
         self.make_room(payload)?;
         let health = &pipeline.health;
         let stored = match payload {
@@ -107,17 +117,23 @@ impl WriteGuard<'_> {
         }
     }
 
-    fn next_stamp(&mut self, request: &Request<'_>) -> Result<Stamp> {
+    /// The timestamp and the time for a commit, which may still fail without using them up.
+    #[inline]
+    pub(super) fn next_stamp(&mut self, request: &Request<'_>) -> Result<Stamp> {
         let last = self.state.last;
         let ts = match request.ts {
             Some(ts) if ts <= last.ts => return Err(Error::TimestampTaken { ts, latest: last.ts }),
             Some(ts) => ts,
             None => last.ts.checked_add(1).ok_or(Error::TimestampsExhausted)?,
         };
-        let time = request.time.unwrap_or_else(|| self.pipeline.now());
-        if time < last.time
+        let clock = &self.pipeline.clock;
+        let wall = clock.wall_time();
+        let stamp = clock.date(ts, last, request.time, wall);
+        self.dated = ts;
+        let was_raised = request.time.is_none_or(|time| time < stamp.time);
+        if was_raised
             && !self.state.has_warned_of_clock
-            && let Some(ahead) = lead(last.time, self.pipeline.now())
+            && let Some(ahead) = lead(stamp.time, wall)
         {
             self.state.has_warned_of_clock = true;
             tracing::warn!(
@@ -126,7 +142,7 @@ impl WriteGuard<'_> {
                  If the clock is right, call `redate_future_commits`"
             );
         }
-        Ok(Stamp { ts, previous: last.ts, time: time.max(last.time) })
+        Ok(stamp)
     }
 
     fn append(&mut self, stamp: Stamp, writes: &WriteSet, sync: bool) -> Result<()> {

@@ -19,7 +19,7 @@ use crate::base::config::Config;
 use crate::base::error::{Error, Result};
 use crate::fs::{Fs, OpenDir};
 use crate::manifest::Manifest;
-use crate::mvcc::{CommitProgress, Readers};
+use crate::mvcc::{CommitProgress, MonotonicClock, Readers};
 use crate::recovery::{Follower, open_for_writing};
 use crate::table::Tables;
 use crate::tree::Views;
@@ -36,7 +36,7 @@ pub(crate) struct Engine {
     health: Arc<Health>,
     metrics: Arc<Metrics>,
     owner_ids: Arc<Counter>,
-    clock: Arc<dyn Clock>,
+    clock: Arc<MonotonicClock>,
     writer: Option<Writer>,
     follower: Option<Follower>,
 }
@@ -59,6 +59,7 @@ impl Engine {
             (loaded.views, Some((lock, loaded.replay)))
         };
         let (views, progress) = (Arc::new(views), Arc::<CommitProgress>::default());
+        let clock = Arc::new(MonotonicClock::new(clock, progress.clone()));
         let readers = Arc::new(Readers::new(
             views.clone(),
             progress.clone(),

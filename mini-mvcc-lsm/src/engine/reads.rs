@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::Engine;
-use crate::base::clock::{Stopwatch, lead, to_millis};
+use crate::base::clock::{Stopwatch, lead};
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 use crate::base::keyspace::KeyspaceState;
@@ -109,9 +109,9 @@ impl Engine {
         })
     }
 
-    /// How far the last commit is dated ahead of the clock, if by much.
+    /// How far the last commit, or a reader, has been ahead of the clock, if by much.
     pub(crate) fn future_dated_by(&self) -> Option<Duration> {
-        lead(self.views.current().last_time(), to_millis(self.clock.now()))
+        lead(self.clock.reached(), self.clock.wall_time())
     }
 
     /// Lets the background know that the memtable is being scanned.

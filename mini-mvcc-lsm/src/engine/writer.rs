@@ -62,6 +62,7 @@ impl Writer {
 
         // First of all, so that recovery's flush already keeps what the new retention asks for.
         store_settings(engine, &catalog)?;
+        engine.clock.raise(replay.last.time.max(views.current().manifest.reached_time));
         progress.publish(replay.last.ts);
         let logs = Logs::new(tables.dir.clone(), catalog.clone());
         let log = first_log(engine, replay, &logs, &flusher)?;

@@ -31,6 +31,7 @@ const ADDS_COMMITS: u64 = 13;
 const KEYSPACES: u64 = 14;
 const LINEAGE: u64 = 15;
 const KEYSPACE: u64 = 16;
+const REACHED_TIME: u64 = 17;
 const DROP: u64 = 18;
 
 impl Manifest {
@@ -51,6 +52,9 @@ impl Manifest {
         out.put_field(LINEAGE, |out| self.lineage.encode(out));
         if self.adds_commits {
             out.put_field(ADDS_COMMITS, |_| ());
+        }
+        if self.reached_time > 0 {
+            out.put_field(REACHED_TIME, |out| out.put_varint(self.reached_time));
         }
         for log in &self.logs {
             out.put_field(LOG, |out| put_all(out, &[log.file.name.number, log.closed_len]));
@@ -127,6 +131,7 @@ impl Manifest {
                     (manifest.times_floor, manifest.next_number) = (floors.0, field.varint()?);
                 }
                 ADDS_COMMITS => manifest.adds_commits = true,
+                REACHED_TIME => manifest.reached_time = field.varint()?,
                 LINEAGE => manifest.lineage = Lineage::decode(field)?,
                 RETENTION => manifest.retention = parse_retention(field)?,
                 STRATEGY => {

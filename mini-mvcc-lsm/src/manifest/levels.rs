@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, HashSet};
 use std::ops::Deref;
 use std::sync::Arc;
 
+use crate::base::deadline::Deadlines;
 use crate::base::key::Timestamp;
 use crate::iter::SortedRun;
 use crate::table::Table;
@@ -83,6 +84,10 @@ impl Levels {
     /// The runs that are older than `slot`.
     pub(crate) fn beneath(&self, slot: Slot) -> &[Run] {
         &self.0[self.0.partition_point(|run| run.slot <= slot)..]
+    }
+
+    pub(crate) fn deadlines(&self) -> Deadlines {
+        self.0.iter().fold(Deadlines::default(), |all, run| all.and(run.deadlines))
     }
 
     pub(crate) fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {

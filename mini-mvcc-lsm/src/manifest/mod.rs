@@ -29,6 +29,9 @@ pub(crate) struct Manifest {
     pub flushed_ts: Timestamp,
     /// The time of that commit.
     pub flushed_time: Millis,
+    /// A time at which readers have found values expired, as of the last close. No later reader has an
+    /// earlier one, whatever the clock says.
+    pub reached_time: Millis,
     /// No file has had this number or a higher one.
     pub next_number: u64,
     /// Whether it flushes commits that the manifest before it did not, and which may be nowhere else.
@@ -72,6 +75,10 @@ impl Manifest {
 
     pub(crate) fn files(&self) -> impl Iterator<Item = &Arc<StoredFile>> {
         self.logs.iter().map(|log| &log.file).chain(self.tables().map(|table| &table.file))
+    }
+
+    pub(crate) fn has_deadlines(&self) -> bool {
+        self.keyspaces.iter().any(|(_, record)| !record.levels.deadlines().is_empty())
     }
 
     /// The highest timestamp that it mentions, all of which were durable when it was written.

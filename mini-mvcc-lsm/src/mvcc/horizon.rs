@@ -74,7 +74,8 @@ impl Readers {
         });
         let mut aged = BTreeMap::new();
         for age in ages.collect::<BTreeSet<_>>() {
-            let ts = match self.clock.now().checked_sub(age).filter(|&then| then >= UNIX_EPOCH) {
+            let ts = match self.clock.wall.now().checked_sub(age).filter(|&then| then >= UNIX_EPOCH)
+            {
                 Some(then) => match view.first_commit_after(to_millis(then))? {
                     None => latest,
                     Some(next) if next.ts > view.manifest.times_floor => next.previous.min(latest),

@@ -1,5 +1,6 @@
 //! Who is reading which timestamp, and so which versions must live.
 
+mod clock;
 mod feeds;
 mod horizon;
 mod live;
@@ -7,6 +8,7 @@ mod progress;
 mod reader_list;
 mod readers;
 
+pub(crate) use clock::MonotonicClock;
 pub(crate) use feeds::FeedScope;
 pub(crate) use horizon::{LiveByKeyspace, Scope, Summary};
 pub(crate) use live::LiveTimestamps;

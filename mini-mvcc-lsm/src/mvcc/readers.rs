@@ -11,12 +11,12 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::CommitProgress;
 use super::feeds::{FeedScope, Feeds};
 use super::reader_list::{ReaderId, ReaderList};
-use crate::base::clock::{Clock, Stopwatch};
+use super::{CommitProgress, MonotonicClock};
+use crate::base::clock::{Millis, Stopwatch};
 use crate::base::error::{Error, Result};
-use crate::base::key::Timestamp;
+use crate::base::key::{ReadAt, Stamp, Timestamp};
 use crate::base::keyspace::{KeyspaceSet, KeyspaceState};
 use crate::fs::Process;
 use crate::tree::{Tree, View, Views};
@@ -50,7 +50,7 @@ pub struct ReaderInfo {
 pub(crate) struct Readers {
     pub(super) views: Arc<Views>,
     pub(super) progress: Arc<CommitProgress>,
-    pub(super) clock: Arc<dyn Clock>,
+    pub clock: Arc<MonotonicClock>,
     /// Whether another process does the collecting, and knows nothing of these readers.
     unprotected: bool,
     opened_by: Process,
@@ -63,15 +63,22 @@ pub(super) struct State {
     pub feeds: Feeds,
     /// For each age that is retained, the timestamp that was that old when the clock was last read.
     pub aged: BTreeMap<Duration, Timestamp>,
-    /// For each open timestamp that lacks any keyspace, which.
-    lacking: HashMap<Timestamp, KeyspaceSet>,
+    /// For each open timestamp that is pinned or lacks a keyspace.
+    past: HashMap<Timestamp, Past>,
+}
+
+/// What the first reader of a timestamp has learnt, and a later one may no longer find out.
+#[derive(Clone, Default)]
+struct Past {
+    lacking: KeyspaceSet,
+    pin_time: Option<Millis>,
 }
 
 impl Readers {
     pub(crate) fn new(
         views: Arc<Views>,
         progress: Arc<CommitProgress>,
-        clock: Arc<dyn Clock>,
+        clock: Arc<MonotonicClock>,
         unprotected: bool,
     ) -> Self {
         Self {
@@ -87,10 +94,14 @@ impl Readers {
     pub(crate) fn hold_latest(self: &Arc<Self>, kind: ReaderKind) -> ReaderGuard {
         let opened = Stopwatch::start();
         let mut state = self.state.lock();
-        self.guard(state.open.add(kind, self.progress.latest(), opened), KeyspaceSet::default())
+        // Only a snapshot tells its time. Other readers show it by what has expired.
+        let ReadAt { ts, time } =
+            self.clock.present(|| kind == ReaderKind::Snapshot || self.views.has_deadlines());
+        self.guard(state.open.add(kind, ts, opened), time, KeyspaceSet::default())
     }
 
-    /// Holds `ts` in the keyspaces that still have it. [`ReaderGuard::check`] tells which.
+    /// Holds `ts` in the keyspaces that still have it, to be read at that commit's time.
+    /// [`ReaderGuard::check`] tells which keyspaces those are.
     pub(crate) fn hold_at(
         self: &Arc<Self>,
         ts: Timestamp,
@@ -98,19 +109,23 @@ impl Readers {
     ) -> Result<ReaderGuard> {
         let mut state = self.state.lock();
         self.check_not_future(ts)?;
-        let lacking = if !self.unprotected && state.open.holds(ts) {
-            state.lacking.get(&ts).cloned().unwrap_or_default()
+        let view = self.views.current_owned();
+        let Past { lacking, pin_time } = if !self.unprotected && state.open.holds(ts) {
+            state.past.get(&ts).cloned().unwrap_or_default()
         } else {
-            let view = self.views.current();
-            let pin = view.pin_at(ts);
+            let pin = view.pin_at(ts).map(|(pin, _)| pin);
             let collected =
                 view.trees().filter(|tree| tree.keyspace.floor() > ts).map(|tree| tree.id());
-            collected.filter(|&id| pin.is_none_or(|(pin, _)| pin.lacking.contains(id))).collect()
+            let lacking = collected.filter(|&id| pin.is_none_or(|pin| pin.lacking.contains(id)));
+            Past { lacking: lacking.collect(), pin_time: pin.and_then(|pin| pin.time) }
         };
-        if !lacking.ids().is_empty() {
-            state.lacking.insert(ts, lacking.clone());
+        if pin_time.is_some() || !lacking.ids().is_empty() {
+            state.past.insert(ts, Past { lacking: lacking.clone(), pin_time });
         }
-        Ok(self.guard(state.open.add(kind, ts, Stopwatch::start()), lacking))
+        let mut guard = self.guard(state.open.add(kind, ts, Stopwatch::start()), 0, lacking);
+        drop(state);
+        guard.time = view.read_time(ts, pin_time)?;
+        Ok(guard)
     }
 
     /// Holds `ts` and all above it, in the keyspaces of `scope`.
@@ -125,7 +140,7 @@ impl Readers {
         }
         self.check_not_future(ts)?;
         let id = state.open.add(ReaderKind::Feed, ts, Stopwatch::start());
-        let mut guard = self.guard(id, KeyspaceSet::default());
+        let mut guard = self.guard(id, 0, KeyspaceSet::default());
         state.feeds.add(guard.id, scope);
         guard.feed = Some(scope.clone());
         Ok(guard)
@@ -149,10 +164,11 @@ impl Readers {
     }
 
     /// Moves a read-only database on to a state that the writer has reached, while no reader opens.
-    pub(crate) fn follow(&self, advance: impl FnOnce(&Views), latest: Timestamp) {
+    pub(crate) fn follow(&self, advance: impl FnOnce(&Views), last: Stamp) {
         let _no_new_readers = self.state.lock();
         advance(&self.views);
-        self.progress.publish(latest);
+        self.clock.raise(last.time.max(self.views.current().manifest.reached_time));
+        self.progress.publish(last.ts);
     }
 
     fn check_not_future(&self, ts: Timestamp) -> Result<()> {
@@ -160,9 +176,9 @@ impl Readers {
         if ts > latest { Err(Error::TooNew { ts, latest }) } else { Ok(()) }
     }
 
-    fn guard(self: &Arc<Self>, id: ReaderId, lacking: KeyspaceSet) -> ReaderGuard {
+    fn guard(self: &Arc<Self>, id: ReaderId, time: Millis, lacking: KeyspaceSet) -> ReaderGuard {
         let view = self.unprotected.then(|| self.views.current_owned());
-        ReaderGuard { readers: self.clone(), id, lacking, feed: None, view }
+        ReaderGuard { readers: self.clone(), id, time, lacking, feed: None, view }
     }
 }
 
@@ -170,6 +186,7 @@ impl Readers {
 pub(crate) struct ReaderGuard {
     readers: Arc<Readers>,
     id: ReaderId,
+    pub time: Millis,
     lacking: KeyspaceSet,
     feed: Option<FeedScope>,
     /// Where holding protects nothing, the reader stays with the view that it began on.
@@ -179,6 +196,11 @@ pub(crate) struct ReaderGuard {
 impl ReaderGuard {
     pub(crate) fn ts(&self) -> Timestamp {
         self.id.ts
+    }
+
+    #[inline]
+    pub(crate) fn read_at(&self) -> ReadAt {
+        ReadAt { ts: self.id.ts, time: self.time }
     }
 
     pub(crate) fn lacking(&self) -> &KeyspaceSet {
@@ -215,8 +237,8 @@ impl Drop for ReaderGuard {
         }
         let mut state = self.readers.state.lock();
         state.open.remove(self.id);
-        if !state.lacking.is_empty() && !state.open.holds(self.ts()) {
-            state.lacking.remove(&self.ts());
+        if !state.past.is_empty() && !state.open.holds(self.ts()) {
+            state.past.remove(&self.ts());
         }
         if let Some(scope) = &self.feed {
             state.feeds.remove(self.id, scope);

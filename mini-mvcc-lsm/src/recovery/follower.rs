@@ -107,7 +107,7 @@ impl Follower {
                 }
             }
         };
-        progress.publish(replay.last.ts);
+        readers.follow(|_| (), replay.last);
         progress.mark_stored(replay.durable_ts);
         readers.read_clock()
     }
@@ -116,7 +116,7 @@ impl Follower {
     fn adopt(&self, manifest: Manifest, replay: &mut Replay, readers: &Readers) -> Result<()> {
         let handles = open_tables(&manifest, &self.tables.dir, self.config.max_open_files)?;
         replay.adopt(&manifest)?;
-        readers.follow(|views| views.install(manifest), replay.last.ts);
+        readers.follow(|views| views.install(manifest), replay.last);
         self.tables.dir.pin(handles);
         Ok(())
     }
@@ -135,7 +135,7 @@ impl Follower {
         if known.is_some_and(|known| !loaded.replay.continues(&known.replay)) {
             return Err(self.tables.dir.replaced());
         }
-        readers.follow(|views| views.replace(&loaded.views.current()), loaded.replay.last.ts);
+        readers.follow(|views| views.replace(&loaded.views), loaded.replay.last);
         self.tables.dir.pin(handles);
         Ok(loaded.replay)
     }

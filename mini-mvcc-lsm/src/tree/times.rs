@@ -22,14 +22,6 @@ use crate::util::codec::{Decoder, Encode};
 const MOST_MERGED_MARKS: u64 = 100_000;
 
 impl View {
-    /// The time of the last commit.
-    pub(crate) fn last_time(&self) -> Millis {
-        let last = |marks: &[Stamp]| marks.last().map(|mark| mark.time);
-        self.buffers()
-            .find_map(|buffer| buffer.with_marks(last))
-            .unwrap_or(self.manifest.flushed_time)
-    }
-
     /// The time of the last commit at or below `ts`, if it is still known.
     pub(crate) fn time_of(&self, ts: Timestamp) -> Result<Option<Millis>> {
         let in_memory = |marks: &[Stamp]| {
@@ -46,6 +38,21 @@ impl View {
         let mut cursor = TableCursor::new(table.clone(), ReadPlan::CACHED);
         cursor.seek_before(Some(&successor(&key)))?;
         Ok(cursor.entry().map(|entry| entry.ts))
+    }
+
+    /// The time that a read by timestamp goes by: that of its commit. `pin_time` stands in for one that
+    /// has been collected.
+    pub(crate) fn read_time(&self, ts: Timestamp, pin_time: Option<Millis>) -> Result<Millis> {
+        if let Some(time) = self.time_of(ts)?.or(pin_time) {
+            return Ok(time);
+        }
+        // If salvage has lost it, a later one at least brings back no value that had expired.
+        Ok(match self.first_commit_after(0)? {
+            _ if ts == 0 => 0,
+            Some(first) if first.previous == 0 => 0,
+            Some(first) => first.time,
+            None => self.manifest.flushed_time,
+        })
     }
 
     /// The first commit known to have been made after `time`.
@@ -101,7 +108,8 @@ pub(crate) fn redate(manifest: &mut Manifest, now: Millis, tables: &Tables) -> R
         manifest.times.splice(first.., write_marks(&marks, tables)?);
     }
     let pins = manifest.pins.values_mut().filter_map(|pin| pin.time.as_mut());
-    pins.chain([&mut manifest.flushed_time]).for_each(|time| *time = now.min(*time));
+    pins.chain([&mut manifest.flushed_time, &mut manifest.reached_time])
+        .for_each(|time| *time = now.min(*time));
     Ok(())
 }
 

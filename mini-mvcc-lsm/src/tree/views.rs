@@ -6,8 +6,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use arc_swap::{ArcSwap, Guard};
 use parking_lot::Mutex;
@@ -31,6 +31,8 @@ pub(crate) struct Views {
     pub default_keyspace: Arc<KeyspaceState>,
     current: ArcSwap<View>,
     editing: Mutex<()>,
+    /// Set before the first deadline is published, and never cleared.
+    has_deadlines: AtomicBool,
     memtable_bytes: usize,
 }
 
@@ -48,8 +50,22 @@ impl Views {
         for (id, deletes) in range_deletes {
             view.edit_tree(id, |tree| tree.range_deletes = deletes);
         }
+        let has_deadlines = AtomicBool::new(view.manifest.has_deadlines());
         let (current, editing) = (ArcSwap::from_pointee(view), Mutex::new(()));
-        Self { default_keyspace, current, editing, memtable_bytes }
+        Self { default_keyspace, current, editing, has_deadlines, memtable_bytes }
+    }
+
+    /// Whether any value has had a deadline since the database was opened.
+    #[inline]
+    pub(crate) fn has_deadlines(&self) -> bool {
+        self.has_deadlines.load(SeqCst)
+    }
+
+    #[inline]
+    fn note_deadlines(&self, any: impl FnOnce() -> bool) {
+        if !self.has_deadlines() && any() {
+            self.has_deadlines.store(true, SeqCst);
+        }
     }
 
     /// The current view, for a short while.
@@ -129,12 +145,14 @@ impl Views {
     /// Switches to a manifest that is on disk.
     pub(crate) fn install(&self, manifest: Manifest) {
         let pins = pins_by_ts(&manifest);
+        self.note_deadlines(|| manifest.has_deadlines());
         self.edit(|view| view.install(pins, manifest));
     }
 
     /// Takes over the content of a view that was loaded apart.
-    pub(crate) fn replace(&self, other: &View) {
-        self.edit(|view| view.replace(other));
+    pub(crate) fn replace(&self, other: &Self) {
+        self.note_deadlines(|| other.has_deadlines());
+        self.edit(|view| view.replace(&other.current()));
     }
 
     /// Notes that a scan is about to seek in `tree`, and says whether that has earned a merge.
