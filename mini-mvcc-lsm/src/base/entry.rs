@@ -79,9 +79,11 @@ impl<'a> Entry<'a> {
         self.kind == Kind::Put || !self.kind.is_tombstone() && is_unexpired(self.deadline(), time)
     }
 
-    /// The value, unless this is a delete.
-    pub(crate) fn live_value(&self) -> Option<&'a [u8]> {
-        (self.kind == Kind::Put).then_some(self.value)
+    /// Whether its deadline, if it has one, is whole and is a time.
+    pub(crate) fn is_well_formed(&self) -> bool {
+        let is_time =
+            |time| self.value.len() >= Deadline::BYTES && Deadline(time).lifetime().is_none();
+        self.deadline().is_none_or(is_time)
     }
 
     pub(crate) fn position(&self) -> Position<'a> {
@@ -140,10 +142,42 @@ impl<'a> From<Entry<'a>> for Content<'a> {
     }
 }
 
+/// A copy of a version, without its key. It keeps no block or chunk alive.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Stored {
+    pub ts: Timestamp,
+    pub kind: Kind,
+    pub value: Bytes,
+}
+
+impl Stored {
+    #[inline]
+    pub(crate) fn entry(&self) -> Entry<'_> {
+        Entry { key: &[], ts: self.ts, kind: self.kind, value: &self.value }
+    }
+}
+
+impl From<Entry<'_>> for Stored {
+    #[inline]
+    fn from(Entry { ts, kind, value, .. }: Entry<'_>) -> Self {
+        Self { ts, kind, value: Bytes::copy_from_slice(value) }
+    }
+}
+
 /// A value that has been read, with the commit that wrote it.
 #[derive(Clone, Debug)]
 pub(crate) struct Put {
     pub ts: Timestamp,
     pub deadline: Option<Millis>,
     pub value: Bytes,
+}
+impl Put {
+    pub(crate) fn content(&self) -> Content<'_> {
+        Content::put(&self.value, self.deadline.map(Deadline))
+    }
+}
+
+#[inline]
+pub(crate) fn value_of(put: Option<Put>) -> Option<Bytes> {
+    put.map(|put| put.value)
 }

@@ -8,12 +8,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-pub(crate) use operation::{Operation, apply, parse_number};
+pub(crate) use operation::{Operation, apply, creates_value, parse_number};
 pub(crate) use payload::{Payload, WriteSet};
 use writes::Unsorted;
-pub(crate) use writes::Writes;
+pub(crate) use writes::{Update, Writes};
 
 use crate::base::config::Durability;
+use crate::base::entry::Content;
 use crate::base::error::{Error, Limit, Result};
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceId, KeyspaceState};
 use crate::base::range::KeyRange;
@@ -69,7 +70,7 @@ impl WriteBatch {
 
     /// Adds `amount` to the number in `key`, as [`Db::add`](crate::Db::add) does.
     pub fn add(&mut self, key: impl AsRef<[u8]>, amount: i64) -> &mut Self {
-        self.operate(DEFAULT_ID, key.as_ref(), Operation::Add(amount))
+        self.operate(DEFAULT_ID, key.as_ref(), Operation::Add(amount, None))
     }
 
     /// Appends `bytes` to the value of `key`, as [`Db::append`](crate::Db::append) does.
@@ -115,14 +116,15 @@ impl WriteBatch {
     }
 
     #[inline]
-    pub(crate) fn set(
+    pub(crate) fn set<'a>(
         &mut self,
         keyspace: KeyspaceId,
         key: &[u8],
-        value: Option<&[u8]>,
+        content: impl Into<Content<'a>>,
     ) -> &mut Self {
-        if self.admit(point_size(key, value)) {
-            self.part(keyspace).add(key, value);
+        let content = content.into();
+        if self.admit(point_size(key, content)) {
+            self.part(keyspace).add(key, content);
         }
         self
     }
@@ -183,11 +185,11 @@ impl WriteBatch {
 }
 
 /// What a put or delete counts towards the limit of a commit, if it is within its own limits.
-pub(crate) fn point_size(key: &[u8], value: Option<&[u8]>) -> Result<usize> {
-    let value_len = value.map_or(0, <[u8]>::len);
+#[inline]
+pub(crate) fn point_size(key: &[u8], content: Content<'_>) -> Result<usize> {
     Limit::Key.check(key.len())?;
-    Limit::Value.check(value_len)?;
-    Ok(key.len() + value_len + WRITE_OVERHEAD)
+    Limit::Value.check(content.payload.len())?;
+    Ok(key.len() + content.len() + WRITE_OVERHEAD)
 }
 
 /// The same for a range delete. A bound may be the successor of the longest key.

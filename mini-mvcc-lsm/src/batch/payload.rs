@@ -60,6 +60,11 @@ impl WriteSet {
         self.parts.iter().any(|(_, writes)| !writes.updates.is_empty())
     }
 
+    #[inline]
+    pub(crate) fn has_lifetimes(&self) -> bool {
+        self.parts.iter().any(|(_, writes)| writes.has_lifetimes)
+    }
+
     pub(crate) fn has_ranges(&self) -> bool {
         self.parts.iter().any(|(_, writes)| !writes.ranges.is_empty())
     }

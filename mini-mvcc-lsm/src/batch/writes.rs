@@ -3,7 +3,10 @@
 use smallvec::SmallVec;
 
 use super::Operation;
-use crate::base::entry::{Entry, Kind};
+use crate::base::clock::Millis;
+use crate::base::deadline::Deadline;
+use crate::base::entry::{Content, Entry, Kind, Put};
+use crate::base::error::Result;
 use crate::base::key::{Timestamp, compare_keys};
 use crate::base::range::KeyRange;
 use crate::base::range_union::RangeUnion;
@@ -28,24 +31,13 @@ impl Unsorted {
     }
 
     #[inline]
-    pub(super) fn add(&mut self, key: &[u8], value: Option<&[u8]>) {
-        let Entry { kind, value, .. } = Entry::new(key, 0, value);
-        let Writes { data, points, .. } = &mut self.writes;
-        points.push(Point {
-            index: points.len() as u32,
-            at: data.len() as u32,
-            value_len: value.len() as u32,
-            key_len: key.len() as u16,
-            kind,
-        });
-        data.reserve(key.len() + value.len());
-        data.extend_from_slice(key);
-        data.extend_from_slice(value);
+    pub(super) fn add(&mut self, key: &[u8], content: Content<'_>) {
+        self.writes.push(key, content);
     }
 
     pub(super) fn add_operation(&mut self, key: &[u8], operation: Operation) {
         self.operations.push((self.writes.points.len() as u32, operation));
-        self.add(key, None);
+        self.add(key, Content::DELETE);
     }
 
     pub(super) fn add_range(&mut self, range: KeyRange) {
@@ -56,7 +48,8 @@ impl Unsorted {
     /// Sorts the writes, and drops those that a later one overrides.
     #[inline]
     pub(super) fn sort(self) -> Writes {
-        let Writes { data, mut points, ranges, .. } = self.writes;
+        let mut writes = self.writes;
+        let Writes { data, points, ranges, .. } = &mut writes;
         if !ranges.is_empty() {
             let mut ahead = ranges.iter().zip(&self.points_before).rev().peekable();
             let mut deleted_later = RangeUnion::default();
@@ -65,15 +58,14 @@ impl Unsorted {
                 while let Some((range, _)) = ahead.next_if(|(_, index)| **index > point.index) {
                     deleted_later.insert(range);
                 }
-                !deleted_later.contains(point.key(&data))
+                !deleted_later.contains(point.key(data))
             });
         }
         if points.len() > 1 {
             points.sort_unstable_by(|a, b| {
-                compare_keys(a.key(&data), b.key(&data)).then(b.index.cmp(&a.index))
+                compare_keys(a.key(data), b.key(data)).then(b.index.cmp(&a.index))
             });
         }
-        let mut writes = Writes { data, points, ranges, updates: Vec::new() };
         if !self.operations.is_empty() {
             writes.gather_updates(&self.operations);
         } else if writes.points.len() > 1 {
@@ -93,6 +85,9 @@ pub(crate) struct Writes {
     pub ranges: Vec<KeyRange>,
     /// In key order. They have to be resolved before the writes are stored.
     pub updates: Vec<Update>,
+    /// Whether it may have any deadline, and any that counts from the commit's time.
+    pub has_deadlines: bool,
+    pub has_lifetimes: bool,
 }
 
 /// The operations on one key. Its point stands in for their result, and holds what they start from
@@ -108,6 +103,24 @@ pub(crate) struct Update {
 }
 
 impl Writes {
+    #[inline]
+    fn push(&mut self, key: &[u8], content: Content<'_>) {
+        self.points.push(Point {
+            index: self.points.len() as u32,
+            at: self.data.len() as u32,
+            value_len: content.len() as u32,
+            key_len: key.len() as u16,
+            kind: content.kind,
+        });
+        self.data.reserve(key.len() + content.len());
+        self.data.extend_from_slice(key);
+        content.encode(&mut self.data);
+        if let Some(deadline) = content.deadline {
+            self.has_deadlines = true;
+            self.has_lifetimes |= deadline.lifetime().is_some();
+        }
+    }
+
     /// Leaves one point for each key. They must be sorted by key, and then newest first.
     fn gather_updates(&mut self, operations: &[(u32, Operation)]) {
         let operation_of = |point: &Point| {
@@ -136,9 +149,8 @@ impl Writes {
         }
     }
 
-    /// The key of an update, and what the commit itself has written there before.
-    pub(crate) fn base_of(&self, update: &Update) -> Entry<'_> {
-        self.points[update.point].entry(&self.data, 0)
+    pub(crate) fn key_of(&self, update: &Update) -> &[u8] {
+        self.points[update.point].key(&self.data)
     }
 
     /// Has the updates of the keys that were read conflict as other writes do.
@@ -157,16 +169,27 @@ impl Writes {
         checked.map(|(_, point)| point.key(&self.data))
     }
 
-    /// These writes with a put in the place of each update. `results` are in the order of those.
-    pub(crate) fn resolved(&self, results: impl Iterator<Item = Vec<u8>>) -> Self {
-        let (mut data, mut points) = (self.data.clone(), self.points.clone());
-        for (update, result) in self.updates.iter().zip(results) {
-            let (point, at) = (&mut points[update.point], data.len() as u32);
-            data.extend_from_slice(point.key(&self.data));
-            data.extend_from_slice(&result);
-            *point = Point { at, value_len: result.len() as u32, kind: Kind::Put, ..*point };
+    /// These writes as they are stored by a commit at `time`: every deadline is a time, and each update is
+    /// the put that `work_out` makes of it and of what the commit itself has written there before.
+    pub(crate) fn resolved(
+        &self,
+        time: Millis,
+        mut work_out: impl FnMut(&Update, &[u8], Option<Put>) -> Result<Put>,
+    ) -> Result<Self> {
+        let mut resolved = Self { ranges: self.ranges.clone(), ..Self::default() };
+        let mut updates = self.updates.iter().peekable();
+        for (at, entry) in self.entries(0).enumerate() {
+            let content = Content::from(entry);
+            let deadline = content.deadline.map(|deadline| deadline.resolve(time)).transpose()?;
+            if let Some(update) = updates.next_if(|update| update.point == at) {
+                let own = || Put { ts: 0, deadline, value: content.payload.to_vec().into() };
+                let put = work_out(update, entry.key, (!entry.kind.is_tombstone()).then(own))?;
+                resolved.push(entry.key, put.content());
+            } else {
+                resolved.push(entry.key, Content { deadline: deadline.map(Deadline), ..content });
+            }
         }
-        Self { data, points, ranges: self.ranges.clone(), updates: Vec::new() }
+        Ok(resolved)
     }
 
     pub(crate) fn entries(&self, ts: Timestamp) -> impl ExactSizeIterator<Item = Entry<'_>> {

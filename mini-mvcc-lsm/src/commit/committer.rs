@@ -80,7 +80,7 @@ impl Committer {
         amount: i64,
     ) -> Result<(i64, Timestamp)> {
         let (mut batch, sum) = (WriteBatch::new(), Cell::new(0));
-        batch.operate(keyspace, key, Operation::Add(amount));
+        batch.operate(keyspace, key, Operation::Add(amount, None));
         let request = Request { sum: Some(&sum), ..Request::default() };
         self.commit(Payload::Writes(&batch.into_writes()?), &request).map(|ts| (sum.get(), ts))
     }
@@ -215,6 +215,9 @@ impl Committer {
             Payload::Writes(writes) if writes.has_updates() => {
                 self.lock_with_operands(writes).map(|(guard, operands)| (guard, Some(operands)))?
             }
+            Payload::Writes(writes) if writes.has_lifetimes() => {
+                (self.pipeline.lock()?, Some(Operands::new(writes)))
+            }
             _ => (self.pipeline.lock()?, None),
         };
         self.check_alive(payload, request)?;
@@ -227,11 +230,12 @@ impl Committer {
             validate::check(&self.views.current(), payload, &validation.reads, checked)?;
         }
         let stamp = guard.next_stamp(request)?;
-        let resolved =
-            operands.map(|operands| operands.resolve(&self.views.current())).transpose()?;
+        let resolved = operands
+            .map(|operands| operands.resolve(&self.views.current(), stamp.time))
+            .transpose()?;
         if let Some((sum, resolved)) = request.sum.zip(resolved.as_ref()) {
             let mut entries = resolved.parts.iter().flat_map(|(_, writes)| writes.entries(0));
-            sum.set(entries.find_map(|entry| parse_number(entry.value)).unwrap_or_default());
+            sum.set(entries.find_map(|entry| parse_number(entry.payload())).unwrap_or_default());
         }
         if let Some(owner) = &request.owner {
             self.locks.note_commit(owner.id, guard.stamped().saturating_add(1));

@@ -1,19 +1,19 @@
-//! Turning a commit's `add`s and `append`s into puts.
+//! Turning a commit's `add`s and `append`s into puts, and its lifetimes into deadlines.
 //!
 //! The stored values that they start from are read before the write lock is taken. Under it, only the
 //! memtables are searched for later ones, so no other writer waits for the disk.
 
-use bytes::Bytes;
-
+use crate::base::clock::Millis;
+use crate::base::entry::Put;
 use crate::base::error::{Limit, Result};
 use crate::base::key::Timestamp;
-use crate::batch::{WriteSet, apply};
+use crate::batch::{Update, WriteSet, apply};
 use crate::tree::View;
 
 pub(super) struct Operands<'a> {
     writes: &'a WriteSet,
     /// For each update, in order, the stored value at `as_of`.
-    values: Vec<Option<Bytes>>,
+    values: Vec<Option<Put>>,
     as_of: Timestamp,
 }
 
@@ -34,7 +34,7 @@ impl<'a> Operands<'a> {
             for (update, value) in writes.updates.iter().zip(&mut values) {
                 if let Some(tree) = view.tree(*keyspace).filter(|_| update.needs_stored)
                     && let Some(newer) =
-                        tree.get_if_written(writes.base_of(update).key, self.as_of, ts)?
+                        tree.get_if_written(writes.key_of(update), self.as_of, ts)?
                 {
                     *value = newer;
                 }
@@ -49,24 +49,19 @@ impl<'a> Operands<'a> {
         view.manifest.flushed_ts <= self.as_of
     }
 
-    /// The commit as it is to be stored.
-    pub(super) fn resolve(&self, view: &View) -> Result<WriteSet> {
-        let (mut resolved, mut values) = (WriteSet::default(), self.values.iter());
+    /// The commit as it is to be stored at `time`.
+    pub(super) fn resolve(self, view: &View, time: Millis) -> Result<WriteSet> {
+        let (mut resolved, mut values) = (WriteSet::default(), self.values.into_iter());
         let mut size = self.writes.size;
         for (keyspace, writes) in &self.writes.parts {
             let name = view.tree(*keyspace).map_or("", |tree| &tree.keyspace.name);
-            let mut results = Vec::with_capacity(writes.updates.len());
-            for (update, stored) in writes.updates.iter().zip(&mut values) {
-                let base = writes.base_of(update);
-                size += stored.as_ref().map_or(0, Bytes::len);
+            let work_out = |update: &Update, key: &[u8], own: Option<Put>| {
+                let stored = values.next().flatten();
+                size += stored.as_ref().map_or(0, |put| put.content().len());
                 Limit::Batch.check(size)?;
-                results.push(apply(
-                    &update.operations,
-                    stored.as_deref().or(base.live_value()),
-                    (name, base.key),
-                )?);
-            }
-            resolved.parts.push((*keyspace, writes.resolved(results.into_iter())));
+                apply(&update.operations, stored.or(own), time, (name, key))
+            };
+            resolved.parts.push((*keyspace, writes.resolved(time, work_out)?));
         }
         Ok(resolved)
     }

@@ -37,7 +37,7 @@ impl BatchOn<'_> {
 
     /// As [`WriteBatch::add`].
     pub fn add(&mut self, key: impl AsRef<[u8]>, amount: i64) -> &mut Self {
-        self.batch.operate(self.keyspace, key.as_ref(), Operation::Add(amount));
+        self.batch.operate(self.keyspace, key.as_ref(), Operation::Add(amount, None));
         self
     }
 

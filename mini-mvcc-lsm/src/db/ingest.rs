@@ -9,11 +9,11 @@ use bytes::Bytes;
 
 use super::{Db, Keyspace};
 use crate::base::clock::to_millis;
-use crate::base::entry::Entry;
-use crate::base::error::{Error, Limit, Result};
+use crate::base::entry::Content;
+use crate::base::error::{Error, Result};
 use crate::base::key::{Timestamp, compare_keys};
 use crate::base::keyspace::KeyspaceId;
-use crate::batch::Payload;
+use crate::batch::{Payload, point_size};
 use crate::commit::Request;
 use crate::engine::Engine;
 use crate::table::{RunWriter, Table};
@@ -119,23 +119,23 @@ impl Ingest {
         self.commit_with(Request { ts: Some(ts), ..Request::default() })
     }
 
-    pub(crate) fn add(
+    pub(crate) fn add<'a>(
         &mut self,
         keyspace: KeyspaceId,
         key: &[u8],
-        value: Option<&[u8]>,
+        content: impl Into<Content<'a>>,
     ) -> Result<()> {
+        let content = content.into();
         let runs = self.runs.as_mut().map_err(|error| error.clone())?;
         let mut add = || {
             self.engine.committer()?;
-            Limit::Key.check(key.len())?;
-            Limit::Value.check(value.map_or(0, <[u8]>::len))?;
+            point_size(key, content)?;
             let run = runs.writer(&self.engine, keyspace)?;
             if run.last_key().is_some_and(|last| compare_keys(key, last).is_le()) {
                 return Err(Error::OutOfOrder { key: Bytes::copy_from_slice(key) });
             }
             // The timestamp is not known yet. The manifest will supply it.
-            run.add(Entry::new(key, 0, value))
+            run.add_content(key, 0, content)
         };
         add().inspect_err(|error| self.runs = Err(error.clone()))
     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::Db;
+use crate::base::entry::value_of;
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 use crate::base::keyspace::KeyspaceState;
@@ -90,12 +91,12 @@ impl Keyspace {
 
     /// As [`Db::get`], in this keyspace.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        self.engine.get(&self.state, key.as_ref(), None)
+        self.engine.get(&self.state, key.as_ref(), None).map(value_of)
     }
 
     /// As [`Db::get_at`], in this keyspace.
     pub fn get_at(&self, key: impl AsRef<[u8]>, ts: Timestamp) -> Result<Option<Bytes>> {
-        self.engine.get(&self.state, key.as_ref(), Some(ts))
+        self.engine.get(&self.state, key.as_ref(), Some(ts)).map(value_of)
     }
 
     /// As [`Db::put`], in this keyspace.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::Engine;
 use crate::base::error::{Error, Result};
-use crate::base::key::Timestamp;
+use crate::base::key::{ReadAt, Timestamp};
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceState};
 use crate::base::range::KeyRange;
 use crate::tree::Rows;
@@ -63,10 +63,11 @@ impl Engine {
     fn check_unpinned(&self, keyspace: &Arc<KeyspaceState>) -> Result<()> {
         let view = self.view();
         for (pin, name) in view.pins.iter().filter(|(pin, _)| !pin.lacking.contains(keyspace.id)) {
+            let at = ReadAt { ts: pin.ts, time: view.read_time(pin.ts, pin.time)? };
             let mut rows =
-                view.with_tree(keyspace, |tree| Rows::new(tree, KeyRange::default(), pin.ts));
+                view.with_tree(keyspace, |tree| Rows::new(tree, KeyRange::default(), at));
             rows.next()?;
-            if rows.row().is_some() {
+            if rows.key().is_some() {
                 return Err(Error::KeyspacePinned {
                     name: keyspace.name.clone(),
                     pin: name.clone(),

@@ -3,10 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
-
 use super::Engine;
 use crate::base::clock::{Stopwatch, lead};
+use crate::base::entry::Put;
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 use crate::base::keyspace::KeyspaceState;
@@ -83,29 +82,39 @@ impl Engine {
         sample_all(&self.view(), &lives)
     }
 
-    /// Reads at `ts`, or at the latest commit, without a lock unless `ts` is below the floor.
+    /// Reads at `ts`, or at the latest commit, without a lock unless `ts` is below the floor or the value
+    /// may have expired.
     #[inline]
     pub(crate) fn get(
         &self,
         keyspace: &Arc<KeyspaceState>,
         key: &[u8],
         ts: Option<Timestamp>,
-    ) -> Result<Option<Bytes>> {
+    ) -> Result<Option<Put>> {
         self.health.check_open()?;
         let latest = self.progress.latest();
         let view = self.views.current();
         keyspace.check_alive()?;
         let read_ts = ts.unwrap_or(latest);
         if read_ts <= latest && read_ts >= keyspace.oldest_ts() {
-            return view.with_tree(keyspace, |tree| tree.get(key, read_ts));
+            let Some(tree) = view.tree(keyspace.id) else { return Ok(None) };
+            let Some(stored) = tree.undeleted(key, read_ts)? else { return Ok(None) };
+            match (stored.entry().deadline(), ts) {
+                (Some(deadline), Some(ts)) if deadline <= view.read_time(ts, None)? => {
+                    return Ok(None);
+                }
+                // Only a reader that holds its time may find that a value has expired.
+                (Some(deadline), None) if deadline <= self.clock.upper_bound() => {}
+                _ => return tree.load(stored).map(Some),
+            }
         }
         let hold = match ts {
             Some(ts) => self.hold_at(keyspace, ts, ReaderKind::Snapshot)?,
-            None => self.readers.hold_latest(ReaderKind::Snapshot),
+            None => self.readers.hold_latest(ReaderKind::Scan),
         };
         hold.with_view(|view| {
             keyspace.check_alive()?;
-            view.with_tree(keyspace, |tree| tree.get(key, hold.ts()))
+            view.with_tree(keyspace, |tree| tree.get(key, hold.read_at()))
         })
     }
 

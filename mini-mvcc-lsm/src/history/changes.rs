@@ -86,6 +86,8 @@ pub enum ChangeKind {
         key: Bytes,
         /// Its new value.
         value: Bytes,
+        /// When the value expires or has expired, if it has a deadline.
+        expires_at: Option<SystemTime>,
     },
     /// A key was deleted.
     #[non_exhaustive]

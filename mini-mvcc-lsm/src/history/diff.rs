@@ -1,18 +1,21 @@
 //! What differs between two timestamps.
 //!
-//! Only two kinds of key can: those written in between, and those in a range deleted in between.
-//! Both are walked in key order, and nothing else is read.
+//! Only three kinds of key can: those written in between, those in a range deleted in between, and
+//! those that expired in between. All are walked in key order, and nothing else is read.
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use bytes::Bytes;
 
-use super::next_or_end;
 use super::selection::{KeyspaceRange, select};
+use super::{next_or_end, split};
+use crate::base::clock::Millis;
+use crate::base::entry::{Entry, Put, Stored};
 use crate::base::error::Result;
-use crate::base::key::{Timestamp, first_of};
-use crate::base::keyspace::KeyspaceId;
+use crate::base::key::{ReadAt, Timestamp, first_of};
+use crate::base::keyspace::KeyspaceState;
 use crate::base::range::KeyRange;
 use crate::db::{Db, Keyspace};
 use crate::engine::Engine;
@@ -25,7 +28,7 @@ use crate::tree::{Rows, Tree, Versions};
 const STEPS_BEFORE_SEEKING: usize = 16;
 
 impl Db {
-    /// The keys in `range` whose value at `to` is not their value at `from`, in key order. Both
+    /// The keys in `range` whose value or deadline at `to` is not what it was at `from`, in key order. Both
     /// timestamps must be readable, in either order; the history between them need not be.
     ///
     /// ```
@@ -49,18 +52,18 @@ impl Db {
         from: Timestamp,
         to: Timestamp,
     ) -> Result<Diff> {
-        Diff::open(&self.engine, select(&self.engine, keyspaces)?, from, to)
+        Diff::open(&self.engine, select(&self.engine, keyspaces)?, (from, None), (to, None))
     }
 }
 
 impl Keyspace {
     /// As [`Db::diff`], in this keyspace.
     pub fn diff(&self, range: impl Into<KeyRange>, from: Timestamp, to: Timestamp) -> Result<Diff> {
-        Diff::open(&self.engine, vec![(self, range).into()], from, to)
+        Diff::open(&self.engine, vec![(self, range).into()], (from, None), (to, None))
     }
 }
 
-/// A key whose value differs. `None` means absent.
+/// A key whose value or deadline differs. `None` means absent.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Difference {
@@ -72,21 +75,35 @@ pub struct Difference {
     pub old: Option<Bytes>,
     /// Its value at `to`.
     pub new: Option<Bytes>,
+    /// The deadline of `old`, if it has one.
+    pub old_expires_at: Option<SystemTime>,
+    /// The deadline of `new`, if it has one.
+    pub new_expires_at: Option<SystemTime>,
 }
 
 /// The iterator of [`Db::diff`]. It ends after an error.
 #[must_use = "nothing is read until it is iterated"]
 pub struct Diff(Option<Walks>);
 
+/// A timestamp, and the time to read it at if that is not its commit's.
+pub(super) type Side = (Timestamp, Option<Millis>);
+
+/// A key, and its value on each side.
+pub(super) struct Pair {
+    pub key: Bytes,
+    pub old: Option<Put>,
+    pub new: Option<Put>,
+}
+
 impl Diff {
     pub(super) fn open(
         engine: &Arc<Engine>,
         mut parts: Vec<KeyspaceRange>,
-        from: Timestamp,
-        to: Timestamp,
+        from: Side,
+        to: Side,
     ) -> Result<Self> {
         let first = parts.first().map_or(engine.default_keyspace(), |part| &part.keyspace);
-        let hold = |ts| ReadPoint::at(engine, first, ts, ReaderKind::Scan);
+        let hold = |(ts, time): Side| ReadPoint::at_time(engine, first, ts, time, ReaderKind::Scan);
         // In a read-only process each hold vouches for its own view, and a refresh may come between.
         let (earlier, later) = loop {
             let (earlier, later) = (hold(from.min(to))?, hold(from.max(to))?);
@@ -103,8 +120,8 @@ impl Diff {
         Ok(Self(Some(walks)))
     }
 
-    /// The next difference, with the id of its keyspace.
-    pub(super) fn next_with_id(&mut self) -> Option<Result<(KeyspaceId, Difference)>> {
+    /// The next difference, with its keyspace.
+    pub(super) fn next_pair(&mut self) -> Option<Result<(Arc<KeyspaceState>, Pair)>> {
         next_or_end(&mut self.0, Walks::next)
     }
 }
@@ -119,13 +136,13 @@ struct Walks {
 }
 
 impl Walks {
-    fn next(&mut self) -> Result<Option<(KeyspaceId, Difference)>> {
+    fn next(&mut self) -> Result<Option<(Arc<KeyspaceState>, Pair)>> {
         while let Some(walk) = &mut self.current {
             if let Some(mut difference) = walk.next()? {
                 if self.reversed {
                     std::mem::swap(&mut difference.old, &mut difference.new);
                 }
-                return Ok(Some((walk.tree.id(), difference)));
+                return Ok(Some((walk.tree.keyspace.clone(), difference)));
             }
             self.start_next()?;
         }
@@ -134,7 +151,7 @@ impl Walks {
 
     fn start_next(&mut self) -> Result<()> {
         let start = |KeyspaceRange { keyspace, range }| {
-            Walk::new(self.earlier.ts(), self.later.on(&keyspace), range)
+            Walk::new(self.earlier.read_at(), self.later.on(&keyspace), range)
         };
         self.current = self.ahead.pop().map(start).transpose()?;
         Ok(())
@@ -143,12 +160,15 @@ impl Walks {
 
 /// The differences in one keyspace, from the earlier moment to the later.
 struct Walk {
-    earlier: Timestamp,
+    earlier: ReadAt,
     later: ReadPoint,
     tree: Arc<Tree>,
     range: KeyRange,
     /// Includes the versions written between the two moments.
     written: Versions,
+    /// Includes the earlier moment's versions whose deadline lies `between` the two times.
+    expiring: Versions,
+    between: (Millis, Millis),
     /// The ranges deleted between them that are still ahead. The next is last.
     deleted: Vec<KeyRange>,
     /// The earlier moment's rows, on the next one in a deleted range.
@@ -156,49 +176,87 @@ struct Walk {
 }
 
 impl Walk {
-    fn new(earlier: Timestamp, later: ReadPoint, range: KeyRange) -> Result<Self> {
+    fn new(earlier: ReadAt, later: ReadPoint, range: KeyRange) -> Result<Self> {
         let tree = later.view().with_tree(later.keyspace(), Arc::clone);
-        let mut written = tree
-            .versions(&range, ReadPlan { after: earlier, until: later.ts(), ..ReadPlan::CACHED });
+        let between =
+            (earlier.time.min(later.read_at().time), earlier.time.max(later.read_at().time));
+        let mut written = tree.versions(
+            &range,
+            ReadPlan { after: earlier.ts, until: later.ts(), ..ReadPlan::CACHED },
+        );
+        let mut expiring = tree.versions(
+            &range,
+            ReadPlan { until: earlier.ts, expiring: Some(between), ..ReadPlan::CACHED },
+        );
         written.seek(first_of(range.start()))?;
-        let deleted = tree.range_deletes.within(&range, earlier, later.ts());
+        expiring.seek(first_of(range.start()))?;
+        let deleted = tree.range_deletes.within(&range, earlier.ts, later.ts());
         let mut deleted: Vec<_> = deleted.map(|(_, range)| range).collect();
         deleted.sort_unstable_by(|a, b| b.start().cmp(a.start()));
         let deleted_rows = Rows::new(&tree, range.clone(), earlier);
-        let mut walk = Self { earlier, later, tree, range, written, deleted, deleted_rows };
+        let mut walk =
+            Self { earlier, later, tree, range, written, expiring, between, deleted, deleted_rows };
         walk.find_deleted_row().map(|()| walk)
     }
 
-    fn next(&mut self) -> Result<Option<Difference>> {
+    fn next(&mut self) -> Result<Option<Pair>> {
         self.later.check()?;
         loop {
             self.find_written()?;
-            let written = self.written.entry().filter(|entry| self.range.ends_after(entry.key));
-            let deleted_rows = self.deleted_rows.row();
-            let keys =
-                written.map(|entry| entry.key).into_iter().chain(deleted_rows.map(|row| row.0));
-            let Some(key) = keys.min().map(Bytes::copy_from_slice) else { return Ok(None) };
+            self.find_expiring()?;
+            let in_range = |entry: &Entry<'_>| self.range.ends_after(entry.key);
+            let (written, deleted) =
+                (self.written.entry().filter(in_range), self.deleted_rows.entry());
+            let next = [written, deleted, self.expiring.entry().filter(in_range)];
+            let key = next.into_iter().flatten().map(|entry| entry.key).min();
+            let Some(key) = key.map(Bytes::copy_from_slice) else { return Ok(None) };
 
-            let (written, deleted_rows) =
-                (written.filter(|entry| entry.key == key), deleted_rows.filter(|row| row.0 == key));
-            let after = written
-                .filter(|entry| !self.tree.range_deletes.hides(entry.position(), self.later.ts()))
-                .and_then(|entry| entry.live_value())
-                .map(Bytes::copy_from_slice);
-            let before = match deleted_rows {
-                Some((_, value)) => Some(Bytes::copy_from_slice(value)),
-                None => self.tree.get(&key, self.earlier)?,
+            let [written, deleted] =
+                [written, deleted].map(|entry| entry.filter(|entry| entry.key == key));
+            let later = self.later.read_at();
+            let is_visible = |entry: &Entry<'_>| {
+                entry.has_value_at(later.time)
+                    && !self.tree.range_deletes.hides(entry.position(), later.ts)
             };
-            if deleted_rows.is_some() {
+            let new = match (written, deleted) {
+                (None, None) => self.tree.visible(&key, later)?,
+                _ => written.filter(is_visible).map(Stored::from),
+            };
+            let old = match deleted {
+                Some(entry) => Some(Stored::from(entry)),
+                None => self.tree.visible(&key, self.earlier)?,
+            };
+            if deleted.is_some() {
                 self.deleted_rows.next()?;
                 self.find_deleted_row()?;
             }
             self.written.forward_to((&key, 0))?;
+            self.expiring.forward_to((&key, 0))?;
+            if old == new {
+                continue;
+            }
+            let [old, new] =
+                [old, new].map(|side| side.map(|stored| self.tree.load(stored)).transpose());
+            let (old, new) = (old?, new?);
+            let [before, after] =
+                [&old, &new].map(|side| side.as_ref().map(|put| (&put.value, put.deadline)));
             if before != after {
-                let keyspace = self.tree.keyspace.name.clone();
-                return Ok(Some(Difference { keyspace, key, old: before, new: after }));
+                return Ok(Some(Pair { key, old, new }));
             }
         }
+    }
+
+    /// Moves `expiring` to the next version that only one of the two times finds expired.
+    fn find_expiring(&mut self) -> Result<()> {
+        let (after, until) = self.between;
+        while let Some(entry) = self.expiring.entry()
+            && self.range.ends_after(entry.key)
+            && (entry.ts > self.earlier.ts
+                || entry.has_value_at(after) == entry.has_value_at(until))
+        {
+            self.expiring.next()?;
+        }
+        Ok(())
     }
 
     /// Moves `written` to the next version between the two moments.
@@ -206,7 +264,7 @@ impl Walk {
         let mut passed = 0;
         while let Some(entry) = self.written.entry()
             && self.range.ends_after(entry.key)
-            && (entry.ts <= self.earlier || entry.ts > self.later.ts())
+            && (entry.ts <= self.earlier.ts || entry.ts > self.later.ts())
         {
             passed += 1;
             if passed % STEPS_BEFORE_SEEKING == 0 {
@@ -222,12 +280,12 @@ impl Walk {
     /// Moves `deleted_rows` to the next row in a deleted range.
     fn find_deleted_row(&mut self) -> Result<()> {
         while let Some(range) = self.deleted.last() {
-            if self.deleted_rows.row().is_none_or(|(key, _)| range.starts_after(key))
+            if self.deleted_rows.key().is_none_or(|key| range.starts_after(key))
                 && !self.deleted_rows.is_past_end()
             {
                 self.deleted_rows.seek(range.start())?;
             }
-            if self.deleted_rows.row().is_some_and(|(key, _)| range.ends_after(key)) {
+            if self.deleted_rows.key().is_some_and(|key| range.ends_after(key)) {
                 return Ok(());
             }
             self.deleted.pop();
@@ -241,7 +299,17 @@ impl Iterator for Diff {
     type Item = Result<Difference>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        Some(self.next_with_id()?.map(|(_, difference)| difference))
+        Some(self.next_pair()?.map(|(keyspace, Pair { key, old, new })| {
+            let ((old, old_expires_at), (new, new_expires_at)) = (split(old), split(new));
+            Difference {
+                keyspace: keyspace.name.clone(),
+                key,
+                old,
+                new,
+                old_expires_at,
+                new_expires_at,
+            }
+        }))
     }
 }
 

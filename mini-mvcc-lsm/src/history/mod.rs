@@ -10,12 +10,18 @@ mod time;
 mod versions;
 mod window;
 
+use std::time::SystemTime;
+
+use bytes::Bytes;
+
 pub use changes::{Change, ChangeKind, Changes};
 pub use diff::{Diff, Difference};
 pub use pins::Pin;
 pub use selection::KeyspaceRange;
 pub use versions::{History, HistoryEntry};
 
+use crate::base::clock::from_millis;
+use crate::base::entry::Put;
 use crate::base::error::Result;
 
 /// The next item of a stream that ends at its first error: `state` is dropped then.
@@ -28,4 +34,9 @@ fn next_or_end<S, T>(
         *state = None;
     }
     item
+}
+
+/// A value and its deadline, as users get them.
+fn split(put: Option<Put>) -> (Option<Bytes>, Option<SystemTime>) {
+    put.map_or((None, None), |put| (Some(put.value), put.deadline.map(from_millis)))
 }

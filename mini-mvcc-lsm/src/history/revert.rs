@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use super::Diff;
+use super::diff::Pair;
 use super::selection::{KeyspaceRange, select};
+use crate::base::deadline::is_unexpired;
+use crate::base::entry::{Content, Put};
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 use crate::base::keyspace::DEFAULT_ID;
@@ -22,6 +25,7 @@ const LARGEST_BATCH: usize = 16 << 20;
 impl Db {
     /// Makes `range` what it was at `ts`, in one new commit of any size that writes only what
     /// differs, and returns that commit's timestamp. History is kept, so a revert can be reverted.
+    /// Deadlines come back as they were, so what has expired since stays so.
     ///
     /// Transactions that hold locks when it begins go first, and it undoes what they write into the
     /// range. Those that lock a key in the range later wait until it is done. It fails with
@@ -79,7 +83,15 @@ fn try_revert(
     owner: Owner,
 ) -> Result<Timestamp> {
     let now = engine.hold_latest(ReaderKind::Transaction);
-    let mut differences = Diff::open(engine, parts.to_vec(), now.ts(), ts)?;
+    let mut differences =
+        Diff::open(engine, parts.to_vec(), (now.ts(), Some(now.time)), (ts, None))?;
+    // A value that has expired since is not written over nothing.
+    let is_a_change = |pair: &Pair| {
+        pair.old.is_some()
+            || pair.new.as_ref().is_some_and(|put| is_unexpired(put.deadline, now.time))
+    };
+    let mut writes = std::iter::from_fn(|| differences.next_pair())
+        .filter(|next| next.as_ref().map_or(true, |(_, pair)| is_a_change(pair)));
     let ranges = parts.iter().map(|part| (part.keyspace.id, part.range.clone())).collect();
     let validation = Validation { read_ts: now.ts(), reads: Reads { keys: Vec::new(), ranges } };
     let request =
@@ -87,19 +99,21 @@ fn try_revert(
 
     let mut batch = WriteBatch::new();
     while batch.size_bytes() <= LARGEST_BATCH.min(engine.config().memtable_bytes) {
-        let Some((keyspace, difference)) = differences.next_with_id().transpose()? else {
+        let Some((keyspace, difference)) = writes.next().transpose()? else {
             return engine.committer()?.commit(Payload::Writes(&batch.into_writes()?), &request);
         };
-        batch.set(keyspace, &difference.key, difference.new.as_deref());
+        batch.set(keyspace.id, &difference.key, content(&difference));
     }
     let mut ingest = Ingest::begin(engine, DEFAULT_ID)?;
     for (keyspace, writes) in batch.into_writes()?.parts {
-        writes
-            .entries(0)
-            .try_for_each(|entry| ingest.add(keyspace, entry.key, entry.live_value()))?;
+        writes.entries(0).try_for_each(|entry| ingest.add(keyspace, entry.key, entry))?;
     }
-    while let Some((keyspace, difference)) = differences.next_with_id().transpose()? {
-        ingest.add(keyspace, &difference.key, difference.new.as_deref())?;
+    while let Some((keyspace, difference)) = writes.next().transpose()? {
+        ingest.add(keyspace.id, &difference.key, content(&difference))?;
     }
     ingest.commit_with(request)
+}
+
+fn content(difference: &Pair) -> Content<'_> {
+    difference.new.as_ref().map_or(Content::DELETE, Put::content)
 }

@@ -6,14 +6,15 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 
-use super::next_or_end;
+use super::{next_or_end, split};
 use crate::base::clock::from_millis;
+use crate::base::entry::Kind;
 use crate::base::error::Result;
-use crate::base::key::Timestamp;
+use crate::base::key::{ReadAt, Timestamp};
 use crate::db::{Db, Keyspace};
 use crate::mvcc::ReaderKind;
 use crate::snapshot::ReadPoint;
-use crate::tree::{Tree, Version, View};
+use crate::tree::{Tree, View};
 use crate::util::filter::HashedKey;
 
 impl Db {
@@ -72,6 +73,8 @@ pub enum HistoryEntry {
         time: Option<SystemTime>,
         /// The new value; `None` for a delete.
         value: Option<Bytes>,
+        /// When the value expires or has expired, if it has a deadline.
+        expires_at: Option<SystemTime>,
     },
     /// Collection has passed over these timestamps, so any versions among them are gone.
     #[non_exhaustive]
@@ -104,34 +107,45 @@ impl Walk {
         let key = HashedKey::new(&self.key);
         let oldest = self.tree.record.floor;
         while self.at > 0 {
-            let mut found = self.tree.version_at(&key, self.at)?;
             // A put that the floor sees is known to have lasted until then. Nothing else is.
-            let has_lasted = !std::mem::take(&mut self.gap_next)
-                && found.as_ref().is_some_and(|version| version.value.is_some());
-            if let Some(range_delete) = found.take_if(|version| version.by_range_delete) {
-                // Only the first range delete after a point write can delete anything. One at or below
-                // the floor is not listed: its own commit may have put the key again, in a version
-                // that is gone.
-                let point = self.tree.point_at(&key, self.at)?;
-                let after = point.as_ref().map_or(0, |point| point.ts).max(oldest);
-                let first = self.tree.range_deletes.first_to_hide((&self.key, after));
-                let first = first.filter(|&ts| ts <= range_delete.ts);
-                found = first.map(|ts| Version { ts, ..range_delete }).or(point);
+            let mut has_lasted = !std::mem::take(&mut self.gap_next);
+            let mut point = self.tree.point_at(&key, self.at)?;
+            while let Some(expired) = point.take_if(|point| point.kind == Kind::Expired) {
+                (has_lasted, point) =
+                    (false, self.tree.point_at(&key, expired.ts.saturating_sub(1))?);
             }
-            let (ts, last) = (found.as_ref().map_or(0, |version| version.ts), self.at.min(oldest));
+            let written = point.as_ref().map_or(0, |point| point.ts);
+            let deletes = &self.tree.range_deletes;
+            let newest = deletes.newest_over(&self.key, written, self.at);
+            has_lasted &=
+                newest.is_none() && point.as_ref().is_some_and(|point| !point.kind.is_tombstone());
+            // Only the first range delete after a point write can delete anything. One at or below the
+            // floor is not listed: its own commit may have put the key again, in a version that is gone.
+            let range_delete = newest.and_then(|newest| {
+                deletes.first_to_hide((&self.key, written.max(oldest))).filter(|&ts| ts <= newest)
+            });
+            let (ts, last) = (range_delete.unwrap_or(written), self.at.min(oldest));
             if !has_lasted && ts < last {
                 self.at = ts;
                 return Ok(Some(HistoryEntry::Gap { first: ts + 1, last }));
             }
-            let Some(version) = found else { break };
-            self.at = ts.saturating_sub(1);
-            self.gap_next = ts <= oldest;
-            let deleted_nothing =
-                version.by_range_delete && self.tree.get(&self.key, self.at)?.is_none();
-            if !deleted_nothing {
-                let time = self.times.time_of(ts)?.map(from_millis);
-                return Ok(Some(HistoryEntry::Version { ts, time, value: version.value }));
+            if ts == 0 {
+                break;
             }
+            (self.at, self.gap_next) = (ts - 1, ts <= oldest);
+            let time = self.times.time_of(ts)?;
+            let before = ReadAt { ts: self.at, time: time.unwrap_or(0) };
+            if range_delete.is_some() && self.tree.visible(&self.key, before)?.is_none() {
+                continue;
+            }
+            let put = point.filter(|point| range_delete.is_none() && !point.kind.is_tombstone());
+            let (value, expires_at) = split(put.map(|put| self.tree.load(put)).transpose()?);
+            return Ok(Some(HistoryEntry::Version {
+                ts,
+                time: time.map(from_millis),
+                value,
+                expires_at,
+            }));
         }
         Ok(None)
     }

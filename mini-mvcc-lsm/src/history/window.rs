@@ -195,8 +195,10 @@ fn gather_points(
 
 fn point_change(entry: Entry<'_>) -> ChangeKind {
     let key = Bytes::copy_from_slice(entry.key);
-    match entry.live_value() {
-        Some(value) => ChangeKind::Put { key, value: Bytes::copy_from_slice(value) },
-        None => ChangeKind::Delete { key },
+    if entry.kind.is_tombstone() {
+        return ChangeKind::Delete { key };
     }
+    let (value, expires_at) =
+        (Bytes::copy_from_slice(entry.payload()), entry.deadline().map(from_millis));
+    ChangeKind::Put { key, value, expires_at }
 }

@@ -11,10 +11,13 @@ mod list;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
+use parking_lot::Mutex;
+
 pub(crate) use buffer::WriteBuffer;
 pub(crate) use chunk::{Chunk, ChunkBuilder, ChunkCursor};
 pub(crate) use list::{List, ListCursor};
 
+use crate::base::deadline::Deadlines;
 use crate::base::entry::Entry;
 use crate::base::key::Timestamp;
 use crate::batch::Writes;
@@ -36,6 +39,7 @@ pub(crate) struct Memtable {
 struct Tally {
     bytes: AtomicUsize,
     versions: AtomicU64,
+    deadlines: Mutex<Deadlines>,
     /// What scans have spent on chunks since they last earned a merge, in bytes of merging.
     scan_credit: AtomicUsize,
 }
@@ -66,6 +70,13 @@ impl Memtable {
         buffer.bytes.fetch_add(point_bytes + range_bytes, Ordering::Relaxed);
         self.tally.bytes.fetch_add(point_bytes + range_bytes, Ordering::Relaxed);
         self.tally.versions.fetch_add(entries.len() as u64, Ordering::Relaxed);
+        if writes.has_deadlines {
+            let mut deadlines = self.tally.deadlines.lock();
+            writes
+                .entries(ts)
+                .filter_map(|entry| entry.deadline())
+                .for_each(|time| deadlines.include(time));
+        }
 
         // A large batch is sorted already, and would gain nothing from the skiplist.
         let batch = if point_bytes >= (self.live.capacity / 16).max(256) {
@@ -119,6 +130,10 @@ impl Memtable {
 
     pub(crate) fn versions(&self) -> u64 {
         self.tally.versions.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn deadlines(&self) -> Deadlines {
+        *self.tally.deadlines.lock()
     }
 
     pub(crate) fn scan_credit(&self) -> &AtomicUsize {

@@ -52,7 +52,7 @@ impl Cursor {
     ) -> Self {
         let own = (overlay.is_some() || visited.is_some()).then(|| {
             Box::new(OverlayCursor::new(
-                point.keyspace().clone(),
+                &point,
                 overlay.cloned().unwrap_or_default(),
                 range.clone(),
                 visited,
@@ -65,9 +65,16 @@ impl Cursor {
     #[inline]
     pub fn entry(&self) -> Option<(&[u8], &[u8])> {
         match &self.own {
-            None => self.rows.row(),
-            Some(own) => own.entry(&self.rows),
+            None => self.stored_entry(),
+            Some(own) => {
+                own.own_entry().or_else(|| self.stored_entry().filter(|_| own.is_on_row()))
+            }
         }
+    }
+
+    #[inline(always)]
+    fn stored_entry(&self) -> Option<(&[u8], &[u8])> {
+        self.rows.entry().map(|entry| (entry.key, entry.payload()))
     }
 
     /// Moves to the first row whose key is `key` or above.

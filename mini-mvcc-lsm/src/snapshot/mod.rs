@@ -13,11 +13,12 @@ use bytes::Bytes;
 pub(crate) use consumed::Consumed;
 pub use cursor::Cursor;
 pub use keys::Keys;
-pub(crate) use overlay::Overlay;
+pub(crate) use overlay::{Overlay, Write};
 pub(crate) use overlay_cursor::Visited;
 pub(crate) use read_point::ReadPoint;
 pub use scan::Scan;
 
+use crate::base::entry::value_of;
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
 use crate::base::range::KeyRange;
@@ -80,7 +81,7 @@ impl Keyspace {
         &self,
         keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
     ) -> Result<Vec<Option<Bytes>>> {
-        self.snapshot().get_many(keys)
+        Snapshot(ReadPoint::latest(&self.engine, &self.state, ReaderKind::Scan)).get_many(keys)
     }
 
     /// As [`Db::scan`], in this keyspace.
@@ -134,7 +135,7 @@ impl Snapshot {
 
     /// The value of `key`.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        self.0.get(key.as_ref())
+        self.0.get(key.as_ref()).map(value_of)
     }
 
     /// The value of each of `keys`, in their order.

@@ -9,53 +9,82 @@ use std::sync::Arc;
 use bytes::Bytes;
 use rpds::{ListSync as List, RedBlackTreeMapSync as Map};
 
+use crate::base::clock::Millis;
+use crate::base::deadline::{Deadline, is_unexpired};
+use crate::base::entry::{Content, Put};
 use crate::base::error::{Limit, Result};
 use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
-use crate::batch::{Operation, WriteBatch, apply, point_size, range_size};
+use crate::batch::{Operation, WriteBatch, apply, creates_value, point_size, range_size};
 use crate::tree::Rows;
 
 /// What a transaction has done to one key.
 #[derive(Clone)]
 pub(crate) enum Write {
     /// `None` deletes it.
-    Set(Option<Bytes>),
+    Set(Option<Own>),
     Update(Arc<Update>),
+}
+
+/// A value that a transaction has put.
+#[derive(Clone)]
+pub(crate) struct Own {
+    value: Bytes,
+    deadline: Option<Deadline>,
+}
+
+impl Own {
+    /// What it would be in a commit at `time`, unless it has expired by then.
+    fn at(own: Option<&Self>, time: Millis) -> Result<Option<Put>> {
+        let Some(Self { value, deadline }) = own else { return Ok(None) };
+        let deadline = deadline.map(|deadline| deadline.resolve(time)).transpose()?;
+        Ok(is_unexpired(deadline, time).then(|| Put { ts: 0, deadline, value: value.clone() }))
+    }
+
+    fn content(own: Option<&Self>) -> Content<'_> {
+        own.map_or(Content::DELETE, |own| Content::put(&own.value, own.deadline))
+    }
 }
 
 #[derive(Clone)]
 pub(crate) struct Update {
     /// What the operations start from, unless that is the stored value.
-    base: Option<Option<Bytes>>,
+    base: Option<Option<Own>>,
     /// Newest first.
     operations: List<Operation>,
     size: usize,
 }
 
 impl Write {
-    pub(crate) fn is_delete(&self) -> bool {
-        matches!(self, Self::Set(None))
-    }
-
-    /// What `key` reads as. `stored` is asked only if that matters.
-    pub(crate) fn value<V: AsRef<[u8]>>(
+    /// What `key` reads as at `time`. `stored` is asked only if that matters.
+    pub(crate) fn value(
         &self,
         (keyspace, key): (&str, &[u8]),
-        stored: impl FnOnce() -> Result<Option<V>>,
-    ) -> Result<Option<Bytes>> {
+        time: Millis,
+        stored: impl FnOnce() -> Result<Option<Put>>,
+    ) -> Result<Option<Put>> {
         let update = match self {
-            Self::Set(value) => return Ok(value.clone()),
+            Self::Set(own) => return Own::at(own.as_ref(), time),
             Self::Update(update) => update,
         };
-        let stored = if update.base.is_none() { stored()? } else { None };
-        let base =
-            stored.as_ref().map(V::as_ref).or(update.base.as_ref().and_then(Option::as_deref));
-        Ok(Some(apply(&update.operations.reverse(), base, (keyspace, key))?.into()))
+        let base = update.base.as_ref().map_or_else(stored, |own| Own::at(own.as_ref(), time))?;
+        let put = apply(&update.operations.reverse(), base, time, (keyspace, key))?;
+        Ok(Some(put).filter(|put| is_unexpired(put.deadline, time)))
+    }
+
+    /// Whether the key has a value at `time`.
+    pub(crate) fn has_value(&self, time: Millis, is_stored: bool) -> Result<bool> {
+        let is_there = |own: &Option<Own>| Ok(Own::at(own.as_ref(), time)?.is_some());
+        match self {
+            Self::Set(own) => is_there(own),
+            Self::Update(update) => Ok(update.base.as_ref().map_or(Ok(is_stored), is_there)?
+                || creates_value(&update.operations, time)?),
+        }
     }
 
     fn size(&self, key: &[u8]) -> Result<usize> {
         match self {
-            Self::Set(value) => point_size(key, value.as_deref()),
+            Self::Set(value) => point_size(key, Own::content(value.as_ref())),
             Self::Update(update) => Ok(update.size),
         }
     }
@@ -80,9 +109,11 @@ impl Overlay {
     }
 
     /// `others` is the size of the transaction's writes to other keyspaces, here and below.
-    pub(crate) fn write(&mut self, key: &[u8], value: Option<&[u8]>, others: usize) -> Result<()> {
-        point_size(key, value)?;
-        self.insert(key, Write::Set(value.map(Bytes::copy_from_slice)), others)
+    pub(crate) fn write(&mut self, key: &[u8], content: Content<'_>, others: usize) -> Result<()> {
+        point_size(key, content)?;
+        let own =
+            || Own { value: Bytes::copy_from_slice(content.payload), deadline: content.deadline };
+        self.insert(key, Write::Set((!content.kind.is_tombstone()).then(own)), others)
     }
 
     pub(crate) fn operate(
@@ -94,7 +125,7 @@ impl Overlay {
         let mut update = match self.get(key) {
             Some(Write::Update(update)) => Update::clone(&update),
             Some(Write::Set(value)) => Update {
-                size: point_size(key, value.as_deref())?,
+                size: point_size(key, Own::content(value.as_ref()))?,
                 base: Some(value),
                 operations: List::default(),
             },
@@ -155,7 +186,7 @@ impl Overlay {
 
     /// Moves `rows` on until they are in no range that these writes delete.
     pub(super) fn skip_deleted(&self, rows: &mut Rows, forward: bool) -> Result<()> {
-        while let Some(deleted) = rows.row().and_then(|(key, _)| self.deleted_range(key)) {
+        while let Some(deleted) = rows.key().and_then(|key| self.deleted_range(key)) {
             match (forward, deleted.end()) {
                 (true, Some(end)) => rows.seek(end)?,
                 (true, None) => rows.leave_forwards(),
@@ -183,12 +214,12 @@ impl Overlay {
         }
         for (key, write) in &self.points {
             match write {
-                Write::Set(value) => _ = batch.set(keyspace, key, value.as_deref()),
+                Write::Set(value) => _ = batch.set(keyspace, key, Own::content(value.as_ref())),
                 Write::Update(update) => {
                     update
                         .base
                         .iter()
-                        .for_each(|base| _ = batch.set(keyspace, key, base.as_deref()));
+                        .for_each(|base| _ = batch.set(keyspace, key, Own::content(base.as_ref())));
                     for operation in &update.operations.reverse() {
                         batch.operate(keyspace, key, operation.clone());
                     }

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
-use super::Overlay;
+use super::{Overlay, ReadPoint};
+use crate::base::clock::Millis;
 use crate::base::error::{Error, Result};
 use crate::base::keyspace::KeyspaceState;
 use crate::base::range::{KeyRange, successor};
@@ -24,6 +25,7 @@ pub(super) enum Move<'a> {
 
 pub(super) struct OverlayCursor {
     keyspace: Arc<KeyspaceState>,
+    time: Millis,
     overlay: Overlay,
     range: KeyRange,
     place: Place,
@@ -45,17 +47,29 @@ enum Place {
 
 impl OverlayCursor {
     pub(super) fn new(
-        keyspace: Arc<KeyspaceState>,
+        point: &ReadPoint,
         overlay: Overlay,
         range: KeyRange,
         visited: Option<Visited>,
     ) -> Self {
-        Self { keyspace, overlay, range, place: Place::Fresh, visited }
+        Self {
+            keyspace: point.keyspace().clone(),
+            time: point.read_at().time,
+            overlay,
+            range,
+            place: Place::Fresh,
+            visited,
+        }
     }
 
-    pub(super) fn entry<'a>(&'a self, rows: &'a Rows) -> Option<(&'a [u8], &'a [u8])> {
+    pub(super) fn is_on_row(&self) -> bool {
+        matches!(self.place, Place::On { .. })
+    }
+
+    /// The row that it is on, if the transaction has written that.
+    pub(super) fn own_entry(&self) -> Option<(&[u8], &[u8])> {
         let Place::On { key, own_value, .. } = &self.place else { return None };
-        own_value.as_deref().map(|value| (&key[..], value)).or_else(|| rows.row())
+        Some((key, own_value.as_ref()?))
     }
 
     pub(super) fn fail(&mut self, error: &Error) {
@@ -91,20 +105,20 @@ impl OverlayCursor {
         let mut writes = self.overlay.points_in(ahead);
         loop {
             self.overlay.skip_deleted(rows, forward)?;
-            let stored = rows.row().map(|(key, _)| key);
+            let stored = rows.key();
             let own = if forward { writes.next() } else { writes.next_back() };
             let comes_first = |key: &Bytes| {
                 stored.is_none_or(|other| if forward { key <= other } else { key >= other })
             };
             let (key, own_value) = match (own.filter(|(key, _)| comes_first(key)), stored) {
-                (Some((key, write)), _) if write.is_delete() => {
-                    step_off(rows, key, forward)?;
-                    continue;
-                }
                 (Some((key, write)), _) => {
-                    let stored =
-                        || Ok(rows.row().filter(|(other, _)| key == other).map(|(_, value)| value));
-                    (key.to_vec(), write.value((&self.keyspace.name, key), stored)?)
+                    let stored = || if stored == Some(key) { rows.load() } else { Ok(None) };
+                    let Some(put) = write.value((&self.keyspace.name, key), self.time, stored)?
+                    else {
+                        step_off(rows, key, forward)?;
+                        continue;
+                    };
+                    (key.to_vec(), Some(put.value))
                 }
                 (None, Some(key)) => (key.to_vec(), None),
                 (None, None) => {
@@ -138,9 +152,9 @@ fn beyond(key: &[u8], forward: bool) -> KeyRange {
 
 /// Moves the rows on if they are on `key`.
 fn step_off(rows: &mut Rows, key: &[u8], forward: bool) -> Result<()> {
-    match rows.row() {
-        Some((stored, _)) if stored == key && forward => rows.next(),
-        Some((stored, _)) if stored == key => rows.prev(),
+    match rows.key() {
+        Some(stored) if stored == key && forward => rows.next(),
+        Some(stored) if stored == key => rows.prev(),
         _ => Ok(()),
     }
 }

@@ -3,10 +3,10 @@
 use std::fmt;
 use std::sync::Arc;
 
-use bytes::Bytes;
-
+use crate::base::clock::Millis;
+use crate::base::entry::Put;
 use crate::base::error::Result;
-use crate::base::key::Timestamp;
+use crate::base::key::{ReadAt, Timestamp};
 use crate::base::keyspace::KeyspaceState;
 use crate::base::range::KeyRange;
 use crate::engine::Engine;
@@ -36,7 +36,20 @@ impl ReadPoint {
         ts: Timestamp,
         kind: ReaderKind,
     ) -> Result<Self> {
-        Ok(Self::new(engine.hold_at(keyspace, ts, kind)?, engine, keyspace))
+        Self::at_time(engine, keyspace, ts, None, kind)
+    }
+
+    /// Reads `ts` at `time`, if that is later than its commit's.
+    pub(crate) fn at_time(
+        engine: &Arc<Engine>,
+        keyspace: &Arc<KeyspaceState>,
+        ts: Timestamp,
+        time: Option<Millis>,
+        kind: ReaderKind,
+    ) -> Result<Self> {
+        let mut guard = engine.hold_at(keyspace, ts, kind)?;
+        guard.time = guard.time.max(time.unwrap_or(0));
+        Ok(Self::new(guard, engine, keyspace))
     }
 
     fn new(guard: ReaderGuard, engine: &Arc<Engine>, keyspace: &Arc<KeyspaceState>) -> Self {
@@ -50,6 +63,11 @@ impl ReadPoint {
 
     pub(crate) fn ts(&self) -> Timestamp {
         self.held.0.ts()
+    }
+
+    #[inline]
+    pub(crate) fn read_at(&self) -> ReadAt {
+        self.held.0.read_at()
     }
 
     #[inline]
@@ -74,14 +92,14 @@ impl ReadPoint {
         self.held.0.with_view(Arc::clone)
     }
 
-    pub(crate) fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
-        self.with_tree(|tree| self.check().and_then(|()| tree.get(key, self.ts())))
+    pub(crate) fn get(&self, key: &[u8]) -> Result<Option<Put>> {
+        self.with_tree(|tree| self.check().and_then(|()| tree.get(key, self.read_at())))
     }
 
     pub(crate) fn rows(&self, range: KeyRange) -> Rows {
         self.with_tree(|tree| {
             self.engine().count_scan(tree);
-            Rows::new(tree, range, self.ts())
+            Rows::new(tree, range, self.read_at())
         })
     }
 

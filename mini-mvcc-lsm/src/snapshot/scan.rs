@@ -8,6 +8,7 @@ use bytes::{Bytes, BytesMut};
 use parking_lot::Mutex;
 
 use super::{Consumed, Overlay, ReadPoint};
+use crate::base::entry::value_of;
 use crate::base::error::Result;
 use crate::base::range::KeyRange;
 use crate::tree::Rows;
@@ -106,30 +107,32 @@ impl Scan {
         loop {
             end.step(forward, self.overlay.as_ref())?;
             let stored =
-                end.rows.row().filter(|(key, _)| self.consumed.is_between_ends(key, forward));
+                end.rows.entry().filter(|entry| self.consumed.is_between_ends(entry.key, forward));
             let own = self.overlay.as_ref().and_then(|overlay| {
                 let remaining = self.consumed.remaining(&self.range);
                 let mut writes = overlay.points_in(&remaining);
                 let (key, value) = if forward { writes.next() } else { writes.next_back() }?;
                 let comes_first = stored
-                    .is_none_or(|(other, _)| if forward { key <= other } else { key >= other });
+                    .is_none_or(|other| if forward { key <= other.key } else { key >= other.key });
                 comes_first.then(|| (key.clone(), value.clone()))
             });
             let (key, value) = match (own, stored) {
                 (Some((key, write)), stored) => {
-                    let stored = stored.filter(|(other, _)| key == other).map(|(_, value)| value);
-                    end.spent = stored.is_some();
+                    let is_stored = stored.is_some_and(|other| key == other.key);
+                    end.spent = is_stored;
+                    let (name, time) = (&self.point.keyspace().name, self.point.read_at().time);
                     let value = if self.wants_values {
-                        write.value((&self.point.keyspace().name, &key), || Ok(stored))?
+                        let stored = || if is_stored { end.rows.load() } else { Ok(None) };
+                        value_of(write.value((name, &key), time, stored)?)
                     } else {
-                        (!write.is_delete()).then(Bytes::new)
+                        write.has_value(time, is_stored)?.then(Bytes::new)
                     };
                     (key, value)
                 }
-                (None, Some((key, value))) => {
+                (None, Some(entry)) => {
                     end.spent = true;
-                    let value = if self.wants_values { value } else { &[] };
-                    let (key, value) = copy_row(&mut self.buffer, key, value);
+                    let value = if self.wants_values { entry.payload() } else { &[] };
+                    let (key, value) = copy_row(&mut self.buffer, entry.key, value);
                     (key, Some(value))
                 }
                 (None, None) => return Ok(None),

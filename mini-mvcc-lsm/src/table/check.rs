@@ -4,7 +4,6 @@ use super::Table;
 use super::block::BlockCursor;
 use super::index::{Segment, TsRange};
 use super::root::MAGIC;
-use crate::base::deadline::Deadline;
 use crate::base::entry::Entry;
 use crate::base::error::{Error, Result};
 use crate::base::key::{Position, Timestamp, compare_positions};
@@ -122,8 +121,7 @@ fn check_block(
             segment.filter.may_contain(&HashedKey::new(key)),
             "a key is missing from its filter",
         )?;
-        let Entry { kind, value, .. } = block.entry();
-        ensure(!kind.has_deadline() || value.len() >= Deadline::BYTES, "a deadline is cut short")?;
+        ensure(block.entry().is_well_formed(), "a deadline is cut short or is no time")?;
         times.include(ts);
         previous = Some((key.to_vec(), ts));
         if !block.next()? {

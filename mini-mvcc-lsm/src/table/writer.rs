@@ -8,7 +8,7 @@ use super::output::{Draft, DraftBlock, Output};
 use super::sink::{Finishing, Sink};
 use super::summary::Summary;
 use super::{Role, Table, TableMeta, Tables};
-use crate::base::entry::{Entry, Kind};
+use crate::base::entry::{Content, Entry, Kind};
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
@@ -173,6 +173,22 @@ impl RunWriter {
             }
             _ => self.next_table()?.add(entry),
         }
+    }
+
+    #[inline]
+    pub(crate) fn add_content(
+        &mut self,
+        key: &[u8],
+        ts: Timestamp,
+        content: Content<'_>,
+    ) -> Result<()> {
+        let Content { kind, deadline, payload } = content;
+        if deadline.is_none() {
+            return self.add(Entry { key, ts, kind, value: payload });
+        }
+        let mut value = Vec::with_capacity(content.len());
+        content.encode(&mut value);
+        self.add(Entry { key, ts, kind, value: &value })
     }
 
     /// Finishes the table that is under way. Only later keys may follow.

@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
-use bytes::Bytes;
+use bytes::Buf;
 
 use super::RangeDeletes;
-use crate::base::entry::Entry;
+use crate::base::deadline::Deadlines;
+use crate::base::entry::{Entry, Put, Stored};
 use crate::base::error::Result;
-use crate::base::key::Timestamp;
+use crate::base::key::{ReadAt, Timestamp};
 use crate::base::keyspace::{KeyspaceId, KeyspaceState};
 use crate::base::range::KeyRange;
 use crate::iter::{Leaf, Merge, RunCursor};
@@ -34,13 +35,6 @@ pub(crate) struct Tree {
     pub prune_credit: Arc<AtomicUsize>,
 }
 
-/// The write that decides a key at some timestamp.
-pub(crate) struct Version {
-    pub ts: Timestamp,
-    pub value: Option<Bytes>,
-    pub by_range_delete: bool,
-}
-
 impl Tree {
     pub(crate) fn empty(keyspace: Arc<KeyspaceState>) -> Self {
         let (record, range_deletes, prune_credit) = Default::default();
@@ -58,33 +52,45 @@ impl Tree {
         self.active.iter().chain(&self.frozen)
     }
 
-    /// The value of `key` at `ts`. It is a copy, and keeps no block or chunk alive.
+    pub(crate) fn deadlines(&self) -> Deadlines {
+        self.memtables()
+            .map(Memtable::deadlines)
+            .fold(self.record.levels.deadlines(), Deadlines::and)
+    }
+
     #[inline]
-    pub(crate) fn get(&self, key: &[u8], ts: Timestamp) -> Result<Option<Bytes>> {
+    pub(crate) fn get(&self, key: &[u8], at: ReadAt) -> Result<Option<Put>> {
+        self.visible(key, at)?.map(|stored| self.load(stored)).transpose()
+    }
+
+    /// The put that a reader sees for `key`.
+    #[inline]
+    pub(crate) fn visible(&self, key: &[u8], at: ReadAt) -> Result<Option<Stored>> {
+        Ok(self.undeleted(key, at.ts)?.filter(|stored| stored.entry().has_value_at(at.time)))
+    }
+
+    /// The put that decides `key` at `ts`, expired or not.
+    #[inline]
+    pub(crate) fn undeleted(&self, key: &[u8], ts: Timestamp) -> Result<Option<Stored>> {
         let read = |entry: Entry<'_>| {
-            entry
-                .live_value()
-                .filter(|_| !self.range_deletes.hides(entry.position(), ts))
-                .map(Bytes::copy_from_slice)
+            (!entry.kind.is_tombstone() && !self.range_deletes.hides(entry.position(), ts))
+                .then(|| Stored::from(entry))
         };
         Ok(self.find(&HashedKey::new(key), ts, 0, read)?.flatten())
     }
 
-    /// The newest put or delete of `key` at or below `ts`, hidden by a range delete or not.
-    pub(crate) fn point_at(&self, key: &HashedKey<'_>, ts: Timestamp) -> Result<Option<Version>> {
-        let read = |entry: Entry<'_>| Version {
-            ts: entry.ts,
-            value: entry.live_value().map(Bytes::copy_from_slice),
-            by_range_delete: false,
-        };
-        self.find(key, ts, 0, read)
+    /// The value of a put that was found in this tree.
+    #[inline]
+    pub(crate) fn load(&self, mut stored: Stored) -> Result<Put> {
+        let entry = stored.entry();
+        let (deadline, skipped) = (entry.deadline(), entry.value.len() - entry.payload().len());
+        stored.value.advance(skipped);
+        Ok(Put { ts: stored.ts, deadline, value: stored.value })
     }
 
-    pub(crate) fn version_at(&self, key: &HashedKey<'_>, ts: Timestamp) -> Result<Option<Version>> {
-        let point = self.point_at(key, ts)?;
-        let after = point.as_ref().map_or(0, |point| point.ts);
-        let range_delete = self.range_deletes.newest_over(key.bytes, after, ts);
-        Ok(range_delete.map(|ts| Version { ts, value: None, by_range_delete: true }).or(point))
+    /// The newest put or tombstone of `key` at or below `ts`, hidden by a range delete or not.
+    pub(crate) fn point_at(&self, key: &HashedKey<'_>, ts: Timestamp) -> Result<Option<Stored>> {
+        self.find(key, ts, 0, |entry| Stored::from(entry))
     }
 
     /// The timestamp of the last write to `key` at or below `ts`, if that is above `after`. Only what
@@ -100,21 +106,23 @@ impl Tree {
         Ok(point.max(self.range_deletes.newest_over(key, after, ts)))
     }
 
-    /// The value of `key` at `ts`, if it has been written since `after`. It searches as
+    /// The value of `key` at `ts`, expired or not, if it has been written since `after`. It searches as
     /// [`last_write`](Self::last_write) does.
     pub(crate) fn get_if_written(
         &self,
         key: &[u8],
         after: Timestamp,
         ts: Timestamp,
-    ) -> Result<Option<Option<Bytes>>> {
-        let read = |entry: Entry<'_>| {
-            (entry.ts > after).then(|| (entry.ts, entry.live_value().map(Bytes::copy_from_slice)))
-        };
+    ) -> Result<Option<Option<Put>>> {
+        let read = |entry: Entry<'_>| (entry.ts > after).then(|| Stored::from(entry));
         let point = self.find(&HashedKey::new(key), ts, after, read)?.flatten();
-        let deleted =
-            self.range_deletes.newest_over(key, point.as_ref().map_or(after, |point| point.0), ts);
-        Ok(deleted.map(|_| None).or(point.map(|point| point.1)))
+        let since = point.as_ref().map_or(after, |point| point.ts);
+        match point {
+            _ if self.range_deletes.newest_over(key, since, ts).is_some() => Ok(Some(None)),
+            Some(point) if point.kind.is_tombstone() => Ok(Some(None)),
+            Some(point) => Ok(Some(Some(self.load(point)?))),
+            None => Ok(None),
+        }
     }
 
     /// Reads the newest put or delete of `key` at or below `ts`, passing over whatever holds nothing
@@ -146,11 +154,13 @@ impl Tree {
 
     /// At least the versions in `range` that the plan asks for.
     pub(crate) fn versions(&self, range: &KeyRange, plan: ReadPlan) -> Versions {
-        let runs =
-            self.record.levels.runs().iter().filter(|run| plan.wants(run.min_ts, run.max_ts));
+        let runs = self.record.levels.runs().iter().filter(|run| {
+            plan.wants(run.min_ts, run.max_ts) && plan.wants_deadlines(|| run.deadlines)
+        });
         let runs = runs.map(|run| Leaf::Run(RunCursor::new(run.sorted.clone(), range, plan)));
         Merge::new(
             self.memtables()
+                .filter(|memtable| plan.wants_deadlines(|| memtable.deadlines()))
                 .flat_map(|memtable| memtable_sources(memtable, plan.after, plan.until))
                 .chain(runs)
                 .collect(),

@@ -15,7 +15,7 @@ mod view;
 mod views;
 
 pub(crate) use catalog::{Catalog, Spent};
-pub(crate) use keyspace_tree::{Tree, Version, Versions, memtable_sources};
+pub(crate) use keyspace_tree::{Tree, Versions, memtable_sources};
 pub(crate) use range_deletes::RangeDeletes;
 pub(crate) use range_set::RangeDelete;
 pub(crate) use rows::Rows;

@@ -1,9 +1,12 @@
-//! The rows that one timestamp sees: for each key its newest version there, unless that is deleted.
+//! The rows that one reader sees: for each key its newest version there, unless that is deleted or
+//! has expired.
+
+use std::sync::Arc;
 
 use super::{RangeDelete, RangeDeletes, Tree, Versions};
-use crate::base::entry::Kind;
+use crate::base::entry::{Entry, Kind, Put};
 use crate::base::error::{Error, Result};
-use crate::base::key::{Timestamp, compare_keys, first_of};
+use crate::base::key::{ReadAt, Timestamp, compare_keys, first_of};
 use crate::base::range::KeyRange;
 use crate::table::ReadPlan;
 
@@ -11,15 +14,16 @@ use crate::table::ReadPlan;
 const STEPS_BEFORE_SEEKING: usize = 16;
 
 pub(crate) struct Rows {
+    tree: Arc<Tree>,
     versions: Versions,
     range: KeyRange,
-    ts: Timestamp,
+    at: ReadAt,
     place: Place,
     /// What made it `Failed`.
     failure: Result<()>,
     key: Vec<u8>,
-    /// Only used going backwards, where `versions` has to move past the row.
-    value: Vec<u8>,
+    /// The row's version. Only used going backwards, where `versions` has to move past it.
+    behind: (Timestamp, Kind, Vec<u8>),
     covers: Option<CoverCache>,
 }
 
@@ -36,33 +40,50 @@ enum Place {
 }
 
 impl Rows {
-    pub(crate) fn new(tree: &Tree, range: KeyRange, ts: Timestamp) -> Self {
+    pub(crate) fn new(tree: &Arc<Tree>, range: KeyRange, at: ReadAt) -> Self {
         let deletes = &tree.range_deletes;
         let covers = (!deletes.is_empty()).then(|| CoverCache {
             deletes: deletes.clone(),
             cover: None,
             passed: 0,
         });
-        let versions = tree.versions(&range, ReadPlan { until: ts, ..ReadPlan::CACHED });
+        let versions = tree.versions(&range, ReadPlan { until: at.ts, ..ReadPlan::CACHED });
         Self {
+            tree: tree.clone(),
             versions,
             range,
-            ts,
+            at,
             place: Place::Fresh,
             failure: Ok(()),
             key: Vec::new(),
-            value: Vec::new(),
+            behind: (0, Kind::Delete, Vec::new()),
             covers,
         }
     }
 
+    /// The put that it is on.
     #[inline(always)]
-    pub(crate) fn row(&self) -> Option<(&[u8], &[u8])> {
+    pub(crate) fn entry(&self) -> Option<Entry<'_>> {
         match self.place {
-            Place::Forward => self.versions.entry().map(|entry| (entry.key, entry.value)),
-            Place::Backward => Some((&self.key, &self.value)),
+            Place::Forward => self.versions.entry(),
+            Place::Backward => Some(self.entry_behind()),
             _ => None,
         }
+    }
+
+    #[inline]
+    pub(crate) fn key(&self) -> Option<&[u8]> {
+        matches!(self.place, Place::Forward | Place::Backward).then_some(&self.key)
+    }
+
+    /// The value of the row that it is on.
+    pub(crate) fn load(&self) -> Result<Option<Put>> {
+        self.entry().map(|entry| self.tree.load(entry.into())).transpose()
+    }
+
+    fn entry_behind(&self) -> Entry<'_> {
+        let (ts, kind, value) = &self.behind;
+        Entry { key: &self.key, ts: *ts, kind: *kind, value }
     }
 
     pub(crate) fn is_past_end(&self) -> bool {
@@ -132,10 +153,10 @@ impl Rows {
         {
             self.key.clear();
             self.key.extend_from_slice(entry.key);
-            let (ts, kind) = (entry.ts, entry.kind);
-            if ts > self.ts {
-                self.versions.forward_to((&self.key, self.ts))?;
-            } else if kind == Kind::Put && !self.is_range_deleted(ts) {
+            let (ts, has_value) = (entry.ts, entry.has_value_at(self.at.time));
+            if ts > self.at.ts {
+                self.versions.forward_to((&self.key, self.at.ts))?;
+            } else if has_value && !self.is_range_deleted(ts) {
                 self.place = Place::Forward;
                 return Ok(());
             } else {
@@ -154,9 +175,9 @@ impl Rows {
         {
             self.key.clear();
             self.key.extend_from_slice(entry.key);
-            if self
-                .read_key_backward()?
-                .is_some_and(|(ts, kind)| kind == Kind::Put && !self.is_range_deleted(ts))
+            if self.read_key_backward()?
+                && self.entry_behind().has_value_at(self.at.time)
+                && !self.is_range_deleted(self.behind.0)
             {
                 self.place = Place::Backward;
                 return Ok(());
@@ -167,18 +188,18 @@ impl Rows {
         Ok(())
     }
 
-    /// Moves `versions` back past `self.key`, and keeps the value of the version that decides it.
-    fn read_key_backward(&mut self) -> Result<Option<(Timestamp, Kind)>> {
-        let mut found = None;
+    /// Moves `versions` back past `self.key`, and keeps the version that decides it, if there is one.
+    fn read_key_backward(&mut self) -> Result<bool> {
+        let mut found = false;
         for step in 0.. {
             let seeking = step == STEPS_BEFORE_SEEKING;
             if seeking {
-                self.versions.seek((&self.key, self.ts))?;
+                self.versions.seek((&self.key, self.at.ts))?;
             }
             match self.versions.entry().filter(|entry| entry.key == self.key) {
-                Some(entry) if entry.ts <= self.ts => {
-                    entry.value.clone_into(&mut self.value);
-                    found = Some((entry.ts, entry.kind));
+                Some(entry) if entry.ts <= self.at.ts => {
+                    entry.value.clone_into(&mut self.behind.2);
+                    (self.behind.0, self.behind.1, found) = (entry.ts, entry.kind, true);
                 }
                 None if !seeking => break,
                 _ => {}
@@ -195,7 +216,7 @@ impl Rows {
     /// Whether a range delete hides the version of `self.key` at `ts`.
     #[inline]
     fn is_range_deleted(&mut self, ts: Timestamp) -> bool {
-        self.covers.as_mut().is_some_and(|covers| covers.over(&self.key, self.ts) > ts)
+        self.covers.as_mut().is_some_and(|covers| covers.over(&self.key, self.at.ts) > ts)
     }
 
     /// Having passed a key without a row, tries now and then to leap over a deleted range.

@@ -102,6 +102,7 @@ impl Views {
         view.active.note_commit(stamp, log_bytes);
         let mut changes = Vec::new();
         for (keyspace, writes) in &writes.parts {
+            self.note_deadlines(|| writes.has_deadlines);
             // A log may hold writes to a keyspace that the manifest has dropped since.
             if let Some(tree) = view.tree(*keyspace) {
                 changes.extend(TreeChange::insert(tree, stamp.ts, writes, &view.active));

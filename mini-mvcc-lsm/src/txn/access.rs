@@ -4,23 +4,27 @@ use bytes::Bytes;
 
 use super::reads::ReadLog;
 use super::{Isolation, Transaction};
+use crate::base::entry::{Content, Put, value_of};
 use crate::base::error::{Error, Limit, Result};
 use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
 use crate::batch::{Operation, point_size};
 use crate::lock::LockMode;
 use crate::mvcc::ReaderKind;
-use crate::snapshot::{Cursor, ReadPoint, Scan};
+use crate::snapshot::{Cursor, ReadPoint, Scan, Write};
 
 impl Transaction {
     /// `point` is its own, aimed at some keyspace.
     #[inline]
-    pub(super) fn get_in(&self, point: &ReadPoint, key: &[u8]) -> Result<Option<Bytes>> {
+    pub(super) fn get_in(&self, point: &ReadPoint, key: &[u8]) -> Result<Option<Put>> {
         self.check_live()?;
-        self.read(point, key, || match self.isolation() {
-            Isolation::ReadCommitted => point.engine().get(point.keyspace(), key, None),
-            Isolation::Snapshot | Isolation::Serializable => point.get(key),
-        })
+        if self.isolation() != Isolation::ReadCommitted {
+            self.read(point, key)
+        } else if self.own_write(point, key).is_some() {
+            self.read(&self.point_for_range(point), key)
+        } else {
+            point.engine().get(point.keyspace(), key, None)
+        }
     }
 
     pub(super) fn get_many_in(
@@ -30,24 +34,25 @@ impl Transaction {
     ) -> Result<Vec<Option<Bytes>>> {
         self.check_live()?;
         let point = self.point_for_range(point);
-        let get = |key: &[u8]| self.read(&point, key, || point.get(key));
-        keys.into_iter().map(|key| get(key.as_ref())).collect()
+        keys.into_iter().map(|key| self.read(&point, key.as_ref()).map(value_of)).collect()
     }
 
-    /// Notes a read of `key`, and lays its own writes over what is `stored`.
+    /// Notes a read of `key`, and lays its own writes over what is stored.
     #[inline]
-    fn read(
-        &self,
-        point: &ReadPoint,
-        key: &[u8],
-        stored: impl FnOnce() -> Result<Option<Bytes>>,
-    ) -> Result<Option<Bytes>> {
+    fn read(&self, point: &ReadPoint, key: &[u8]) -> Result<Option<Put>> {
         let keyspace = point.keyspace();
         self.note_read(|reads| reads.add_key(keyspace.id, key));
-        match self.writes.of(keyspace.id).and_then(|overlay| overlay.get(key)) {
-            Some(write) => write.value((&keyspace.name, key), stored),
-            None => stored(),
+        match self.own_write(point, key) {
+            Some(write) => {
+                write.value((&keyspace.name, key), point.read_at().time, || point.get(key))
+            }
+            None => point.get(key),
         }
+    }
+
+    #[inline]
+    fn own_write(&self, point: &ReadPoint, key: &[u8]) -> Option<Write> {
+        self.writes.of(point.keyspace().id)?.get(key)
     }
 
     // A read that is refused is not noted: it teaches nothing, and its keyspace may not even be of
@@ -92,18 +97,19 @@ impl Transaction {
     }
 
     #[inline]
-    pub(super) fn write_in(
+    pub(super) fn write_in<'a>(
         &mut self,
         keyspace: KeyspaceId,
         key: &[u8],
-        value: Option<&[u8]>,
+        content: impl Into<Content<'a>>,
     ) -> Result<()> {
+        let content = content.into();
         self.check_writable()?;
         if self.options.lock_writes {
-            point_size(key, value)?;
+            point_size(key, content)?;
             self.lock_in(keyspace, key, LockMode::Exclusive)?;
         }
-        self.writes.edit(keyspace, |overlay, others| overlay.write(key, value, others))
+        self.writes.edit(keyspace, |overlay, others| overlay.write(key, content, others))
     }
 
     pub(super) fn operate_in(

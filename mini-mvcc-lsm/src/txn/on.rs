@@ -5,6 +5,7 @@ use std::ops::{Deref, DerefMut};
 use bytes::Bytes;
 
 use super::Transaction;
+use crate::base::entry::value_of;
 use crate::base::error::Result;
 use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
@@ -52,7 +53,7 @@ impl<T: Deref<Target = Transaction>> TransactionOn<T> {
     /// As [`Transaction::get`].
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         self.keyspace()?;
-        self.txn.get_in(&self.point, key.as_ref())
+        self.txn.get_in(&self.point, key.as_ref()).map(value_of)
     }
 
     /// As [`Transaction::get_many`].
@@ -106,7 +107,7 @@ impl<T: DerefMut<Target = Transaction>> TransactionOn<T> {
     /// As [`Transaction::add`].
     pub fn add(&mut self, key: impl AsRef<[u8]>, amount: i64) -> Result<()> {
         let keyspace = self.keyspace()?;
-        self.txn.operate_in(keyspace, key.as_ref(), Operation::Add(amount))
+        self.txn.operate_in(keyspace, key.as_ref(), Operation::Add(amount, None))
     }
 
     /// As [`Transaction::append`].

@@ -118,7 +118,7 @@ impl Keyspace {
         new: Option<&[u8]>,
     ) -> Result<Result<Timestamp, Option<Bytes>>> {
         let key = key.as_ref();
-        point_size(key, new)?;
+        point_size(key, new.into())?;
         self.check()?;
         let mut txn = Transaction::begin(&self.engine, Isolation::ReadCommitted.into(), None);
         txn.lock_for_update(self.state.id, key)?;

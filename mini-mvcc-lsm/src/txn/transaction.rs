@@ -11,6 +11,7 @@ use super::contention::Reservation;
 use super::reads::ReadLog;
 use super::writes::Overlays;
 use super::{Isolation, TransactionOptions};
+use crate::base::entry::value_of;
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 use crate::base::keyspace::DEFAULT_ID;
@@ -127,7 +128,7 @@ impl Transaction {
 
     /// The value of `key`.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        self.get_in(&self.point, key.as_ref())
+        self.get_in(&self.point, key.as_ref()).map(value_of)
     }
 
     /// The value of each of `keys`, in their order and all at one timestamp.
@@ -173,7 +174,7 @@ impl Transaction {
     /// Adds `amount` to the number in `key` at commit, as [`Db::add`] does. That conflicts with nothing,
     /// unless the transaction also reads the key: it then sees the sum, and conflicts as after a put.
     pub fn add(&mut self, key: impl AsRef<[u8]>, amount: i64) -> Result<()> {
-        self.operate_in(DEFAULT_ID, key.as_ref(), Operation::Add(amount))
+        self.operate_in(DEFAULT_ID, key.as_ref(), Operation::Add(amount, None))
     }
 
     /// Appends `bytes` to the value of `key` at commit, under the same rules as [`add`](Self::add).

@@ -3,6 +3,7 @@
 //! A record's header has a checksum of its own, so its length is checked before it is used, and a
 //! search for intact records past damage is cheap.
 
+use crate::base::entry::{Entry, Kind};
 use crate::base::key::Stamp;
 use crate::base::keyspace::DEFAULT_ID;
 use crate::batch::{WriteBatch, WriteSet, Writes};
@@ -22,6 +23,7 @@ const STAMP: u64 = 8;
 const EPOCH: u64 = 9;
 const KEYSPACE: u64 = 10;
 const DROP: u64 = 12;
+const OTHER_PUT: u64 = 14;
 
 /// A decoded record.
 pub(crate) struct Commit {
@@ -115,8 +117,12 @@ fn encode_writes(out: &mut Vec<u8>, writes: &Writes) {
         // Written by hand, since the length is known: `put_field` would move a long value.
         let key_len_bytes =
             1 + usize::from(entry.key.len() >= 1 << 7) + usize::from(entry.key.len() >= 1 << 14);
-        out.put_varint(if entry.live_value().is_some() { PUT } else { DELETE });
-        out.put_varint((key_len_bytes + entry.key.len() + entry.value.len()) as u64);
+        let len = (key_len_bytes + entry.key.len() + entry.value.len()) as u64;
+        match entry.kind {
+            Kind::Put => [PUT, len].into_iter().for_each(|n| out.put_varint(n)),
+            Kind::Delete => [DELETE, len].into_iter().for_each(|n| out.put_varint(n)),
+            kind => [OTHER_PUT, len + 1, kind as u64].into_iter().for_each(|n| out.put_varint(n)),
+        }
         out.put_bytes(entry.key);
         out.extend_from_slice(entry.value);
     }
@@ -161,6 +167,10 @@ impl<'a> Intact<'a> {
                 DROP => dropped = Some(field.varint()?),
                 PUT => _ = batch.set(keyspace, field.bytes()?, Some(field.0)),
                 DELETE => _ = batch.set(keyspace, field.bytes()?, None),
+                OTHER_PUT => {
+                    let entry = decode_put(field)?;
+                    batch.set(keyspace, entry.key, entry);
+                }
                 DELETE_RANGE => _ = batch.add_range(keyspace, field.range()?),
                 STAMP => {
                     let (ts, step, time) = (field.varint()?, field.varint()?, field.varint()?);
@@ -187,4 +197,12 @@ impl<'a> Intact<'a> {
             fingerprint: fingerprint(self.header, offset),
         }))
     }
+}
+
+fn decode_put(mut field: Decoder<'_>) -> Decoded<Entry<'_>> {
+    let tag = field.u8()?;
+    let kind = Kind::from_tag(tag).filter(|kind| !kind.is_tombstone());
+    let kind = kind.ok_or(DecodeError::Unknown("entry kind", tag.into()))?;
+    let entry = Entry { key: field.bytes()?, ts: 0, kind, value: field.0 };
+    ensure(entry.is_well_formed(), "a deadline is cut short or is no time").map(|()| entry)
 }
