@@ -14,6 +14,7 @@ use writes::Unsorted;
 pub(crate) use writes::{Update, Writes};
 
 use crate::base::config::Durability;
+use crate::base::deadline::{Deadline, Expiry};
 use crate::base::entry::Content;
 use crate::base::error::{Error, Limit, Result};
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceId, KeyspaceState};
@@ -25,7 +26,7 @@ const WRITE_OVERHEAD: usize = 8;
 /// Writes that commit together, at one timestamp. Of several writes to one key, the last wins; an `add`
 /// or an `append` builds on those before it.
 ///
-/// A key, value or batch over its limit is not stored, and makes [`Db::write`](crate::Db::write)
+/// A key, value, deadline or batch over its limit is not stored, and makes [`Db::write`](crate::Db::write)
 /// refuse the whole batch.
 ///
 /// ```
@@ -63,6 +64,16 @@ impl WriteBatch {
         self.set(DEFAULT_ID, key.as_ref(), Some(value.as_ref()))
     }
 
+    /// Sets `key` to `value` until `expiry`, as [`Db::put_expiring`](crate::Db::put_expiring) does.
+    pub fn put_expiring(
+        &mut self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        expiry: impl Into<Expiry>,
+    ) -> &mut Self {
+        self.set_expiring(DEFAULT_ID, key.as_ref(), value.as_ref(), expiry.into())
+    }
+
     /// Deletes `key`.
     pub fn delete(&mut self, key: impl AsRef<[u8]>) -> &mut Self {
         self.set(DEFAULT_ID, key.as_ref(), None)
@@ -71,6 +82,16 @@ impl WriteBatch {
     /// Adds `amount` to the number in `key`, as [`Db::add`](crate::Db::add) does.
     pub fn add(&mut self, key: impl AsRef<[u8]>, amount: i64) -> &mut Self {
         self.operate(DEFAULT_ID, key.as_ref(), Operation::Add(amount, None))
+    }
+
+    /// Adds `amount` to the number in `key`, as [`Db::add_expiring`](crate::Db::add_expiring) does.
+    pub fn add_expiring(
+        &mut self,
+        key: impl AsRef<[u8]>,
+        amount: i64,
+        expiry: impl Into<Expiry>,
+    ) -> &mut Self {
+        self.operate_expiring(DEFAULT_ID, key.as_ref(), amount, expiry.into())
     }
 
     /// Appends `bytes` to the value of `key`, as [`Db::append`](crate::Db::append) does.
@@ -141,6 +162,37 @@ impl WriteBatch {
         self
     }
 
+    pub(crate) fn set_expiring(
+        &mut self,
+        keyspace: KeyspaceId,
+        key: &[u8],
+        value: &[u8],
+        expiry: Expiry,
+    ) -> &mut Self {
+        match Deadline::new(expiry) {
+            Ok(deadline) => self.set(keyspace, key, Content::put(value, Some(deadline))),
+            Err(error) => self.refuse(error),
+        }
+    }
+
+    pub(crate) fn operate_expiring(
+        &mut self,
+        keyspace: KeyspaceId,
+        key: &[u8],
+        amount: i64,
+        expiry: Expiry,
+    ) -> &mut Self {
+        match Deadline::new(expiry) {
+            Ok(deadline) => self.operate(keyspace, key, Operation::Add(amount, Some(deadline))),
+            Err(error) => self.refuse(error),
+        }
+    }
+
+    fn refuse(&mut self, error: Error) -> &mut Self {
+        self.refusal.get_or_insert_with(|| Box::new(error));
+        self
+    }
+
     pub(crate) fn add_range(&mut self, keyspace: KeyspaceId, range: KeyRange) -> &mut Self {
         if !range.is_empty() && self.admit(range_size(&range)) {
             self.part(keyspace).add_range(range);
@@ -161,7 +213,7 @@ impl WriteBatch {
         if self.refusal.is_none() {
             match size.and_then(|size| Limit::Batch.check(self.size + size).map(|()| size)) {
                 Ok(size) => (self.size, self.len) = (self.size + size, self.len + 1),
-                Err(error) => self.refusal = Some(Box::new(error)),
+                Err(error) => _ = self.refuse(error),
             }
         }
         self.refusal.is_none()

@@ -77,10 +77,10 @@ impl Committer {
         &self,
         keyspace: KeyspaceId,
         key: &[u8],
-        amount: i64,
+        add: Operation,
     ) -> Result<(i64, Timestamp)> {
         let (mut batch, sum) = (WriteBatch::new(), Cell::new(0));
-        batch.operate(keyspace, key, Operation::Add(amount, None));
+        batch.operate(keyspace, key, add);
         let request = Request { sum: Some(&sum), ..Request::default() };
         self.commit(Payload::Writes(&batch.into_writes()?), &request).map(|ts| (sum.get(), ts))
     }

@@ -1,6 +1,7 @@
 //! Aiming a batch's writes at a keyspace.
 
 use super::Keyspace;
+use crate::base::deadline::Expiry;
 use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
 use crate::batch::{Operation, WriteBatch};
@@ -29,6 +30,17 @@ impl BatchOn<'_> {
         self
     }
 
+    /// As [`WriteBatch::put_expiring`].
+    pub fn put_expiring(
+        &mut self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        expiry: impl Into<Expiry>,
+    ) -> &mut Self {
+        self.batch.set_expiring(self.keyspace, key.as_ref(), value.as_ref(), expiry.into());
+        self
+    }
+
     /// Deletes `key`.
     pub fn delete(&mut self, key: impl AsRef<[u8]>) -> &mut Self {
         self.batch.set(self.keyspace, key.as_ref(), None);
@@ -38,6 +50,17 @@ impl BatchOn<'_> {
     /// As [`WriteBatch::add`].
     pub fn add(&mut self, key: impl AsRef<[u8]>, amount: i64) -> &mut Self {
         self.batch.operate(self.keyspace, key.as_ref(), Operation::Add(amount, None));
+        self
+    }
+
+    /// As [`WriteBatch::add_expiring`].
+    pub fn add_expiring(
+        &mut self,
+        key: impl AsRef<[u8]>,
+        amount: i64,
+        expiry: impl Into<Expiry>,
+    ) -> &mut Self {
+        self.batch.operate_expiring(self.keyspace, key.as_ref(), amount, expiry.into());
         self
     }
 

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::Keyspace;
+use crate::base::deadline::Expiry;
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
 use crate::base::range::KeyRange;
@@ -63,13 +64,38 @@ impl Db {
         self.default.put(key, value)
     }
 
+    /// Sets `key` to `value` until `expiry`: a [`Duration`](std::time::Duration) from the commit's time, or a
+    /// [`SystemTime`](std::time::SystemTime). From then on the key reads as deleted.
+    ///
+    /// Expiry writes nothing, and a read by timestamp goes by that commit's time, so the past stays as it was.
+    ///
+    /// ```
+    /// use std::time::Duration;
+    ///
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = mini_mvcc_lsm::Db::open(dir.path())?;
+    /// let ts = db.put_expiring("session/9", "ada", Duration::from_millis(1))?;
+    /// std::thread::sleep(Duration::from_millis(5));
+    /// assert_eq!(db.get("session/9")?, None);
+    /// assert_eq!(db.get_at("session/9", ts)?.unwrap(), "ada");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn put_expiring(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        expiry: impl Into<Expiry>,
+    ) -> Result<Timestamp> {
+        self.default.put_expiring(key, value, expiry)
+    }
+
     /// Deletes `key` in a commit of its own, whether or not it exists.
     pub fn delete(&self, key: impl AsRef<[u8]>) -> Result<Timestamp> {
         self.default.delete(key)
     }
 
     /// Adds `amount` to the number in `key`, in a commit of its own, and returns the sum and the
-    /// timestamp. A number is decimal text, and an absent key counts as 0.
+    /// timestamp. A number is decimal text, and an absent or expired key counts as 0. A deadline is kept.
     ///
     /// It is worked out at commit against the latest value, and stored as a put. So it never conflicts,
     /// and history shows the sums. A value that is no number, or an overflow, fails the whole commit.
@@ -84,6 +110,25 @@ impl Db {
     /// ```
     pub fn add(&self, key: impl AsRef<[u8]>, amount: i64) -> Result<(i64, Timestamp)> {
         self.default.add(key, amount)
+    }
+
+    /// An [`add`](Self::add) that also sets a deadline if the key is absent or has expired. Later ones keep
+    /// that deadline, which makes the key a counter for one window of time.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let db = mini_mvcc_lsm::Db::open(dir.path())?;
+    /// let (requests, _) = db.add_expiring("rate/ada", 1, std::time::Duration::from_secs(60))?;
+    /// assert!(requests <= 100, "too many requests this minute");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn add_expiring(
+        &self,
+        key: impl AsRef<[u8]>,
+        amount: i64,
+        expiry: impl Into<Expiry>,
+    ) -> Result<(i64, Timestamp)> {
+        self.default.add_expiring(key, amount, expiry)
     }
 
     /// Appends `bytes` to the value of `key`, in a commit of its own. An absent key counts as empty.

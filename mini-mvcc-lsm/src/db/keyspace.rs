@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::Db;
+use crate::base::deadline::{Deadline, Expiry};
 use crate::base::entry::value_of;
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
@@ -104,6 +105,18 @@ impl Keyspace {
         self.commit(|batch| batch.set(self.state.id, key.as_ref(), Some(value.as_ref())))
     }
 
+    /// As [`Db::put_expiring`], in this keyspace.
+    pub fn put_expiring(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        expiry: impl Into<Expiry>,
+    ) -> Result<Timestamp> {
+        self.commit(|batch| {
+            batch.set_expiring(self.state.id, key.as_ref(), value.as_ref(), expiry.into())
+        })
+    }
+
     /// As [`Db::delete`], in this keyspace.
     pub fn delete(&self, key: impl AsRef<[u8]>) -> Result<Timestamp> {
         self.commit(|batch| batch.set(self.state.id, key.as_ref(), None))
@@ -112,7 +125,19 @@ impl Keyspace {
     /// As [`Db::add`], in this keyspace.
     pub fn add(&self, key: impl AsRef<[u8]>, amount: i64) -> Result<(i64, Timestamp)> {
         self.state.check_alive()?;
-        self.engine.committer()?.add(self.state.id, key.as_ref(), amount)
+        self.engine.committer()?.add(self.state.id, key.as_ref(), Operation::Add(amount, None))
+    }
+
+    /// As [`Db::add_expiring`], in this keyspace.
+    pub fn add_expiring(
+        &self,
+        key: impl AsRef<[u8]>,
+        amount: i64,
+        expiry: impl Into<Expiry>,
+    ) -> Result<(i64, Timestamp)> {
+        self.state.check_alive()?;
+        let add = Operation::Add(amount, Some(Deadline::new(expiry)?));
+        self.engine.committer()?.add(self.state.id, key.as_ref(), add)
     }
 
     /// As [`Db::append`], in this keyspace.

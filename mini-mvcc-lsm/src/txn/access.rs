@@ -4,6 +4,7 @@ use bytes::Bytes;
 
 use super::reads::ReadLog;
 use super::{Isolation, Transaction};
+use crate::base::deadline::{Deadline, Expiry};
 use crate::base::entry::{Content, Put, value_of};
 use crate::base::error::{Error, Limit, Result};
 use crate::base::keyspace::KeyspaceId;
@@ -110,6 +111,12 @@ impl Transaction {
             self.lock_in(keyspace, key, LockMode::Exclusive)?;
         }
         self.writes.edit(keyspace, |overlay, others| overlay.write(key, content, others))
+    }
+
+    /// Refuses at once what would fail the commit.
+    pub(super) fn deadline(&self, expiry: Expiry) -> Result<Option<Deadline>> {
+        let deadline = Deadline::new(expiry)?;
+        deadline.resolve(self.point.read_at().time).map(|_| Some(deadline))
     }
 
     pub(super) fn operate_in(

@@ -5,7 +5,8 @@ use std::ops::{Deref, DerefMut};
 use bytes::Bytes;
 
 use super::Transaction;
-use crate::base::entry::value_of;
+use crate::base::deadline::Expiry;
+use crate::base::entry::{Content, value_of};
 use crate::base::error::Result;
 use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
@@ -98,6 +99,17 @@ impl<T: DerefMut<Target = Transaction>> TransactionOn<T> {
         self.txn.write_in(keyspace, key.as_ref(), Some(value.as_ref()))
     }
 
+    /// As [`Transaction::put_expiring`].
+    pub fn put_expiring(
+        &mut self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        expiry: impl Into<Expiry>,
+    ) -> Result<()> {
+        let (keyspace, deadline) = (self.keyspace()?, self.txn.deadline(expiry.into())?);
+        self.txn.write_in(keyspace, key.as_ref(), Content::put(value.as_ref(), deadline))
+    }
+
     /// As [`Transaction::delete`].
     pub fn delete(&mut self, key: impl AsRef<[u8]>) -> Result<()> {
         let keyspace = self.keyspace()?;
@@ -108,6 +120,17 @@ impl<T: DerefMut<Target = Transaction>> TransactionOn<T> {
     pub fn add(&mut self, key: impl AsRef<[u8]>, amount: i64) -> Result<()> {
         let keyspace = self.keyspace()?;
         self.txn.operate_in(keyspace, key.as_ref(), Operation::Add(amount, None))
+    }
+
+    /// As [`Transaction::add_expiring`].
+    pub fn add_expiring(
+        &mut self,
+        key: impl AsRef<[u8]>,
+        amount: i64,
+        expiry: impl Into<Expiry>,
+    ) -> Result<()> {
+        let (keyspace, deadline) = (self.keyspace()?, self.txn.deadline(expiry.into())?);
+        self.txn.operate_in(keyspace, key.as_ref(), Operation::Add(amount, deadline))
     }
 
     /// As [`Transaction::append`].

@@ -11,7 +11,8 @@ use super::contention::Reservation;
 use super::reads::ReadLog;
 use super::writes::Overlays;
 use super::{Isolation, TransactionOptions};
-use crate::base::entry::value_of;
+use crate::base::deadline::Expiry;
+use crate::base::entry::{Content, value_of};
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 use crate::base::keyspace::DEFAULT_ID;
@@ -166,6 +167,17 @@ impl Transaction {
         self.write_in(DEFAULT_ID, key.as_ref(), Some(value.as_ref()))
     }
 
+    /// Sets `key` to `value` until `expiry`, as [`Db::put_expiring`] does.
+    pub fn put_expiring(
+        &mut self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        expiry: impl Into<Expiry>,
+    ) -> Result<()> {
+        let deadline = self.deadline(expiry.into())?;
+        self.write_in(DEFAULT_ID, key.as_ref(), Content::put(value.as_ref(), deadline))
+    }
+
     /// Deletes `key`.
     pub fn delete(&mut self, key: impl AsRef<[u8]>) -> Result<()> {
         self.write_in(DEFAULT_ID, key.as_ref(), None)
@@ -175,6 +187,17 @@ impl Transaction {
     /// unless the transaction also reads the key: it then sees the sum, and conflicts as after a put.
     pub fn add(&mut self, key: impl AsRef<[u8]>, amount: i64) -> Result<()> {
         self.operate_in(DEFAULT_ID, key.as_ref(), Operation::Add(amount, None))
+    }
+
+    /// An [`add`](Self::add) that sets a deadline as [`Db::add_expiring`] does.
+    pub fn add_expiring(
+        &mut self,
+        key: impl AsRef<[u8]>,
+        amount: i64,
+        expiry: impl Into<Expiry>,
+    ) -> Result<()> {
+        let deadline = self.deadline(expiry.into())?;
+        self.operate_in(DEFAULT_ID, key.as_ref(), Operation::Add(amount, deadline))
     }
 
     /// Appends `bytes` to the value of `key` at commit, under the same rules as [`add`](Self::add).
