@@ -6,6 +6,7 @@ use parking_lot::Mutex;
 
 use super::collector::{Collector, totals, with_trees};
 use super::filter::VersionFilter;
+use crate::base::deadline::representable;
 use crate::base::error::Result;
 use crate::base::key::{Stamp, Timestamp};
 use crate::base::range::KeyRange;
@@ -52,6 +53,9 @@ impl Flusher {
     pub(crate) fn ingest(&self, tables: &[Arc<Table>], stamp: Stamp) -> Result<()> {
         let tables: Vec<_> =
             tables.iter().map(|table| table.ingested_at(stamp.ts, stamp.time)).collect();
+        tables
+            .iter()
+            .try_for_each(|table| representable(table.meta.deadlines().latest).map(drop))?;
         self.health.guard(|| {
             self.catalog.commit(|manifest| self.add_runs(manifest, &tables, stamp, &[stamp]))
         })?;

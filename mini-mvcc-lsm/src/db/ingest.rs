@@ -9,6 +9,7 @@ use bytes::Bytes;
 
 use super::{Db, Keyspace};
 use crate::base::clock::to_millis;
+use crate::base::deadline::{Deadline, Expiry};
 use crate::base::entry::Content;
 use crate::base::error::{Error, Result};
 use crate::base::key::{Timestamp, compare_keys};
@@ -87,6 +88,16 @@ impl Ingest {
         self.add(self.home, key.as_ref(), Some(value.as_ref()))
     }
 
+    /// Adds a row that expires, as [`Db::put_expiring`] does.
+    pub fn put_expiring(
+        &mut self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        expiry: impl Into<Expiry>,
+    ) -> Result<()> {
+        self.add_until(self.home, key.as_ref(), value.as_ref(), expiry.into())
+    }
+
     /// Adds a delete. Its key must be above every key so far.
     pub fn delete(&mut self, key: impl AsRef<[u8]>) -> Result<()> {
         self.add(self.home, key.as_ref(), None)
@@ -140,6 +151,18 @@ impl Ingest {
         add().inspect_err(|error| self.runs = Err(error.clone()))
     }
 
+    fn add_until(
+        &mut self,
+        keyspace: KeyspaceId,
+        key: &[u8],
+        value: &[u8],
+        expiry: Expiry,
+    ) -> Result<()> {
+        self.runs.as_ref().map_err(Error::clone)?;
+        let deadline = Deadline::new(expiry).inspect_err(|error| self.runs = Err(error.clone()))?;
+        self.add(keyspace, key, Content::put(value, Some(deadline)))
+    }
+
     pub(crate) fn commit_with(self, request: Request<'_>) -> Result<Timestamp> {
         let runs = self.runs?;
         let committer = self.engine.committer()?;
@@ -161,6 +184,16 @@ impl IngestOn<'_> {
     /// Adds a row. Its key must be above every key of this keyspace so far.
     pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
         self.ingest.add(self.keyspace, key.as_ref(), Some(value.as_ref()))
+    }
+
+    /// As [`Ingest::put_expiring`].
+    pub fn put_expiring(
+        &mut self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        expiry: impl Into<Expiry>,
+    ) -> Result<()> {
+        self.ingest.add_until(self.keyspace, key.as_ref(), value.as_ref(), expiry.into())
     }
 
     /// Adds a delete. Its key must be above every key of this keyspace so far.
