@@ -75,5 +75,5 @@ pub use history::{
 };
 pub use lock::LockMode;
 pub use mvcc::{ReaderInfo, ReaderKind};
-pub use snapshot::{Cursor, Keys, Scan, Snapshot};
+pub use snapshot::{Cursor, Keys, Scan, Snapshot, Version};
 pub use txn::{Isolation, Savepoint, Transaction, TransactionOn, TransactionOptions};

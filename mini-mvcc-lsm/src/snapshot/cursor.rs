@@ -1,9 +1,11 @@
 //! Rows lent without copying.
 
 use std::fmt;
+use std::time::SystemTime;
 
 use super::overlay_cursor::{Move, OverlayCursor, Visited};
 use super::{Overlay, ReadPoint};
+use crate::base::clock::from_millis;
 use crate::base::error::Result;
 use crate::base::range::KeyRange;
 use crate::tree::Rows;
@@ -75,6 +77,15 @@ impl Cursor {
     #[inline(always)]
     fn stored_entry(&self) -> Option<(&[u8], &[u8])> {
         self.rows.entry().map(|entry| (entry.key, entry.payload()))
+    }
+
+    /// When the row that the cursor is on expires, if it has a deadline.
+    pub fn expires_at(&self) -> Option<SystemTime> {
+        let deadline = match self.own.as_deref() {
+            Some(own) if own.own_entry().is_some() || !own.is_on_row() => own.own_deadline(),
+            _ => self.rows.entry()?.deadline(),
+        };
+        deadline.map(from_millis)
     }
 
     /// Moves to the first row whose key is `key` or above.

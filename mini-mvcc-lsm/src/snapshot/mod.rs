@@ -7,6 +7,7 @@ mod overlay;
 mod overlay_cursor;
 mod read_point;
 mod scan;
+mod version;
 
 use bytes::Bytes;
 
@@ -17,6 +18,7 @@ pub(crate) use overlay::{Overlay, Write};
 pub(crate) use overlay_cursor::Visited;
 pub(crate) use read_point::ReadPoint;
 pub use scan::Scan;
+pub use version::Version;
 
 use crate::base::entry::value_of;
 use crate::base::error::Result;

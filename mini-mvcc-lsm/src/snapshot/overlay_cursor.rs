@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 
 use super::{Overlay, ReadPoint};
 use crate::base::clock::Millis;
+use crate::base::entry::Put;
 use crate::base::error::{Error, Result};
 use crate::base::keyspace::KeyspaceState;
 use crate::base::range::{KeyRange, successor};
@@ -38,7 +39,7 @@ enum Place {
     /// The stored rows are on `key`, or on the next one in the direction of the last move.
     On {
         key: Vec<u8>,
-        own_value: Option<Bytes>,
+        own_value: Option<Put>,
         forward: bool,
     },
     PastEnd,
@@ -69,7 +70,12 @@ impl OverlayCursor {
     /// The row that it is on, if the transaction has written that.
     pub(super) fn own_entry(&self) -> Option<(&[u8], &[u8])> {
         let Place::On { key, own_value, .. } = &self.place else { return None };
-        Some((key, own_value.as_ref()?))
+        Some((key, &own_value.as_ref()?.value))
+    }
+
+    pub(super) fn own_deadline(&self) -> Option<Millis> {
+        let Place::On { own_value, .. } = &self.place else { return None };
+        own_value.as_ref()?.deadline
     }
 
     pub(super) fn fail(&mut self, error: &Error) {
@@ -118,7 +124,7 @@ impl OverlayCursor {
                         step_off(rows, key, forward)?;
                         continue;
                     };
-                    (key.to_vec(), Some(put.value))
+                    (key.to_vec(), Some(put))
                 }
                 (None, Some(key)) => (key.to_vec(), None),
                 (None, None) => {

@@ -13,7 +13,7 @@ use crate::base::range::KeyRange;
 use crate::batch::Operation;
 use crate::db::Keyspace;
 use crate::lock::LockMode;
-use crate::snapshot::{Cursor, Keys, ReadPoint, Scan};
+use crate::snapshot::{Cursor, Keys, ReadPoint, Scan, Version};
 
 impl Transaction {
     /// The reading calls, aimed at `keyspace`.
@@ -55,6 +55,12 @@ impl<T: Deref<Target = Transaction>> TransactionOn<T> {
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         self.keyspace()?;
         self.txn.get_in(&self.point, key.as_ref()).map(value_of)
+    }
+
+    /// As [`Transaction::get_version`].
+    pub fn get_version(&self, key: impl AsRef<[u8]>) -> Result<Option<Version>> {
+        self.keyspace()?;
+        self.txn.get_in(&self.point, key.as_ref()).map(Version::of)
     }
 
     /// As [`Transaction::get_many`].

@@ -23,7 +23,7 @@ use crate::db::Db;
 use crate::engine::Engine;
 use crate::lock::{KeySet, LockMode, Owner, lock_name};
 use crate::mvcc::ReaderKind;
-use crate::snapshot::{Cursor, Keys, ReadPoint, Scan};
+use crate::snapshot::{Cursor, Keys, ReadPoint, Scan, Version};
 
 impl Db {
     /// Begins a transaction with [`Isolation::Snapshot`].
@@ -130,6 +130,12 @@ impl Transaction {
     /// The value of `key`.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         self.get_in(&self.point, key.as_ref()).map(value_of)
+    }
+
+    /// The value of `key`, with the commit that wrote it and its deadline. For its own writes, a
+    /// duration counts from the transaction's start until the commit has a time.
+    pub fn get_version(&self, key: impl AsRef<[u8]>) -> Result<Option<Version>> {
+        self.get_in(&self.point, key.as_ref()).map(Version::of)
     }
 
     /// The value of each of `keys`, in their order and all at one timestamp.
