@@ -20,7 +20,7 @@ use crate::base::range::KeyRange;
 use crate::db::{Db, Keyspace};
 use crate::engine::Engine;
 use crate::mvcc::ReaderKind;
-use crate::snapshot::ReadPoint;
+use crate::snapshot::{ReadPoint, Snapshot};
 use crate::table::ReadPlan;
 use crate::tree::{Rows, Tree, Versions};
 
@@ -60,6 +60,17 @@ impl Keyspace {
     /// As [`Db::diff`], in this keyspace.
     pub fn diff(&self, range: impl Into<KeyRange>, from: Timestamp, to: Timestamp) -> Result<Diff> {
         Diff::open(&self.engine, vec![(self, range).into()], (from, None), (to, None))
+    }
+}
+
+impl Snapshot {
+    /// As [`Db::diff`], from this snapshot to another of the same database, in this one's keyspace. Each
+    /// is read at its own [`time`](Self::time), so this also lists what has expired since the last commit.
+    pub fn diff(&self, range: impl Into<KeyRange>, to: &Self) -> Result<Diff> {
+        to.0.on(self.0.keyspace()).check()?;
+        let part = KeyspaceRange { keyspace: self.0.keyspace().clone(), range: range.into() };
+        let side = |ReadAt { ts, time }| (ts, Some(time));
+        Diff::open(self.0.engine(), vec![part], side(self.0.read_at()), side(to.0.read_at()))
     }
 }
 

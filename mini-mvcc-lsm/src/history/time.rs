@@ -6,12 +6,20 @@ use crate::base::clock::{from_millis, to_millis};
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 use crate::db::{Db, Keyspace};
+use crate::mvcc::ReaderKind;
+use crate::snapshot::{ReadPoint, Snapshot};
 
 impl Db {
     /// The timestamp of the last commit made at or before `time`, to the millisecond; 0 if there was
     /// none yet. Fails with [`Error::TooOld`] if that moment has been collected.
     pub fn ts_at(&self, time: SystemTime) -> Result<Timestamp> {
         self.default.ts_at(time)
+    }
+
+    /// The database as a reader found it at `time`: the commit that [`ts_at`](Self::ts_at) gives, without
+    /// the values that had expired by then.
+    pub fn snapshot_at_time(&self, time: SystemTime) -> Result<Snapshot> {
+        self.default.snapshot_at_time(time)
     }
 
     /// When the last commit at or below `ts` was made, to the millisecond. Known from
@@ -53,6 +61,12 @@ impl Db {
 }
 
 impl Keyspace {
+    /// As [`Db::snapshot_at_time`], in this keyspace.
+    pub fn snapshot_at_time(&self, time: SystemTime) -> Result<Snapshot> {
+        let (ts, time) = (self.ts_at(time)?, Some(to_millis(time)));
+        ReadPoint::at_time(&self.engine, &self.state, ts, time, ReaderKind::Snapshot).map(Snapshot)
+    }
+
     /// As [`Db::ts_at`], in this keyspace.
     pub fn ts_at(&self, time: SystemTime) -> Result<Timestamp> {
         let latest = self.engine.latest_ts();

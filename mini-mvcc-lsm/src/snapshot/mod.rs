@@ -9,6 +9,8 @@ mod read_point;
 mod scan;
 mod version;
 
+use std::time::SystemTime;
+
 use bytes::Bytes;
 
 pub(crate) use consumed::Consumed;
@@ -20,6 +22,7 @@ pub(crate) use read_point::ReadPoint;
 pub use scan::Scan;
 pub use version::Version;
 
+use crate::base::clock::from_millis;
 use crate::base::entry::value_of;
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
@@ -121,12 +124,18 @@ impl Keyspace {
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone, Debug)]
-pub struct Snapshot(ReadPoint);
+pub struct Snapshot(pub(crate) ReadPoint);
 
 impl Snapshot {
     /// The timestamp that it reads at.
     pub fn ts(&self) -> Timestamp {
         self.0.ts()
+    }
+
+    /// The time that it reads at: it sees no value whose deadline is at or before this. That is the
+    /// clock's time for [`Db::snapshot`], and the commit's for [`Db::snapshot_at`].
+    pub fn time(&self) -> SystemTime {
+        from_millis(self.0.read_at().time)
     }
 
     /// The same moment in another keyspace. Reads fail with [`TooOld`](crate::Error::TooOld) if that
