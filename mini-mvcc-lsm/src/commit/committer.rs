@@ -17,7 +17,7 @@ use super::{Pipeline, Request, Validation, validate};
 use crate::base::clock::{Stopwatch, to_millis};
 use crate::base::config::{Config, Durability};
 use crate::base::error::{ConflictKind, Error, Result};
-use crate::base::key::Timestamp;
+use crate::base::key::{ReadAt, Timestamp};
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
 use crate::batch::{Operation, Payload, WriteBatch, WriteSet, parse_number};
 use crate::lock::{KeySet, LockMode, Locks, Obstacle, Owner, lock_name};
@@ -211,6 +211,14 @@ impl Committer {
             .validation
             .map(|validation| self.check_ahead(payload, validation))
             .transpose()?;
+        let expiry = match request.validation {
+            Some(&Validation { read_ts: ts, read_time: Some(time), ref reads })
+                if self.views.has_deadlines() =>
+            {
+                validate::first_expiry(&self.views.current_owned(), reads, ReadAt { ts, time })?
+            }
+            _ => None,
+        };
         let (mut guard, operands) = match payload {
             Payload::Writes(writes) if writes.has_updates() => {
                 self.lock_with_operands(writes).map(|(guard, operands)| (guard, Some(operands)))?
@@ -230,6 +238,9 @@ impl Committer {
             validate::check(&self.views.current(), payload, &validation.reads, checked)?;
         }
         let stamp = guard.next_stamp(request)?;
+        if let Some((_, conflict)) = expiry.filter(|(deadline, _)| *deadline <= stamp.time) {
+            return Err(conflict);
+        }
         let resolved = operands
             .map(|operands| operands.resolve(&self.views.current(), stamp.time))
             .transpose()?;
@@ -288,7 +299,7 @@ impl Committer {
     fn check_ahead(
         &self,
         payload: Payload<'_>,
-        Validation { read_ts, reads }: &Validation,
+        Validation { read_ts, reads, .. }: &Validation,
     ) -> Result<Timestamp> {
         let latest = self.progress.latest();
         let view = self.views.current();

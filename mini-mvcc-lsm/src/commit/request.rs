@@ -28,6 +28,8 @@ pub(crate) struct Request<'a> {
 pub(crate) struct Validation {
     pub read_ts: Timestamp,
     pub reads: Reads,
+    /// If there is one, it also fails if a value that `reads` had at this time has expired.
+    pub read_time: Option<Millis>,
 }
 
 pub(crate) type ReadKey = SmallVec<[u8; 24]>;

@@ -6,12 +6,14 @@
 use bytes::Bytes;
 
 use super::Reads;
+use crate::base::clock::Millis;
+use crate::base::entry::Entry;
 use crate::base::error::{ConflictKind, Error, Result};
-use crate::base::key::{Timestamp, first_of};
+use crate::base::key::{ReadAt, Timestamp, first_of};
 use crate::base::range::KeyRange;
 use crate::batch::Payload;
 use crate::table::ReadPlan;
-use crate::tree::{Tree, View};
+use crate::tree::{Rows, Tree, View};
 
 /// Fails with a conflict if a commit above `after` wrote to what this one writes or has read.
 pub(super) fn check(
@@ -64,6 +66,43 @@ fn check_range(tree: &Tree, range: &KeyRange, after: Timestamp, kind: ConflictKi
         versions.next()?;
     }
     Ok(())
+}
+
+/// The earliest deadline among the values that were read, with the conflict of a commit at that time
+/// or later.
+pub(super) fn first_expiry(
+    view: &View,
+    reads: &Reads,
+    at: ReadAt,
+) -> Result<Option<(Millis, Error)>> {
+    let mut first: Option<(Millis, Error)> = None;
+    let mut note = |tree: &Tree, key: &[u8], entry: Entry<'_>| {
+        if let Some(deadline) = entry.deadline()
+            && first.as_ref().is_none_or(|(earliest, _)| deadline < *earliest)
+        {
+            first = conflict(tree, key, entry.ts, ConflictKind::Expired)
+                .err()
+                .map(|error| (deadline, error));
+        }
+    };
+    let expiring =
+        |id| view.tree(id).filter(|tree| tree.deadlines().overlaps((at.time, Millis::MAX)));
+    for keys in reads.keys.chunk_by(|a, b| a.0 == b.0) {
+        let Some(tree) = expiring(keys[0].0) else { continue };
+        for (_, key) in keys {
+            tree.visible(key, at)?.into_iter().for_each(|stored| note(tree, key, stored.entry()));
+        }
+    }
+    for (tree, range) in reads.ranges.iter().filter_map(|(id, range)| Some((expiring(*id)?, range)))
+    {
+        let mut rows = Rows::new(tree, range.clone(), at);
+        rows.next()?;
+        while let Some(entry) = rows.entry() {
+            note(tree, entry.key, entry);
+            rows.next()?;
+        }
+    }
+    Ok(first)
 }
 
 #[cold]

@@ -93,7 +93,11 @@ fn try_revert(
     let mut writes = std::iter::from_fn(|| differences.next_pair())
         .filter(|next| next.as_ref().map_or(true, |(_, pair)| is_a_change(pair)));
     let ranges = parts.iter().map(|part| (part.keyspace.id, part.range.clone())).collect();
-    let validation = Validation { read_ts: now.ts(), reads: Reads { keys: Vec::new(), ranges } };
+    let validation = Validation {
+        read_ts: now.ts(),
+        read_time: None,
+        reads: Reads { keys: Vec::new(), ranges },
+    };
     let request =
         Request { validation: Some(&validation), owner: Some(owner), ..Request::default() };
 

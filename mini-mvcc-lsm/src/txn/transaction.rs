@@ -280,7 +280,10 @@ impl Transaction {
         if self.isolation() != Isolation::Serializable {
             *self.reads.get_mut() = ReadLog::default();
         }
-        let validation = Validation { read_ts: self.read_ts(), reads: self.reads.get_mut().take() };
+        let read_time =
+            (self.isolation() == Isolation::Serializable).then_some(self.point.read_at().time);
+        let validation =
+            Validation { read_ts: self.read_ts(), read_time, reads: self.reads.get_mut().take() };
         let request = Request {
             durability: self.options.durability,
             validation: (self.isolation() != Isolation::ReadCommitted).then_some(&validation),
