@@ -42,6 +42,11 @@ impl Collector {
         self.readers.preview()
     }
 
+    /// The same for a compaction, which goes by flushed commits only.
+    pub(super) fn preview_flushed(&self) -> Result<LiveByKeyspace> {
+        self.readers.preview_up_to(self.views.current().manifest.flushed_ts)
+    }
+
     /// Writes the versions of `keys` in `sources` that pass `filter` as tables, unless `go_on` fails first.
     pub(super) fn write_run(
         &self,

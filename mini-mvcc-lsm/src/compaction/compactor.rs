@@ -6,7 +6,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::collector::{Collector, totals, with_trees};
-use super::filter::{VersionFilter, is_range_deleted};
+use super::filter::{VersionFilter, is_mostly_expired, is_range_deleted};
 use super::plan::{Method, Plan};
 use super::sampling::{is_log_mostly_garbage, is_mostly_garbage};
 use super::{pick, prune};
@@ -46,6 +46,10 @@ pub(crate) struct Compactor {
 impl Compactor {
     /// Runs the compaction that is most due, and says whether there was one.
     pub(crate) fn compact_due(&self) -> Result<bool> {
+        Ok(self.compact_by_shape()? || self.clean_expired()?)
+    }
+
+    fn compact_by_shape(&self) -> Result<bool> {
         self.run(|view| {
             let mut trees: Vec<_> =
                 view.trees().filter(|tree| tree.keyspace.dropped_at().is_none()).collect();
@@ -54,6 +58,25 @@ impl Compactor {
                 Some((tree.id(), pick(&tree.record.levels, view.manifest.strategy, self.sizes)?))
             })
         })
+    }
+
+    /// Keys that only rise are never merged with others, so their expiry needs a job of its own. It takes
+    /// the oldest table first, which leaves the newer ones nothing to hide.
+    fn clean_expired(&self) -> Result<bool> {
+        if !self.views.has_deadlines() {
+            return Ok(false);
+        }
+        let lives = self.collector.preview_flushed()?;
+        let view = self.views.current_owned();
+        let expired = with_trees(&view, &lives)
+            .filter(|(tree, _)| tree.keyspace.dropped_at().is_none())
+            .find_map(|(tree, live)| {
+                let tables = tree.record.levels.tables();
+                let oldest = tables.filter(|table| is_mostly_expired(&table.meta, live)).last()?;
+                Some((tree.id(), oldest.file.name.number))
+            });
+        drop(view);
+        expired.map_or(Ok(false), |(id, table)| self.clean(id, table))
     }
 
     /// Rewrites each keyspace as one run.

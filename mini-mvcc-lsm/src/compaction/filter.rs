@@ -21,7 +21,7 @@ pub(super) struct VersionFilter<'a> {
     /// The timestamp of the key's previous, newer version.
     newer: Option<Timestamp>,
     /// Deletes of the key that are needed only if something older turns out to live.
-    pending_deletes: Vec<Timestamp>,
+    pending_deletes: Vec<(Timestamp, Kind)>,
 }
 
 impl<'a> VersionFilter<'a> {
@@ -67,10 +67,13 @@ impl<'a> VersionFilter<'a> {
         let by_version = self.newer.replace(entry.ts);
         let replaced_at =
             by_version.into_iter().chain(self.range_deletes.first_to_hide(entry.position())).min();
+        let has_expired = self.live.has_expired(entry.ts, entry.deadline());
+        let entry =
+            if has_expired { Entry { kind: Kind::Expired, value: &[], ..entry } } else { entry };
         if !self.live.is_visible_to_anyone(entry.ts, replaced_at) {
             Ok(())
-        } else if entry.kind == Kind::Delete && self.live.only_hides(entry.ts) {
-            self.pending_deletes.push(entry.ts);
+        } else if entry.kind.is_tombstone() && self.live.only_hides(entry.ts) {
+            self.pending_deletes.push((entry.ts, entry.kind));
             Ok(())
         } else {
             self.keep_pending_deletes(keep)?;
@@ -103,7 +106,9 @@ impl<'a> VersionFilter<'a> {
         if self.pending_deletes.is_empty() {
             return Ok(());
         }
-        self.pending_deletes.drain(..).try_for_each(|ts| keep(Entry::new(&self.key, ts, None)))
+        self.pending_deletes
+            .drain(..)
+            .try_for_each(|(ts, kind)| keep(Entry { key: &self.key, ts, kind, value: &[] }))
     }
 }
 
@@ -116,6 +121,15 @@ pub(super) fn holds(runs: &[Run], key: &[u8]) -> Result<bool> {
         }
     }
     Ok(false)
+}
+
+/// Whether at least half of a table's versions have a deadline, and all of those have expired.
+pub(super) fn is_mostly_expired(table: &TableMeta, live: &LiveTimestamps) -> bool {
+    let deadlines = table.deadlines();
+    deadlines.count >= table.versions.div_ceil(2)
+        && [table.min_ts, table.max_ts]
+            .iter()
+            .all(|&ts| live.has_expired(ts, Some(deadlines.latest)))
 }
 
 /// Whether one range delete hides a whole table before anyone can have seen any of it.

@@ -8,7 +8,7 @@
 use super::collector::with_trees;
 use super::filter::holds;
 use super::plan::bytes;
-use crate::base::entry::{Entry, Kind};
+use crate::base::entry::Entry;
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
 use crate::iter::Merge;
@@ -139,9 +139,10 @@ impl Shares {
     ) -> Result<&mut u64> {
         let is_replaced_by =
             |ts| tree.last_write(entry.key, entry.ts, ts).map(|write| write.is_some());
-        let is_delete = entry.kind == Kind::Delete;
+        let is_delete = entry.kind.is_tombstone();
         Ok(
-            if is_replaced_by(live.first_reader_from(entry.ts))?
+            if live.has_expired(entry.ts, entry.deadline())
+                || is_replaced_by(live.first_reader_from(entry.ts))?
                 || is_delete && live.only_hides(entry.ts) && hides_nothing()?
             {
                 &mut self.garbage

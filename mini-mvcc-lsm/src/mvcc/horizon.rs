@@ -92,7 +92,11 @@ impl Readers {
 
     /// The live timestamps now, to look at. Dropping versions takes [`begin_collecting`](Self::begin_collecting).
     pub(crate) fn preview(&self) -> Result<LiveByKeyspace> {
-        self.list(Scope::All, Timestamp::MAX, |_, _| ())
+        self.preview_up_to(Timestamp::MAX)
+    }
+
+    pub(crate) fn preview_up_to(&self, durable_ts: Timestamp) -> Result<LiveByKeyspace> {
+        self.list(Scope::All, durable_ts, |_, _| ())
     }
 
     /// The live timestamps for a job, whose horizons become the floors for new readers.
@@ -142,18 +146,23 @@ impl Readers {
         drop(state);
 
         let readers = BTreeSet::from_iter(readers);
+        let mut times = BTreeMap::new();
+        let mut time_of = |ts| match times.get(&ts) {
+            Some(&time) => Ok(time),
+            None => Ok(*times.entry(ts).or_insert(view.time_of(ts)?.unwrap_or(0))),
+        };
         let live = |(id, horizon)| {
             let pins = pinned_in(&view, id).take_while(|&ts| ts < horizon);
-            (
-                id,
-                LiveTimestamps::new(
-                    horizon,
-                    readers.range(..horizon).copied().chain(pins),
-                    transaction,
-                ),
-            )
+            let live = LiveTimestamps::new(
+                horizon,
+                readers.range(..horizon).copied().chain(pins),
+                transaction,
+            );
+            let expires = self.views.has_deadlines()
+                && view.tree(id).is_some_and(|tree| !tree.deadlines().is_empty());
+            Ok((id, if expires { live.with_times(&mut time_of)? } else { live }))
         };
-        Ok(horizons.into_iter().map(live).collect())
+        horizons.into_iter().map(live).collect()
     }
 
     fn horizon(&self, state: &State, view: &View, tree: &Tree) -> Timestamp {

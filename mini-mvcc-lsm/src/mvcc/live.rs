@@ -1,5 +1,7 @@
 //! The rules of garbage collection, as pure functions.
 
+use crate::base::clock::Millis;
+use crate::base::error::Result;
 use crate::base::key::Timestamp;
 
 /// Every timestamp that is being read or may yet be: all from the horizon on, and a few below it.
@@ -10,6 +12,9 @@ pub(crate) struct LiveTimestamps {
     snapshots: Vec<Timestamp>,
     /// No open transaction looks for conflicts at or below this.
     settled: Timestamp,
+    /// The commit time of each snapshot, and then of the horizon. No reader of one has an earlier time.
+    /// Empty where nothing expires.
+    times: Vec<Millis>,
 }
 
 impl LiveTimestamps {
@@ -24,8 +29,26 @@ impl LiveTimestamps {
         Self {
             horizon,
             snapshots,
+            times: Vec::new(),
             settled: oldest_transaction.map_or(horizon, |ts| ts.min(horizon)),
         }
+    }
+
+    /// Lets it tell what has expired.
+    pub(crate) fn with_times(
+        self,
+        time_of: impl FnMut(Timestamp) -> Result<Millis>,
+    ) -> Result<Self> {
+        let times = self.snapshots.iter().copied().chain([self.horizon]).map(time_of);
+        let mut times = times.collect::<Result<Vec<_>>>()?;
+        // One that is not known is no earlier than the one before it.
+        (1..times.len()).for_each(|at| times[at] = times[at].max(times[at - 1]));
+        Ok(Self { times, ..self })
+    }
+
+    /// The time of the horizon's commit, where anything expires.
+    pub(crate) fn horizon_time(&self) -> Option<Millis> {
+        self.times.last().copied()
     }
 
     pub(crate) fn horizon(&self) -> Timestamp {
@@ -51,6 +74,16 @@ impl LiveTimestamps {
         replaced_at: Option<Timestamp>,
     ) -> bool {
         replaced_at.is_none_or(|replaced_at| self.first_reader_from(ts) < replaced_at)
+    }
+
+    /// Whether a put at `ts` has expired for everyone who can see it, and is no part of retained history.
+    #[inline]
+    pub(crate) fn has_expired(&self, ts: Timestamp, deadline: Option<Millis>) -> bool {
+        let first_reader = || self.snapshots.partition_point(|&reader| reader < ts);
+        deadline.is_some_and(|deadline| {
+            ts <= self.horizon
+                && self.times.get(first_reader()).is_some_and(|&time| deadline <= time)
+        })
     }
 
     /// Whether a delete at `ts` matters only for what it hides: it is no part of retained history,
@@ -95,5 +128,22 @@ mod tests {
         assert!(!live(None).only_hides(101));
         assert!(live(Some(50)).only_hides(50));
         assert!(!live(Some(50)).only_hides(51));
+    }
+
+    #[test]
+    fn a_put_has_expired_once_its_first_reader_finds_it_so() {
+        let live =
+            LiveTimestamps::new(30, [10].into_iter(), None).with_times(|ts| Ok(100 * ts)).unwrap();
+        let cases = [
+            (5, Some(1000), true),
+            (5, Some(1001), false),
+            (11, Some(3000), true),
+            (30, Some(3001), false),
+            (31, Some(1), false),
+            (11, None, false),
+        ];
+        for (ts, deadline, expected) in cases {
+            assert_eq!(live.has_expired(ts, deadline), expected, "{ts} {deadline:?}");
+        }
     }
 }
