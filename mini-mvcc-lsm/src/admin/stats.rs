@@ -34,6 +34,8 @@ pub struct Stats {
     pub retention: Retention,
     /// The stored compaction strategy.
     pub strategy: Strategy,
+    /// See [`Options::expiry_commits`](crate::Options::expiry_commits).
+    pub expiry_commits: bool,
     /// The message of the failure that has stopped writes, or else of one that background work has
     /// met and is still retrying.
     pub failure: Option<String>,
@@ -206,6 +208,7 @@ impl Db {
             future_dated_by: engine.future_dated_by(),
             retention: manifest.retention,
             strategy: manifest.strategy,
+            expiry_commits: !manifest.no_expiry_commits,
             failure: engine.failure().map(|error| error.to_string()),
             versions: keyspaces.iter().map(|keyspace| keyspace.versions).sum(),
             range_deletes: keyspaces.iter().map(|keyspace| keyspace.range_deletes).sum(),

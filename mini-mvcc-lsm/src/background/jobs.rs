@@ -3,14 +3,17 @@
 //! Those that return a `bool` do one step, and say whether there was one to do.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
+use crate::base::clock::Millis;
 use crate::base::error::{Error, Result};
 use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
 use crate::commit::Pipeline;
 use crate::compaction::Compactor;
 use crate::fs::FileKind;
-use crate::mvcc::{Readers, Scope};
+use crate::mvcc::{LiveByKeyspace, Readers, Scope};
 use crate::table::Tables;
 use crate::tree::Views;
 use crate::util::health::Health;
@@ -37,6 +40,8 @@ pub(crate) struct Jobs {
     pub tables: Tables,
     pub health: Arc<Health>,
     pub signals: Arc<Signals>,
+    /// The last commit that was made only to let expired values go.
+    pub expiry_commit: AtomicU64,
 }
 
 impl Jobs {
@@ -45,6 +50,9 @@ impl Jobs {
     }
 
     pub(crate) fn compact_all(&self, scope: Scope<'_>) -> Result<()> {
+        if self.health.guard(|| self.find_expired())?.needs_commit {
+            self.commit_for_expiry()?;
+        }
         self.flush()?;
         self.then_purge(|| {
             self.compactor.compact_all(scope)?;
@@ -68,7 +76,7 @@ impl Jobs {
     pub(crate) fn reclaim(&self) -> Result<()> {
         self.then_purge(|| {
             for _ in 0..RECLAIM_ROUNDS {
-                if !self.free(&self.find_garbage()?)? {
+                if !self.free(&self.find_garbage(true)?)? {
                     break;
                 }
             }
@@ -127,7 +135,7 @@ impl Jobs {
         Ok(self.flush_frozen()?
             || self.cleanup()?
             || self.compactor.compact_due()?
-            || self.free(&self.find_garbage()?)?)
+            || self.free(&self.find_garbage(true)?)?)
     }
 
     pub(super) fn flush_frozen(&self) -> Result<bool> {
@@ -153,17 +161,58 @@ impl Jobs {
         self.health.guard(|| self.tables.dir.purge())
     }
 
-    pub(super) fn find_garbage(&self) -> Result<Garbage> {
+    /// Only a database that `is_idle` needs a commit for its time to move on.
+    pub(super) fn find_garbage(&self, is_idle: bool) -> Result<Garbage> {
         self.health.check_writable()?;
         self.health.guard(|| {
-            let tables = self.compactor.find_garbage()?;
-            let needs_flush = !tables.is_empty() || self.compactor.is_log_mostly_garbage()?;
-            Ok(Garbage { tables, needs_flush })
+            let garbage = self.sample(&self.readers.preview()?)?;
+            if is_idle && !garbage.needs_flush { self.find_expired() } else { Ok(garbage) }
         })
+    }
+
+    /// What one more commit would turn into garbage. Until then, a read of the latest timestamp sees it.
+    fn find_expired(&self) -> Result<Garbage> {
+        let Some(time) = self.expired_up_to()? else { return Ok(Garbage::default()) };
+        let garbage = self.sample(&self.readers.preview_after_commit(time)?)?;
+        Ok(Garbage { needs_commit: garbage.needs_flush, ..garbage })
+    }
+
+    /// If deadlines have passed since the last commit and one may be made for them, a time that covers those.
+    /// It stays the same once all have passed.
+    pub(super) fn expired_up_to(&self) -> Result<Option<Millis>> {
+        let view = self.views.current_owned();
+        if !self.views.has_deadlines() || view.manifest.no_expiry_commits {
+            return Ok(None);
+        }
+        let (now, lives) = (self.readers.clock.upper_bound(), self.readers.preview()?);
+        let after = self.readers.preview_after_commit(now)?;
+        let passed = lives.iter().filter_map(|(id, live)| {
+            let (deadlines, later) = (view.tree(*id)?.deadlines(), after.get(id)?);
+            let is_freed =
+                later.horizon() > live.horizon() && deadlines.overlaps((live.horizon_time()?, now));
+            is_freed.then_some(deadlines.latest.min(now))
+        });
+        Ok(passed.max())
+    }
+
+    fn sample(&self, lives: &LiveByKeyspace) -> Result<Garbage> {
+        // Once the writes have stopped, the last few expired values go too.
+        let is_draining = self.expiry_commit.load(Relaxed) == self.readers.latest();
+        let tables = self.compactor.find_garbage(lives, is_draining)?;
+        let needs_flush = !tables.is_empty() || self.compactor.is_log_mostly_garbage(lives)?;
+        Ok(Garbage { tables, needs_flush, needs_commit: false })
+    }
+
+    fn commit_for_expiry(&self) -> Result<()> {
+        self.expiry_commit.store(self.pipeline.commit_nothing()?, Relaxed);
+        Ok(())
     }
 
     /// Frees it, and sees to the range deletes if there are many.
     pub(super) fn free(&self, garbage: &Garbage) -> Result<bool> {
+        if garbage.needs_commit {
+            self.commit_for_expiry()?;
+        }
         if garbage.needs_flush {
             self.pipeline.flush()?;
         }
@@ -177,9 +226,12 @@ impl Jobs {
 }
 
 /// What a round of sampling found worth freeing.
+#[derive(Default)]
 pub(super) struct Garbage {
     /// By keyspace and number.
     tables: Vec<(KeyspaceId, u64)>,
     /// Whether the log holds much of it, or the commits that make garbage of those tables.
     needs_flush: bool,
+    /// Whether it is garbage only after a commit at the present time.
+    needs_commit: bool,
 }

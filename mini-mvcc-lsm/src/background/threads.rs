@@ -9,7 +9,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use super::{Check, Jobs};
-use crate::base::clock::Stopwatch;
+use crate::base::clock::{Millis, Stopwatch};
 use crate::base::error::{Error, IoContext, Result};
 use crate::compaction::GarbageFacts;
 use crate::util::signal::{Signal, Signals};
@@ -20,6 +20,8 @@ const TICK: Duration = Duration::from_millis(500);
 const BUSY_SAMPLING_PAUSE: Duration = Duration::from_secs(30);
 /// The pause after a round of sampling is at least this many times what it took.
 const SAMPLING_PAUSE_FACTOR: u32 = 20;
+/// It is this many times longer again while nothing but the clock moves, which may go on for days.
+const CLOCK_PAUSE_FACTOR: u32 = 10;
 const LISTING_PAUSE_PER_FILE: Duration = Duration::from_micros(500);
 const FIRST_RETRY_PAUSE: Duration = Duration::from_millis(10);
 /// The pause before a failed compaction is tried again doubles up to this, since each try may fill
@@ -148,9 +150,10 @@ struct SamplingPace {
     /// The commit count, and since when it has been that.
     quiet: (u64, Stopwatch),
     last_round: Stopwatch,
-    pause: Duration,
     /// What the last round of sampling that found nothing was based on.
     sampled: Option<GarbageFacts>,
+    expired_up_to: Option<Millis>,
+    took: Duration,
 }
 
 impl SamplingPace {
@@ -158,8 +161,9 @@ impl SamplingPace {
         Self {
             quiet: (0, Stopwatch::start()),
             last_round: Stopwatch::start(),
-            pause: TICK,
             sampled: None,
+            expired_up_to: None,
+            took: Duration::ZERO,
         }
     }
 
@@ -168,20 +172,26 @@ impl SamplingPace {
         if commits != self.quiet.0 {
             self.quiet = (commits, Stopwatch::start());
         }
-        let pause = if self.quiet.1.elapsed() >= TICK {
-            self.pause
-        } else {
-            self.pause.max(BUSY_SAMPLING_PAUSE)
-        };
+        let is_idle = self.quiet.1.elapsed() >= TICK;
         let facts = Some(jobs.compactor.garbage_facts()?);
-        if self.last_round.elapsed() < pause || facts == self.sampled {
+        let expired_up_to = if is_idle { jobs.expired_up_to()? } else { None };
+        let pause = match self.took * SAMPLING_PAUSE_FACTOR {
+            pause if !is_idle && facts != self.sampled => pause.max(BUSY_SAMPLING_PAUSE),
+            pause if facts != self.sampled => pause,
+            pause if expired_up_to.is_some() && expired_up_to != self.expired_up_to => {
+                pause * CLOCK_PAUSE_FACTOR
+            }
+            _ => return Ok(false),
+        };
+        if self.last_round.elapsed() < pause.max(TICK) {
             return Ok(false);
         }
         let started = Stopwatch::start();
-        let garbage = jobs.find_garbage()?;
-        let pause = TICK.max(started.elapsed() * SAMPLING_PAUSE_FACTOR);
+        let garbage = jobs.find_garbage(is_idle)?;
+        self.took = started.elapsed();
         let freed = jobs.free(&garbage)?;
-        (self.pause, self.last_round, self.sampled) = (pause, Stopwatch::start(), facts);
+        (self.last_round, self.sampled, self.expired_up_to) =
+            (Stopwatch::start(), facts, expired_up_to);
         Ok(freed)
     }
 }

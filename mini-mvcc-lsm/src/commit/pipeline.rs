@@ -8,11 +8,12 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
 
-use super::Logs;
 use super::sync_group::SyncGroup;
 use super::write_guard::{WriteGuard, WriteState};
+use super::{Logs, Request};
 use crate::base::error::Result;
 use crate::base::key::{Stamp, Timestamp};
+use crate::batch::{Payload, WriteSet};
 use crate::compaction::Flusher;
 use crate::memtable::WriteBuffer;
 use crate::mvcc::{CommitProgress, MonotonicClock};
@@ -92,6 +93,14 @@ impl Pipeline {
     pub(crate) fn sync(&self) -> Result<()> {
         let ts = self.lock()?.stamped();
         self.sync_through(ts)
+    }
+
+    /// Makes an empty commit, which only moves the time on. It is not synced.
+    pub(crate) fn commit_nothing(&self) -> Result<Timestamp> {
+        let mut guard = self.lock()?;
+        let stamp = guard.next_stamp(&Request::default())?;
+        let outcome = guard.commit(Payload::Writes(&WriteSet::default()), stamp, false);
+        outcome.inspect(|_| self.metrics.commits.add(1))
     }
 
     /// Returns once the stamped commit at `ts` is published.

@@ -110,11 +110,15 @@ impl Compactor {
 
     /// The tables that are worth cleaning, or will be once the memtables are flushed, each by its
     /// keyspace and number. The oldest come first, since deletes can go only after what they hide.
-    pub(crate) fn find_garbage(&self) -> Result<Vec<(KeyspaceId, u64)>> {
-        let lives = self.collector.preview()?;
+    /// If it is to be `thorough`, no table is too small for that.
+    pub(crate) fn find_garbage(
+        &self,
+        lives: &LiveByKeyspace,
+        thorough: bool,
+    ) -> Result<Vec<(KeyspaceId, u64)>> {
         let view = self.views.current_owned();
-        let (mut found, mut is_urgent) = (Vec::new(), false);
-        for (tree, live) in with_trees(&view, &lives) {
+        let (mut found, mut is_urgent) = (Vec::new(), thorough);
+        for (tree, live) in with_trees(&view, lives) {
             let placed = tree.record.levels.placed();
             for (slot, table) in placed.filter(|(_, table)| table.meta.min_ts <= live.horizon()) {
                 self.health.check_open()?;
@@ -136,9 +140,8 @@ impl Compactor {
     }
 
     /// Whether a flush would free at least half of the log, and enough to be worth it.
-    pub(crate) fn is_log_mostly_garbage(&self) -> Result<bool> {
-        let lives = self.collector.preview()?;
-        is_log_mostly_garbage(&self.views.current_owned(), &lives)
+    pub(crate) fn is_log_mostly_garbage(&self, lives: &LiveByKeyspace) -> Result<bool> {
+        is_log_mostly_garbage(&self.views.current_owned(), lives)
     }
 
     /// Everything that decides what is garbage. While it stays the same, so does the answer.

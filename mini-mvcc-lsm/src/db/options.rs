@@ -11,8 +11,8 @@ use crate::base::error::{Error, Result};
 use crate::engine::Engine;
 use crate::fs::{Fs, OsFs};
 
-/// Settings for opening a [`Db`]. Only retention and the compaction strategy are stored; the rest
-/// may differ from one open to the next.
+/// Settings for opening a [`Db`]. Only retention, the compaction strategy and
+/// [`expiry_commits`](Self::expiry_commits) are stored; the rest may differ from one open to the next.
 ///
 /// ```
 /// use mini_mvcc_lsm::{Durability, Options, Retention};
@@ -109,9 +109,18 @@ impl Options {
         self
     }
 
+    /// Stores whether an idle database may make an empty commit, when that lets it free the space of
+    /// expired values. A read of the latest timestamp sees them until there is a later commit.
+    ///
+    /// A new database may. Turn it off if you choose your own timestamps.
+    pub fn expiry_commits(mut self, allowed: bool) -> Self {
+        self.config.expiry_commits = Some(allowed);
+        self
+    }
+
     /// Opens without the lock and changes no file, so it works beside a writer in another process
     /// and on read-only media. The handle stays at the moment of opening until [`Db::refresh`].
-    /// A retention or strategy given here is not applied.
+    /// Stored settings that are given here are not applied.
     pub fn read_only(mut self, read_only: bool) -> Self {
         self.config.read_only = read_only;
         self

@@ -79,6 +79,7 @@ impl Writer {
             tables: tables.clone(),
             health: health.clone(),
             signals,
+            expiry_commit: Default::default(),
         });
         jobs.purge()?;
         readers.read_clock()?;
@@ -126,13 +127,18 @@ impl Writer {
 }
 
 fn store_settings(Engine { config, views, .. }: &Engine, catalog: &Catalog) -> Result<()> {
-    let stored = (views.current().manifest.retention, views.current().manifest.strategy);
-    let settings = (config.retention.unwrap_or(stored.0), config.strategy.unwrap_or(stored.1));
+    let manifest = views.current().manifest.clone();
+    let stored = (manifest.retention, manifest.strategy, manifest.no_expiry_commits);
+    let settings = (
+        config.retention.unwrap_or(stored.0),
+        config.strategy.unwrap_or(stored.1),
+        config.expiry_commits.map_or(stored.2, |allowed| !allowed),
+    );
     if settings == stored {
         return Ok(());
     }
     catalog.commit(|manifest| {
-        (manifest.retention, manifest.strategy) = settings;
+        (manifest.retention, manifest.strategy, manifest.no_expiry_commits) = settings;
         Ok(())
     })
 }

@@ -33,6 +33,7 @@ const LINEAGE: u64 = 15;
 const KEYSPACE: u64 = 16;
 const REACHED_TIME: u64 = 17;
 const DROP: u64 = 18;
+const NO_EXPIRY_COMMITS: u64 = 19;
 
 impl Manifest {
     pub(super) fn encode(&self, next_number: u64) -> Vec<u8> {
@@ -52,6 +53,9 @@ impl Manifest {
         out.put_field(LINEAGE, |out| self.lineage.encode(out));
         if self.adds_commits {
             out.put_field(ADDS_COMMITS, |_| ());
+        }
+        if self.no_expiry_commits {
+            out.put_field(NO_EXPIRY_COMMITS, |_| ());
         }
         if self.reached_time > 0 {
             out.put_field(REACHED_TIME, |out| out.put_varint(self.reached_time));
@@ -132,6 +136,7 @@ impl Manifest {
                 }
                 ADDS_COMMITS => manifest.adds_commits = true,
                 REACHED_TIME => manifest.reached_time = field.varint()?,
+                NO_EXPIRY_COMMITS => manifest.no_expiry_commits = true,
                 LINEAGE => manifest.lineage = Lineage::decode(field)?,
                 RETENTION => manifest.retention = parse_retention(field)?,
                 STRATEGY => {

@@ -39,6 +39,8 @@ pub(crate) struct Manifest {
     pub lineage: Lineage,
     pub retention: Retention,
     pub strategy: Strategy,
+    /// Whether the engine may make no commit of its own.
+    pub no_expiry_commits: bool,
     pub pins: BTreeMap<String, PinRecord>,
     /// Oldest first.
     pub logs: Vec<LogRecord>,

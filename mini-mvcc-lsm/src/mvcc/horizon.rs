@@ -6,7 +6,7 @@ use std::time::UNIX_EPOCH;
 
 use super::readers::State;
 use super::{LiveTimestamps, ReaderInfo, ReaderKind, Readers};
-use crate::base::clock::to_millis;
+use crate::base::clock::{Millis, to_millis};
 use crate::base::config::Retention;
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
@@ -96,7 +96,12 @@ impl Readers {
     }
 
     pub(crate) fn preview_up_to(&self, durable_ts: Timestamp) -> Result<LiveByKeyspace> {
-        self.list(Scope::All, durable_ts, |_, _| ())
+        self.list(Scope::All, durable_ts, None, |_, _| ())
+    }
+
+    /// What they would be after one more commit, made at `time`.
+    pub(crate) fn preview_after_commit(&self, time: Millis) -> Result<LiveByKeyspace> {
+        self.list(Scope::All, Timestamp::MAX, Some(time), |_, _| ())
     }
 
     /// The live timestamps for a job, whose horizons become the floors for new readers.
@@ -108,7 +113,7 @@ impl Readers {
         scope: Scope<'_>,
         durable_ts: Timestamp,
     ) -> Result<LiveByKeyspace> {
-        self.list(scope, durable_ts, KeyspaceState::raise_floor)
+        self.list(scope, durable_ts, None, KeyspaceState::raise_floor)
     }
 
     /// Raises a keyspace's floor to `ts`, or as far as its feeds allow, and returns how far that is.
@@ -129,13 +134,25 @@ impl Readers {
         &self,
         scope: Scope<'_>,
         limit: Timestamp,
+        next_commit: Option<Millis>,
         show: fn(&KeyspaceState, Timestamp),
     ) -> Result<LiveByKeyspace> {
         self.read_clock()?;
         let state = self.state.lock();
         let view = self.views.current_owned();
+        let latest = self.progress.latest();
+        let next_commit = latest.checked_add(1).zip(next_commit);
         let with_horizon = |tree: &Arc<Tree>| {
-            let horizon = self.horizon(&state, &view, tree).min(limit);
+            let mut horizon = self.horizon(&state, &view, tree).min(limit);
+            if let Some((ts, _)) = next_commit
+                && horizon == latest
+                && matches!(
+                    view.manifest.retention_of(&tree.record),
+                    Retention::None | Retention::Timestamps(0) | Retention::Age(_)
+                )
+            {
+                horizon = ts;
+            }
             show(&tree.keyspace, horizon);
             (tree.id(), horizon)
         };
@@ -146,7 +163,7 @@ impl Readers {
         drop(state);
 
         let readers = BTreeSet::from_iter(readers);
-        let mut times = BTreeMap::new();
+        let mut times = BTreeMap::from_iter(next_commit);
         let mut time_of = |ts| match times.get(&ts) {
             Some(&time) => Ok(time),
             None => Ok(*times.entry(ts).or_insert(view.time_of(ts)?.unwrap_or(0))),

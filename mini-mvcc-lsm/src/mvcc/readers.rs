@@ -91,6 +91,10 @@ impl Readers {
         }
     }
 
+    pub(crate) fn latest(&self) -> Timestamp {
+        self.progress.latest()
+    }
+
     pub(crate) fn hold_latest(self: &Arc<Self>, kind: ReaderKind) -> ReaderGuard {
         let opened = Stopwatch::start();
         let mut state = self.state.lock();
