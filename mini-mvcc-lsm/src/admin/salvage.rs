@@ -88,6 +88,8 @@ impl Options {
             }
         }
         manifest.times = report.save_times(&old.times);
+        manifest.former_times =
+            old.former_times.chunks(1).flat_map(|table| report.save_times(table)).collect();
         let views = Views::new(manifest, range_deletes, self.config.memtable_bytes);
         report.save_logs(&old, &views);
         target.finish(&views.current(), report.latest_ts, false)?;
@@ -136,8 +138,12 @@ impl SalvageReport {
                 },
             }
         }
-        let metas =
-            || found.iter().map(|table| &table.meta).filter(|meta| meta.role != Role::Times);
+        let metas = || {
+            found
+                .iter()
+                .map(|table| &table.meta)
+                .filter(|meta| matches!(meta.role, Role::Data | Role::RangeDeletes))
+        };
         manifest.flushed_ts = metas().map(|meta| meta.max_ts.max(meta.swept_ts)).max().unwrap_or(0);
         name_unknown_keyspaces(&mut manifest, &found);
         for meta in metas() {

@@ -8,6 +8,7 @@ mod committer;
 mod logs;
 mod operands;
 mod pipeline;
+mod redate;
 mod request;
 mod sync_group;
 mod throttle;

@@ -35,7 +35,7 @@ pub(crate) struct Pipeline {
     pub(super) flusher: Arc<Flusher>,
     pub(super) memtable_bytes: usize,
     pub(super) views: Arc<Views>,
-    catalog: Arc<Catalog>,
+    pub(super) catalog: Arc<Catalog>,
     pub(super) progress: Arc<CommitProgress>,
     pub(super) health: Arc<Health>,
     pub(super) metrics: Arc<Metrics>,
@@ -162,34 +162,6 @@ impl Pipeline {
     pub(crate) fn flush_long_log(&self) -> Result<()> {
         let is_long = self.lock()?.log_is_long();
         if is_long { self.flush() } else { Ok(()) }
-    }
-
-    /// Dates the commits that lie in the future at the present. Returns the first of them that is
-    /// still known, if there were any.
-    pub(crate) fn redate(&self) -> Result<Option<Timestamp>> {
-        // Leaves little for the flush that has to happen while other writers wait.
-        if self.lock()?.state.last.time > self.clock.wall_time() {
-            self.flush()?;
-        }
-        let (mut guard, now) = (self.lock()?, self.clock.wall_time());
-        let reached = self.clock.reached();
-        if reached <= now {
-            return Ok(None);
-        }
-        guard.drain_if_needed()?;
-        let first = self
-            .views
-            .current_owned()
-            .first_commit_after(now)?
-            .map(|stamp| stamp.ts)
-            .or((guard.state.last.time > now).then_some(guard.stamped()));
-        self.catalog.redate(now)?;
-        self.progress.publish(guard.stamped());
-        self.clock.set_back(reached, now);
-        (guard.state.last.time, guard.state.has_warned_of_clock) =
-            (guard.state.last.time.min(now), false);
-        tracing::info!(first, last = guard.stamped(), "re-dated commits");
-        Ok(first)
     }
 
     /// After a failure, moves all that is in memory into tables, and starts afresh in a new log.

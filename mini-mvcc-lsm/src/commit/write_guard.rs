@@ -62,11 +62,30 @@ impl WriteGuard<'_> {
         sync: bool,
     ) -> Result<Timestamp> {
         let pipeline = self.pipeline;
+        let stored = self.store(payload, stamp, sync)?;
+        let barrier = self.state.last_sync_commit;
+        drop(self);
+        match stored.and_then(|()| pipeline.publish_after_sync_of(barrier, stamp.ts)) {
+            Ok(()) => Ok(stamp.ts),
+            Err(Error::Stopped { cause }) => Err(Error::CommitUnknown { ts: stamp.ts, cause }),
+            Err(cause) => Err(Error::CommitUnknown { ts: stamp.ts, cause: Box::new(cause) }),
+        }
+    }
+
+    /// Puts a commit into the log and the tree. After the outer error nothing has happened, and after the
+    /// inner one the commit is in doubt.
+    #[inline]
+    pub(super) fn store(
+        &mut self,
+        payload: Payload<'_>,
+        stamp: Stamp,
+        sync: bool,
+    ) -> Result<Result<()>> {
+        let Pipeline { health, flusher, .. } = self.pipeline;
         self.make_room(payload)?;
-        let health = &pipeline.health;
         let stored = match payload {
             Payload::Writes(writes) => health.stop_on_failure(|| self.append(stamp, writes, sync)),
-            Payload::Tables(tables) => match pipeline.flusher.ingest(tables, stamp) {
+            Payload::Tables(tables) => match flusher.ingest(tables, stamp) {
                 // Nothing is in doubt, so the manifest in force knows nothing of this commit.
                 Err(error) if health.check_not_stopped().is_ok() => return Err(error),
                 ingested => ingested,
@@ -77,13 +96,7 @@ impl WriteGuard<'_> {
         if stored.is_ok() {
             self.rotate_if_full();
         }
-        let barrier = self.state.last_sync_commit;
-        drop(self);
-        match stored.and_then(|()| pipeline.publish_after_sync_of(barrier, stamp.ts)) {
-            Ok(()) => Ok(stamp.ts),
-            Err(Error::Stopped { cause }) => Err(Error::CommitUnknown { ts: stamp.ts, cause }),
-            Err(cause) => Err(Error::CommitUnknown { ts: stamp.ts, cause: Box::new(cause) }),
-        }
+        Ok(stored)
     }
 
     /// Does what has to succeed before `payload` can go in.

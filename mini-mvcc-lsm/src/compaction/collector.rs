@@ -110,6 +110,12 @@ impl Collector {
         manifest.times_floor =
             manifest.times_floor.max(manifest.keyspaces.lowest_floor().min(reader));
         drop_old_times(&mut manifest.times, manifest.times_floor);
+        let oldest = manifest
+            .pins
+            .values()
+            .map(|pin| pin.ts)
+            .fold(manifest.times_floor.min(reader), Timestamp::min);
+        manifest.former_times.retain(|table| table.meta.last[..] >= oldest.to_be_bytes()[..]);
     }
 }
 

@@ -90,7 +90,8 @@ impl Engine {
         writer.pipeline.sync()?;
         self.change_manifest(|manifest| {
             // Looked up here, where no re-dating can come between.
-            let (time, lacking) = (self.view().time_of(ts)?, held.lacking());
+            let time = self.view().time_of(ts)?.or(held.pin_time);
+            let lacking = held.lacking();
             for pin in manifest.pins.values_mut().filter(|pin| pin.ts == ts) {
                 pin.lacking = lacking.clone();
             }

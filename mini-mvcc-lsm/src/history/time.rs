@@ -36,7 +36,7 @@ impl Db {
 
     /// Gives the commits that are dated in the future the present time, and returns the timestamp of
     /// the first whose time was known; `None` if there were none. What each timestamp reads stays the
-    /// same.
+    /// same. Values that have expired only by the wrong time are deleted first, so that none comes back.
     ///
     /// Commit times never decrease, so after one commit under a clock that was ahead, all later ones
     /// carry its time, and [`Retention::Age`](crate::Retention::Age) lets none of them go. The engine

@@ -57,15 +57,18 @@ impl Manifest {
         if self.no_expiry_commits {
             out.put_field(NO_EXPIRY_COMMITS, |_| ());
         }
-        if self.reached_time > 0 {
-            out.put_field(REACHED_TIME, |out| out.put_varint(self.reached_time));
+        if self.reached_time > 0 || self.redatings > 0 {
+            out.put_field(REACHED_TIME, |out| put_all(out, &[self.reached_time, self.redatings]));
         }
         for log in &self.logs {
             out.put_field(LOG, |out| put_all(out, &[log.file.name.number, log.closed_len]));
         }
         let records = || self.keyspaces.iter().map(|(_, record)| record);
-        let side_tables =
-            self.times.iter().chain(records().flat_map(|record| &record.range_deletes));
+        let side_tables = self
+            .times
+            .iter()
+            .chain(&self.former_times)
+            .chain(records().flat_map(|record| &record.range_deletes));
         let placed = records().flat_map(|record| record.levels.placed());
         for (slot, table) in placed.chain(side_tables.map(|table| (Slot::level(0), table))) {
             out.put_field(TABLE, |out| {
@@ -135,7 +138,9 @@ impl Manifest {
                     (manifest.times_floor, manifest.next_number) = (floors.0, field.varint()?);
                 }
                 ADDS_COMMITS => manifest.adds_commits = true,
-                REACHED_TIME => manifest.reached_time = field.varint()?,
+                REACHED_TIME => {
+                    (manifest.reached_time, manifest.redatings) = (field.varint()?, field.varint()?)
+                }
                 NO_EXPIRY_COMMITS => manifest.no_expiry_commits = true,
                 LINEAGE => manifest.lineage = Lineage::decode(field)?,
                 RETENTION => manifest.retention = parse_retention(field)?,
@@ -165,6 +170,7 @@ impl Manifest {
                     };
                     match table.meta.role {
                         Role::Times => manifest.times.push(table),
+                        Role::FormerTimes => manifest.former_times.push(table),
                         Role::Data | Role::RangeDeletes => owned
                             .entry(table.meta.keyspace)
                             .or_default()

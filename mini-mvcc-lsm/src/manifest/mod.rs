@@ -32,6 +32,8 @@ pub(crate) struct Manifest {
     /// A time at which readers have found values expired, as of the last close. No later reader has an
     /// earlier one, whatever the clock says.
     pub reached_time: Millis,
+    /// How often the time has been set back, which other processes then do too.
+    pub redatings: u64,
     /// No file has had this number or a higher one.
     pub next_number: u64,
     /// Whether it flushes commits that the manifest before it did not, and which may be nowhere else.
@@ -47,6 +49,9 @@ pub(crate) struct Manifest {
     pub keyspaces: Keyspaces,
     /// The times of the flushed commits, oldest first.
     pub times: Vec<Arc<Table>>,
+    /// The times that re-dated commits had, which reads by timestamp still go by. Each table covers
+    /// the timestamps from its first key to its last.
+    pub former_times: Vec<Arc<Table>>,
     /// Times are known from this timestamp on.
     pub times_floor: Timestamp,
 }
@@ -72,7 +77,11 @@ impl Manifest {
     }
 
     pub(crate) fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
-        self.keyspaces.iter().flat_map(|(_, record)| record.tables()).chain(&self.times)
+        self.keyspaces
+            .iter()
+            .flat_map(|(_, record)| record.tables())
+            .chain(&self.times)
+            .chain(&self.former_times)
     }
 
     pub(crate) fn files(&self) -> impl Iterator<Item = &Arc<StoredFile>> {
@@ -93,6 +102,7 @@ impl Manifest {
     pub(crate) fn keeps_logs_of(&self, earlier: &Self) -> bool {
         let identity = |log: &LogRecord| (log.file.name, log.closed_len);
         (self.flushed_ts, self.flushed_time) == (earlier.flushed_ts, earlier.flushed_time)
+            && self.redatings == earlier.redatings
             && self.next_number >= earlier.next_number
             && self.lineage == earlier.lineage
             && self.keyspaces.are_those_of(&earlier.keyspaces)

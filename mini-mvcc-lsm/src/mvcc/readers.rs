@@ -128,7 +128,7 @@ impl Readers {
         }
         let mut guard = self.guard(state.open.add(kind, ts, Stopwatch::start()), 0, lacking);
         drop(state);
-        guard.time = view.read_time(ts, pin_time)?;
+        (guard.time, guard.pin_time) = (view.read_time(ts, pin_time)?, pin_time);
         Ok(guard)
     }
 
@@ -182,7 +182,7 @@ impl Readers {
 
     fn guard(self: &Arc<Self>, id: ReaderId, time: Millis, lacking: KeyspaceSet) -> ReaderGuard {
         let view = self.unprotected.then(|| self.views.current_owned());
-        ReaderGuard { readers: self.clone(), id, time, lacking, feed: None, view }
+        ReaderGuard { readers: self.clone(), id, time, pin_time: None, lacking, feed: None, view }
     }
 }
 
@@ -191,6 +191,8 @@ pub(crate) struct ReaderGuard {
     readers: Arc<Readers>,
     id: ReaderId,
     pub time: Millis,
+    /// The time of the pin that it was opened on.
+    pub pin_time: Option<Millis>,
     lacking: KeyspaceSet,
     feed: Option<FeedScope>,
     /// Where holding protects nothing, the reader stays with the view that it began on.

@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 
 use super::load::{catch_up, open_tables};
 use super::{Loaded, Replay, read_manifest};
+use crate::base::clock::Millis;
 use crate::base::config::Config;
 use crate::base::error::{Error, Result};
 use crate::fs::{ALL_CONFIRMED, ManifestFile, unless_read_only};
@@ -135,7 +136,14 @@ impl Follower {
         if known.is_some_and(|known| !loaded.replay.continues(&known.replay)) {
             return Err(self.tables.dir.replaced());
         }
-        readers.follow(|views| views.replace(&loaded.views), loaded.replay.last);
+        let (manifest, last) = (loaded.views.current().manifest.clone(), loaded.replay.last);
+        let replace = |views: &Views| {
+            views.replace(&loaded.views);
+            if known.is_some() && manifest.redatings != view.manifest.redatings {
+                readers.clock.set_back(Millis::MAX, 0);
+            }
+        };
+        readers.follow(replace, last);
         self.tables.dir.pin(handles);
         Ok(loaded.replay)
     }

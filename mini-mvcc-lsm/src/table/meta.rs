@@ -28,6 +28,8 @@ pub(crate) enum Role {
     /// When commits were made.
     Times = 1,
     RangeDeletes = 2,
+    /// When commits were dated before they were re-dated.
+    FormerTimes = 3,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -104,7 +106,7 @@ impl TableMeta {
             match tag {
                 ROLE => {
                     let number = field.varint()?;
-                    let role = [Role::Data, Role::Times, Role::RangeDeletes]
+                    let role = [Role::Data, Role::Times, Role::RangeDeletes, Role::FormerTimes]
                         .into_iter()
                         .find(|role| *role as u64 == number);
                     meta.role = role.ok_or(DecodeError::Unknown("table role", number))?;

@@ -35,15 +35,19 @@ impl View {
         else {
             return Ok(self.pin_at(ts).and_then(|(pin, _)| pin.time));
         };
-        let mut cursor = TableCursor::new(table.clone(), ReadPlan::CACHED);
-        cursor.seek_before(Some(&successor(&key)))?;
-        Ok(cursor.entry().map(|entry| entry.ts))
+        time_in(table, &key)
     }
 
-    /// The time that a read by timestamp goes by: that of its commit. `pin_time` stands in for one that
+    /// The time that a read by timestamp goes by: the one that its commit first had. `pin_time` stands in for one that
     /// has been collected.
     pub(crate) fn read_time(&self, ts: Timestamp, pin_time: Option<Millis>) -> Result<Millis> {
-        if let Some(time) = self.time_of(ts)?.or(pin_time) {
+        let (key, mut time) = (ts.to_be_bytes(), self.time_of(ts)?.or(pin_time));
+        for table in
+            self.manifest.former_times.iter().filter(|table| key[..] <= table.meta.last[..])
+        {
+            time = time.max(time_in(table, &key)?);
+        }
+        if let Some(time) = time {
             return Ok(time);
         }
         // If salvage has lost it, a later one at least brings back no value that had expired.
@@ -72,6 +76,13 @@ impl View {
     }
 }
 
+/// The time of the last mark at or below `key`.
+fn time_in(table: &Arc<Table>, key: &[u8]) -> Result<Option<Millis>> {
+    let mut cursor = TableCursor::new(table.clone(), ReadPlan::CACHED);
+    cursor.seek_before(Some(&successor(key)))?;
+    Ok(cursor.entry().map(|entry| entry.ts))
+}
+
 /// Adds newer marks to `times`. Tables of similar size are merged on the way, so there are few, and
 /// the merged one starts with the last mark at or below `oldest_ts`.
 pub(crate) fn append_times(
@@ -93,23 +104,49 @@ pub(crate) fn append_times(
         marks.splice(..0, read_marks(&table)?);
     }
     let first_needed = marks.partition_point(|mark| mark.ts <= oldest_ts).saturating_sub(1);
-    times.extend(write_marks(&marks[first_needed..], tables)?);
+    times.extend(write_marks(&marks[first_needed..], Role::Times, tables)?);
     drop_old_times(times, oldest_ts);
     Ok(())
 }
 
 /// Dates every flushed commit that was made after `now` at `now`.
 pub(crate) fn redate(manifest: &mut Manifest, now: Millis, tables: &Tables) -> Result<()> {
+    if manifest.has_deadlines() {
+        keep_former_times(manifest, now, tables)?;
+    }
     if let Some(first) = manifest.times.iter().position(|table| table.meta.max_ts > now) {
         let mut marks = read_marks(&manifest.times[first])?;
         // The first mark in the future comes to stand for all of them.
         marks.truncate(marks.partition_point(|mark| mark.time <= now) + 1);
         marks.iter_mut().for_each(|mark| mark.time = mark.time.min(now));
-        manifest.times.splice(first.., write_marks(&marks, tables)?);
+        manifest.times.splice(first.., write_marks(&marks, Role::Times, tables)?);
     }
+    manifest.redatings = manifest.redatings.wrapping_add(1);
     let pins = manifest.pins.values_mut().filter_map(|pin| pin.time.as_mut());
     pins.chain([&mut manifest.flushed_time, &mut manifest.reached_time])
         .for_each(|time| *time = now.min(*time));
+    Ok(())
+}
+
+/// Copies the times that lie after `now`.
+fn keep_former_times(manifest: &mut Manifest, now: Millis, tables: &Tables) -> Result<()> {
+    let mark = |ts, time| Stamp { ts, previous: ts, time };
+    let mut end = manifest.flushed_ts;
+    for table in manifest.times.iter().rev().take_while(|table| table.meta.max_ts > now) {
+        let mut marks = read_marks(table)?;
+        let start = marks.first().map_or(0, |first| first.ts);
+        marks.retain(|mark| mark.time > now);
+        marks.extend(marks.last().filter(|last| last.ts < end).map(|last| mark(end, last.time)));
+        manifest.former_times.extend(write_marks(&marks, Role::FormerTimes, tables)?);
+        end = start.saturating_sub(1);
+    }
+    for pin in manifest.pins.values().filter(|pin| pin.ts <= end) {
+        let marks =
+            Vec::from_iter(pin.time.filter(|&time| time > now).map(|time| mark(pin.ts, time)));
+        if !marks.is_empty() {
+            manifest.former_times.extend(write_marks(&marks, Role::FormerTimes, tables)?);
+        }
+    }
     Ok(())
 }
 
@@ -123,8 +160,8 @@ fn read_marks(table: &Arc<Table>) -> Result<Vec<Stamp>> {
     Ok(marks)
 }
 
-fn write_marks(marks: &[Stamp], tables: &Tables) -> Result<Option<Arc<Table>>> {
-    let mut table = TableWriter::create(tables, Role::Times, DEFAULT_ID)?;
+fn write_marks(marks: &[Stamp], role: Role, tables: &Tables) -> Result<Option<Arc<Table>>> {
+    let mut table = TableWriter::create(tables, role, DEFAULT_ID)?;
     let mut value = Vec::new();
     for mark in marks {
         value.clear();
