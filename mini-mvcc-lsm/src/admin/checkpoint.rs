@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::target::Target;
 use crate::base::error::Result;
-use crate::base::key::Timestamp;
+use crate::base::key::{ReadAt, Timestamp};
 use crate::db::Db;
 
 impl Db {
@@ -30,15 +30,18 @@ impl Db {
         let latest = self.latest_ts();
         // The view keeps its files on disk. Its manifest may be ahead of `latest`, and then sets the pace.
         let view = engine.view();
+        let reached_time = engine.reached_time();
         let ts = latest.max(view.manifest.durable_ts());
         let unused_number =
             view.manifest.files().map(|file| file.name.number + 1).max().unwrap_or(1);
         let fs = engine.dir().fs.clone();
         let target = Target::create(fs, dir.as_ref(), engine.config(), unused_number)?;
-        target.finish(&view, ts, true).map(|()| ts).inspect_err(|_| {
-            if let Err(error) = target.discard() {
-                tracing::warn!(%error, "could not remove the files of a failed checkpoint");
-            }
-        })
+        target.finish(&view, ReadAt { ts, time: reached_time }, true).map(|()| ts).inspect_err(
+            |_| {
+                if let Err(error) = target.discard() {
+                    tracing::warn!(%error, "could not remove the files of a failed checkpoint");
+                }
+            },
+        )
     }
 }

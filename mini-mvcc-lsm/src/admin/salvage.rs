@@ -8,7 +8,7 @@ use super::target::Target;
 use crate::base::config::Retention;
 use crate::base::entry::Entry;
 use crate::base::error::{Error, Result};
-use crate::base::key::Timestamp;
+use crate::base::key::{ReadAt, Timestamp};
 use crate::base::keyspace::{KeyspaceId, MAX_ID, stand_in_name};
 use crate::base::range::KeyRange;
 use crate::batch::Payload;
@@ -92,7 +92,7 @@ impl Options {
             old.former_times.chunks(1).flat_map(|table| report.save_times(table)).collect();
         let views = Views::new(manifest, range_deletes, self.config.memtable_bytes);
         report.save_logs(&old, &views);
-        target.finish(&views.current(), report.latest_ts, false)?;
+        target.finish(&views.current(), ReadAt { ts: report.latest_ts, time: 0 }, false)?;
         Ok(report)
     }
 }

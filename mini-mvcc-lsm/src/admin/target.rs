@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::base::config::Config;
 use crate::base::error::{Error, Result};
-use crate::base::key::Timestamp;
+use crate::base::key::{ReadAt, Timestamp};
 use crate::base::keyspace::KeyspaceId;
 use crate::fs::{FileName, Fs, INCOMPLETE, MANIFEST, MANIFEST_DRAFT, OpenDir};
 use crate::iter::Merge;
@@ -46,12 +46,18 @@ impl Target {
         RunWriter::new(self.tables.clone(), keyspace, self.table_bytes)
     }
 
-    /// Makes the target hold `view` up to `ts`, with everything in tables. The source's tables are
+    /// Makes the target hold `view` up to `ts`, with everything in tables and no reader before `time`. The source's tables are
     /// shared by hard links if `link` and the filesystem allow.
-    pub(super) fn finish(&self, view: &View, ts: Timestamp, link: bool) -> Result<()> {
+    pub(super) fn finish(
+        &self,
+        view: &View,
+        ReadAt { ts, time }: ReadAt,
+        link: bool,
+    ) -> Result<()> {
         let mut manifest = Manifest {
             logs: Vec::new(),
             flushed_ts: ts,
+            reached_time: view.manifest.reached_time.max(time),
             adds_commits: false,
             lineage: Lineage::new(&*self.tables.dir.fs),
             ..Manifest::clone(&view.manifest)

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Engine;
-use crate::base::clock::{Stopwatch, lead};
+use crate::base::clock::{Millis, Stopwatch, lead};
 use crate::base::entry::Put;
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
@@ -116,6 +116,11 @@ impl Engine {
             keyspace.check_alive()?;
             view.with_tree(keyspace, |tree| tree.get(key, hold.read_at()))
         })
+    }
+
+    /// The latest time by which a reader may have found a value expired.
+    pub(crate) fn reached_time(&self) -> Millis {
+        if self.views.has_deadlines() { self.clock.reached() } else { 0 }
     }
 
     /// How far the last commit, or a reader, has been ahead of the clock, if by much.
