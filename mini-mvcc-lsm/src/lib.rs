@@ -29,6 +29,7 @@ mod util;
 mod batch;
 mod memtable;
 mod table;
+mod value;
 mod wal;
 
 // Tree: sorted versions.

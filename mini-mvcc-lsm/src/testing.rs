@@ -30,6 +30,12 @@ impl Options {
         self
     }
 
+    /// Changes the size from which values lie in value files. At least 1.
+    pub fn large_value_bytes(mut self, bytes: usize) -> Self {
+        self.config.large_value_bytes = bytes.max(1);
+        self
+    }
+
     /// Starts no threads, so one thread's file operations are the same on every run. A commit that has
     /// no room left flushes, and all other background work waits for [`Db::step`].
     pub fn manual_background(mut self) -> Self {

@@ -130,6 +130,7 @@ impl SalvageReport {
         for file in names.iter().map(|&name| source.dir.adopt(name)) {
             match file.name.kind {
                 FileKind::Log => manifest.logs.push(LogRecord { file, closed_len: 0 }),
+                FileKind::Values => {}
                 FileKind::Table => match Table::from_file(file, source) {
                     // An ingested table's timestamp was in the manifest. The earliest does least harm.
                     Ok(table) if table.meta.max_ts == 0 => found.push(table.ingested_at(1, 0)),

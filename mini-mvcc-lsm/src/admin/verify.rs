@@ -119,6 +119,8 @@ fn check_without_manifest(tables: &Tables, problem: Error) -> Result<VerifyRepor
         let file = tables.dir.adopt(name);
         match name.kind {
             FileKind::Log => report.add_log(&LogRecord { file, closed_len: 0 }),
+            // Only its references say what it should hold.
+            FileKind::Values => {}
             FileKind::Table => match Table::from_file(file, tables) {
                 Ok(table) => report.add_table(&table, &mut HashSet::new()),
                 Err(error) => report.problems.push(error),

@@ -54,6 +54,8 @@ pub(crate) struct Config {
     pub memtable_bytes: usize,
     pub table_bytes: Option<usize>,
     pub block_bytes: usize,
+    /// A value of this size or more goes into a value file.
+    pub large_value_bytes: usize,
     pub max_open_files: usize,
     pub durability: Durability,
     pub retention: Option<Retention>,
@@ -74,6 +76,7 @@ impl Default for Config {
             memtable_bytes: 64 << 20,
             table_bytes: None,
             block_bytes: 4 << 10,
+            large_value_bytes: 4 << 10,
             max_open_files: 128,
             durability: Durability::default(),
             retention: None,

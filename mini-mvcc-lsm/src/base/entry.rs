@@ -11,8 +11,11 @@ use crate::base::key::{Position, Timestamp};
 pub(crate) enum Kind {
     Put = 2,
     Delete = 4,
+    /// A put whose payload says where in a value file its value lies.
+    Reference = 6,
     /// A put whose stored value starts with its deadline.
     ExpiringPut = 8,
+    ExpiringReference = 10,
     /// What collection leaves of an expired put. It hides as a delete does, but no one wrote it.
     Expired = 12,
 }
@@ -23,7 +26,9 @@ impl Kind {
         match tag {
             2 => Some(Self::Put),
             4 => Some(Self::Delete),
+            6 => Some(Self::Reference),
             8 => Some(Self::ExpiringPut),
+            10 => Some(Self::ExpiringReference),
             12 => Some(Self::Expired),
             _ => None,
         }
@@ -36,7 +41,12 @@ impl Kind {
 
     #[inline]
     pub(crate) fn has_deadline(self) -> bool {
-        matches!(self, Self::ExpiringPut)
+        matches!(self, Self::ExpiringPut | Self::ExpiringReference)
+    }
+
+    #[inline]
+    pub(crate) fn is_reference(self) -> bool {
+        matches!(self, Self::Reference | Self::ExpiringReference)
     }
 }
 
@@ -106,6 +116,12 @@ impl<'a> Content<'a> {
     pub(crate) fn put(value: &'a [u8], deadline: Option<Deadline>) -> Self {
         let kind = if deadline.is_some() { Kind::ExpiringPut } else { Kind::Put };
         Self { kind, deadline, payload: value }
+    }
+
+    /// The same put, with `reference` in the place of its value.
+    pub(crate) fn referring_to(self, reference: &[u8]) -> Content<'_> {
+        let kind = if self.deadline.is_some() { Kind::ExpiringReference } else { Kind::Reference };
+        Content { kind, deadline: self.deadline, payload: reference }
     }
 
     /// Appends the stored value.

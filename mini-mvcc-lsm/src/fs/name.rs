@@ -14,6 +14,7 @@ pub(crate) const INCOMPLETE: &str = "INCOMPLETE";
 pub(crate) enum FileKind {
     Log,
     Table,
+    Values,
 }
 
 impl FileKind {
@@ -22,6 +23,7 @@ impl FileKind {
         match self {
             Self::Log => *b"mvccWAL\n",
             Self::Table => *b"mvccSST\n",
+            Self::Values => *b"mvccVAL\n",
         }
     }
 
@@ -33,11 +35,12 @@ impl FileKind {
         match self {
             Self::Log => "wal",
             Self::Table => "sst",
+            Self::Values => "val",
         }
     }
 }
 
-/// Logs and tables take their numbers from one counter.
+/// Logs, tables and value files take their numbers from one counter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct FileName {
     pub number: u64,
@@ -52,7 +55,7 @@ impl FileName {
     pub(crate) fn parse(name: &OsStr) -> Option<Self> {
         let name = name.to_str()?;
         let (number, extension) = name.split_once('.')?;
-        let kind = [FileKind::Log, FileKind::Table]
+        let kind = [FileKind::Log, FileKind::Table, FileKind::Values]
             .into_iter()
             .find(|kind| kind.extension() == extension)?;
         let parsed = Self { number: number.parse().ok()?, kind };

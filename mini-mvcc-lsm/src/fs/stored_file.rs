@@ -1,4 +1,4 @@
-//! The lifetime of logs and tables.
+//! The lifetime of logs, tables and value files.
 //!
 //! A [`StoredFile`] is removed once its last user has dropped it, unless the manifest names it. That
 //! one rule cleans up after failed jobs, and keeps replaced tables for as long as a scan reads them.
@@ -12,7 +12,7 @@ use std::sync::{Arc, OnceLock};
 use super::{Directory, FileName, Fingerprint, Handle};
 use crate::base::error::{Error, Result};
 
-/// A log or a table, opened on demand.
+/// A numbered file, opened on demand.
 pub(crate) struct StoredFile {
     pub name: FileName,
     /// Unique in the process, to key caches by.
@@ -115,6 +115,10 @@ impl StoredFile {
         } else {
             Err(Error::FileLost { file: self.path() })
         }
+    }
+
+    pub(crate) fn dir(&self) -> &Directory {
+        &self.dir
     }
 
     /// Whether the caller is a forked child of the process that opened the directory.

@@ -1,13 +1,15 @@
-//! Decoded blocks and segments, bounded in bytes.
+//! Decoded blocks, segments and large values, bounded in bytes.
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 use quick_cache::{OptionsBuilder, Weighter};
 
 use super::index::Segment;
 use crate::util::metrics::Counter;
+use crate::value::ValueCache;
 
 /// A file's serial, and an offset in the file.
 pub(super) type Address = (u64, u64);
@@ -20,6 +22,7 @@ const MOST_SHARDS: usize = 256;
 pub(super) enum Cached {
     Block(Arc<[u8]>),
     Segment(Arc<Segment>),
+    Value(Bytes),
 }
 
 #[derive(Clone)]
@@ -30,6 +33,7 @@ impl Weighter<Address, Cached> for ByBytes {
         let bytes = match item {
             Cached::Block(block) => block.len(),
             Cached::Segment(segment) => segment.bytes(),
+            Cached::Value(value) => value.len(),
         };
         (bytes + ITEM_OVERHEAD) as u64
     }
@@ -37,7 +41,7 @@ impl Weighter<Address, Cached> for ByBytes {
 
 pub(crate) struct BlockCache {
     pub(super) items: Cache<Address, Cached, ByBytes>,
-    /// The serials of dropped tables that may still have items here.
+    /// The serials of dropped files that may still have items here.
     pub(super) dropped: Mutex<Vec<u64>>,
     pub misses: Counter,
 }
@@ -60,7 +64,7 @@ impl BlockCache {
         self.items.weight()
     }
 
-    /// Evicts what belongs to dropped tables.
+    /// Evicts what belongs to dropped files.
     pub(crate) fn sweep(&self) {
         let mut dropped = std::mem::take(&mut *self.dropped.lock());
         if !dropped.is_empty() {
@@ -71,6 +75,24 @@ impl BlockCache {
 
     pub(crate) fn clear(&self) {
         self.items.clear();
+    }
+}
+
+impl ValueCache for BlockCache {
+    fn get(&self, address: Address) -> Option<Bytes> {
+        match self.items.get(&address)? {
+            Cached::Value(value) => Some(value),
+            Cached::Block(_) | Cached::Segment(_) => None,
+        }
+    }
+
+    fn insert(&self, address: Address, value: Bytes) {
+        self.misses.add(1);
+        self.items.insert(address, Cached::Value(value));
+    }
+
+    fn forget(&self, serial: u64) {
+        self.dropped.lock().push(serial);
     }
 }
 

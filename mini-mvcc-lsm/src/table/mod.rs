@@ -31,22 +31,23 @@ pub(crate) use writer::{RunWriter, TableWriter};
 
 use crate::base::config::Config;
 use crate::fs::{Directory, OpenDir};
+use crate::value::ValueFiles;
 
 /// What it takes to read and write the tables of one directory.
 #[derive(Clone)]
 pub(crate) struct Tables {
     pub dir: Arc<Directory>,
     pub cache: Arc<BlockCache>,
+    pub values: Arc<ValueFiles>,
     pub block_bytes: usize,
 }
 
 impl Tables {
     /// If the directory is `borrowed`, another process may remove its files.
     pub(crate) fn new(dir: OpenDir, config: &Config, borrowed: bool) -> Self {
-        Self {
-            dir: Directory::new(dir, config.max_open_files, borrowed),
-            cache: Arc::new(BlockCache::new(config.cache_bytes)),
-            block_bytes: config.block_bytes,
-        }
+        let dir = Directory::new(dir, config.max_open_files, borrowed);
+        let cache = Arc::new(BlockCache::new(config.cache_bytes));
+        let values = Arc::new(ValueFiles::new(dir.clone(), cache.clone(), config));
+        Self { dir, cache, values, block_bytes: config.block_bytes }
     }
 }

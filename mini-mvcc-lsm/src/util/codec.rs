@@ -60,11 +60,15 @@ pub(crate) fn checksum(bytes: &[u8]) -> u32 {
 }
 
 pub(crate) fn checksum_matches(bytes: &[u8], stored: u32) -> bool {
+    checksums_agree(checksum(bytes), stored)
+}
+
+pub(crate) fn checksums_agree(found: u32, stored: u32) -> bool {
     #[cfg(feature = "testing")]
     if IGNORE_CHECKSUMS.get() {
         return true;
     }
-    checksum(bytes) == stored
+    found == stored
 }
 
 /// The bytes before the checksum that `bytes` ends with.
