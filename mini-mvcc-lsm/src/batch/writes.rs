@@ -1,5 +1,7 @@
 //! The writes to one keyspace, as they are added and as they are committed.
 
+use std::sync::Arc;
+
 use smallvec::SmallVec;
 
 use super::Operation;
@@ -10,6 +12,7 @@ use crate::base::error::Result;
 use crate::base::key::{Timestamp, compare_keys};
 use crate::base::range::KeyRange;
 use crate::base::range_union::RangeUnion;
+use crate::value::{Reference, Uses, ValueFile};
 
 /// Writes in the order that they were made. Each must be within its limits.
 #[derive(Clone, Debug, Default)]
@@ -88,6 +91,9 @@ pub(crate) struct Writes {
     /// Whether it may have any deadline, and any that counts from the commit's time.
     pub has_deadlines: bool,
     pub has_lifetimes: bool,
+    /// No value in it is longer.
+    pub longest_value: usize,
+    pub values: Uses,
 }
 
 /// The operations on one key. Its point stands in for their result, and holds what they start from
@@ -115,6 +121,7 @@ impl Writes {
         self.data.reserve(key.len() + content.len());
         self.data.extend_from_slice(key);
         content.encode(&mut self.data);
+        self.longest_value = self.longest_value.max(content.payload.len());
         if let Some(deadline) = content.deadline {
             self.has_deadlines = true;
             self.has_lifetimes |= deadline.lifetime().is_some();
@@ -176,7 +183,7 @@ impl Writes {
         time: Millis,
         mut work_out: impl FnMut(&Update, &[u8], Option<Put>) -> Result<Put>,
     ) -> Result<Self> {
-        let mut resolved = Self { ranges: self.ranges.clone(), ..Self::default() };
+        let mut resolved = self.without_points();
         let mut updates = self.updates.iter().peekable();
         for (at, entry) in self.entries(0).enumerate() {
             let content = Content::from(entry);
@@ -190,6 +197,42 @@ impl Writes {
             }
         }
         Ok(resolved)
+    }
+
+    /// These writes with a reference in the place of each value of `threshold` bytes or more, which
+    /// `store` is given. What an update starts from stays.
+    pub(crate) fn separated(
+        &self,
+        threshold: usize,
+        mut store: impl FnMut(&[u8]) -> Result<(Arc<ValueFile>, Reference)>,
+    ) -> Result<Self> {
+        let mut separated = Self { updates: self.updates.clone(), ..self.without_points() };
+        let mut updates = self.updates.iter().peekable();
+        for (at, entry) in self.entries(0).enumerate() {
+            let (content, is_update) =
+                (Content::from(entry), updates.next_if(|update| update.point == at).is_some());
+            if is_update || content.payload.len() < threshold || entry.kind.is_reference() {
+                separated.push(entry.key, content);
+            } else {
+                let (file, reference) = store(content.payload)?;
+                separated.values.add(&file, reference.bytes);
+                separated.push(entry.key, content.referring_to(&reference.encode()));
+            }
+        }
+        Ok(separated)
+    }
+
+    fn without_points(&self) -> Self {
+        Self { ranges: self.ranges.clone(), values: self.values.clone(), ..Self::default() }
+    }
+
+    /// Drops the puts and deletes that `keep` refuses. It must have no updates.
+    pub(crate) fn retain(&mut self, ts: Timestamp, mut keep: impl FnMut(Entry<'_>) -> bool) {
+        self.points.retain(|point| keep(point.entry(&self.data, ts)));
+    }
+
+    pub(crate) fn references(&self) -> impl Iterator<Item = Result<Reference>> {
+        self.entries(0).filter_map(|entry| Reference::of(entry).transpose())
     }
 
     pub(crate) fn entries(&self, ts: Timestamp) -> impl ExactSizeIterator<Item = Entry<'_>> {

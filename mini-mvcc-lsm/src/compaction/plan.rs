@@ -68,19 +68,25 @@ pub(super) mod fixtures {
     use std::path::Path;
 
     use super::*;
-    use crate::fs::{Directory, FileKind, FileName, OpenDir, OsFs};
-    use crate::table::{BlockCache, TableMeta};
+    use crate::base::config::Config;
+    use crate::fs::{FileKind, FileName, OpenDir, OsFs};
+    use crate::table::{TableMeta, Tables};
 
     /// Levels of tables that have no files, each given by slot, first key, last key and size.
     pub fn levels(tables: impl IntoIterator<Item = (Slot, u8, u8, u64)>) -> Levels {
-        let (dir, cache) = (
-            Directory::new(OpenDir::open(Arc::new(OsFs), Path::new(".")).unwrap(), 1, true),
-            Arc::new(BlockCache::new(0)),
-        );
+        let dir = OpenDir::open(Arc::new(OsFs), Path::new(".")).unwrap();
+        let files = Tables::new(dir, &Config { cache_bytes: 0, ..Config::default() }, true);
         Levels::new((1..).zip(tables).map(|(number, (slot, first, last, size))| {
             let meta =
                 TableMeta { first: vec![first], last: vec![last], size, ..TableMeta::default() };
-            (slot, Table::new(dir.adopt(FileName { number, kind: FileKind::Table }), meta, &cache))
+            (
+                slot,
+                Table::new(
+                    files.dir.adopt(FileName { number, kind: FileKind::Table }),
+                    meta,
+                    &files,
+                ),
+            )
         }))
     }
 

@@ -246,8 +246,8 @@ impl Walk {
             if old == new {
                 continue;
             }
-            let [old, new] =
-                [old, new].map(|side| side.map(|stored| self.tree.load(stored)).transpose());
+            let [old, new] = [old, new]
+                .map(|side| side.map(|stored| self.tree.load_in_passing(stored)).transpose());
             let (old, new) = (old?, new?);
             let [before, after] =
                 [&old, &new].map(|side| side.as_ref().map(|put| (&put.value, put.deadline)));

@@ -139,7 +139,8 @@ impl Walk {
                 continue;
             }
             let put = point.filter(|point| range_delete.is_none() && !point.kind.is_tombstone());
-            let (value, expires_at) = split(put.map(|put| self.tree.load(put)).transpose()?);
+            let (value, expires_at) =
+                split(put.map(|put| self.tree.load_in_passing(put)).transpose()?);
             return Ok(Some(HistoryEntry::Version {
                 ts,
                 time: time.map(from_millis),

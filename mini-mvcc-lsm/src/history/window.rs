@@ -21,6 +21,7 @@ use crate::engine::Engine;
 use crate::mvcc::{FeedScope, ReaderGuard};
 use crate::table::ReadPlan;
 use crate::tree::{Tree, View};
+use crate::value::{Reference, Uses};
 
 /// What a feed follows.
 pub(super) enum Followed {
@@ -104,6 +105,7 @@ impl Followed {
 pub(super) struct Window {
     times: View,
     points: Sorted,
+    values: Uses,
     /// Range deletes and drops. The next is last.
     others: Vec<(Timestamp, KeyspaceId, ChangeKind)>,
     names: BTreeMap<KeyspaceId, String>,
@@ -122,6 +124,7 @@ impl Window {
         let (view, after) = (start.with_view(Arc::clone), start.ts());
         let mut sorter = Sorter::new(engine.clone(), engine.config().memtable_bytes / 4);
         let (mut others, mut names) = (Vec::new(), BTreeMap::new());
+        let mut values = Uses::default();
         let (scope, dropped) = (followed.scope(), start.dropped_trees(&view));
         for tree in scope.trees(&view).chain(&dropped) {
             let Some(range) = followed.range_in(tree.id()) else { continue };
@@ -131,7 +134,8 @@ impl Window {
             others.extend(
                 deletes.map(|(ts, range)| (ts, tree.id(), ChangeKind::DeleteRange { range })),
             );
-            if gather_points(tree, range, plan, &mut sorter)? || others.len() > before {
+            if gather_points(tree, range, plan, &mut sorter, &mut values)? || others.len() > before
+            {
                 names.insert(tree.id(), tree.keyspace.name.clone());
             }
         }
@@ -143,7 +147,14 @@ impl Window {
         }
         others.sort_by_key(|(ts, id, _)| (*ts, *id));
         others.reverse();
-        Ok(Self { points: sorter.finish()?, others, names, times: view.times_only(), time: None })
+        Ok(Self {
+            points: sorter.finish()?,
+            values,
+            others,
+            names,
+            times: view.times_only(),
+            time: None,
+        })
     }
 
     /// The commit and the keyspace of the next change.
@@ -158,9 +169,8 @@ impl Window {
             if let Some((.., kind)) = self.others.pop_if(|other| (other.0, other.1) == (ts, id)) {
                 kind
             } else {
-                let Some(kind) = self.points.entry().map(|(_, entry)| point_change(entry)) else {
-                    return Ok(None);
-                };
+                let Some((_, entry)) = self.points.entry() else { return Ok(None) };
+                let kind = point_change(entry, &self.values)?;
                 self.points.next()?;
                 kind
             };
@@ -180,11 +190,15 @@ fn gather_points(
     range: &KeyRange,
     plan: ReadPlan,
     sorter: &mut Sorter,
+    values: &mut Uses,
 ) -> Result<bool> {
     let (mut versions, mut any) = (tree.versions(range, plan), false);
     versions.seek(first_of(range.start()))?;
     while let Some(entry) = versions.entry().filter(|entry| range.ends_after(entry.key)) {
         if entry.ts > plan.after && entry.ts <= plan.until {
+            if let Some(reference) = Reference::of(entry)? {
+                values.add(&tree.value_file(&reference)?, reference.bytes);
+            }
             sorter.add(tree.id(), entry)?;
             any = true;
         }
@@ -193,12 +207,14 @@ fn gather_points(
     Ok(any)
 }
 
-fn point_change(entry: Entry<'_>) -> ChangeKind {
+fn point_change(entry: Entry<'_>, values: &Uses) -> Result<ChangeKind> {
     let key = Bytes::copy_from_slice(entry.key);
     if entry.kind.is_tombstone() {
-        return ChangeKind::Delete { key };
+        return Ok(ChangeKind::Delete { key });
     }
-    let (value, expires_at) =
-        (Bytes::copy_from_slice(entry.payload()), entry.deadline().map(from_millis));
-    ChangeKind::Put { key, value, expires_at }
+    let value = match Reference::of(entry)? {
+        Some(reference) => values.require(&reference)?.read(&reference, false)?,
+        None => Bytes::copy_from_slice(entry.payload()),
+    };
+    Ok(ChangeKind::Put { key, value, expires_at: entry.deadline().map(from_millis) })
 }

@@ -11,6 +11,7 @@ use crate::base::range::{KeyRange, successor};
 use crate::base::source::Source;
 use crate::table::{ReadPlan, Table, TableCursor};
 use crate::util::search::SortedKeys;
+use crate::value::Uses;
 
 /// Tables in key order, no two of which share a key.
 pub(crate) struct SortedRun {
@@ -20,6 +21,7 @@ pub(crate) struct SortedRun {
     pub max_ts: Timestamp,
     pub bytes: u64,
     pub deadlines: Deadlines,
+    pub values: Uses,
 }
 
 impl SortedRun {
@@ -32,6 +34,7 @@ impl SortedRun {
             max_ts: metas().map(|meta| meta.max_ts).max().unwrap_or(0),
             bytes: metas().fold(0, |bytes, meta| meta.size.saturating_add(bytes)),
             deadlines: metas().fold(Deadlines::default(), |all, meta| all.and(meta.deadlines())),
+            values: tables.iter().map(|table| &table.values).collect(),
             tables,
         })
     }

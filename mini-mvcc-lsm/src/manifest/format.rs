@@ -34,6 +34,7 @@ const KEYSPACE: u64 = 16;
 const REACHED_TIME: u64 = 17;
 const DROP: u64 = 18;
 const NO_EXPIRY_COMMITS: u64 = 19;
+const VALUE_FILE: u64 = 20;
 
 impl Manifest {
     pub(super) fn encode(&self, next_number: u64) -> Vec<u8> {
@@ -74,6 +75,12 @@ impl Manifest {
             out.put_field(TABLE, |out| {
                 put_all(out, &[table.file.name.number, slot.level.into(), slot.rank.0]);
                 table.meta.encode(out);
+            });
+        }
+        for file in self.values().files() {
+            out.put_field(VALUE_FILE, |out| {
+                put_all(out, &[file.number(), file.len()]);
+                out.put_u64(file.id());
             });
         }
         for (name, pin) in &self.pins {
@@ -166,7 +173,7 @@ impl Manifest {
                     )?;
                     let table = match known.get(&name) {
                         Some(&table) if table.meta == meta => table.clone(),
-                        _ => Table::new(tables.dir.adopt(name), meta, &tables.cache),
+                        _ => Table::new(tables.dir.adopt(name), meta, tables),
                     };
                     match table.meta.role {
                         Role::Times => manifest.times.push(table),
@@ -176,6 +183,12 @@ impl Manifest {
                             .or_default()
                             .push((Slot { level: level as u8, rank }, table)),
                     }
+                }
+                // The tables that hold it have come before.
+                VALUE_FILE => {
+                    let file = tables.values.get(field.varint()?);
+                    file.extend(field.varint()?, true);
+                    file.set_id(field.u64()?);
                 }
                 PIN => {
                     let name = parse_name(&mut field)?;

@@ -22,6 +22,7 @@ use crate::base::key::Timestamp;
 use crate::base::keyspace::KeyspaceSet;
 use crate::fs::{Directory, FileName, MANIFEST_DRAFT, ManifestFile, StoredFile};
 use crate::table::Table;
+use crate::value::Uses;
 
 #[derive(Clone, Default)]
 pub(crate) struct Manifest {
@@ -84,8 +85,18 @@ impl Manifest {
             .chain(&self.former_times)
     }
 
+    /// Its logs and tables. Value files are not among them: the loss of one costs only its values.
     pub(crate) fn files(&self) -> impl Iterator<Item = &Arc<StoredFile>> {
         self.logs.iter().map(|log| &log.file).chain(self.tables().map(|table| &table.file))
+    }
+
+    /// The value files that its tables refer to.
+    pub(crate) fn values(&self) -> Uses {
+        self.keyspaces
+            .iter()
+            .flat_map(|(_, record)| record.levels.runs())
+            .map(|run| &run.values)
+            .collect()
     }
 
     pub(crate) fn has_deadlines(&self) -> bool {

@@ -16,6 +16,9 @@ const LEAST_LIST_BYTES: usize = 256;
 const LARGE_LISTS: usize = 4;
 /// Counted for each commit, so that empty ones also fill the buffer and its log stays bounded.
 const COMMIT_OVERHEAD: usize = 16;
+/// So many bytes in value files count as one. They take no memory, but a recovery may have to check
+/// them, and none is freed before its flush.
+const VALUE_BYTES_PER_BYTE: u64 = 4;
 
 /// The write buffer: the commits of one log. Its memtables share one budget, and are frozen and
 /// flushed together, so no keyspace keeps a log alive by itself.
@@ -23,6 +26,7 @@ pub(crate) struct WriteBuffer {
     pub(super) list_bytes: usize,
     pub(super) bytes: AtomicUsize,
     log_bytes: AtomicU64,
+    value_bytes: AtomicU64,
     memtables: AtomicUsize,
     /// The first commit, and the first of each later millisecond.
     marks: Mutex<Vec<Stamp>>,
@@ -31,8 +35,8 @@ pub(crate) struct WriteBuffer {
 impl WriteBuffer {
     pub(crate) fn new(budget: usize) -> Self {
         let list_bytes = (budget / 64).clamp(LEAST_LIST_BYTES, MOST_LIST_BYTES);
-        let (bytes, log_bytes, memtables, marks) = Default::default();
-        Self { list_bytes, bytes, log_bytes, memtables, marks }
+        let (bytes, log_bytes, value_bytes, memtables, marks) = Default::default();
+        Self { list_bytes, bytes, log_bytes, value_bytes, memtables, marks }
     }
 
     /// For a keyspace's first write.
@@ -52,8 +56,23 @@ impl WriteBuffer {
         }
     }
 
+    pub(super) fn note_values(&self, bytes: u64) {
+        self.value_bytes.fetch_add(bytes, Relaxed);
+    }
+
+    /// How much of its budget is used.
     #[inline]
     pub(crate) fn bytes(&self) -> usize {
+        self.memory_bytes().saturating_add(Self::charge_for_values(self.value_bytes.load(Relaxed)))
+    }
+
+    #[inline]
+    pub(crate) fn charge_for_values(bytes: u64) -> usize {
+        (bytes / VALUE_BYTES_PER_BYTE).try_into().unwrap_or(usize::MAX)
+    }
+
+    #[inline]
+    pub(crate) fn memory_bytes(&self) -> usize {
         self.bytes.load(Relaxed)
     }
 

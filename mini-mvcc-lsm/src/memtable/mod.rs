@@ -11,7 +11,7 @@ mod list;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
 pub(crate) use buffer::WriteBuffer;
 pub(crate) use chunk::{Chunk, ChunkBuilder, ChunkCursor};
@@ -22,6 +22,7 @@ use crate::base::entry::Entry;
 use crate::base::key::Timestamp;
 use crate::batch::Writes;
 use crate::util::filter::HashedKey;
+use crate::value::Uses;
 
 /// What a version takes in a chunk, on top of its key and value.
 const VERSION_OVERHEAD: usize = 36;
@@ -40,6 +41,7 @@ struct Tally {
     bytes: AtomicUsize,
     versions: AtomicU64,
     deadlines: Mutex<Deadlines>,
+    values: RwLock<Uses>,
     /// What scans have spent on chunks since they last earned a merge, in bytes of merging.
     scan_credit: AtomicUsize,
 }
@@ -70,6 +72,10 @@ impl Memtable {
         buffer.bytes.fetch_add(point_bytes + range_bytes, Ordering::Relaxed);
         self.tally.bytes.fetch_add(point_bytes + range_bytes, Ordering::Relaxed);
         self.tally.versions.fetch_add(entries.len() as u64, Ordering::Relaxed);
+        if !writes.values.is_empty() {
+            self.tally.values.write().add_all(&writes.values);
+            buffer.note_values(writes.values.bytes());
+        }
         if writes.has_deadlines {
             let mut deadlines = self.tally.deadlines.lock();
             writes
@@ -130,6 +136,11 @@ impl Memtable {
 
     pub(crate) fn versions(&self) -> u64 {
         self.tally.versions.load(Ordering::Relaxed)
+    }
+
+    /// Commits wait while this is held.
+    pub(crate) fn values(&self) -> RwLockReadGuard<'_, Uses> {
+        self.tally.values.read()
     }
 
     pub(crate) fn deadlines(&self) -> Deadlines {

@@ -3,6 +3,9 @@
 use std::fmt;
 use std::time::SystemTime;
 
+use crate::base::entry::value_of;
+use bytes::Bytes;
+
 use super::overlay_cursor::{Move, OverlayCursor, Visited};
 use super::{Overlay, ReadPoint};
 use crate::base::clock::from_millis;
@@ -38,11 +41,13 @@ pub struct Cursor {
     point: ReadPoint,
     /// In a transaction.
     own: Option<Box<OverlayCursor>>,
+    /// The value of the stored row, if that lies in a value file.
+    loaded: Bytes,
 }
 
 impl Cursor {
     pub(super) fn new(point: ReadPoint, range: KeyRange) -> Self {
-        Self { rows: point.rows(range), point, own: None }
+        Self { rows: point.rows(range), point, own: None, loaded: Bytes::new() }
     }
 
     /// A transaction's cursor. A serializable one learns through `visited` what it has read.
@@ -76,7 +81,9 @@ impl Cursor {
 
     #[inline(always)]
     fn stored_entry(&self) -> Option<(&[u8], &[u8])> {
-        self.rows.entry().map(|entry| (entry.key, entry.payload()))
+        self.rows.entry().map(|entry| {
+            (entry.key, if entry.kind.is_reference() { &self.loaded } else { entry.payload() })
+        })
     }
 
     /// When the row that the cursor is on expires, if it has a deadline.
@@ -123,10 +130,21 @@ impl Cursor {
             (None, Move::Next) => self.rows.next(),
             (None, Move::Prev) => self.rows.prev(),
         });
-        moved.inspect_err(|error| {
-            self.rows.fail(error);
-            self.own.iter_mut().for_each(|own| own.fail(error));
-        })
+        moved
+            .and_then(|()| if self.rows.is_on_reference() { self.load() } else { Ok(()) })
+            .inspect_err(|error| {
+                self.rows.fail(error);
+                self.own.iter_mut().for_each(|own| own.fail(error));
+            })
+    }
+
+    fn load(&mut self) -> Result<()> {
+        // First, so that two large values are never held at once.
+        self.loaded = Bytes::new();
+        if self.own.as_ref().is_none_or(|own| own.is_on_row() && own.own_entry().is_none()) {
+            self.loaded = value_of(self.rows.load()?).unwrap_or_default();
+        }
+        Ok(())
     }
 }
 

@@ -129,6 +129,10 @@ impl Scan {
                     };
                     (key, value)
                 }
+                (None, Some(entry)) if self.wants_values && entry.kind.is_reference() => {
+                    end.spent = true;
+                    (copy_row(&mut self.buffer, entry.key, &[]).0, value_of(end.rows.load()?))
+                }
                 (None, Some(entry)) => {
                     end.spent = true;
                     let value = if self.wants_values { entry.payload() } else { &[] };

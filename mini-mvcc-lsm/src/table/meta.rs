@@ -1,10 +1,13 @@
 //! What is known of a table without reading its versions. Both the table and the manifest hold it.
 
+use std::collections::BTreeMap;
+
 use super::summary::Summary;
 use crate::base::clock::Millis;
 use crate::base::deadline::Deadlines;
 use crate::base::key::Timestamp;
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
+use crate::fs::FileName;
 use crate::util::codec::{DecodeError, Decoded, Decoder, Encode, ensure, skip_unknown};
 
 const ROLE: u64 = 2;
@@ -18,6 +21,7 @@ const DIGEST: u64 = 13;
 const SUMMARY: u64 = 14;
 const NEWEST: u64 = 15;
 const INGEST_TIME: u64 = 16;
+const VALUE_FILE: u64 = 18;
 
 /// What a table's entries are. The numbers are stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -54,11 +58,18 @@ pub(crate) struct TableMeta {
     /// counted them.
     pub newest: Option<(u64, u64)>,
     pub summary: Summary,
+    /// For each value file that it refers to, by number, how much of that.
+    pub value_files: BTreeMap<u64, u64>,
     /// What its lifetimes count from, if it has any. Only the manifest knows.
     pub ingest_time: Millis,
 }
 
 impl TableMeta {
+    /// Its own size, and that of the values which it refers to.
+    pub(crate) fn size_with_values(&self) -> u64 {
+        self.size + self.summary.value_bytes
+    }
+
     pub(crate) fn deadlines(&self) -> Deadlines {
         let Summary { deadlines, lifetimes, .. } = self.summary;
         let [earliest, latest] = [lifetimes.earliest, lifetimes.latest]
@@ -86,6 +97,11 @@ impl TableMeta {
         }
         if !self.summary.is_empty() {
             out.put_field(SUMMARY, |out| self.summary.encode(out));
+        }
+        for (&number, &bytes) in &self.value_files {
+            out.put_field(VALUE_FILE, |out| {
+                [number, bytes].into_iter().for_each(|n| out.put_varint(n))
+            });
         }
         if self.ingest_time > 0 {
             out.put_field(INGEST_TIME, |out| out.put_varint(self.ingest_time));
@@ -121,6 +137,14 @@ impl TableMeta {
                 KEYSPACE => meta.keyspace = field.varint()?,
                 NEWEST => meta.newest = Some((field.varint()?, field.varint()?)),
                 SUMMARY => meta.summary = Summary::decode(&mut field)?,
+                VALUE_FILE => {
+                    let (number, bytes) = (field.varint()?, field.varint()?);
+                    ensure(
+                        number < FileName::MAX_NUMBER / 2 && bytes < 1 << 48,
+                        "a value file is out of range",
+                    )?;
+                    meta.value_files.insert(number, bytes);
+                }
                 INGEST_TIME => meta.ingest_time = field.varint()?,
                 DIGEST => meta.digest = Some(field.u32()?),
                 _ => skip_unknown(tag)?,

@@ -16,6 +16,8 @@ mod meta;
 mod output;
 mod reader;
 mod root;
+mod run_writer;
+mod sampling;
 mod sink;
 mod summary;
 mod writer;
@@ -27,7 +29,8 @@ pub(crate) use check::Damage;
 pub(crate) use cursor::{ReadPlan, TableCursor};
 pub(crate) use meta::{Role, TableMeta};
 pub(crate) use reader::Table;
-pub(crate) use writer::{RunWriter, TableWriter};
+pub(crate) use run_writer::RunWriter;
+pub(crate) use writer::TableWriter;
 
 use crate::base::config::Config;
 use crate::fs::{Directory, OpenDir};

@@ -6,7 +6,7 @@ use super::frame::{Extent, FrameEncoder};
 use super::index::{Index, Segment, TsRange};
 use super::root::{MAGIC, Root};
 use super::summary::Summary;
-use super::{BlockCache, Table, TableMeta};
+use super::{Table, TableMeta, Tables};
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
 use crate::fs::{Handle, StoredFile};
@@ -35,7 +35,7 @@ pub(super) struct Output {
     file: Arc<StoredFile>,
     handle: Arc<Handle>,
     durable: bool,
-    cache: Arc<BlockCache>,
+    tables: Tables,
     encoder: FrameEncoder,
     buffer: Vec<u8>,
     written: u64,
@@ -50,14 +50,14 @@ impl Output {
         file: Arc<StoredFile>,
         handle: Arc<Handle>,
         durable: bool,
-        cache: Arc<BlockCache>,
+        tables: Tables,
     ) -> Self {
         let (encoder, segment_index, segment_summaries) = Default::default();
         Self {
             file,
             handle,
             durable,
-            cache,
+            tables,
             encoder,
             buffer: MAGIC.to_vec(),
             written: 0,
@@ -109,7 +109,7 @@ impl Output {
             self.handle.sync()?;
             self.file.keep_open(self.handle);
         }
-        Ok(Table::new(self.file, TableMeta { size: self.written, ..meta }, &self.cache))
+        Ok(Table::new(self.file, TableMeta { size: self.written, ..meta }, &self.tables))
     }
 
     fn frame(&mut self, content: &[u8]) -> Result<Extent> {

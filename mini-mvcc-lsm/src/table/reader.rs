@@ -16,27 +16,39 @@ use crate::base::key::Timestamp;
 use crate::fs::{Handle, StoredFile};
 use crate::util::codec::DecodeError;
 use crate::util::filter::HashedKey;
+use crate::value::Uses;
 
 /// Nothing is read from the file until a version is wanted.
 pub(crate) struct Table {
     pub meta: TableMeta,
     pub file: Arc<StoredFile>,
+    pub values: Uses,
     root: OnceLock<Root>,
     cache: Arc<BlockCache>,
     has_cached_items: AtomicBool,
 }
 
 impl Table {
-    pub(crate) fn new(
+    pub(crate) fn new(file: Arc<StoredFile>, meta: TableMeta, tables: &Tables) -> Arc<Self> {
+        let mut values = Uses::default();
+        meta.value_files
+            .iter()
+            .for_each(|(&number, &bytes)| values.add(&tables.values.get(number), bytes));
+        Self::with_values(file, meta, values, tables.cache.clone())
+    }
+
+    fn with_values(
         file: Arc<StoredFile>,
         meta: TableMeta,
-        cache: &Arc<BlockCache>,
+        values: Uses,
+        cache: Arc<BlockCache>,
     ) -> Arc<Self> {
         Arc::new(Self {
             meta,
             file,
+            values,
             root: OnceLock::new(),
-            cache: cache.clone(),
+            cache,
             has_cached_items: AtomicBool::new(false),
         })
     }
@@ -46,7 +58,7 @@ impl Table {
         let handle = file.handle()?;
         let size = handle.size()?;
         let meta = TableMeta { size, ..Root::read(&handle, size)?.meta };
-        Ok(Self::new(file, meta, &tables.cache))
+        Ok(Self::new(file, meta, tables))
     }
 
     /// The same file, ingested at `ts` and `time`.
@@ -54,7 +66,7 @@ impl Table {
         let ingest_time = if self.meta.summary.lifetimes.is_empty() { 0 } else { time };
         let meta =
             TableMeta { min_ts: ts, max_ts: ts, ingested: true, ingest_time, ..self.meta.clone() };
-        Self::new(self.file.clone(), meta, &self.cache)
+        Self::with_values(self.file.clone(), meta, self.values.clone(), self.cache.clone())
     }
 
     /// Reads the newest version of `key` at or below `ts`.
@@ -82,49 +94,6 @@ impl Table {
         let mut block = self.block(slot.extent, true, Vec::with_capacity(key.bytes.len() + 24))?;
         block.seek(target).map_err(|error| self.locate(error, slot.extent))?;
         Ok(Some(self.entry_of(&block)).filter(|entry| entry.key == key.bytes).map(read))
-    }
-
-    /// About what share of the table's bytes lies before `key`, from 0 to 1. It reads no block.
-    pub(crate) fn share_before(&self, key: &[u8]) -> Result<f64> {
-        if key <= &self.meta.first[..] || key > &self.meta.last[..] {
-            return Ok(f64::from(key > &self.meta.last[..]));
-        }
-        let (root, target) = (self.root()?, (key, Timestamp::MAX));
-        let Some(slot) = root.segments.slots.get(root.segments.find(target)) else {
-            return Ok(1.0);
-        };
-        let blocks = &self.segment(slot.extent, true)?.blocks;
-        let block = blocks.slots.get(blocks.find(target)).unwrap_or(slot).extent;
-        Ok(((block.offset as f64 + f64::from(block.len) / 2.0) / root.offset as f64).min(1.0))
-    }
-
-    /// Reads the version that lies `share` of the way through the table's bytes, from 0 to 1.
-    pub(crate) fn sample<T>(&self, share: f64, read: impl FnOnce(Entry<'_>) -> T) -> Result<T> {
-        let root = self.root()?;
-        let offset = (root.offset as f64 * share) as u64;
-        let segment = self.segment(root.segments.near(offset).extent, false)?;
-        let extent = segment.blocks.near(offset).extent;
-        let mut block = self.block(extent, false, Vec::new())?;
-        let mut walk = || {
-            let mut total = 0;
-            block.seek_first()?;
-            while {
-                total += block.entry().value.len() + 16;
-                block.next()?
-            } {}
-            let within = (offset.saturating_sub(extent.offset) % u64::from(extent.len)) as f64
-                / f64::from(extent.len);
-            let mut left = (total as f64 * within) as usize;
-            block.seek_first()?;
-            while let Some(rest) = left.checked_sub(block.entry().value.len() + 16)
-                && block.next()?
-            {
-                left = rest;
-            }
-            Ok(())
-        };
-        walk().map_err(|error| self.locate(error, extent))?;
-        Ok(read(self.entry_of(&block)))
     }
 
     #[inline]

@@ -4,12 +4,14 @@ use crate::base::deadline::{Deadline, Deadlines};
 use crate::base::entry::Entry;
 use crate::util::codec::{Decoded, Decoder, Encode, ensure};
 
-/// It lets a search for expiring values pass over the frames that have none.
+/// It lets a search for expiring or large values pass over the frames that have none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Summary {
     pub deadlines: Deadlines,
     /// The deadlines that count from the time of an ingest.
     pub lifetimes: Deadlines,
+    /// What their values take in value files.
+    pub value_bytes: u64,
 }
 
 impl Summary {
@@ -31,10 +33,12 @@ impl Summary {
         parts.iter().fold(Self::default(), |sum, part| Self {
             deadlines: sum.deadlines.and(part.deadlines),
             lifetimes: sum.lifetimes.and(part.lifetimes),
+            value_bytes: sum.value_bytes + part.value_bytes,
         })
     }
 
     pub(super) fn encode(&self, out: &mut Vec<u8>) {
+        out.put_varint(self.value_bytes);
         for Deadlines { count, earliest, latest } in [self.deadlines, self.lifetimes] {
             out.put_varint(count);
             if count > 0 {
@@ -44,7 +48,14 @@ impl Summary {
     }
 
     pub(super) fn decode(bytes: &mut Decoder<'_>) -> Decoded<Self> {
-        Ok(Self { deadlines: decode_deadlines(bytes)?, lifetimes: decode_deadlines(bytes)? })
+        let value_bytes = bytes.varint()?;
+        // The bound keeps sums over all tables from overflowing.
+        ensure(value_bytes < 1 << 48, "a summary is out of range")?;
+        Ok(Self {
+            value_bytes,
+            deadlines: decode_deadlines(bytes)?,
+            lifetimes: decode_deadlines(bytes)?,
+        })
     }
 
     /// Reads those of `frames` frames, or of none if the field is absent.

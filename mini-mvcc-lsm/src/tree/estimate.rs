@@ -9,6 +9,7 @@ use crate::base::source::Source;
 use crate::memtable::{ListCursor, Memtable};
 use crate::table::Table;
 use crate::util::filter::HashedKey;
+use crate::value::Reference;
 
 const SAMPLES_PER_CHUNK: usize = 256;
 
@@ -43,6 +44,10 @@ impl Tree {
         let deleted_below = if self.is_in_lowest_run(table) { 0 } else { deletes };
         sum.keys += share * (puts as f64 - deleted_below as f64);
         sum.bytes += share * table.meta.size as f64;
+        let end = part
+            .end()
+            .map_or(Ok(table.meta.summary.value_bytes), |end| table.value_bytes_before(end))?;
+        sum.bytes += end.saturating_sub(table.value_bytes_before(part.start())?) as f64;
         Ok(())
     }
 
@@ -56,22 +61,23 @@ impl Tree {
         for (entry, weight) in
             memtable.chunks.iter().flat_map(|chunk| chunk.sample(range, SAMPLES_PER_CHUNK))
         {
-            self.add_version(sum, entry, weight);
+            self.add_version(sum, entry, weight)?;
         }
         let mut live = ListCursor::over(memtable.live.clone());
         live.seek(first_of(range.start()))?;
         while let Some(entry) = live.entry().filter(|entry| range.ends_after(entry.key)) {
-            self.add_version(sum, entry, 1.0);
+            self.add_version(sum, entry, 1.0)?;
             live.next()?;
         }
         Ok(())
     }
 
-    fn add_version(&self, sum: &mut Sum, entry: Entry<'_>, weight: f64) {
+    fn add_version(&self, sum: &mut Sum, entry: Entry<'_>, weight: f64) -> Result<()> {
         if self.range_deletes.hides(entry.position(), Timestamp::MAX) {
-            return;
+            return Ok(());
         }
-        sum.bytes += weight * (entry.key.len() + entry.value.len()) as f64;
+        sum.bytes += weight
+            * ((entry.key.len() + entry.value.len()) as u64 + Reference::bytes_of(entry)?) as f64;
         let key = HashedKey::new(entry.key);
         let newest = self
             .memtables()
@@ -79,12 +85,13 @@ impl Tree {
         let may_be_in_a_table =
             || self.record.levels.runs().iter().any(|run| run.table_for(entry.key).is_some());
         if newest != Some(entry.ts) {
-            return;
+            return Ok(());
         }
         if !entry.kind.is_tombstone() {
             sum.keys += weight;
         } else if may_be_in_a_table() {
             sum.keys -= weight;
         }
+        Ok(())
     }
 }

@@ -3,8 +3,6 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
-use bytes::Buf;
-
 use super::RangeDeletes;
 use crate::base::deadline::Deadlines;
 use crate::base::entry::{Entry, Put, Stored};
@@ -77,15 +75,6 @@ impl Tree {
                 .then(|| Stored::from(entry))
         };
         Ok(self.find(&HashedKey::new(key), ts, 0, read)?.flatten())
-    }
-
-    /// The value of a put that was found in this tree.
-    #[inline]
-    pub(crate) fn load(&self, mut stored: Stored) -> Result<Put> {
-        let entry = stored.entry();
-        let (deadline, skipped) = (entry.deadline(), entry.value.len() - entry.payload().len());
-        stored.value.advance(skipped);
-        Ok(Put { ts: stored.ts, deadline, value: stored.value })
     }
 
     /// The newest put or tombstone of `key` at or below `ts`, hidden by a range delete or not.

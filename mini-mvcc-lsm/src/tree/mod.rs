@@ -11,6 +11,7 @@ mod range_deletes;
 mod range_set;
 mod rows;
 mod times;
+mod values;
 mod view;
 mod views;
 

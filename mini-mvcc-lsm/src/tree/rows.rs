@@ -22,8 +22,9 @@ pub(crate) struct Rows {
     /// What made it `Failed`.
     failure: Result<()>,
     key: Vec<u8>,
-    /// The row's version. Only used going backwards, where `versions` has to move past it.
-    behind: (Timestamp, Kind, Vec<u8>),
+    kind: Kind,
+    /// The rest of the row's version. Only used going backwards, where `versions` has to move past it.
+    behind: (Timestamp, Vec<u8>),
     covers: Option<CoverCache>,
 }
 
@@ -56,7 +57,8 @@ impl Rows {
             place: Place::Fresh,
             failure: Ok(()),
             key: Vec::new(),
-            behind: (0, Kind::Delete, Vec::new()),
+            kind: Kind::Delete,
+            behind: (0, Vec::new()),
             covers,
         }
     }
@@ -76,14 +78,20 @@ impl Rows {
         matches!(self.place, Place::Forward | Place::Backward).then_some(&self.key)
     }
 
+    /// Whether it is on a row whose value lies in a value file.
+    #[inline(always)]
+    pub(crate) fn is_on_reference(&self) -> bool {
+        self.kind.is_reference() && self.key().is_some()
+    }
+
     /// The value of the row that it is on.
     pub(crate) fn load(&self) -> Result<Option<Put>> {
-        self.entry().map(|entry| self.tree.load(entry.into())).transpose()
+        self.entry().map(|entry| self.tree.load_in_passing(entry.into())).transpose()
     }
 
     fn entry_behind(&self) -> Entry<'_> {
-        let (ts, kind, value) = &self.behind;
-        Entry { key: &self.key, ts: *ts, kind: *kind, value }
+        let (ts, value) = &self.behind;
+        Entry { key: &self.key, ts: *ts, kind: self.kind, value }
     }
 
     pub(crate) fn is_past_end(&self) -> bool {
@@ -153,6 +161,7 @@ impl Rows {
         {
             self.key.clear();
             self.key.extend_from_slice(entry.key);
+            self.kind = entry.kind;
             let (ts, has_value) = (entry.ts, entry.has_value_at(self.at.time));
             if ts > self.at.ts {
                 self.versions.forward_to((&self.key, self.at.ts))?;
@@ -198,8 +207,8 @@ impl Rows {
             }
             match self.versions.entry().filter(|entry| entry.key == self.key) {
                 Some(entry) if entry.ts <= self.at.ts => {
-                    entry.value.clone_into(&mut self.behind.2);
-                    (self.behind.0, self.behind.1, found) = (entry.ts, entry.kind, true);
+                    entry.value.clone_into(&mut self.behind.1);
+                    (self.behind.0, self.kind, found) = (entry.ts, entry.kind, true);
                 }
                 None if !seeking => break,
                 _ => {}

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::{Reference, ValueFile};
+use crate::base::error::Result;
 
 /// It keeps those files alive.
 #[derive(Clone, Debug, Default)]
@@ -38,6 +39,10 @@ impl Uses {
 
     pub(crate) fn file_of(&self, reference: &Reference) -> Option<&Arc<ValueFile>> {
         self.0.get(&reference.file).map(|used| &used.file)
+    }
+
+    pub(crate) fn require(&self, reference: &Reference) -> Result<&Arc<ValueFile>> {
+        self.file_of(reference).ok_or_else(|| reference.unlisted())
     }
 
     /// By number.
