@@ -57,9 +57,7 @@ impl Options {
         self.check()?;
         let source =
             Tables::new(OpenDir::open(self.fs.clone(), from.as_ref())?, &self.config, false);
-        let mut names: Vec<_> =
-            source.dir.list()?.iter().filter_map(|name| FileName::parse(name)).collect();
-        names.sort_unstable();
+        let names = Vec::from_iter(source.dir.numbered_files()?);
         let mut report = SalvageReport::default();
         let (mut old, found): (_, Vec<_>) = match read_manifest(&source.dir)
             .and_then(|(_, bytes)| Manifest::decode(&bytes, &source, None))

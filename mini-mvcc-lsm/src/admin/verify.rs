@@ -64,7 +64,7 @@ fn verify(tables: &Tables) -> Result<VerifyReport> {
         let manifest = read_manifest(&tables.dir)
             .and_then(|(_, bytes)| Ok((Manifest::decode(&bytes, tables, None)?, bytes)));
         let (mut report, bytes) = match manifest {
-            Ok((manifest, bytes)) => (check_all(&manifest, &mut progress), bytes),
+            Ok((manifest, bytes)) => (check_all(&manifest, tables, &mut progress), bytes),
             Err(error @ Error::Corruption { .. }) => return check_without_manifest(tables, error),
             Err(error) => return Err(error),
         };
@@ -88,11 +88,11 @@ struct Progress {
     ordered_up_to: HashMap<KeyspaceId, Vec<u8>>,
 }
 
-fn check_all(manifest: &Manifest, progress: &mut Progress) -> VerifyReport {
+fn check_all(manifest: &Manifest, tables: &Tables, progress: &mut Progress) -> VerifyReport {
     let mut report =
         VerifyReport { files: 1 + manifest.files().count() as u64, ..VerifyReport::default() };
     // Opened before the slow part, so that they stay readable. A failure shows again in its turn.
-    let replay = Replay::new(manifest);
+    let replay = Replay::new(manifest, tables);
     manifest.tables().for_each(|table| drop(table.file.handle()));
     manifest.logs.iter().for_each(|log| report.add_log(log));
     if report.is_ok() {
@@ -111,10 +111,7 @@ fn check_all(manifest: &Manifest, progress: &mut Progress) -> VerifyReport {
 
 fn check_without_manifest(tables: &Tables, problem: Error) -> Result<VerifyReport> {
     let mut report = VerifyReport { files: 1, problems: vec![problem], ..VerifyReport::default() };
-    let mut names: Vec<_> =
-        tables.dir.list()?.iter().filter_map(|name| FileName::parse(name)).collect();
-    names.sort_unstable();
-    for name in names {
+    for name in tables.dir.numbered_files()? {
         report.files += 1;
         let file = tables.dir.adopt(name);
         match name.kind {

@@ -5,8 +5,10 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 
 use super::Writes;
+use crate::base::error::Result;
 use crate::base::keyspace::KeyspaceId;
 use crate::table::Table;
+use crate::value::{Uses, ValueFiles, ValueLog};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Payload<'a> {
@@ -63,6 +65,40 @@ impl WriteSet {
     #[inline]
     pub(crate) fn has_lifetimes(&self) -> bool {
         self.parts.iter().any(|(_, writes)| writes.has_lifetimes)
+    }
+
+    #[inline]
+    pub(crate) fn has_value_of(&self, bytes: usize) -> bool {
+        self.parts.iter().any(|(_, writes)| writes.longest_value >= bytes)
+    }
+
+    /// What each part refers to.
+    #[inline]
+    pub(crate) fn values(&self) -> impl Iterator<Item = &Uses> {
+        self.parts.iter().map(|(_, writes)| &writes.values).filter(|values| !values.is_empty())
+    }
+
+    /// Writes its large values to `log`, and returns the commit that refers to them.
+    pub(crate) fn separated(&self, log: &ValueLog) -> Result<Self> {
+        let separate = |(id, writes): &(KeyspaceId, Writes)| {
+            Ok((*id, writes.separated(log.threshold, |value| log.append(value))?))
+        };
+        Ok(Self { parts: self.parts.iter().map(separate).collect::<Result<_>>()?, ..*self })
+    }
+
+    /// Has a commit that was read from a log hold the files that it refers to.
+    pub(crate) fn attach(&mut self, files: &ValueFiles, is_durable: bool) -> Result<()> {
+        for (_, writes) in &mut self.parts {
+            let mut values = Uses::default();
+            for reference in writes.references() {
+                let reference = reference?;
+                let file = files.get(reference.file);
+                file.extend(reference.end(), is_durable);
+                values.add_reference(&file, &reference);
+            }
+            writes.values = values;
+        }
+        Ok(())
     }
 
     pub(crate) fn has_ranges(&self) -> bool {

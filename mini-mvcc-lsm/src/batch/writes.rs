@@ -215,7 +215,7 @@ impl Writes {
                 separated.push(entry.key, content);
             } else {
                 let (file, reference) = store(content.payload)?;
-                separated.values.add(&file, reference.bytes);
+                separated.values.add_reference(&file, &reference);
                 separated.push(entry.key, content.referring_to(&reference.encode()));
             }
         }

@@ -8,15 +8,15 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::filter::VersionFilter;
 use super::prune::find_spent;
 use crate::base::entry::Entry;
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::key::{Timestamp, first_of};
-use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
 use crate::iter::{Leaf, Merge};
 use crate::manifest::Manifest;
 use crate::mvcc::{LiveByKeyspace, LiveTimestamps, Readers, Scope};
 use crate::table::{RunWriter, Table, Tables};
 use crate::tree::{Catalog, Spent, Tree, View, Views, drop_old_times};
+use crate::value::{Reference, Uses, ValueFile};
 
 /// Judging this many range deletes costs about as much as the least that a job does. With more
 /// stored, only some jobs judge them, so that many small jobs do not each pay for all.
@@ -48,17 +48,23 @@ impl Collector {
     }
 
     /// Writes the versions of `keys` in `sources` that pass `filter` as tables, unless `go_on` fails first.
+    /// Large values stay where they are, unless that is a file to `vacate` or is not durable.
     pub(super) fn write_run(
         &self,
-        keyspace: KeyspaceId,
+        (tree, vacate): (&Tree, &Uses),
         sources: Vec<Leaf>,
         keys: &KeyRange,
         mut filter: VersionFilter<'_>,
         go_on: impl Fn() -> Result<()>,
     ) -> Result<Vec<Arc<Table>>> {
-        let mut run = RunWriter::new(self.tables.clone(), keyspace, self.table_bytes);
+        let mut run = RunWriter::new(self.tables.clone(), tree.id(), self.table_bytes);
         run.swept_ts = filter.live.watermark();
-        let mut keep = |entry: Entry<'_>| run.add(entry);
+        let mut keep = |entry: Entry<'_>| match Reference::of(entry)? {
+            Some(reference) => {
+                keep_reference(&mut run, entry, &reference, &*tree.value_file(&reference)?, vacate)
+            }
+            None => run.add(entry),
+        };
         let mut versions = Merge::new(sources);
         versions.seek(first_of(keys.start()))?;
         while let Some(entry) =
@@ -116,6 +122,28 @@ impl Collector {
             .map(|pin| pin.ts)
             .fold(manifest.times_floor.min(reader), Timestamp::min);
         manifest.former_times.retain(|table| table.meta.last[..] >= oldest.to_be_bytes()[..]);
+    }
+}
+
+fn keep_reference(
+    run: &mut RunWriter,
+    entry: Entry<'_>,
+    reference: &Reference,
+    file: &ValueFile,
+    vacate: &Uses,
+) -> Result<()> {
+    if !vacate.contains(reference.file) && file.is_durable(reference.end()) {
+        return run.add(entry);
+    }
+    match run.add_copy(entry, file, reference) {
+        // The reference stays, so that reading it goes on failing. Nothing else is harmed.
+        Err(error @ Error::Corruption { .. }) => {
+            if !file.is_damaged.swap(true, Relaxed) {
+                tracing::error!(%error, "a value is damaged, and its file has to stay");
+            }
+            run.add(entry)
+        }
+        copied => copied,
     }
 }
 

@@ -252,7 +252,7 @@ impl Compactor {
         }
         let go_on = || self.health.check_open().and_then(|()| tree.keyspace.check_alive());
         let merged = self.collector.write_run(
-            id,
+            (tree, &plan.vacate),
             runs.iter().map(open).collect(),
             &plan.keys,
             filter,
@@ -262,7 +262,10 @@ impl Compactor {
         for (run, keys) in plan.remainders() {
             let (slot, source) = (plan.inputs[run].slot, vec![open(&runs[run])]);
             let filter = VersionFilter::new(live, range_deletes, levels.beneath(slot));
-            outputs.push((slot, self.collector.write_run(id, source, &keys, filter, go_on)?));
+            outputs.push((
+                slot,
+                self.collector.write_run((tree, &plan.vacate), source, &keys, filter, go_on)?,
+            ));
         }
         self.collector.commit(&lives, |manifest| {
             for (slot, tables) in &outputs {

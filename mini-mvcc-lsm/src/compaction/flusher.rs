@@ -17,6 +17,7 @@ use crate::tree::{Catalog, Frozen, Views, memtable_sources};
 use crate::util::health::Health;
 use crate::util::metrics::Metrics;
 use crate::util::signal::Signals;
+use crate::value::{Uses, ValueLog};
 
 /// Any thread may flush; they take turns. It works even while writes are stopped, since that is how
 /// they resume.
@@ -24,6 +25,7 @@ pub(crate) struct Flusher {
     pub views: Arc<Views>,
     pub catalog: Arc<Catalog>,
     pub collector: Arc<Collector>,
+    pub values: Arc<ValueLog>,
     pub progress: Arc<CommitProgress>,
     pub health: Arc<Health>,
     pub metrics: Arc<Metrics>,
@@ -67,6 +69,11 @@ impl Flusher {
     fn flush(&self, Frozen { buffer, last, next_log }: &Frozen) -> Result<()> {
         let lives = self.collector.begin(Scope::All, last.ts)?;
         let view = self.views.current_owned();
+        let mut values = Uses::default();
+        view.trees()
+            .flat_map(|tree| &tree.frozen)
+            .for_each(|memtable| values.add_all(&memtable.values()));
+        self.health.stop_on_failure(|| self.values.finish(&values))?;
         let (mut tables, mut versions_before) = (Vec::new(), 0);
         for (tree, live) in with_trees(&view, &lives) {
             let is_gone = view.pending_drop_of(tree.id()).is_some_and(|ts| ts <= last.ts);
@@ -74,7 +81,7 @@ impl Flusher {
             let sources = memtable_sources(memtable, 0, Timestamp::MAX).collect();
             let filter = VersionFilter::new(live, &tree.range_deletes, tree.record.levels.runs());
             tables.extend(self.collector.write_run(
-                tree.id(),
+                (tree, &Uses::default()),
                 sources,
                 &KeyRange::default(),
                 filter,

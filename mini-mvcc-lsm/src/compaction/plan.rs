@@ -5,6 +5,7 @@ use std::sync::Arc;
 use crate::base::range::KeyRange;
 use crate::manifest::{LAST_LEVEL, Levels, Run, Slot};
 use crate::table::Table;
+use crate::value::Uses;
 
 pub(super) struct Plan {
     /// The tables to take from each run, newest run first.
@@ -13,6 +14,8 @@ pub(super) struct Plan {
     pub method: Method,
     /// What the inputs hold outside these keys is written back to where it was.
     pub keys: KeyRange,
+    /// The value files to move values out of.
+    pub vacate: Uses,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,6 +35,7 @@ impl Plan {
             inputs: runs,
             method: Method::Merge,
             keys: KeyRange::default(),
+            vacate: Uses::default(),
         }
     }
 
@@ -40,7 +44,7 @@ impl Plan {
         let inputs =
             levels.runs().iter().map(|run| Run::new(run.slot, run.tables_in(&keys).to_vec()));
         let inputs = inputs.filter(|run| !run.tables().is_empty()).collect();
-        Self { inputs, target: Slot::level(LAST_LEVEL), method: Method::Merge, keys }
+        Self { inputs, target: Slot::level(LAST_LEVEL), keys, ..Self::merge(Vec::new()) }
     }
 
     /// The keys of the inputs that lie before and after its own, with the index of their run.

@@ -12,6 +12,7 @@ use crate::compaction::{Collector, Compactor, Flusher};
 use crate::recovery::{DirectoryLock, Replay};
 use crate::tree::Catalog;
 use crate::util::signal::Signals;
+use crate::value::ValueLog;
 use crate::wal;
 
 pub(super) struct Writer {
@@ -39,10 +40,12 @@ impl Writer {
             tables: tables.clone(),
             table_bytes: config.sizes().table,
         });
+        let values = Arc::new(ValueLog::new(&tables.values));
         let flusher = Arc::new(Flusher {
             views: views.clone(),
             catalog: catalog.clone(),
             collector: collector.clone(),
+            values: values.clone(),
             progress: progress.clone(),
             health: health.clone(),
             metrics: metrics.clone(),
@@ -153,7 +156,16 @@ fn first_log(
 ) -> Result<wal::Writer> {
     let stored = views.current().manifest.logs.first().cloned();
     match stored {
-        Some(log) if replay.ends_cleanly()? => wal::Writer::reopen(log.file, log.closed_len),
+        Some(log) if replay.ends_cleanly()? => {
+            let (view, flushed) = (views.current_owned(), views.current().manifest.values());
+            let last = view
+                .unflushed_values()
+                .files()
+                .rfind(|file| !flushed.contains(file.number()))
+                .cloned();
+            last.map_or(Ok(()), |file| flusher.values.reopen(&file))?;
+            wal::Writer::reopen(log.file, log.closed_len)
+        }
         Some(_) => {
             tracing::info!(up_to = replay.last.ts, "recovering from a log that was not closed");
             views.freeze(replay.last, tables.dir.next_number());

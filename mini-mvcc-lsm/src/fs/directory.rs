@@ -3,6 +3,7 @@
 //! Someone may empty the directory of an open database, or copy another database into it. So the
 //! writer makes a change only while the manifest there is the one that it last read or wrote.
 
+use std::collections::BTreeSet;
 use std::io::ErrorKind;
 use std::ops::Deref;
 use std::path::Path;
@@ -128,6 +129,11 @@ impl Directory {
             Err(error) if error.is_io(ErrorKind::NotFound) => Ok(()),
             removed => removed,
         }
+    }
+
+    /// The names of the logs, tables and value files that are there.
+    pub(crate) fn numbered_files(&self) -> Result<BTreeSet<FileName>> {
+        Ok(self.list()?.iter().filter_map(|name| FileName::parse(name)).collect())
     }
 
     pub(crate) fn next_number(&self) -> u64 {

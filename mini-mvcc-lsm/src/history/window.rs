@@ -197,7 +197,7 @@ fn gather_points(
     while let Some(entry) = versions.entry().filter(|entry| range.ends_after(entry.key)) {
         if entry.ts > plan.after && entry.ts <= plan.until {
             if let Some(reference) = Reference::of(entry)? {
-                values.add(&tree.value_file(&reference)?, reference.bytes);
+                values.add_reference(&tree.value_file(&reference)?, &reference);
             }
             sorter.add(tree.id(), entry)?;
             any = true;

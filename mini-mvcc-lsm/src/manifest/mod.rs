@@ -8,7 +8,7 @@ mod keyspaces;
 mod levels;
 mod lineage;
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub(crate) use keyspaces::{DropRecord, KeyspaceRecord, Keyspaces};
@@ -20,7 +20,7 @@ use crate::base::config::{Retention, Strategy};
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
 use crate::base::keyspace::KeyspaceSet;
-use crate::fs::{Directory, FileName, MANIFEST_DRAFT, ManifestFile, StoredFile};
+use crate::fs::{Directory, MANIFEST_DRAFT, ManifestFile, StoredFile};
 use crate::table::Table;
 use crate::value::Uses;
 
@@ -130,8 +130,7 @@ impl Manifest {
         &self,
         dir: &Directory,
     ) -> Result<impl Iterator<Item = &Arc<StoredFile>>> {
-        let present: HashSet<_> =
-            dir.list()?.iter().filter_map(|name| FileName::parse(name)).collect();
+        let present = dir.numbered_files()?;
         Ok(self.files().filter(move |file| !present.contains(&file.name)))
     }
 

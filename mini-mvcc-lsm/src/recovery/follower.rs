@@ -6,6 +6,8 @@
 //!
 //! A handle only ever moves on to a later state of the history that it has shown.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use parking_lot::Mutex;
 
 use super::load::{catch_up, open_tables};
@@ -18,6 +20,7 @@ use crate::manifest::Manifest;
 use crate::mvcc::{CommitProgress, Readers};
 use crate::table::Tables;
 use crate::tree::{View, Views};
+use crate::value::Uses;
 
 const MOST_ATTEMPTS: usize = 1000;
 
@@ -81,10 +84,10 @@ impl Follower {
         }
         let has_logs =
             position.as_ref().map_or(Ok(false), |known| known.replay.logs_are_in_place(dir))?;
-        let replay = match position {
+        let known = match position {
             Some(known) if has_logs && known.manifest.is_in_force(dir)? => {
                 catch_up(views, &mut known.replay)?;
-                &known.replay
+                &*known
             }
             _ => {
                 let view = views.current_owned();
@@ -99,15 +102,18 @@ impl Follower {
                         self.adopt(manifest, &mut known.replay, readers)?;
                         known.manifest = file;
                         catch_up(views, &mut known.replay)?;
-                        &known.replay
+                        &*known
                     }
                     _ => {
-                        let replay = self.reload(manifest, position.as_ref(), &view, readers)?;
-                        &position.insert(Position { manifest: file, replay }).replay
+                        let replay =
+                            self.reload((&file, manifest), position.as_ref(), &view, readers)?;
+                        &*position.insert(Position { manifest: file, replay })
                     }
                 }
             }
         };
+        let replay = &known.replay;
+        self.check_tail(replay, &known.manifest)?;
         readers.follow(|_| (), replay.last);
         progress.mark_stored(replay.durable_ts);
         readers.read_clock()
@@ -125,14 +131,16 @@ impl Follower {
     /// Moves to any manifest, and reads its logs from their start.
     fn reload(
         &self,
-        manifest: Manifest,
+        (file, manifest): (&ManifestFile, Manifest),
         known: Option<&Position>,
         view: &View,
         readers: &Readers,
     ) -> Result<Replay> {
-        let replay = Replay::confirmed_only(&manifest)?;
+        let replay = Replay::confirmed_only(&manifest, &self.tables)?;
         let handles = open_tables(&manifest, &self.tables.dir, self.config.max_open_files)?;
         let loaded = Loaded::new(manifest, replay, Some(view), self.config.memtable_bytes)?;
+        self.check_tail(&loaded.replay, file)?;
+        self.mark_missing(&loaded.views.current().values(), file)?;
         if known.is_some_and(|known| !loaded.replay.continues(&known.replay)) {
             return Err(self.tables.dir.replaced());
         }
@@ -146,6 +154,31 @@ impl Follower {
         readers.follow(replace, last);
         self.tables.dir.pin(handles);
         Ok(loaded.replay)
+    }
+
+    /// A commit also lacks its value once the writer has flushed it and moved that on.
+    fn check_tail(&self, replay: &Replay, manifest: &ManifestFile) -> Result<()> {
+        let dir = &self.tables.dir;
+        if replay.lacks_value && !manifest.is_in_force(dir)? {
+            return Err(Error::Stale { file: dir.path().to_owned() });
+        }
+        Ok(())
+    }
+
+    /// Finds the value files that are gone although the writer still needs them. Their values are
+    /// damaged, and a refresh would not help.
+    fn mark_missing(&self, values: &Uses, manifest: &ManifestFile) -> Result<()> {
+        if values.is_empty() {
+            return Ok(());
+        }
+        let present = self.tables.dir.numbered_files()?;
+        for file in values.files().filter(|file| !present.contains(&file.stored.name)) {
+            if !manifest.is_in_force(&self.tables.dir)? {
+                return Err(file.stored.missing());
+            }
+            file.is_missing.store(true, SeqCst);
+        }
+        Ok(())
     }
 
     /// The manifest in force, durable, and sharing the tables that `previous` has too.

@@ -61,15 +61,24 @@ impl Loaded {
     }
 }
 
-/// Opens `keep_open` tables, which then stay readable if another process removes them, and sees that
-/// the rest are there.
+/// Opens `keep_open` tables and value files, which then stay readable if another process removes them,
+/// and sees that the other tables are there.
 pub(super) fn open_tables(
     manifest: &Manifest,
     dir: &Directory,
     keep_open: usize,
 ) -> Result<Handles> {
     let handles = manifest.tables().take(keep_open).map(|table| table.file.handle_to_pin());
-    let handles = handles.collect::<Result<_>>()?;
+    let mut handles: Handles = handles.collect::<Result<_>>()?;
+    if handles.len() < keep_open {
+        for file in manifest.values().files().rev().take(keep_open - handles.len()) {
+            match file.stored.handle_to_pin() {
+                // Only those who read its values are told.
+                Err(Error::Stale { .. }) => {}
+                pinned => handles.extend([pinned?]),
+            }
+        }
+    }
     if manifest.tables().count() > keep_open
         && let Some(file) = manifest.missing_files(dir)?.next()
     {

@@ -1,7 +1,11 @@
 //! Reading the logs in order.
 //!
 //! Each commit names the one before it. A power cut can tear one log's tail and still keep the start
-//! of the next; the broken chain shows that, and the commits past the break are dropped.
+//! of the next; the broken chain shows that, and the commits past the break are dropped. It can
+//! also keep a commit and lose a large value of it, which ends the replay as a torn record does.
+
+use std::collections::HashSet;
+use std::sync::Arc;
 
 use crate::base::error::{Error, Result};
 use crate::base::key::{Stamp, Timestamp};
@@ -9,6 +13,8 @@ use crate::base::keyspace::KeyspaceId;
 use crate::batch::Payload;
 use crate::fs::{FileKind, FileName, Fingerprint, Handle, OpenDir, unless_read_only};
 use crate::manifest::{Lineage, LogRecord, Manifest};
+use crate::table::Tables;
+use crate::value::ValueFiles;
 use crate::wal::{self, Commit, FILE_HEADER_BYTES};
 
 /// A position in the logs, which can go on from where it stopped as they grow.
@@ -23,6 +29,9 @@ pub(crate) struct Replay {
     next_keyspace: KeyspaceId,
     /// Whether to stop short of commits that a failure could still take back.
     confirmed_only: bool,
+    /// Whether the last advance stopped at a commit that lacks a value.
+    pub lacks_value: bool,
+    values: Arc<ValueFiles>,
 }
 
 struct Log {
@@ -67,7 +76,7 @@ impl Log {
 }
 
 impl Replay {
-    pub(crate) fn new(manifest: &Manifest) -> Result<Self> {
+    pub(crate) fn new(manifest: &Manifest, tables: &Tables) -> Result<Self> {
         let last = Stamp { ts: manifest.flushed_ts, previous: 0, time: manifest.flushed_time };
         Ok(Self {
             logs: manifest.logs.iter().map(Log::open).collect::<Result<_>>()?,
@@ -77,12 +86,14 @@ impl Replay {
             durable_ts: manifest.durable_ts(),
             next_keyspace: manifest.keyspaces.next_id,
             confirmed_only: false,
+            lacks_value: false,
+            values: tables.values.clone(),
         })
     }
 
     /// For a reader that shows commits which it has not made durable by recovering them.
-    pub(crate) fn confirmed_only(manifest: &Manifest) -> Result<Self> {
-        Ok(Self { confirmed_only: true, ..Self::new(manifest)? })
+    pub(crate) fn confirmed_only(manifest: &Manifest, tables: &Tables) -> Result<Self> {
+        Ok(Self { confirmed_only: true, ..Self::new(manifest, tables)? })
     }
 
     /// Goes on under a manifest that [has the same commits in tables](Manifest::keeps_logs_of).
@@ -100,10 +111,12 @@ impl Replay {
 
     /// Passes each commit that has not been seen yet to `apply`.
     pub(crate) fn advance(&mut self, mut apply: impl FnMut(&Commit)) -> Result<()> {
+        self.lacks_value = false;
+        let mut synced_files = HashSet::new();
         for index in self.current..self.logs.len() {
             let (mut reader, size) = self.logs[index].read_on()?;
             let mut confirmed_len = None;
-            while let Some(commit) = reader.next_commit()? {
+            while let Some(mut commit) = reader.next_commit()? {
                 if commit.stamp.previous != self.last.ts {
                     // A sync of one log covers those before it, so after one no break is innocent.
                     let was_synced = self.logs[index].closed_len.max(commit.synced)
@@ -126,6 +139,19 @@ impl Replay {
                     let reason = "a commit is in a keyspace that the manifest does not know";
                     return Err(Error::corruption(log.file.path(), commit.extent.start, reason));
                 }
+                let is_durable = commit.values_synced || commit.extent.end <= log.closed_len;
+                commit.writes.attach(&self.values, is_durable)?;
+                if !is_durable
+                    && commit.writes.values().next().is_some()
+                    && !self.has_its_values(index, &commit, &mut synced_files)?
+                    && !self.was_synced(index, &commit, &reader)?
+                {
+                    let log = &mut self.logs[index];
+                    (log.offset, log.searched_size, self.lacks_value) =
+                        (commit.extent.start, Some(size), true);
+                    return self.check_nothing_durable_is_missing();
+                }
+                let log = &mut self.logs[index];
                 apply(&commit);
                 log.last = commit.fingerprint;
                 // The manifest knows the epochs up to the last close.
@@ -148,6 +174,50 @@ impl Replay {
             log.searched_size = Some(size);
         }
         self.check_nothing_durable_is_missing()
+    }
+
+    /// Reads the values of a commit that may not have been synced.
+    fn has_its_values(
+        &self,
+        log: usize,
+        commit: &Commit,
+        synced_files: &mut HashSet<u64>,
+    ) -> Result<bool> {
+        // A writer that is still there has written them before the commit.
+        if self.confirmed_only && self.logs[log].file.fence()?.is_some() {
+            return Ok(true);
+        }
+        for (_, writes) in &commit.writes.parts {
+            for reference in writes.references() {
+                let reference = reference?;
+                let file = writes.values.require(&reference)?;
+                match file.check(&reference) {
+                    Err(Error::Corruption { .. } | Error::Stale { .. }) => return Ok(false),
+                    checked => checked?,
+                }
+                if self.confirmed_only && synced_files.insert(file.number()) {
+                    unless_read_only(file.persist_for_writer())?;
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    /// Whether anything proves that `commit` was durable. A value that it lacks is then damage, or has gone
+    /// with a dropped keyspace.
+    fn was_synced(&self, log: usize, commit: &Commit, rest: &wal::Reader) -> Result<bool> {
+        if commit.stamp.ts <= self.durable_ts || rest.was_synced_past(commit.extent.start) {
+            return Ok(true);
+        }
+        for later in &self.logs[log + 1..] {
+            if later.closed_len > FILE_HEADER_BYTES
+                || wal::Reader::new(&later.file, later.number, 0)?
+                    .was_synced_past(FILE_HEADER_BYTES)
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Whether the directory still has these logs, with what has been read of them.

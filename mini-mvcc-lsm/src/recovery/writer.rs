@@ -12,6 +12,7 @@ use crate::base::error::{Error, Result};
 use crate::fs::{Directory, FileKind, FileName, LOCK, LockAttempt, StoredFile};
 use crate::manifest::{Lineage, Manifest};
 use crate::table::Tables;
+use crate::tree::View;
 use crate::wal;
 
 pub(crate) type DirectoryLock = Box<dyn Send + Sync>;
@@ -45,12 +46,13 @@ pub(crate) fn open_for_writing(
         }
     };
     dir.skip_numbers_below(manifest.next_number);
-    let replay = Replay::new(&manifest)?;
+    let replay = Replay::new(&manifest, tables)?;
     open_tables(&manifest, dir, 0)?;
     let loaded = Loaded::new(manifest, replay, None, config.memtable_bytes)?;
     // The last writer may have died between renaming this manifest and making that durable.
     dir.confirm_manifest()?;
-    remove_leftovers(dir, &loaded.views.current().manifest)?;
+    remove_leftovers(dir, &loaded.views.current())?;
+    tables.values.take_over()?;
     Ok((lock, loaded))
 }
 
@@ -82,8 +84,10 @@ fn lock(dir: &Directory, config: &Config) -> Result<(DirectoryLock, Option<Vec<u
 }
 
 /// Removes the files of jobs that were cut short. A file that only has a name like ours is left.
-fn remove_leftovers(dir: &Arc<Directory>, manifest: &Manifest) -> Result<()> {
-    let named: HashSet<_> = manifest.files().map(|file| file.name).collect();
+fn remove_leftovers(dir: &Arc<Directory>, view: &View) -> Result<()> {
+    let (manifest, values) = (&view.manifest, view.values());
+    let named = manifest.files().chain(values.files().map(|file| &file.stored));
+    let named: HashSet<_> = named.map(|file| file.name).collect();
     let names = dir.list()?;
     let leftovers = names.iter().filter_map(|name| FileName::parse(name));
     let leftovers: Vec<_> = leftovers.filter(|name| !named.contains(name)).collect();

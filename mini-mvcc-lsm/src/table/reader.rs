@@ -33,7 +33,7 @@ impl Table {
         let mut values = Uses::default();
         meta.value_files
             .iter()
-            .for_each(|(&number, &bytes)| values.add(&tables.values.get(number), bytes));
+            .for_each(|(&number, &bytes)| values.add(&tables.values.get(number), bytes, 0));
         Self::with_values(file, meta, values, tables.cache.clone())
     }
 

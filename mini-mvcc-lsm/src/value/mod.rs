@@ -8,6 +8,7 @@
 mod compression;
 mod file;
 mod files;
+mod log;
 mod reference;
 mod uses;
 mod writer;
@@ -15,6 +16,7 @@ mod writer;
 pub(crate) use compression::Encoded;
 pub(crate) use file::{ValueCache, ValueFile, read_id};
 pub(crate) use files::ValueFiles;
+pub(crate) use log::ValueLog;
 pub(crate) use reference::Reference;
 pub(crate) use uses::Uses;
 pub(crate) use writer::ValueWriter;

@@ -15,6 +15,8 @@ pub(crate) struct Use {
     pub file: Arc<ValueFile>,
     /// How much of it they refer to.
     pub bytes: u64,
+    /// Where the last of their values ends. 0 for tables, whose files are durable throughout.
+    pub end: u64,
 }
 
 impl Uses {
@@ -23,14 +25,29 @@ impl Uses {
         self.0.is_empty()
     }
 
-    pub(crate) fn add(&mut self, file: &Arc<ValueFile>, bytes: u64) {
-        let used =
-            self.0.entry(file.number()).or_insert_with(|| Use { file: file.clone(), bytes: 0 });
-        used.bytes = used.bytes.saturating_add(bytes);
+    pub(crate) fn add(&mut self, file: &Arc<ValueFile>, bytes: u64, end: u64) {
+        let used = self.0.entry(file.number()).or_insert_with(|| Use {
+            file: file.clone(),
+            bytes: 0,
+            end,
+        });
+        (used.bytes, used.end) = (used.bytes.saturating_add(bytes), used.end.max(end));
+    }
+
+    pub(crate) fn add_reference(&mut self, file: &Arc<ValueFile>, reference: &Reference) {
+        self.add(file, reference.bytes, reference.end());
     }
 
     pub(crate) fn add_all(&mut self, other: &Self) {
-        other.iter().for_each(|used| self.add(&used.file, used.bytes));
+        other.iter().for_each(|used| self.add(&used.file, used.bytes, used.end));
+    }
+
+    pub(crate) fn is_durable(&self) -> bool {
+        self.iter().all(|used| used.file.is_durable(used.end))
+    }
+
+    pub(crate) fn persist(&self) -> Result<()> {
+        self.iter().try_for_each(|used| used.file.persist(used.end))
     }
 
     pub(crate) fn contains(&self, number: u64) -> bool {

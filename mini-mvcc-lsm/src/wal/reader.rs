@@ -117,7 +117,7 @@ pub(crate) fn walk(
     file: &StoredFile,
     closed_len: u64,
     distrust_tail: bool,
-    mut visit: impl FnMut(&Commit),
+    mut visit: impl FnMut(Commit),
 ) -> Vec<Error> {
     let (number, mut problems) = (file.name.number, Vec::new());
     let reader = file.open().and_then(|file| {
@@ -129,7 +129,7 @@ pub(crate) fn walk(
     let Ok(mut reader) = reader.map_err(|error| problems.push(error)) else { return problems };
     loop {
         match reader.next_commit() {
-            Ok(Some(commit)) => visit(&commit),
+            Ok(Some(commit)) => visit(commit),
             end => {
                 problems.push(match end {
                     Err(error) => error,

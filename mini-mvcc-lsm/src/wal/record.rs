@@ -12,6 +12,7 @@ use crate::util::codec::{
     DecodeError, Decoded, Decoder, Encode, FORMAT_VERSION, check_version, checksum,
     checksum_matches, ensure, skip_unknown, strip_checksum,
 };
+use crate::value::{Reference, Uses};
 
 pub(crate) const FILE_HEADER_BYTES: u64 = 24;
 pub(super) const RECORD_HEADER_BYTES: usize = 24;
@@ -22,6 +23,7 @@ const DELETE_RANGE: u64 = 6;
 const STAMP: u64 = 8;
 const EPOCH: u64 = 9;
 const KEYSPACE: u64 = 10;
+const VALUES_SYNCED: u64 = 11;
 const DROP: u64 = 12;
 const OTHER_PUT: u64 = 14;
 
@@ -31,6 +33,8 @@ pub(crate) struct Commit {
     /// The id of the epoch that this is the first logged commit of.
     pub epoch: Option<u64>,
     pub writes: WriteSet,
+    /// Whether the values that it refers to were durable when it was written.
+    pub values_synced: bool,
     /// Where the record starts and ends in its log.
     pub extent: std::ops::Range<u64>,
     /// How much of the log had been synced when it was written.
@@ -89,6 +93,9 @@ pub(super) fn encode(
     });
     if let Some(id) = epoch {
         out.put_field(EPOCH, |out| out.put_u64(id));
+    }
+    if writes.values().next().is_some() && writes.values().all(Uses::is_durable) {
+        out.put_field(VALUES_SYNCED, |_| ());
     }
     for (keyspace, writes) in &writes.parts {
         if *keyspace != DEFAULT_ID {
@@ -161,6 +168,7 @@ impl<'a> Intact<'a> {
     pub(super) fn decode(&self, offset: u64) -> Decoded<Option<Commit>> {
         let (mut fields, mut stamp, mut batch) = (Decoder(self.body), None, WriteBatch::new());
         let (mut epoch, mut dropped, mut keyspace) = (None, None, DEFAULT_ID);
+        let mut values_synced = false;
         while let Some((tag, mut field)) = fields.field()? {
             match tag {
                 KEYSPACE => keyspace = field.varint()?,
@@ -177,6 +185,7 @@ impl<'a> Intact<'a> {
                     ensure((1..=ts).contains(&step), "a commit is not above the one before it")?;
                     stamp = Some(Stamp { ts, previous: ts - step, time });
                 }
+                VALUES_SYNCED => values_synced = true,
                 EPOCH => epoch = Some(field.u64()?),
                 _ => skip_unknown(tag)?,
             }
@@ -192,6 +201,7 @@ impl<'a> Intact<'a> {
             stamp,
             epoch,
             writes: WriteSet { dropped, ..writes },
+            values_synced,
             extent: offset..offset + self.len() as u64,
             synced: self.synced,
             fingerprint: fingerprint(self.header, offset),
@@ -204,5 +214,8 @@ fn decode_put(mut field: Decoder<'_>) -> Decoded<Entry<'_>> {
     let kind = Kind::from_tag(tag).filter(|kind| !kind.is_tombstone());
     let kind = kind.ok_or(DecodeError::Unknown("entry kind", tag.into()))?;
     let entry = Entry { key: field.bytes()?, ts: 0, kind, value: field.0 };
+    if kind.is_reference() {
+        Reference::decode(entry.payload())?;
+    }
     ensure(entry.is_well_formed(), "a deadline is cut short or is no time").map(|()| entry)
 }
