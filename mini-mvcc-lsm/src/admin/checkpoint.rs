@@ -11,7 +11,7 @@ impl Db {
     /// Makes `dir`, which must be absent or empty, a database equal to this one, with its history,
     /// pins and retention. Writes go on meanwhile. Returns the copy's latest timestamp.
     ///
-    /// Tables are hard-linked where possible, which is quick and takes no space, but shares the disk's
+    /// Tables and finished value files are hard-linked where possible, which is quick and takes no space, but shares the disk's
     /// fate. An interrupted copy refuses to open, with [`IncompleteCopy`](crate::Error::IncompleteCopy).
     /// After a failure `dir` is empty again. For [`Stale`](crate::Error::Stale), refresh and try once more.
     ///
@@ -32,8 +32,15 @@ impl Db {
         let view = engine.view();
         let reached_time = engine.reached_time();
         let ts = latest.max(view.manifest.durable_ts());
-        let unused_number =
-            view.manifest.files().map(|file| file.name.number + 1).max().unwrap_or(1);
+        let last_value_file = view.manifest.values().files().next_back().map(|file| file.number());
+        let unused_number = view
+            .manifest
+            .files()
+            .map(|file| file.name.number)
+            .chain(last_value_file)
+            .max()
+            .unwrap_or(0)
+            + 1;
         let fs = engine.dir().fs.clone();
         let target = Target::create(fs, dir.as_ref(), engine.config(), unused_number)?;
         target.finish(&view, ReadAt { ts, time: reached_time }, true).map(|()| ts).inspect_err(

@@ -7,11 +7,12 @@ use crate::base::config::Config;
 use crate::base::error::{Error, Result};
 use crate::base::key::{ReadAt, Timestamp};
 use crate::base::keyspace::KeyspaceId;
-use crate::fs::{FileName, Fs, INCOMPLETE, MANIFEST, MANIFEST_DRAFT, OpenDir};
+use crate::fs::{FileName, Fs, Handle, INCOMPLETE, MANIFEST, MANIFEST_DRAFT, OpenDir, StoredFile};
 use crate::iter::Merge;
 use crate::manifest::{Lineage, Manifest, Slot};
 use crate::table::{RunWriter, Table, Tables};
 use crate::tree::{RangeDeletes, Tree, View, append_times, memtable_sources};
+use crate::value::Reference;
 
 const COPY_BUFFER_BYTES: u64 = 1 << 20;
 
@@ -46,8 +47,8 @@ impl Target {
         RunWriter::new(self.tables.clone(), keyspace, self.table_bytes)
     }
 
-    /// Makes the target hold `view` up to `ts`, with everything in tables and no reader before `time`. The source's tables are
-    /// shared by hard links if `link` and the filesystem allow.
+    /// Makes the target hold `view` up to `ts`, with everything in tables and no reader before `time`. The source's tables, and the value
+    /// files that they name, never change. They are shared by hard links if `link` and the filesystem allow.
     pub(super) fn finish(
         &self,
         view: &View,
@@ -84,13 +85,20 @@ impl Target {
         for table in
             manifest.tables().filter(|table| table.file.name.number < self.first_own_number)
         {
-            if !(link && self.link(table)?) {
-                self.copy(table)?;
-            }
+            self.share(&table.file, table.meta.size, link, |handle| table.check_identity(handle))?;
+        }
+        let values = manifest.values();
+        for file in values.files().filter(|file| file.number() < self.first_own_number) {
+            self.share(&file.stored, file.len(), link, |handle| file.check_identity(handle))?;
         }
         let dir = &self.tables.dir;
         dir.purge()?;
-        if let Some(file) = manifest.missing_files(dir)?.next() {
+        let present = dir.numbered_files()?;
+        if let Some(file) = manifest
+            .files()
+            .chain(values.files().map(|file| &file.stored))
+            .find(|file| !present.contains(&file.name))
+        {
             return Err(Error::FileLost { file: dir.path_of(file.name) });
         }
         dir.install(manifest.write_draft(dir)?)?;
@@ -124,31 +132,38 @@ impl Target {
         );
         versions.seek_first()?;
         while let Some(entry) = versions.entry() {
-            if entry.ts <= ts {
-                run.add(entry)?;
+            match Reference::of(entry)? {
+                _ if entry.ts > ts => {}
+                // The source may still be appending to that file.
+                Some(reference) => {
+                    run.add_copy(entry, &*tree.value_file(&reference)?, &reference)?
+                }
+                None => run.add(entry)?,
             }
             versions.next()?;
         }
         run.finish()
     }
 
-    /// False if it has to be copied instead.
-    fn link(&self, table: &Table) -> Result<bool> {
-        let (dir, name) = (&self.tables.dir, table.file.name);
-        // A link goes by name, and the name may have passed to another database's file.
-        let linked =
-            table.file.link_into(dir).and_then(|()| table.check_identity(&dir.open_file(name)?));
-        if let Err(error) = &linked {
+    /// Gives the target a file of the source, which `check` tells from any other of its name.
+    fn share(
+        &self,
+        file: &StoredFile,
+        size: u64,
+        link: bool,
+        check: impl Fn(&Handle) -> Result<()>,
+    ) -> Result<()> {
+        let (dir, name) = (&self.tables.dir, file.name);
+        if link {
+            // A link goes by name, and the name may have passed to another database's file.
+            let linked = file.link_into(dir).and_then(|()| check(&dir.open_file(name)?));
+            let Err(error) = linked else { return Ok(()) };
             tracing::debug!(%error, %name, "cannot link, so copying");
             dir.remove(name)?;
         }
-        Ok(linked.is_ok())
-    }
-
-    fn copy(&self, table: &Table) -> Result<()> {
-        let (from, size) = (table.file.handle()?, table.meta.size);
-        table.check_identity(&from)?;
-        let to = self.tables.dir.create(table.file.name)?;
+        let from = file.handle()?;
+        check(&from)?;
+        let to = dir.create(name)?;
         let mut buffer = vec![0; size.min(COPY_BUFFER_BYTES) as usize];
         for offset in (0..size).step_by(COPY_BUFFER_BYTES as usize) {
             let part = &mut buffer[..(size - offset).min(COPY_BUFFER_BYTES) as usize];
