@@ -13,6 +13,7 @@ use crate::iter::{Merge, RunCursor};
 use crate::manifest::{LogRecord, Manifest, Run};
 use crate::recovery::{Replay, read_manifest};
 use crate::table::{ReadPlan, Role, Table, Tables};
+use crate::value::{Uses, ValueCheck, ValueFile};
 use crate::wal;
 
 /// A writer can make a check fail by removing a file. It is then repeated, up to this often.
@@ -40,7 +41,7 @@ impl VerifyReport {
 }
 
 impl Db {
-    /// Reads every file from disk, checks each checksum and the order within and between tables, and
+    /// Reads every table, log and large value from disk, checks each checksum and the order within and between tables, and
     /// lists all that is wrong. Writes go on meanwhile.
     pub fn verify(&self) -> Result<VerifyReport> {
         self.engine.check_open()?;
@@ -95,8 +96,12 @@ fn check_all(manifest: &Manifest, tables: &Tables, progress: &mut Progress) -> V
     let replay = Replay::new(manifest, tables);
     manifest.tables().for_each(|table| drop(table.file.handle()));
     manifest.logs.iter().for_each(|log| report.add_log(log));
+    let mut values = manifest.values();
     if report.is_ok() {
-        report.problems.extend(replay.and_then(|mut replay| replay.advance(|_| ())).err());
+        match replay {
+            Ok(replay) => report.add_logged_values(replay, manifest, &mut values),
+            Err(error) => report.problems.push(error),
+        }
     }
     let log_problems = report.problems.len();
     manifest.tables().for_each(|table| report.add_table(table, &mut progress.sound));
@@ -106,6 +111,7 @@ fn check_all(manifest: &Manifest, tables: &Tables, progress: &mut Progress) -> V
             report.problems.extend(check_order_of_runs(record.levels.runs(), key).err());
         }
     }
+    values.files().for_each(|file| report.add_value_file(file));
     report
 }
 
@@ -136,6 +142,37 @@ impl VerifyReport {
             self.versions += if table.meta.role == Role::Data { table.meta.versions } else { 0 };
         }
         self.problems.extend(problems);
+    }
+
+    /// Replays the logs, and checks the values of the commits that a reopen would keep.
+    fn add_logged_values(&mut self, mut replay: Replay, manifest: &Manifest, files: &mut Uses) {
+        let mut check = ValueCheck::default();
+        let replayed = replay.advance(|commit| {
+            for (_, writes) in
+                commit.writes.parts.iter().filter(|(id, _)| manifest.keyspaces.get(*id).is_some())
+            {
+                files.add_all(&writes.values);
+                self.problems.extend(
+                    writes
+                        .entries(0)
+                        .try_for_each(|entry| check.check(entry, &writes.values))
+                        .err(),
+                );
+            }
+        });
+        self.problems.extend(replayed.err().into_iter().chain(check.problems()));
+    }
+
+    /// Leaves one problem at most for the file, however many tables have found one in it.
+    fn add_value_file(&mut self, file: &ValueFile) {
+        (self.files, self.bytes) = (self.files + 1, self.bytes + file.len());
+        self.problems.extend(file.handle().and_then(|handle| file.check_identity(&handle)).err());
+        let (path, mut count) = (file.stored.path(), 0);
+        self.problems.retain(|problem| {
+            let is_in_it = matches!(problem, Error::Corruption { file, .. } | Error::Stale { file } if *file == path);
+            count += usize::from(is_in_it);
+            !is_in_it || count == 1
+        });
     }
 
     fn add_log(&mut self, log: &LogRecord) {

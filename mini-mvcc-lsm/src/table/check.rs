@@ -10,6 +10,7 @@ use crate::base::key::{Position, Timestamp, compare_positions};
 use crate::base::range::KeyRange;
 use crate::util::codec::{Decoded, ensure};
 use crate::util::filter::HashedKey;
+use crate::value::ValueCheck;
 
 /// A part of a table that could not be read.
 pub(crate) struct Damage {
@@ -21,10 +22,13 @@ pub(crate) struct Damage {
 }
 
 impl Table {
-    /// Everything that is wrong with the table.
+    /// Everything that is wrong with the table, and with the values that it refers to.
     pub(crate) fn check(&self) -> Vec<Error> {
-        match self.walk(|_| Ok(())) {
-            Ok(damage) => damage.into_iter().map(|damage| damage.cause).collect(),
+        let mut values = ValueCheck::default();
+        match self.walk(|entry| values.check(entry, &self.values)) {
+            Ok(damage) => {
+                damage.into_iter().map(|damage| damage.cause).chain(values.problems()).collect()
+            }
             Err(error) => vec![error],
         }
     }

@@ -5,6 +5,7 @@
 //!
 //! A file lives for as long as a table, a memtable or a commit in the making holds it.
 
+mod check;
 mod compression;
 mod file;
 mod files;
@@ -13,6 +14,7 @@ mod reference;
 mod uses;
 mod writer;
 
+pub(crate) use check::ValueCheck;
 pub(crate) use compression::Encoded;
 pub(crate) use file::{ValueCache, ValueFile, read_id};
 pub(crate) use files::ValueFiles;
