@@ -18,7 +18,8 @@ use crate::iter::{Merge, RunCursor, SortedRun};
 use crate::manifest::{LAST_LEVEL, Levels, LogRecord, Manifest, Slot};
 use crate::recovery::read_manifest;
 use crate::table::{Damage, ReadPlan, Role, Table, Tables};
-use crate::tree::{RangeDeletes, Views};
+use crate::tree::{RangeDeletes, View, Views};
+use crate::value::{Reference, ValueFile};
 use crate::wal;
 
 /// What [`Options::salvage`] saved and what it could not.
@@ -89,10 +90,15 @@ impl Options {
         manifest.former_times =
             old.former_times.chunks(1).flat_map(|table| report.save_times(table)).collect();
         let views = Views::new(manifest, range_deletes, self.config.memtable_bytes);
-        report.save_logs(&old, &views);
+        report.save_logs(&old, &views, &source);
         target.finish(&views.current(), ReadAt { ts: report.latest_ts, time: 0 }, false)?;
         Ok(report)
     }
+}
+
+/// Whether a copy has failed for want of its source, and not of its target.
+fn is_unreadable(error: &Error, source: &ValueFile) -> bool {
+    matches!(error, Error::Corruption { file, .. } | Error::Io { path: file, .. } if *file == source.stored.path())
 }
 
 /// Adds the keyspaces that are in the tables or the logs, and newer than the manifest.
@@ -163,7 +169,20 @@ impl SalvageReport {
         let mut copies = Vec::new();
         for table in tables {
             let mut copy = target.run_writer(keyspace);
-            self.lose(table.walk(|entry| copy.add(entry))?);
+            let damage = table.walk(|entry| match Reference::of(entry)? {
+                Some(reference) => {
+                    let from = table.values.require(&reference)?;
+                    match copy.add_copy(entry, from, &reference) {
+                        Err(cause) if is_unreadable(&cause, from) => {
+                            self.lose_value(entry, cause);
+                            Ok(())
+                        }
+                        copied => copied,
+                    }
+                }
+                None => copy.add(entry),
+            })?;
+            self.lose(damage);
             copies.push(RunCursor::new(
                 SortedRun::new(copy.finish()?),
                 &KeyRange::default(),
@@ -225,17 +244,18 @@ impl SalvageReport {
     }
 
     /// Takes every intact commit. The chain between them shows exactly which are missing.
-    fn save_logs(&mut self, old: &Manifest, views: &Views) {
+    fn save_logs(&mut self, old: &Manifest, views: &Views, source: &Tables) {
         let (mut last, mut holes, mut problems) = (old.flushed_ts, Vec::new(), Vec::new());
         // Whether damage may have taken commits that no later one testifies to.
         let mut open_ended = false;
         for log in &old.logs {
             let (before, mut end) = (last, 0);
-            let found = wal::walk(&log.file, log.closed_len, true, |commit| {
+            let found = wal::walk(&log.file, log.closed_len, true, |mut commit| {
                 if commit.stamp.ts > last {
                     holes.extend((commit.stamp.previous > last).then(|| {
                         (last + 1, commit.stamp.previous, log.file.path(), commit.extent.start)
                     }));
+                    self.drop_lost_values(&mut commit, &views.current(), source);
                     views.apply(commit.stamp, &commit.writes, 0);
                     self.versions += commit.writes.points() as u64;
                     (last, end) = (commit.stamp.ts, commit.extent.end);
@@ -261,6 +281,32 @@ impl SalvageReport {
             });
             self.lose_all_keys(last.saturating_add(1), Timestamp::MAX, cause);
         }
+    }
+
+    fn drop_lost_values(&mut self, commit: &mut wal::Commit, view: &View, source: &Tables) {
+        let ts = commit.stamp.ts;
+        if let Err(cause) = commit.writes.attach(&source.values, false) {
+            commit.writes.parts.clear();
+            return self.lose_all_keys(ts, ts, cause);
+        }
+        for (id, writes) in
+            commit.writes.parts.iter_mut().filter(|(id, _)| view.tree(*id).is_some())
+        {
+            let (files, known_losses) = (writes.values.clone(), self.losses.len());
+            let check = |reference: Reference| files.require(&reference)?.check(&reference);
+            writes.retain(ts, |entry| {
+                let checked =
+                    Reference::of(entry).and_then(|reference| reference.map_or(Ok(()), check));
+                checked.map_err(|cause| self.lose_value(entry, cause)).is_ok()
+            });
+            self.losses[known_losses..]
+                .iter_mut()
+                .for_each(|loss| loss.keyspace = Some(view.name_of(*id)));
+        }
+    }
+
+    fn lose_value(&mut self, Entry { key, ts, .. }: Entry<'_>, cause: Error) {
+        self.lose([Damage { keys: (key..=key).into(), min_ts: ts, max_ts: ts, cause }]);
     }
 
     fn lose(&mut self, damage: impl IntoIterator<Item = Damage>) {
