@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use super::target::Target;
+use crate::base::config::Config;
 use crate::base::error::Result;
 use crate::base::key::{ReadAt, Timestamp};
 use crate::db::Db;
@@ -42,13 +43,11 @@ impl Db {
             .unwrap_or(0)
             + 1;
         let fs = engine.dir().fs.clone();
-        let target = Target::create(fs, dir.as_ref(), engine.config(), unused_number)?;
-        target.finish(&view, ReadAt { ts, time: reached_time }, true).map(|()| ts).inspect_err(
-            |_| {
-                if let Err(error) = target.discard() {
-                    tracing::warn!(%error, "could not remove the files of a failed checkpoint");
-                }
-            },
-        )
+        // It only writes, and the source may have as many files open as it is allowed.
+        let config = Config { max_open_files: 1, ..engine.config().clone() };
+        let target = Target::create(fs, dir.as_ref(), &config, unused_number)?;
+        target
+            .discarding_on_failure(target.finish(&view, ReadAt { ts, time: reached_time }, true))
+            .map(|()| ts)
     }
 }

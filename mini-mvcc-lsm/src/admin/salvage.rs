@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::target::Target;
-use crate::base::config::Retention;
+use crate::base::config::{Config, Retention};
 use crate::base::entry::Entry;
 use crate::base::error::{Error, Result};
 use crate::base::key::{ReadAt, Timestamp};
@@ -53,11 +53,16 @@ pub struct Loss {
 
 impl Options {
     /// Copies what is readable of the database in `from` into a new one in `to`, which must be absent
-    /// or empty, and says what may be missing. `from` is only read, and should have no writer.
+    /// or empty, and says what may be missing. `from` is only read, and should have no writer. After a
+    /// failure `to` is empty again.
     pub fn salvage(&self, from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<SalvageReport> {
         self.check()?;
-        let source =
-            Tables::new(OpenDir::open(self.fs.clone(), from.as_ref())?, &self.config, false);
+        // The source and the target share the descriptors.
+        let config = Config {
+            max_open_files: self.config.max_open_files.div_ceil(2),
+            ..self.config.clone()
+        };
+        let source = Tables::new(OpenDir::open(self.fs.clone(), from.as_ref())?, &config, false);
         let names = Vec::from_iter(source.dir.numbered_files()?);
         let mut report = SalvageReport::default();
         let (mut old, found): (_, Vec<_>) = match read_manifest(&source.dir)
@@ -69,30 +74,48 @@ impl Options {
         };
         name_unknown_keyspaces(&mut old, &found);
         let unused_number = names.last().map_or(1, |name| name.number + 1).max(old.next_number);
-        let target = Target::create(self.fs.clone(), to.as_ref(), &self.config, unused_number)?;
+        let target = Target::create(self.fs.clone(), to.as_ref(), &config, unused_number)?;
+        target.discarding_on_failure(report.save(
+            &source,
+            &old,
+            &found,
+            &target,
+            config.memtable_bytes,
+        ))?;
+        Ok(report)
+    }
+}
 
+impl SalvageReport {
+    fn save(
+        &mut self,
+        source: &Tables,
+        old: &Manifest,
+        found: &[Arc<Table>],
+        target: &Target,
+        memtable_bytes: usize,
+    ) -> Result<()> {
         let (mut manifest, mut range_deletes) = (old.clone(), BTreeMap::new());
         for (id, record) in old.keyspaces.iter() {
-            let known_losses = report.losses.len();
+            let known_losses = self.losses.len();
             let with_role = |role| {
                 found
                     .iter()
                     .filter(move |table| (table.meta.keyspace, table.meta.role) == (id, role))
             };
-            let levels = report.save_versions(with_role(Role::Data), id, &target)?;
+            let levels = self.save_versions(with_role(Role::Data), id, target)?;
             manifest.keyspaces.edit(id, |record| record.levels = levels);
-            range_deletes.insert(id, report.save_range_deletes(with_role(Role::RangeDeletes))?);
-            for loss in &mut report.losses[known_losses..] {
+            range_deletes.insert(id, self.save_range_deletes(with_role(Role::RangeDeletes))?);
+            for loss in &mut self.losses[known_losses..] {
                 loss.keyspace = Some(record.name.clone());
             }
         }
-        manifest.times = report.save_times(&old.times);
+        manifest.times = self.save_times(&old.times);
         manifest.former_times =
-            old.former_times.chunks(1).flat_map(|table| report.save_times(table)).collect();
-        let views = Views::new(manifest, range_deletes, self.config.memtable_bytes);
-        report.save_logs(&old, &views, &source);
-        target.finish(&views.current(), ReadAt { ts: report.latest_ts, time: 0 }, false)?;
-        Ok(report)
+            old.former_times.chunks(1).flat_map(|table| self.save_times(table)).collect();
+        let views = Views::new(manifest, range_deletes, memtable_bytes);
+        self.save_logs(old, &views, source);
+        target.finish(&views.current(), ReadAt { ts: self.latest_ts, time: 0 }, false)
     }
 }
 

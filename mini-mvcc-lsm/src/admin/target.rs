@@ -107,8 +107,15 @@ impl Target {
         dir.close()
     }
 
-    /// Leaves the directory empty, and so ready for another try.
-    pub(super) fn discard(&self) -> Result<()> {
+    /// After a failure, leaves the directory empty, and so ready for another try.
+    pub(super) fn discarding_on_failure(&self, outcome: Result<()>) -> Result<()> {
+        if let Some(Err(error)) = outcome.is_err().then(|| self.discard()) {
+            tracing::warn!(%error, "could not remove the files of a failed copy");
+        }
+        outcome
+    }
+
+    fn discard(&self) -> Result<()> {
         let dir = &self.tables.dir;
         let names = dir.list()?;
         // With a manifest it may be whole, and no order of removals would be safe in a power cut.
