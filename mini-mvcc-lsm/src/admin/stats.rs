@@ -44,13 +44,15 @@ pub struct Stats {
     pub versions: u64,
     /// Stored range deletes.
     pub range_deletes: u64,
-    /// The size of the tables and logs in use.
+    /// The size of the tables, value files and logs in use.
     pub disk_bytes: u64,
     /// The logs' part of `disk_bytes`.
     pub wal_bytes: u64,
+    /// The value files' part of `disk_bytes`.
+    pub value_file_bytes: u64,
     /// The size of the writes that are not yet in tables.
     pub memtable_bytes: u64,
-    /// The memory in use for cached blocks, indexes and filters.
+    /// The memory in use for cached blocks, indexes, filters and large values.
     pub cache_bytes: u64,
     /// Every level, from 0 down, empty ones included.
     pub levels: Vec<LevelStats>,
@@ -79,6 +81,8 @@ pub struct Stats {
     pub wal_bytes_written: u64,
     /// Syncs of the log.
     pub wal_syncs: u64,
+    /// Bytes written to value files, by commits and by moving values out of files with much garbage.
+    pub value_bytes_written: u64,
     /// Memtables flushed.
     pub flushes: u64,
     /// Bytes of the tables that flushes wrote.
@@ -93,7 +97,7 @@ pub struct Stats {
     pub compaction_time: Duration,
     /// Versions that flushes and compactions dropped.
     pub versions_dropped: u64,
-    /// Blocks, indexes and filters that reads wanted and the cache did not have.
+    /// Blocks, indexes, filters and large values that reads wanted and the cache did not have.
     pub cache_misses: u64,
 }
 
@@ -113,7 +117,7 @@ pub struct KeyspaceStats {
     pub versions: u64,
     /// Stored range deletes.
     pub range_deletes: u64,
-    /// The size of its tables.
+    /// The size of its tables, and of its values in value files.
     pub disk_bytes: u64,
     /// The size of its writes that are not yet in tables.
     pub memtable_bytes: u64,
@@ -134,7 +138,12 @@ impl KeyspaceStats {
                 + tree.memtables().map(|memtable| memtable.versions()).sum::<u64>()
                 + levels.iter().map(|level| level.versions).sum::<u64>(),
             range_deletes,
-            disk_bytes: tree.record.tables().map(|table| table.meta.size).sum(),
+            disk_bytes: tree
+                .record
+                .tables()
+                .map(|table| table.meta.size_with_values())
+                .sum::<u64>()
+                + tree.unflushed_values().bytes(),
             memtable_bytes: tree.memtables().map(|memtable| memtable.bytes() as u64).sum(),
             levels,
         }
@@ -196,6 +205,7 @@ impl Db {
         let trees = || view.keyspaces().filter_map(|keyspace| view.tree(keyspace.id));
         let keyspaces: Vec<_> = trees().map(|tree| KeyspaceStats::of(&view, tree)).collect();
         let wal_bytes = view.buffers().map(|buffer| buffer.log_bytes()).sum();
+        let value_file_bytes = view.values().file_bytes();
         Stats {
             latest_ts: self.latest_ts(),
             durable_ts: self.durable_ts(),
@@ -212,9 +222,13 @@ impl Db {
             failure: engine.failure().map(|error| error.to_string()),
             versions: keyspaces.iter().map(|keyspace| keyspace.versions).sum(),
             range_deletes: keyspaces.iter().map(|keyspace| keyspace.range_deletes).sum(),
-            disk_bytes: wal_bytes + manifest.tables().map(|table| table.meta.size).sum::<u64>(),
+            disk_bytes: wal_bytes
+                + value_file_bytes
+                + manifest.tables().map(|table| table.meta.size).sum::<u64>(),
             wal_bytes,
-            memtable_bytes: view.buffers().map(|buffer| buffer.bytes() as u64).sum(),
+            value_file_bytes,
+            value_bytes_written: engine.value_bytes_written(),
+            memtable_bytes: view.buffers().map(|buffer| buffer.memory_bytes() as u64).sum(),
             cache_bytes: engine.cache().bytes(),
             levels: level_stats(trees().flat_map(|tree| tree.record.levels.runs())),
             keyspaces,

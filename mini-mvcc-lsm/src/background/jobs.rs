@@ -97,18 +97,21 @@ impl Jobs {
         self.purge().map(drop)
     }
 
-    /// Stops writes if someone has taken away a file, or cut one short. The commits of a log are still in memory, so if
-    /// nothing else is lost they move to a table and writes go on.
+    /// Stops writes if someone has taken away a file, or cut one short. The commits of a log are still in memory,
+    /// and a value file that is being written is still open. So if nothing else is lost, they move to new files and writes go on.
     pub(crate) fn check_files(&self, depth: Check) -> Result<()> {
         let health = &self.health;
         let check = || {
             let log = self.pipeline.log();
             if depth == Check::LogContents { log.check_contents() } else { log.check_in_place() }?;
+            self.tables.values.check_in_place()?;
             if depth >= Check::AllFiles { self.check_present(|_| true) } else { Ok(()) }
         };
         let checked = health.check_not_stopped().and_then(|()| health.guard(check));
         let is_log_lost = match health.cause() {
-            Some(Error::FileLost { file }) => FileKind::of(&file) == Some(FileKind::Log),
+            Some(Error::FileLost { file }) => {
+                matches!(FileKind::of(&file), Some(FileKind::Log | FileKind::Values))
+            }
             // Removing a log is what an operator may try on a full disk.
             Some(Error::Io { .. }) => matches!(self.pipeline.log().has_lost_commits(), Ok(true)),
             _ => false,
@@ -117,7 +120,9 @@ impl Jobs {
             return checked;
         }
         self.resume()?;
-        tracing::warn!("a log was removed or changed; its commits are safe in a table");
+        tracing::warn!(
+            "a file that was being written was removed or changed; what could be read is in new files"
+        );
         Ok(())
     }
 
@@ -155,7 +160,7 @@ impl Jobs {
     }
 
     pub(crate) fn purge(&self) -> Result<bool> {
-        self.pipeline.release_previous_log();
+        self.pipeline.release_files();
         self.readers.release_dropped();
         self.tables.cache.sweep();
         self.health.guard(|| self.tables.dir.purge())

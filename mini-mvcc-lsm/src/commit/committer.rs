@@ -21,10 +21,12 @@ use crate::base::key::{ReadAt, Timestamp};
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
 use crate::batch::{Operation, Payload, WriteBatch, WriteSet, parse_number};
 use crate::lock::{KeySet, LockMode, Locks, Obstacle, Owner, lock_name};
+use crate::memtable::WriteBuffer;
 use crate::mvcc::{CommitProgress, ReaderKind, Readers};
 use crate::tree::{Tree, Views};
 use crate::util::health::Health;
 use crate::util::metrics::{Counter, Metrics};
+use crate::value::Uses;
 
 /// A check of more keys than this is mostly done before taking the write lock.
 const FEW_KEYS: usize = 16;
@@ -96,7 +98,13 @@ impl Committer {
     }
 
     pub(crate) fn commit(&self, payload: Payload<'_>, request: &Request<'_>) -> Result<Timestamp> {
+        let separated;
+        let mut payload = payload;
         match payload {
+            Payload::Writes(writes) if writes.has_value_of(self.pipeline.values.threshold) => {
+                separated = self.separate(writes, request)?;
+                payload = Payload::Writes(&separated);
+            }
             Payload::Writes(writes) => self.wait_for_room(writes.point_bytes())?,
             Payload::Tables(_) => {
                 // It adds a run, as a whole memtable of writes would.
@@ -113,6 +121,23 @@ impl Committer {
         outcome
             .inspect(|_| self.metrics.commits.add(1))
             .map_err(|error| self.settle_conflict(error))
+    }
+
+    /// Writes the large values of a commit, and makes them as durable as it is to be.
+    fn separate(&self, writes: &WriteSet, request: &Request<'_>) -> Result<WriteSet> {
+        self.health.check_writable()?;
+        let separated = writes.separated(&self.pipeline.values)?;
+        if self.is_synced(request) {
+            // A failure leaves the values of earlier, buffered commits in doubt.
+            self.health.stop_on_failure(|| separated.values().try_for_each(Uses::persist))?;
+        }
+        let apart = WriteBuffer::charge_for_values(separated.values().map(Uses::bytes).sum());
+        self.wait_for_room(separated.point_bytes() + apart).map(|()| separated)
+    }
+
+    #[inline]
+    fn is_synced(&self, request: &Request<'_>) -> bool {
+        request.durability.unwrap_or(self.config.durability) == Durability::Sync
     }
 
     /// Commits the drop of a keyspace, durably. It waits for no lock: their holders fail when they
@@ -241,17 +266,21 @@ impl Committer {
         if let Some((_, conflict)) = expiry.filter(|(deadline, _)| *deadline <= stamp.time) {
             return Err(conflict);
         }
-        let resolved = operands
+        let mut resolved = operands
             .map(|operands| operands.resolve(&self.views.current(), stamp.time))
             .transpose()?;
         if let Some((sum, resolved)) = request.sum.zip(resolved.as_ref()) {
             let mut entries = resolved.parts.iter().flat_map(|(_, writes)| writes.entries(0));
             sum.set(entries.find_map(|entry| parse_number(entry.payload())).unwrap_or_default());
         }
+        let values = &self.pipeline.values;
+        if let Some(large) = resolved.take_if(|resolved| resolved.has_value_of(values.threshold)) {
+            resolved = Some(large.separated(values)?);
+        }
         if let Some(owner) = &request.owner {
             self.locks.note_commit(owner.id, guard.stamped().saturating_add(1));
         }
-        let sync = request.durability.unwrap_or(self.config.durability) == Durability::Sync;
+        let sync = self.is_synced(request);
         guard
             .commit(resolved.as_ref().map_or(payload, Payload::Writes), stamp, sync)
             .map(Attempt::Committed)

@@ -21,6 +21,7 @@ use crate::tree::{Catalog, Views};
 use crate::util::health::Health;
 use crate::util::metrics::Metrics;
 use crate::util::signal::Signals;
+use crate::value::ValueLog;
 use crate::wal::{self, Written};
 
 /// How often a commit tries for the write lock before it goes to sleep.
@@ -33,6 +34,7 @@ pub(crate) struct Pipeline {
     syncs: SyncGroup,
     pub(super) logs: Logs,
     pub(super) flusher: Arc<Flusher>,
+    pub(super) values: Arc<ValueLog>,
     pub(super) memtable_bytes: usize,
     pub(super) views: Arc<Views>,
     pub(super) catalog: Arc<Catalog>,
@@ -68,6 +70,7 @@ impl Pipeline {
             syncs: SyncGroup::default(),
             logs,
             memtable_bytes,
+            values: flusher.values.clone(),
             views: flusher.views.clone(),
             catalog: flusher.catalog.clone(),
             progress: flusher.progress.clone(),
@@ -171,6 +174,7 @@ impl Pipeline {
             self.flusher.resolve_doubt()?;
             self.logs.discard_spare();
             guard.drain()?;
+            self.values.reset();
             self.progress.publish(guard.stamped());
             self.health.resume();
         }
@@ -223,7 +227,9 @@ impl Pipeline {
     }
 
     /// Closes the previous log once nothing in it needs a sync, so that removing it frees its space.
-    pub(crate) fn release_previous_log(&self) {
+    /// It lets go of value files likewise.
+    pub(crate) fn release_files(&self) {
+        self.values.release();
         let released = self.previous_log.lock().take_if(|(ts, ..)| self.progress.is_stored(*ts));
         drop(released);
     }
@@ -256,6 +262,7 @@ impl Pipeline {
         let (ts, log, previous) =
             (state.last.ts, state.log.written(), self.previous_log.lock().clone());
         drop(state);
+        self.values.persist()?;
         if let Some((_, log)) = previous.filter(|(ts, _)| !self.progress.is_stored(*ts)) {
             log.sync()?;
         }

@@ -161,6 +161,7 @@ impl WriteGuard<'_> {
     fn append(&mut self, stamp: Stamp, writes: &WriteSet, sync: bool) -> Result<()> {
         let pipeline = self.pipeline;
         let epoch = self.state.new_epoch.take();
+        writes.values().for_each(|values| pipeline.values.note_logged(values));
         let size = self.state.log.append(stamp, epoch, writes, sync)?;
         if sync {
             self.state.last_sync_commit = stamp.ts;

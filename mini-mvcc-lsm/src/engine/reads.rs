@@ -67,6 +67,10 @@ impl Engine {
         &self.metrics
     }
 
+    pub(crate) fn value_bytes_written(&self) -> u64 {
+        self.tables.values.bytes_written.get()
+    }
+
     pub(crate) fn cache(&self) -> &BlockCache {
         &self.tables.cache
     }
