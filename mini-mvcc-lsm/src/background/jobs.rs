@@ -11,13 +11,14 @@ use crate::base::error::{Error, Result};
 use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
 use crate::commit::Pipeline;
-use crate::compaction::Compactor;
+use crate::compaction::{Compactor, TableQueue};
 use crate::fs::FileKind;
 use crate::mvcc::{LiveByKeyspace, Readers, Scope};
 use crate::table::Tables;
 use crate::tree::Views;
 use crate::util::health::Health;
 use crate::util::signal::Signals;
+use crate::value::Uses;
 
 /// Fewer are not worth a look at what each of them hides.
 const MANY_RANGE_DELETES: usize = 256;
@@ -221,20 +222,23 @@ impl Jobs {
         if garbage.needs_flush {
             self.pipeline.flush()?;
         }
-        for &(keyspace, table) in &garbage.tables {
-            self.compactor.clean(keyspace, table)?;
-            self.compactor.compact_due()?;
-        }
+        self.clean(garbage.tables.clone(), &Uses::default())?;
         self.compactor.prune_range_deletes(Scope::All, MANY_RANGE_DELETES)?;
         Ok(garbage.needs_flush)
+    }
+
+    fn clean(&self, mut tables: TableQueue, vacate: &Uses) -> Result<()> {
+        while self.compactor.clean_some(&mut tables, vacate)? {
+            self.compactor.compact_due()?;
+        }
+        Ok(())
     }
 }
 
 /// What a round of sampling found worth freeing.
 #[derive(Default)]
 pub(super) struct Garbage {
-    /// By keyspace and number.
-    tables: Vec<(KeyspaceId, u64)>,
+    tables: TableQueue,
     /// Whether the log holds much of it, or the commits that make garbage of those tables.
     needs_flush: bool,
     /// Whether it is garbage only after a commit at the present time.

@@ -1,13 +1,14 @@
 //! Running compactions.
 
 use std::cmp::Reverse;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
 use super::collector::{Collector, totals, with_trees};
 use super::filter::{VersionFilter, is_mostly_expired, is_range_deleted};
-use super::plan::{Method, Plan};
+use super::plan::{Batch, Method, Plan};
 use super::sampling::{is_log_mostly_garbage, is_mostly_garbage};
 use super::{pick, prune};
 use crate::base::clock::Stopwatch;
@@ -17,18 +18,25 @@ use crate::base::key::{Timestamp, first_of};
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
 use crate::base::range::KeyRange;
 use crate::iter::{Leaf, Merge, RunCursor, SortedRun};
-use crate::manifest::Levels;
-use crate::mvcc::{LiveByKeyspace, Scope};
+use crate::manifest::{Levels, Slot};
+use crate::mvcc::{LiveByKeyspace, LiveTimestamps, Scope};
 use crate::table::{ReadPlan, Table};
 use crate::tree::{Catalog, Spent, Tree, View, Views};
 use crate::util::health::Health;
 use crate::util::metrics::Metrics;
 use crate::util::signal::Signals;
+use crate::value::Uses;
 
 /// Less garbage than this is not worth a flush, and is left to the regular compactions.
 const WORTH_CLEANING_BYTES: u64 = 64 << 10;
 
 pub(crate) type GarbageFacts = (LiveByKeyspace, u64);
+
+/// Tables, each by its keyspace and number.
+pub(crate) type TableQueue = VecDeque<(KeyspaceId, u64)>;
+
+/// The tables that a plan has made, and where they go.
+type Outputs = Vec<(Slot, Vec<Arc<Table>>)>;
 
 /// Any thread may compact; they take turns. So while a plan runs, a tree changes only by new runs
 /// on top, and the plan stays valid.
@@ -54,9 +62,12 @@ impl Compactor {
             let mut trees: Vec<_> =
                 view.trees().filter(|tree| tree.keyspace.dropped_at().is_none()).collect();
             trees.sort_by_key(|tree| Reverse(tree.record.levels.level_0().len()));
-            trees.into_iter().find_map(|tree| {
+            let mut batch = Batch::new(self.sizes);
+            let plan = |tree: &Arc<Tree>| {
                 Some((tree.id(), pick(&tree.record.levels, view.manifest.strategy, self.sizes)?))
-            })
+            };
+            _ = trees.into_iter().filter_map(plan).all(|(id, plan)| batch.offer(id, plan));
+            batch
         })
     }
 
@@ -70,13 +81,14 @@ impl Compactor {
         let view = self.views.current_owned();
         let expired = with_trees(&view, &lives)
             .filter(|(tree, _)| tree.keyspace.dropped_at().is_none())
-            .find_map(|(tree, live)| {
+            .filter_map(|(tree, live)| {
                 let tables = tree.record.levels.tables();
                 let oldest = tables.filter(|table| is_mostly_expired(&table.meta, live)).last()?;
                 Some((tree.id(), oldest.file.name.number))
             });
+        let mut expired = expired.collect();
         drop(view);
-        expired.map_or(Ok(false), |(id, table)| self.clean(id, table))
+        self.clean_some(&mut expired, &Uses::default())
     }
 
     /// Rewrites each keyspace as one run.
@@ -87,9 +99,10 @@ impl Compactor {
             let is_empty = tree.id() != DEFAULT_ID && tree.record.levels.runs().is_empty();
             if is_empty { &mut empty } else { &mut with_tables }.push(tree.id());
         }
-        for id in with_tables {
-            self.run_in(id, |levels| Some(Plan::whole_range(levels, KeyRange::default())))?;
-        }
+        let mut with_tables = with_tables.into_iter().map(|id| (id, ())).collect();
+        while self.run_some(&mut with_tables, |levels, ()| {
+            Some(Plan::whole_range(levels, KeyRange::default()))
+        })? {}
         if empty.is_empty() {
             return Ok(());
         }
@@ -101,11 +114,11 @@ impl Compactor {
     }
 
     pub(crate) fn compact_range(&self, id: KeyspaceId, keys: KeyRange) -> Result<()> {
-        let plan = |levels: &Levels| Some(Plan::whole_range(levels, keys));
-        self.run_in(id, |levels| {
-            plan(levels).filter(|plan| !plan.keys.is_empty() && !plan.inputs.is_empty())
-        })
-        .map(drop)
+        let plan = |levels: &Levels, keys: &KeyRange| {
+            let plan = Plan::whole_range(levels, keys.clone());
+            (!keys.is_empty() && !plan.inputs.is_empty()).then_some(plan)
+        };
+        self.run_some(&mut VecDeque::from([(id, keys)]), plan).map(drop)
     }
 
     /// The tables that are worth cleaning, or will be once the memtables are flushed, each by its
@@ -115,7 +128,7 @@ impl Compactor {
         &self,
         lives: &LiveByKeyspace,
         thorough: bool,
-    ) -> Result<Vec<(KeyspaceId, u64)>> {
+    ) -> Result<TableQueue> {
         let view = self.views.current_owned();
         let (mut found, mut is_urgent) = (Vec::new(), thorough);
         for (tree, live) in with_trees(&view, lives) {
@@ -149,13 +162,13 @@ impl Compactor {
         Ok((self.collector.preview()?, self.metrics.flushes.get() + self.metrics.compactions.get()))
     }
 
-    /// Rewrites one table without its garbage, if it is still there. That costs about its own size,
-    /// whatever the size of the runs around it.
-    pub(crate) fn clean(&self, id: KeyspaceId, number: u64) -> Result<bool> {
-        self.run_in(id, |levels| {
+    /// Rewrites the next tables of `queue` that are still there without their garbage, and says whether there
+    /// were any. That costs about their own size, whatever the size of the runs around them.
+    pub(crate) fn clean_some(&self, queue: &mut TableQueue, vacate: &Uses) -> Result<bool> {
+        self.run_some(queue, |levels, number| {
             let (slot, table) =
-                levels.placed().find(|(_, table)| table.file.name.number == number)?;
-            Some(Plan::clean(slot, table))
+                levels.placed().find(|(_, table)| table.file.name.number == *number)?;
+            Some(Plan { vacate: vacate.clone(), ..Plan::clean(slot, table) })
         })
     }
 
@@ -188,49 +201,100 @@ impl Compactor {
         drop(self.running.lock());
     }
 
-    fn run_in(&self, id: KeyspaceId, pick: impl FnOnce(&Levels) -> Option<Plan>) -> Result<bool> {
-        self.run(|view| Some((id, pick(&view.tree(id)?.record.levels)?)))
+    /// Takes as many jobs off `queue` as make a batch, and runs them.
+    fn run_some<T>(
+        &self,
+        queue: &mut VecDeque<(KeyspaceId, T)>,
+        plan: impl Fn(&Levels, &T) -> Option<Plan>,
+    ) -> Result<bool> {
+        if queue.is_empty() {
+            return Ok(false);
+        }
+        self.run(|view| {
+            let (mut batch, mut later) = (Batch::new(self.sizes), Vec::new());
+            while let Some((id, job)) = queue.pop_front() {
+                if batch.has(id) {
+                    later.push((id, job));
+                } else if let Some(plan) =
+                    view.tree(id).and_then(|tree| plan(&tree.record.levels, &job))
+                    && !batch.offer(id, plan)
+                {
+                    later.push((id, job));
+                    break;
+                }
+            }
+            later.into_iter().rev().for_each(|job| queue.push_front(job));
+            batch
+        })
     }
 
-    fn run(&self, pick: impl FnOnce(&View) -> Option<(KeyspaceId, Plan)>) -> Result<bool> {
+    fn run(&self, pick: impl FnOnce(&View) -> Batch) -> Result<bool> {
         let _running = self.running.lock();
         self.health.check_writable()?;
         let view = self.views.current_owned();
-        let Some((id, plan)) = pick(&view) else { return Ok(false) };
-        let flushed_ts = view.manifest.flushed_ts;
+        let (plans, flushed_ts) = (pick(&view).plans, view.manifest.flushed_ts);
         drop(view);
-        self.health.guard(|| {
-            if plan.method == Method::Move {
-                self.move_tables(id, &plan)
-            } else {
-                match self.rewrite(id, &plan, flushed_ts) {
-                    Err(Error::KeyspaceDropped { .. }) => Ok(()),
-                    outcome => outcome,
-                }
-            }
-        })?;
-        drop(plan);
+        if plans.is_empty() {
+            return Ok(false);
+        }
+        self.health.guard(|| self.run_batch(&plans, flushed_ts))?;
+        drop(plans);
         self.signals.cleanup.raise();
         Ok(true)
     }
 
-    fn move_tables(&self, id: KeyspaceId, plan: &Plan) -> Result<()> {
-        let tables: Vec<_> = plan.tables().cloned().collect();
-        self.catalog.commit(|manifest| {
-            manifest
-                .keyspaces
-                .edit(id, |record| record.levels.replace(&plan.inputs, plan.target, &tables));
+    fn run_batch(&self, plans: &BTreeMap<KeyspaceId, Plan>, flushed_ts: Timestamp) -> Result<()> {
+        let started = Stopwatch::start();
+        let rewritten = plans.iter().filter(|(_, plan)| plan.method != Method::Move);
+        let lives = self
+            .collector
+            .begin(Scope::Only(&Vec::from_iter(rewritten.map(|(id, _)| *id))), flushed_ts)?;
+        let mut done = Vec::new();
+        for (&id, plan) in plans {
+            let outputs = match lives.get(&id) {
+                Some(live) => self.rewrite(id, plan, live),
+                None => Ok((0, vec![(plan.target, plan.tables().cloned().collect())])),
+            };
+            match outputs {
+                Err(Error::KeyspaceDropped { .. }) => {}
+                outputs => done.push((id, plan, outputs?)),
+            }
+        }
+        self.collector.commit(&lives, |manifest| {
+            for (id, plan, (_, outputs)) in &done {
+                for (slot, tables) in outputs {
+                    manifest
+                        .keyspaces
+                        .edit(*id, |record| record.levels.replace(&plan.inputs, *slot, tables));
+                }
+            }
             Ok(())
-        })
+        })?;
+        for (_, plan, (read, outputs)) in done.iter().filter(|(id, ..)| lives.contains_key(id)) {
+            let (written, versions) = totals(outputs.iter().flat_map(|(_, tables)| tables));
+            let dropped = totals(plan.tables()).1.saturating_sub(versions);
+            self.metrics.compactions.add(1);
+            self.metrics.compaction_bytes_read.add(*read);
+            self.metrics.compaction_bytes_written.add(written);
+            self.metrics.versions_dropped.add(dropped);
+            tracing::debug!(level = plan.target.level, read, written, dropped, "compacted");
+        }
+        self.metrics.compaction_time.add_duration(started.elapsed());
+        Ok(())
     }
 
-    fn rewrite(&self, id: KeyspaceId, plan: &Plan, flushed_ts: Timestamp) -> Result<()> {
-        let started = Stopwatch::start();
-        let lives = self.collector.begin(Scope::Only(&[id]), flushed_ts)?;
+    /// Returns how many bytes it has read too.
+    fn rewrite(
+        &self,
+        id: KeyspaceId,
+        plan: &Plan,
+        live: &LiveTimestamps,
+    ) -> Result<(u64, Outputs)> {
         // Without its memtables, which a long compaction would keep in memory after their flush.
         let stored = |tree: &Arc<Tree>| Tree { active: None, frozen: None, ..Tree::clone(tree) };
-        let tree = self.views.current().tree(id).map(stored);
-        let Some((tree, live)) = tree.as_ref().zip(lives.get(&id)) else { return Ok(()) };
+        let Some(tree) = &self.views.current().tree(id).map(stored) else {
+            return Ok((0, Vec::new()));
+        };
         let (levels, range_deletes) = (&tree.record.levels, &tree.range_deletes);
         let is_visible = |table: &&Arc<Table>| !is_range_deleted(&table.meta, range_deletes, live);
         let runs: Vec<_> = plan
@@ -267,31 +331,6 @@ impl Compactor {
                 self.collector.write_run((tree, &plan.vacate), source, &keys, filter, go_on)?,
             ));
         }
-        self.collector.commit(&lives, |manifest| {
-            for (slot, tables) in &outputs {
-                manifest
-                    .keyspaces
-                    .edit(id, |record| record.levels.replace(&plan.inputs, *slot, tables));
-            }
-            Ok(())
-        })?;
-
-        let read = runs.iter().map(|run| run.bytes).sum();
-        let (written, versions) = totals(outputs.iter().flat_map(|(_, tables)| tables));
-        let dropped = totals(plan.tables()).1.saturating_sub(versions);
-        self.metrics.compactions.add(1);
-        self.metrics.compaction_bytes_read.add(read);
-        self.metrics.compaction_bytes_written.add(written);
-        self.metrics.compaction_time.add_duration(started.elapsed());
-        self.metrics.versions_dropped.add(dropped);
-        tracing::debug!(
-            level = plan.target.level,
-            read,
-            written,
-            dropped,
-            horizon = live.horizon(),
-            "compacted"
-        );
-        Ok(())
+        Ok((runs.iter().map(|run| run.bytes).sum(), outputs))
     }
 }

@@ -11,7 +11,7 @@ mod sampling;
 mod tiered;
 
 pub(crate) use collector::Collector;
-pub(crate) use compactor::{Compactor, GarbageFacts};
+pub(crate) use compactor::{Compactor, GarbageFacts, TableQueue};
 pub(crate) use flusher::Flusher;
 pub(crate) use sampling::{Shares, sample_all};
 

@@ -1,7 +1,10 @@
 //! A compaction that has been decided on.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use crate::base::config::Sizes;
+use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
 use crate::manifest::{LAST_LEVEL, Levels, Run, Slot};
 use crate::table::Table;
@@ -60,6 +63,34 @@ impl Plan {
 
     pub(super) fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
         self.inputs.iter().flat_map(|run| run.tables())
+    }
+}
+
+/// Plans for different keyspaces, which share one change of the manifest. Small ones would otherwise
+/// cost less than recording them.
+pub(super) struct Batch {
+    pub plans: BTreeMap<KeyspaceId, Plan>,
+    room: u64,
+}
+
+impl Batch {
+    pub(super) fn new(sizes: Sizes) -> Self {
+        Self { plans: BTreeMap::new(), room: sizes.table }
+    }
+
+    pub(super) fn has(&self, keyspace: KeyspaceId) -> bool {
+        self.plans.contains_key(&keyspace)
+    }
+
+    /// Takes `plan` if it is the first or still fits, and says whether it did.
+    pub(super) fn offer(&mut self, keyspace: KeyspaceId, plan: Plan) -> bool {
+        let size = plan.tables().map(|table| table.meta.size_with_values()).sum();
+        let fits = self.plans.is_empty() || size <= self.room;
+        if fits {
+            self.room = self.room.saturating_sub(size);
+            self.plans.insert(keyspace, plan);
+        }
+        fits
     }
 }
 
