@@ -11,7 +11,7 @@ use crate::base::error::{Error, Result};
 use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
 use crate::commit::Pipeline;
-use crate::compaction::{Compactor, TableQueue};
+use crate::compaction::{Compactor, TableQueue, Tolerance, files_to_vacate, tables_using};
 use crate::fs::FileKind;
 use crate::mvcc::{LiveByKeyspace, Readers, Scope};
 use crate::table::Tables;
@@ -57,6 +57,7 @@ impl Jobs {
         self.flush()?;
         self.then_purge(|| {
             self.compactor.compact_all(scope)?;
+            while self.vacate(Tolerance::Idle)? {}
             self.compactor.prune_range_deletes(scope, 1)
         })
     }
@@ -69,7 +70,10 @@ impl Jobs {
     pub(crate) fn settle(&self) -> Result<()> {
         self.then_purge(|| {
             self.pipeline.flush_long_log()?;
-            while self.flush_frozen()? || self.compactor.compact_due()? {}
+            while self.flush_frozen()?
+                || self.compactor.compact_due()?
+                || self.vacate(Tolerance::Busy)?
+            {}
             Ok(())
         })
     }
@@ -81,6 +85,7 @@ impl Jobs {
                     break;
                 }
             }
+            while self.vacate(Tolerance::Idle)? {}
             Ok(())
         })
     }
@@ -141,7 +146,8 @@ impl Jobs {
         Ok(self.flush_frozen()?
             || self.cleanup()?
             || self.compactor.compact_due()?
-            || self.free(&self.find_garbage(true)?)?)
+            || self.free(&self.find_garbage(true)?)?
+            || self.vacate(Tolerance::Idle)?)
     }
 
     pub(super) fn flush_frozen(&self) -> Result<bool> {
@@ -205,7 +211,7 @@ impl Jobs {
         // Once the writes have stopped, the last few expired values go too.
         let is_draining = self.expiry_commit.load(Relaxed) == self.readers.latest();
         let tables = self.compactor.find_garbage(lives, is_draining)?;
-        let needs_flush = !tables.is_empty() || self.compactor.is_log_mostly_garbage(lives)?;
+        let needs_flush = !tables.is_empty() || self.compactor.is_worth_flushing(lives)?;
         Ok(Garbage { tables, needs_flush, needs_commit: false })
     }
 
@@ -225,6 +231,27 @@ impl Jobs {
         self.clean(garbage.tables.clone(), &Uses::default())?;
         self.compactor.prune_range_deletes(Scope::All, MANY_RANGE_DELETES)?;
         Ok(garbage.needs_flush)
+    }
+
+    /// Moves the values out of some files that are much waste, and says whether there were any.
+    pub(super) fn vacate(&self, tolerance: Tolerance) -> Result<bool> {
+        let files = files_to_vacate(&self.views.current_owned(), self.compactor.sizes, tolerance);
+        if files.is_empty() {
+            return Ok(false);
+        }
+        if self.views.current().unflushed_values().files().any(|file| files.contains(file.number()))
+        {
+            self.pipeline.flush()?;
+        }
+        let mut any = false;
+        // Other compactions may hand the references on to new tables meanwhile.
+        while let Some(tables) = Some(tables_using(&self.views.current_owned(), &files))
+            .filter(|tables| !tables.is_empty())
+        {
+            self.clean(tables, &files)?;
+            any = true;
+        }
+        Ok(any)
     }
 
     fn clean(&self, mut tables: TableQueue, vacate: &Uses) -> Result<()> {

@@ -11,7 +11,7 @@ use std::time::Duration;
 use super::{Check, Jobs};
 use crate::base::clock::{Millis, Stopwatch};
 use crate::base::error::{Error, IoContext, Result};
-use crate::compaction::GarbageFacts;
+use crate::compaction::{GarbageFacts, Tolerance};
 use crate::util::signal::{Signal, Signals};
 
 /// How often a thread looks for work that nothing signals, such as history growing old.
@@ -49,7 +49,9 @@ impl Threads {
         self.spawn(flush, jobs, Jobs::flush_frozen)?;
         self.spawn(cleanup, jobs, move |jobs| checks.check_if_due(jobs).and(jobs.cleanup()))?;
         self.spawn(compact, jobs, move |jobs| {
-            Ok(jobs.compactor.compact_due()? || pace.sample_if_due(jobs)?)
+            Ok(jobs.compactor.compact_due()?
+                || pace.sample_if_due(jobs)?
+                || jobs.vacate(pace.tolerance())?)
         })
     }
 
@@ -164,6 +166,16 @@ impl SamplingPace {
             sampled: None,
             expired_up_to: None,
             took: Duration::ZERO,
+        }
+    }
+
+    /// Little waste is put up with once writes have paused, and sampling has shown how much there is.
+    fn tolerance(&self) -> Tolerance {
+        let quiet = self.quiet.1.elapsed();
+        if quiet >= TICK && self.last_round.elapsed() <= quiet {
+            Tolerance::Idle
+        } else {
+            Tolerance::Busy
         }
     }
 

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::collector::{Collector, totals, with_trees};
 use super::filter::{VersionFilter, is_mostly_expired, is_range_deleted};
 use super::plan::{Batch, Method, Plan};
-use super::sampling::{is_log_mostly_garbage, is_mostly_garbage};
+use super::sampling::{is_worth_cleaning, is_worth_flushing};
 use super::{pick, prune};
 use crate::base::clock::Stopwatch;
 use crate::base::config::Sizes;
@@ -21,7 +21,7 @@ use crate::iter::{Leaf, Merge, RunCursor, SortedRun};
 use crate::manifest::{Levels, Slot};
 use crate::mvcc::{LiveByKeyspace, LiveTimestamps, Scope};
 use crate::table::{ReadPlan, Table};
-use crate::tree::{Catalog, Spent, Tree, View, Views};
+use crate::tree::{Spent, Tree, View, Views};
 use crate::util::health::Health;
 use crate::util::metrics::Metrics;
 use crate::util::signal::Signals;
@@ -42,7 +42,6 @@ type Outputs = Vec<(Slot, Vec<Arc<Table>>)>;
 /// on top, and the plan stays valid.
 pub(crate) struct Compactor {
     pub views: Arc<Views>,
-    pub catalog: Arc<Catalog>,
     pub collector: Arc<Collector>,
     pub sizes: Sizes,
     pub health: Arc<Health>,
@@ -137,14 +136,14 @@ impl Compactor {
                 self.health.check_open()?;
                 let urgent = is_range_deleted(&table.meta, &tree.range_deletes, live)
                     || prune::holds_back_many(&table.meta, &tree.range_deletes, live);
-                if urgent || is_mostly_garbage(tree, live, slot, table)? {
+                if urgent || is_worth_cleaning(tree, live, slot, table)? {
                     found.push((tree.id(), table));
                 }
                 is_urgent |= urgent;
             }
         }
         if !is_urgent
-            && totals(found.iter().map(|(_, table)| *table)).0
+            && found.iter().map(|(_, table)| table.meta.size_with_values()).sum::<u64>()
                 < WORTH_CLEANING_BYTES.min(self.sizes.table / 4)
         {
             found.clear();
@@ -152,9 +151,9 @@ impl Compactor {
         Ok(found.iter().rev().map(|(id, table)| (*id, table.file.name.number)).collect())
     }
 
-    /// Whether a flush would free at least half of the log, and enough to be worth it.
-    pub(crate) fn is_log_mostly_garbage(&self, lives: &LiveByKeyspace) -> Result<bool> {
-        is_log_mostly_garbage(&self.views.current_owned(), lives)
+    /// Whether a flush would free enough to be worth it.
+    pub(crate) fn is_worth_flushing(&self, lives: &LiveByKeyspace) -> Result<bool> {
+        is_worth_flushing(&self.views.current_owned(), lives)
     }
 
     /// Everything that decides what is garbage. While it stays the same, so does the answer.

@@ -9,11 +9,13 @@ mod plan;
 mod prune;
 mod sampling;
 mod tiered;
+mod vacate;
 
 pub(crate) use collector::Collector;
 pub(crate) use compactor::{Compactor, GarbageFacts, TableQueue};
 pub(crate) use flusher::Flusher;
 pub(crate) use sampling::{Shares, sample_all};
+pub(crate) use vacate::{Tolerance, files_to_vacate, tables_using};
 
 use crate::base::config::{Sizes, Strategy};
 use crate::manifest::Levels;

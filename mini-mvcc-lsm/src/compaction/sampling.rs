@@ -7,20 +7,23 @@
 
 use super::collector::with_trees;
 use super::filter::holds;
-use super::plan::bytes;
+use super::vacate::waste;
 use crate::base::entry::Entry;
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
 use crate::iter::Merge;
 use crate::manifest::Slot;
-use crate::memtable::Memtable;
+use crate::memtable::{Memtable, WriteBuffer};
 use crate::mvcc::{LiveByKeyspace, LiveTimestamps};
 use crate::table::Table;
 use crate::tree::{Tree, View, memtable_sources};
 use crate::util::filter::HashedKey;
+use crate::value::{Reference, Use};
 
 /// Enough to tell a table that is mostly garbage from one that is mostly not.
 const QUICK_SAMPLES: u32 = 16;
+/// For a table with large values, where a far smaller share of garbage is worth a rewrite.
+const FINE_SAMPLES: u32 = 64;
 /// Spread over all tables, for an estimate within a few percent.
 const THOROUGH_SAMPLES: u64 = 1024;
 
@@ -35,41 +38,56 @@ pub(crate) struct Shares {
     pub garbage: u64,
 }
 
-pub(super) fn is_mostly_garbage(
+/// Whether rewriting a table would free half of its own size, which is all that a rewrite writes.
+pub(super) fn is_worth_cleaning(
     tree: &Tree,
     live: &LiveTimestamps,
     slot: Slot,
     table: &Table,
 ) -> Result<bool> {
     let mut shares = Shares::default();
-    shares.add_table(tree, live, slot, table, QUICK_SAMPLES)?;
-    Ok(shares.garbage > 0 && shares.garbage >= shares.live + shares.history)
+    shares.add_table(
+        tree,
+        live,
+        slot,
+        table,
+        if table.values.is_empty() { QUICK_SAMPLES } else { FINE_SAMPLES },
+    )?;
+    Ok(shares.garbage > 0 && 2 * shares.garbage >= table.meta.size)
 }
 
-/// Whether a flush would free at least half of the log, and enough to be worth it.
-pub(crate) fn is_log_mostly_garbage(view: &View, lives: &LiveByKeyspace) -> Result<bool> {
-    let log_bytes = view.active.log_bytes();
-    if log_bytes < WORTH_FLUSHING_BYTES {
+/// Whether a flush would free enough to be worth it: as much as half of the log, and an eighth of the
+/// log and its value files together.
+pub(crate) fn is_worth_flushing(view: &View, lives: &LiveByKeyspace) -> Result<bool> {
+    let (log_bytes, flushed) = (view.active.log_bytes(), view.manifest.values());
+    // A file that only the log names also holds the values of commits that have failed.
+    let size = |used: &Use| {
+        if flushed.contains(used.file.number()) { used.bytes } else { used.file.len() }
+    };
+    let total = log_bytes + view.unflushed_values().iter().map(size).sum::<u64>();
+    if total < WORTH_FLUSHING_BYTES || view.frozen.is_some() {
         return Ok(false);
     }
     let mut shares = Shares::default();
-    shares.add_buffer(view, lives, log_bytes, |tree| tree.active.as_ref())?;
-    Ok(shares.live + shares.history <= log_bytes / 2)
+    shares.add_buffer(view, lives, &view.active, |tree| tree.active.as_ref())?;
+    let garbage = total.saturating_sub(shares.live + shares.history);
+    Ok(garbage >= (log_bytes / 2).max(total / 8))
 }
 
 pub(crate) fn sample_all(view: &View, lives: &LiveByKeyspace) -> Result<Shares> {
     let mut shares = Shares::default();
-    let total: u64 = view.trees().map(|tree| bytes(tree.record.levels.runs())).sum();
+    let total: u64 = view.manifest.tables().map(|table| table.meta.size_with_values()).sum();
     for (tree, live) in with_trees(view, lives) {
         for (slot, table) in tree.record.levels.placed() {
-            let samples = (THOROUGH_SAMPLES * table.meta.size / total.max(1)) as u32;
+            let samples = (THOROUGH_SAMPLES * table.meta.size_with_values() / total.max(1)) as u32;
             shares.add_table(tree, live, slot, table, samples.max(QUICK_SAMPLES))?;
         }
     }
-    shares.add_buffer(view, lives, view.active.log_bytes(), |tree| tree.active.as_ref())?;
+    shares.add_buffer(view, lives, &view.active, |tree| tree.active.as_ref())?;
     if let Some(frozen) = &view.frozen {
-        shares.add_buffer(view, lives, frozen.buffer.log_bytes(), |tree| tree.frozen.as_ref())?;
+        shares.add_buffer(view, lives, &frozen.buffer, |tree| tree.frozen.as_ref())?;
     }
+    shares.garbage += view.values().iter().map(waste).sum::<u64>();
     Ok(shares)
 }
 
@@ -84,7 +102,8 @@ impl Shares {
     ) -> Result<()> {
         // A fixed seed keeps the verdict on a table the same for as long as the facts are.
         let mut jitter = fastrand::Rng::with_seed(table.file.name.number);
-        let bytes_up_to = |sample: u32| table.meta.size * u64::from(sample) / u64::from(samples);
+        let bytes_up_to =
+            |sample: u32| table.meta.size_with_values() * u64::from(sample) / u64::from(samples);
         for sample in 0..samples {
             table.sample((f64::from(sample) + jitter.f64()) / f64::from(samples), |entry| {
                 let hides_nothing = || {
@@ -108,16 +127,18 @@ impl Shares {
         &mut self,
         view: &View,
         lives: &LiveByKeyspace,
-        log_bytes: u64,
+        buffer: &WriteBuffer,
         memtable_of: fn(&Tree) -> Option<&Memtable>,
     ) -> Result<()> {
-        let (stride, mut passed) = (log_bytes / THOROUGH_SAMPLES, 0);
+        let (stride, mut passed) =
+            ((buffer.log_bytes() + buffer.value_bytes()) / THOROUGH_SAMPLES, 0);
         for (tree, live) in with_trees(view, lives) {
             let Some(memtable) = memtable_of(tree) else { continue };
             let mut versions = Merge::new(memtable_sources(memtable, 0, Timestamp::MAX).collect());
             versions.seek_first()?;
             while let Some(entry) = versions.entry() {
-                passed += (entry.key.len() + entry.value.len()) as u64;
+                passed +=
+                    (entry.key.len() + entry.value.len()) as u64 + Reference::bytes_of(entry)?;
                 if passed >= stride {
                     let hides_nothing =
                         || Ok(tree.last_write(entry.key, 0, entry.ts - 1)?.is_none());

@@ -54,7 +54,6 @@ impl Writer {
         });
         let compactor = Compactor {
             views: views.clone(),
-            catalog: catalog.clone(),
             collector,
             sizes: config.sizes(),
             health: health.clone(),

@@ -60,6 +60,11 @@ impl WriteBuffer {
         self.value_bytes.fetch_add(bytes, Relaxed);
     }
 
+    /// The size of its commits' values in value files.
+    pub(crate) fn value_bytes(&self) -> u64 {
+        self.value_bytes.load(Relaxed)
+    }
+
     /// How much of its budget is used.
     #[inline]
     pub(crate) fn bytes(&self) -> usize {

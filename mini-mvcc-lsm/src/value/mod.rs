@@ -16,9 +16,9 @@ mod writer;
 
 pub(crate) use check::ValueCheck;
 pub(crate) use compression::Encoded;
-pub(crate) use file::{ValueCache, ValueFile, read_id};
+pub(crate) use file::{HEADER_BYTES, ValueCache, ValueFile, read_id};
 pub(crate) use files::ValueFiles;
 pub(crate) use log::ValueLog;
 pub(crate) use reference::Reference;
-pub(crate) use uses::Uses;
+pub(crate) use uses::{Use, Uses};
 pub(crate) use writer::ValueWriter;
