@@ -128,7 +128,12 @@ impl Readers {
         }
         let mut guard = self.guard(state.open.add(kind, ts, Stopwatch::start()), 0, lacking);
         drop(state);
-        (guard.time, guard.pin_time) = (view.read_time(ts, pin_time)?, pin_time);
+        guard.pin_time = pin_time;
+        if self.views.has_deadlines() {
+            guard.time = view.read_time(ts, pin_time)?;
+        } else {
+            guard.is_time_pending = true;
+        }
         Ok(guard)
     }
 
@@ -182,7 +187,16 @@ impl Readers {
 
     fn guard(self: &Arc<Self>, id: ReaderId, time: Millis, lacking: KeyspaceSet) -> ReaderGuard {
         let view = self.unprotected.then(|| self.views.current_owned());
-        ReaderGuard { readers: self.clone(), id, time, pin_time: None, lacking, feed: None, view }
+        ReaderGuard {
+            readers: self.clone(),
+            id,
+            time,
+            pin_time: None,
+            is_time_pending: false,
+            lacking,
+            feed: None,
+            view,
+        }
     }
 }
 
@@ -193,6 +207,8 @@ pub(crate) struct ReaderGuard {
     pub time: Millis,
     /// The time of the pin that it was opened on.
     pub pin_time: Option<Millis>,
+    /// Whether `time` leaves out its commit's, which no read needs where nothing expires.
+    is_time_pending: bool,
     lacking: KeyspaceSet,
     feed: Option<FeedScope>,
     /// Where holding protects nothing, the reader stays with the view that it began on.
@@ -207,6 +223,12 @@ impl ReaderGuard {
     #[inline]
     pub(crate) fn read_at(&self) -> ReadAt {
         ReadAt { ts: self.id.ts, time: self.time }
+    }
+
+    /// Its time, to be shown to a user.
+    pub(crate) fn look_up_time(&self) -> Result<Millis> {
+        let of_commit = |view: &Arc<View>| view.read_time(self.ts(), self.pin_time);
+        Ok(self.time.max(if self.is_time_pending { self.with_view(of_commit)? } else { 0 }))
     }
 
     pub(crate) fn lacking(&self) -> &KeyspaceSet {

@@ -70,6 +70,10 @@ impl ReadPoint {
         self.held.0.read_at()
     }
 
+    pub(crate) fn look_up_time(&self) -> Result<Millis> {
+        self.held.0.look_up_time()
+    }
+
     #[inline]
     pub(crate) fn engine(&self) -> &Arc<Engine> {
         &self.held.1
