@@ -17,6 +17,7 @@ mod api;
 mod collection;
 mod commit;
 mod directory;
+mod expiry;
 mod growth;
 mod handles;
 mod history;
