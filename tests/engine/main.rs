@@ -23,6 +23,7 @@ mod handles;
 mod history;
 mod ingest;
 mod keyspaces;
+mod large_values;
 mod limits;
 mod mistakes;
 mod model;
