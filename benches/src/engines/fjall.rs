@@ -34,6 +34,7 @@ impl Engine for Fjall {
             KeyspaceCreateOptions::default()
                 .max_memtable_size(MEMTABLE_BYTES as u64)
                 .data_block_size_policy(BlockSizePolicy::all(BLOCK_BYTES as u32))
+                .with_kv_separation(setup.separation.then(fjall::KvSeparationOptions::default))
         })?;
         let persist = if setup.sync { PersistMode::SyncData } else { PersistMode::Buffer };
         Ok(Self { rows: rows.inner().clone(), db, persist })

@@ -24,11 +24,21 @@ pub struct Setup {
     pub sync: bool,
     /// Whether the moments of [`Engine::write_version`] stay readable.
     pub history: bool,
+    /// Whether a peer is asked to keep large values apart from their keys, as this engine always does.
+    pub separation: bool,
+    /// Whether counters are read while they are raised.
+    pub reads_counters: bool,
 }
 
 impl Default for Setup {
     fn default() -> Self {
-        Self { cache_bytes: 512 << 20, sync: false, history: false }
+        Self {
+            cache_bytes: 512 << 20,
+            sync: false,
+            history: false,
+            separation: false,
+            reads_counters: false,
+        }
     }
 }
 
@@ -43,6 +53,11 @@ pub trait Engine: Sized + Sync {
     fn open(dir: &Path, setup: Setup) -> Result<Self>;
 
     fn put(&self, key: &[u8], value: &[u8]) -> Result<()>;
+
+    /// Raises a counter of decimal text by one, without a transaction. False if the engine has no such call.
+    fn add_one(&self, _key: &[u8]) -> Result<bool> {
+        Ok(false)
+    }
 
     /// Commits the rows atomically.
     fn write(&self, batch: &Batch) -> Result<()>;

@@ -48,6 +48,11 @@ impl Engine for Ours {
         Ok(())
     }
 
+    fn add_one(&self, key: &[u8]) -> Result<bool> {
+        self.db.add(key, 1)?;
+        Ok(true)
+    }
+
     fn write(&self, batch: &Batch) -> Result<()> {
         self.commit(batch).map(drop)
     }

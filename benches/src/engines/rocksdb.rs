@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::Result;
 use mvcc_lsm_benches::{Batch, Version};
 use rocksdb::{
-    BlockBasedOptions, Cache, DBCompressionType, DataBlockIndexType, ErrorKind,
+    BlockBasedOptions, Cache, DBCompressionType, DataBlockIndexType, ErrorKind, MergeOperands,
     OptimisticTransactionDB, OptimisticTransactionOptions, Options, ReadOptions,
     SnapshotWithThreadMode, WriteBatchWithTransaction, WriteOptions,
 };
@@ -26,6 +26,14 @@ pub struct Moment<'a> {
     _snapshot: SnapshotWithThreadMode<'a, OptimisticTransactionDB>,
 }
 
+fn sum(_key: &[u8], stored: Option<&[u8]>, operands: &MergeOperands) -> Option<Vec<u8>> {
+    let numbers = stored
+        .into_iter()
+        .chain(operands)
+        .map(|text| str::from_utf8(text).ok()?.parse::<i64>().ok());
+    Some(numbers.sum::<Option<i64>>()?.to_string().into_bytes())
+}
+
 impl Engine for RocksDb {
     type Moment<'a> = Moment<'a>;
 
@@ -33,7 +41,8 @@ impl Engine for RocksDb {
         let mut table = BlockBasedOptions::default();
         table.set_block_size(BLOCK_BYTES);
         table.set_bloom_filter(10.0, false);
-        table.set_block_cache(&Cache::new_hyper_clock_cache(setup.cache_bytes, BLOCK_BYTES));
+        let cache = Cache::new_hyper_clock_cache(setup.cache_bytes, BLOCK_BYTES);
+        table.set_block_cache(&cache);
         table.set_data_block_index_type(DataBlockIndexType::BinaryAndHash);
 
         let mut options = Options::default();
@@ -41,6 +50,19 @@ impl Engine for RocksDb {
         options.set_write_buffer_size(MEMTABLE_BYTES);
         options.set_compression_type(DBCompressionType::Lz4);
         options.set_block_based_table_factory(&table);
+        options.set_merge_operator_associative("sum", sum);
+        if setup.reads_counters {
+            // Otherwise each read adds up every operand in the memtable.
+            options.set_max_successive_merges(16);
+        }
+        if setup.separation {
+            options.set_enable_blob_files(true);
+            options.set_min_blob_size(BLOCK_BYTES as u64);
+            options.set_enable_blob_gc(true);
+            if std::env::var_os("BLOB_CACHE").is_some() {
+                options.set_blob_cache(&cache);
+            }
+        }
 
         let mut write = WriteOptions::default();
         write.set_sync(setup.sync);
@@ -54,6 +76,11 @@ impl Engine for RocksDb {
 
     fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
         Ok(self.db.put_opt(key, value, &self.write)?)
+    }
+
+    fn add_one(&self, key: &[u8]) -> Result<bool> {
+        self.db.merge_opt(key, b"1", &self.write)?;
+        Ok(true)
     }
 
     fn write(&self, rows: &Batch) -> Result<()> {

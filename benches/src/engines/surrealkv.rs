@@ -52,6 +52,7 @@ impl Engine for SurrealKv {
             .with_block_size(BLOCK_BYTES);
         // A retention of 0 keeps every version.
         let builder = if setup.history { builder.with_versioning(true, 0) } else { builder };
+        let builder = if setup.separation { builder.with_enable_vlog(true) } else { builder };
         let tree = runtime.block_on(builder.build_async())?;
         let durability = if setup.sync { Durability::Immediate } else { Durability::Eventual };
         Ok(Self { tree, runtime, durability })

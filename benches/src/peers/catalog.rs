@@ -13,6 +13,10 @@ pub enum Job {
     History,
     Memtable,
     LargeValues,
+    Apart4K,
+    Apart64K,
+    Apart1M,
+    Counter,
 }
 
 /// What this engine's figure is held against.
@@ -68,6 +72,18 @@ pub const WORKLOADS: &[Workload] = &[
     row("get-small-cache", Job::Loaded, Faster(1.0), "get, cache a tenth of the data"),
     row("4k-put", Job::LargeValues, Faster(1.0), "put, 4 KiB values"),
     row("4k-get", Job::LargeValues, Faster(1.0), "get, 4 KiB values"),
+    row("large-4k-put", Job::Apart4K, Faster(1.0), "put, 4 KiB values that do not compress"),
+    row("large-4k-get", Job::Apart4K, Faster(1.0), "get of those 4 KiB values"),
+    row("large-4k-bytes", Job::Apart4K, Lowest, "bytes written a user byte, 4 KiB values"),
+    row("large-64k-put", Job::Apart64K, Faster(1.5), "put, 64 KiB values that do not compress"),
+    row("large-64k-get", Job::Apart64K, Faster(1.2), "get of those 64 KiB values"),
+    row("large-64k-bytes", Job::Apart64K, Lowest, "bytes written a user byte, 64 KiB values"),
+    row("large-1m-put", Job::Apart1M, Faster(1.0), "put, 1 MiB values that do not compress"),
+    row("large-1m-get", Job::Apart1M, Faster(1.0), "get of those 1 MiB values"),
+    row("large-1m-bytes", Job::Apart1M, Lowest, "bytes written a user byte, 1 MiB values"),
+    row("add", Job::Counter, Faster(1.0), "add to one counter, 8 threads"),
+    row("add-read", Job::Counter, Faster(1.0), "add to one counter and read it, 8 threads"),
+    row("add-sync", Job::Counter, Faster(1.0), "sync add to one counter, 8 threads"),
     row("latency-reads", Job::Loaded, Faster(1.0), "sustained load: reads"),
     row("latency-read-p50", Job::Loaded, Lowest, "sustained load: read p50, µs"),
     row("latency-read-p99", Job::Loaded, Lowest, "sustained load: read p99, µs"),
@@ -79,7 +95,7 @@ pub const WORKLOADS: &[Workload] = &[
 ];
 
 /// Names that stand for every workload that begins with them and a hyphen.
-const FAMILIES: [&str; 6] = ["sync", "churn", "history", "ycsb", "4k", "latency"];
+const FAMILIES: [&str; 8] = ["large", "add", "sync", "churn", "history", "ycsb", "4k", "latency"];
 
 /// Every name that [`select`] knows.
 pub fn names() -> impl Iterator<Item = &'static str> {

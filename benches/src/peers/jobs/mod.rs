@@ -1,6 +1,8 @@
 //! The child's side of the comparison: one job on one engine, reported as lines of JSON.
 
+mod counter;
 mod history;
+mod large;
 mod latency;
 mod loaded;
 mod writes;
@@ -85,5 +87,9 @@ fn run_on<E: Engine>(order: &Order) -> Result<()> {
         Job::History => history::run::<E>(order),
         Job::Memtable => writes::memtable_gets::<E>(order),
         Job::LargeValues => writes::large_values::<E>(order),
+        Job::Apart4K => large::run::<E>(order, "large-4k", 4 << 10),
+        Job::Apart64K => large::run::<E>(order, "large-64k", 64 << 10),
+        Job::Apart1M => large::run::<E>(order, "large-1m", 1 << 20),
+        Job::Counter => counter::run::<E>(order),
     }
 }
