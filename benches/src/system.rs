@@ -15,6 +15,12 @@ pub fn peak_memory() -> Result<f64> {
     Ok(number("/proc/self/status", "VmHWM")? as f64 / 1024.0)
 }
 
+/// Has the peak start again from what is resident now, and returns that in MiB.
+pub fn reset_peak_memory() -> Result<f64> {
+    fs::write("/proc/self/clear_refs", "5").context("writing /proc/self/clear_refs")?;
+    peak_memory()
+}
+
 /// The bytes that this process has written.
 #[derive(Clone, Copy, Debug)]
 pub struct Written {

@@ -1,9 +1,11 @@
 //! What this engine's own features cost, each against its target.
 
 mod changes;
+mod expiry;
 mod history;
 mod ingest;
 mod keyspaces;
+mod large;
 mod transactions;
 
 use std::path::{Path, PathBuf};
@@ -40,6 +42,16 @@ enum Name {
     RangeDeletes,
     /// `ingest` against batches
     Ingest,
+    /// Small rows among large values against alone
+    LargeNeighbours,
+    /// The peak of memory with values of up to 256 MiB
+    LargeMemory,
+    /// The size on disk after overwrites of large values
+    LargeSpace,
+    /// Values of 1 to 32 KiB in value files against in tables
+    LargeThreshold,
+    /// Values with deadlines against without, and the size of a cache
+    Expiry,
 }
 
 #[derive(Debug, clap::Args, serde::Serialize)]
@@ -116,6 +128,11 @@ pub fn run(args: &Args, dir: &Path) -> Result<()> {
             Name::Pin => history::pin,
             Name::RangeDeletes => history::range_deletes,
             Name::Ingest => ingest::run,
+            Name::LargeNeighbours => large::neighbours,
+            Name::LargeMemory => large::memory,
+            Name::LargeSpace => large::space,
+            Name::LargeThreshold => large::threshold,
+            Name::Expiry => expiry::run,
         };
         benchmark(&bench, &mut findings).with_context(|| format!("benchmark {name:?}"))?;
     }

@@ -275,7 +275,6 @@ pub const AXES: &[Axis] = &[
         },
         // These return or check the large value. The others are about its neighbour.
         linear: &["scan scan-all txn-scan verify salvage"],
-        known: &[("large values", "*")],
         ..PLAIN
     },
     Axis {
