@@ -3,11 +3,13 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use mini_mvcc_lsm::{
-    ChangeKind, ConflictKind, Db, Durability, Error, HistoryEntry, Isolation, Result, Retention,
-    WriteBatch,
+    ChangeKind, ConflictKind, Db, Durability, Error, HistoryEntry, Isolation, LockMode, Result,
+    Retention, WriteBatch,
 };
 
-use crate::support::{Call, at_millis, contents, key, noise, open, stepped, text, tiny};
+use crate::support::{
+    Call, at_millis, contents, key, noise, open, spawn_waiter, stepped, text, tiny,
+};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -312,5 +314,21 @@ fn no_commit_is_made_for_expiry_if_that_is_forbidden_or_frees_nothing() -> Resul
         db.compact()?;
         assert_eq!((db.latest_ts(), db.snapshot_at(100)?.keys(..).count()), (100, 100));
     }
+    Ok(())
+}
+
+#[test]
+fn an_ingest_that_waits_for_a_lock_keeps_its_deadlines() -> Result<()> {
+    let (_rig, db) = open(stepped());
+    let mut txn = db.begin();
+    txn.lock("a", LockMode::Exclusive)?;
+    let ingest = spawn_waiter(&db, |db| {
+        let mut ingest = db.begin_ingest()?;
+        ingest.put_expiring("a", "1", SECOND)?;
+        ingest.commit()
+    });
+    drop(txn);
+    ingest.join().unwrap()?;
+    assert_eq!(db.get("a")?.unwrap(), "1");
     Ok(())
 }

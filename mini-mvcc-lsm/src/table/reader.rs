@@ -153,6 +153,8 @@ impl Table {
         cached: bool,
         spare: Vec<u8>,
     ) -> Result<BlockCursor> {
+        // Until its ingest has committed, its lifetimes have no time to count from.
+        let cached = cached && (self.meta.ingested || self.meta.summary.lifetimes.is_empty());
         let data = if let Some(Cached::Block(data)) = self.lookup(extent, cached) {
             data
         } else {
