@@ -41,8 +41,8 @@ impl LiveTimestamps {
     ) -> Result<Self> {
         let times = self.snapshots.iter().copied().chain([self.horizon]).map(time_of);
         let mut times = times.collect::<Result<Vec<_>>>()?;
-        // One that is not known is no earlier than the one before it.
-        (1..times.len()).for_each(|at| times[at] = times[at].max(times[at - 1]));
+        // One may be unknown, or from before a re-dating. Too early a time only keeps more.
+        (1..times.len()).rev().for_each(|at| times[at - 1] = times[at - 1].min(times[at]));
         Ok(Self { times, ..self })
     }
 
@@ -145,5 +145,12 @@ mod tests {
         for (ts, deadline, expected) in cases {
             assert_eq!(live.has_expired(ts, deadline), expected, "{ts} {deadline:?}");
         }
+    }
+
+    #[test]
+    fn a_snapshot_with_a_later_time_than_the_horizon_expires_nothing_early() {
+        let time_of = |ts| Ok(if ts == 10 { 9000 } else { 100 });
+        let live = LiveTimestamps::new(30, [10].into_iter(), None).with_times(time_of).unwrap();
+        assert!(!live.has_expired(20, Some(101)) && !live.has_expired(5, Some(101)));
     }
 }
