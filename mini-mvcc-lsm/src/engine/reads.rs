@@ -96,6 +96,8 @@ impl Engine {
         ts: Option<Timestamp>,
     ) -> Result<Option<Put>> {
         self.health.check_open()?;
+        // First, since a re-dating lowers it.
+        let reached = self.clock.reached();
         let latest = self.progress.latest();
         let view = self.views.current();
         keyspace.check_alive()?;
@@ -108,7 +110,7 @@ impl Engine {
                     return Ok(None);
                 }
                 // Only a reader that holds its time may find that a value has expired.
-                (Some(deadline), None) if deadline <= self.clock.upper_bound() => {}
+                (Some(deadline), None) if deadline <= self.clock.upper_bound().max(reached) => {}
                 _ => return tree.load(stored).map(Some),
             }
         }
