@@ -132,12 +132,24 @@ fn keep_reference(
     file: &ValueFile,
     vacate: &Uses,
 ) -> Result<()> {
-    if !vacate.contains(reference.file) && file.is_durable(reference.end()) {
+    let is_durable = file.is_durable(reference.end());
+    if is_durable && !vacate.contains(reference.file) {
         return run.add(entry);
     }
     match run.add_copy(entry, file, reference) {
+        // Its commit can be neither kept whole nor taken back here, but a recovery can take it back.
+        Err(Error::Corruption { file: path, offset, .. })
+            if !is_durable && matches!(file.failure(), Some(Error::Io { .. })) =>
+        {
+            Err(Error::corruption(
+                &path,
+                offset,
+                "a failed sync has lost a value; reopen the database, which drops the commits from there on",
+            ))
+        }
+        Err(error @ Error::Io { .. }) if !is_durable => Err(error),
         // The reference stays, so that reading it goes on failing. Nothing else is harmed.
-        Err(error @ Error::Corruption { .. }) => {
+        Err(error) if file.is_unreadable(&error) => {
             if !file.is_damaged.swap(true, Relaxed) {
                 tracing::error!(%error, "a value is damaged, and its file has to stay");
             }

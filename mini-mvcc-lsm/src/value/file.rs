@@ -44,6 +44,8 @@ pub(crate) struct ValueFile {
     pub is_damaged: AtomicBool,
     /// Whether a read-only handle has found it gone while the writer's manifest still named it.
     pub is_missing: AtomicBool,
+    /// Whether `syncing` holds a failure.
+    has_failed: AtomicBool,
 }
 
 #[derive(Default)]
@@ -75,8 +77,20 @@ pub(crate) fn read_id(file: &Handle) -> Result<u64> {
 
 impl ValueFile {
     pub(super) fn new(stored: Arc<StoredFile>, cache: Arc<dyn ValueCache>) -> Self {
-        let (id, len, durable, writable, syncing, is_damaged, is_missing) = Default::default();
-        Self { stored, cache, id, len, durable, writable, syncing, is_damaged, is_missing }
+        let (id, len, durable, writable, syncing, is_damaged, is_missing, has_failed) =
+            Default::default();
+        Self {
+            stored,
+            cache,
+            id,
+            len,
+            durable,
+            writable,
+            syncing,
+            is_damaged,
+            is_missing,
+            has_failed,
+        }
     }
 
     pub(crate) fn number(&self) -> u64 {
@@ -175,11 +189,30 @@ impl ValueFile {
         state.failure.clone().map_or(Ok(()), Err)?;
         let (file, len) = (self.handle()?, self.len());
         let synced = self.sync_with_name(&file, state.is_name_durable);
-        synced.inspect_err(|error| state.failure = Some(error.clone()))?;
+        synced.inspect_err(|error| self.fail(&mut state, error))?;
         self.check_in_place(&mut state)?;
         state.is_name_durable = true;
         self.extend(len, true);
         Ok(())
+    }
+
+    /// What keeps the rest of it from ever becoming durable.
+    pub(crate) fn failure(&self) -> Option<Error> {
+        self.has_failed.load(SeqCst).then(|| self.syncing.lock().failure.clone())?
+    }
+
+    fn fail(&self, state: &mut SyncState, error: &Error) {
+        state.failure = Some(error.clone());
+        self.has_failed.store(true, SeqCst);
+    }
+
+    /// Whether `error` says that a value of this file cannot be had from the disk.
+    pub(crate) fn is_unreadable(&self, error: &Error) -> bool {
+        match error {
+            Error::Corruption { file, .. } => *file == self.stored.path(),
+            Error::Io { action, path, .. } => action == "read" && *path == self.stored.path(),
+            _ => false,
+        }
     }
 
     /// For a reader in another process, whose writer may have died before a sync.
@@ -195,7 +228,7 @@ impl ValueFile {
     /// Makes all of it durable and closes it, once nothing more can be appended. One that this process
     /// has not written, or cannot trust, is left as it is.
     pub(crate) fn finish(&self) -> Result<()> {
-        if self.writable.read().is_none() || self.syncing.lock().failure.is_some() {
+        if self.writable.read().is_none() || self.failure().is_some() {
             return Ok(());
         }
         self.persist(self.len())?;
@@ -216,7 +249,7 @@ impl ValueFile {
         if let Err(lost @ Error::FileLost { file }) = &checked
             && *file == self.stored.path()
         {
-            state.failure = Some(lost.clone());
+            self.fail(state, lost);
             self.durable.store(0, SeqCst);
             self.is_missing.store(true, SeqCst);
         }
