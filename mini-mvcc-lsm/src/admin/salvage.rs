@@ -19,7 +19,7 @@ use crate::manifest::{LAST_LEVEL, Levels, LogRecord, Manifest, Slot};
 use crate::recovery::read_manifest;
 use crate::table::{Damage, ReadPlan, Role, Table, Tables};
 use crate::tree::{RangeDeletes, View, Views};
-use crate::value::{Reference, ValueFile};
+use crate::value::Reference;
 use crate::wal;
 
 /// What [`Options::salvage`] saved and what it could not.
@@ -119,11 +119,6 @@ impl SalvageReport {
     }
 }
 
-/// Whether a copy has failed for want of its source, and not of its target.
-fn is_unreadable(error: &Error, source: &ValueFile) -> bool {
-    matches!(error, Error::Corruption { file, .. } | Error::Io { path: file, .. } if *file == source.stored.path())
-}
-
 /// Adds the keyspaces that are in the tables or the logs, and newer than the manifest.
 fn name_unknown_keyspaces(manifest: &mut Manifest, tables: &[Arc<Table>]) {
     let mut ids: BTreeSet<_> = tables.iter().map(|table| table.meta.keyspace).collect();
@@ -196,7 +191,7 @@ impl SalvageReport {
                 Some(reference) => {
                     let from = table.values.require(&reference)?;
                     match copy.add_copy(entry, from, &reference) {
-                        Err(cause) if is_unreadable(&cause, from) => {
+                        Err(cause) if from.is_unreadable(&cause) => {
                             self.lose_value(entry, cause);
                             Ok(())
                         }

@@ -11,6 +11,7 @@ use crate::base::error::{Error, Result};
 use crate::base::key::{Stamp, Timestamp};
 use crate::batch::{Payload, WriteSet};
 use crate::memtable::WriteBuffer;
+use crate::value::Uses;
 use crate::wal;
 
 /// A longer log is flushed on closing, so that the next open has little to replay. A shorter one is
@@ -82,6 +83,10 @@ impl WriteGuard<'_> {
         sync: bool,
     ) -> Result<Result<()>> {
         let Pipeline { health, flusher, .. } = self.pipeline;
+        // Its values may have been written before a resume.
+        if let Payload::Writes(writes) = payload {
+            writes.values().try_for_each(Uses::check_trusted)?;
+        }
         self.make_room(payload)?;
         let stored = match payload {
             Payload::Writes(writes) => health.stop_on_failure(|| self.append(stamp, writes, sync)),

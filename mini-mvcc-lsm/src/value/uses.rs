@@ -46,6 +46,12 @@ impl Uses {
         self.iter().all(|used| used.file.is_durable(used.end))
     }
 
+    /// Fails if a value that is not durable never will be.
+    pub(crate) fn check_trusted(&self) -> Result<()> {
+        let mut unsynced = self.iter().filter(|used| !used.file.is_durable(used.end));
+        unsynced.find_map(|used| used.file.failure()).map_or(Ok(()), Err)
+    }
+
     pub(crate) fn persist(&self) -> Result<()> {
         self.iter().try_for_each(|used| used.file.persist(used.end))
     }
