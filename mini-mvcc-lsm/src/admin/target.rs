@@ -171,6 +171,8 @@ impl Target {
         let from = file.handle()?;
         check(&from)?;
         let to = dir.create(name)?;
+        // A power cut may have taken an end of a value file that nothing refers to.
+        let size = size.min(from.size()?);
         let mut buffer = vec![0; size.min(COPY_BUFFER_BYTES) as usize];
         for offset in (0..size).step_by(COPY_BUFFER_BYTES as usize) {
             let part = &mut buffer[..(size - offset).min(COPY_BUFFER_BYTES) as usize];

@@ -187,7 +187,9 @@ impl Manifest {
                 // The tables that hold it have come before.
                 VALUE_FILE => {
                     let file = tables.values.get(field.varint()?);
-                    file.extend(field.varint()?, true);
+                    let len = field.varint()?;
+                    ensure(len < 1 << 48, "a value file is too long")?;
+                    file.extend(len, true);
                     file.set_id(field.u64()?);
                 }
                 PIN => {
