@@ -17,6 +17,8 @@ use crate::wal;
 /// A longer log is flushed on closing, so that the next open has little to replay. A shorter one is
 /// appended to, so that short runs do not each leave a table.
 const KEPT_LOG_BYTES: u64 = 128 << 10;
+/// So is one that refers to more in value files, since none of that is freed before a flush.
+const KEPT_VALUE_BYTES: u64 = 8 << 20;
 
 pub(super) struct WriteState {
     pub log: wal::Writer,
@@ -182,7 +184,7 @@ impl WriteGuard<'_> {
     }
 
     pub(super) fn log_is_long(&self) -> bool {
-        self.state.log.len() > KEPT_LOG_BYTES
+        self.state.log.len() > KEPT_LOG_BYTES || self.state.buffer.value_bytes() > KEPT_VALUE_BYTES
     }
 
     pub(super) fn can_rotate(&self) -> bool {
