@@ -11,7 +11,7 @@ use crate::base::error::{Error, Result};
 use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
 use crate::commit::Pipeline;
-use crate::compaction::{Compactor, TableQueue, Tolerance, files_to_vacate, tables_using};
+use crate::compaction::{Compactor, Measure, TableQueue, Tolerance, files_to_vacate, tables_using};
 use crate::fs::FileKind;
 use crate::mvcc::{LiveByKeyspace, Readers, Scope};
 use crate::table::Tables;
@@ -177,7 +177,7 @@ impl Jobs {
     pub(super) fn find_garbage(&self, is_idle: bool) -> Result<Garbage> {
         self.health.check_writable()?;
         self.health.guard(|| {
-            let garbage = self.sample(&self.readers.preview()?)?;
+            let garbage = self.sample(&self.readers.preview()?, Measure::Cost)?;
             if is_idle && !garbage.needs_flush { self.find_expired() } else { Ok(garbage) }
         })
     }
@@ -185,7 +185,7 @@ impl Jobs {
     /// What one more commit would turn into garbage. Until then, a read of the latest timestamp sees it.
     fn find_expired(&self) -> Result<Garbage> {
         let Some(time) = self.expired_up_to()? else { return Ok(Garbage::default()) };
-        let garbage = self.sample(&self.readers.preview_after_commit(time)?)?;
+        let garbage = self.sample(&self.readers.preview_after_commit(time)?, Measure::Size)?;
         Ok(Garbage { needs_commit: garbage.needs_flush, ..garbage })
     }
 
@@ -207,11 +207,11 @@ impl Jobs {
         Ok(passed.max())
     }
 
-    fn sample(&self, lives: &LiveByKeyspace) -> Result<Garbage> {
+    fn sample(&self, lives: &LiveByKeyspace, measure: Measure) -> Result<Garbage> {
         // Once the writes have stopped, the last few expired values go too.
         let is_draining = self.expiry_commit.load(Relaxed) == self.readers.latest();
-        let tables = self.compactor.find_garbage(lives, is_draining)?;
-        let needs_flush = !tables.is_empty() || self.compactor.is_worth_flushing(lives)?;
+        let tables = self.compactor.find_garbage(lives, measure, is_draining)?;
+        let needs_flush = !tables.is_empty() || self.compactor.is_worth_flushing(lives, measure)?;
         Ok(Garbage { tables, needs_flush, needs_commit: false })
     }
 

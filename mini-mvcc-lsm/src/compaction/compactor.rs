@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::collector::{Collector, totals, with_trees};
 use super::filter::{VersionFilter, is_mostly_expired, is_range_deleted};
 use super::plan::{Batch, Method, Plan};
-use super::sampling::{is_worth_cleaning, is_worth_flushing};
+use super::sampling::{Measure, is_worth_cleaning, is_worth_flushing};
 use super::{pick, prune};
 use crate::base::clock::Stopwatch;
 use crate::base::config::Sizes;
@@ -126,6 +126,7 @@ impl Compactor {
     pub(crate) fn find_garbage(
         &self,
         lives: &LiveByKeyspace,
+        measure: Measure,
         thorough: bool,
     ) -> Result<TableQueue> {
         let view = self.views.current_owned();
@@ -136,7 +137,7 @@ impl Compactor {
                 self.health.check_open()?;
                 let urgent = is_range_deleted(&table.meta, &tree.range_deletes, live)
                     || prune::holds_back_many(&table.meta, &tree.range_deletes, live);
-                if urgent || is_worth_cleaning(tree, live, slot, table)? {
+                if urgent || is_worth_cleaning(tree, live, slot, table, measure)? {
                     found.push((tree.id(), table));
                 }
                 is_urgent |= urgent;
@@ -152,8 +153,12 @@ impl Compactor {
     }
 
     /// Whether a flush would free enough to be worth it.
-    pub(crate) fn is_worth_flushing(&self, lives: &LiveByKeyspace) -> Result<bool> {
-        is_worth_flushing(&self.views.current_owned(), lives)
+    pub(crate) fn is_worth_flushing(
+        &self,
+        lives: &LiveByKeyspace,
+        measure: Measure,
+    ) -> Result<bool> {
+        is_worth_flushing(&self.views.current_owned(), lives, measure)
     }
 
     /// Everything that decides what is garbage. While it stays the same, so does the answer.

@@ -14,7 +14,7 @@ mod vacate;
 pub(crate) use collector::Collector;
 pub(crate) use compactor::{Compactor, GarbageFacts, TableQueue};
 pub(crate) use flusher::Flusher;
-pub(crate) use sampling::{Shares, sample_all};
+pub(crate) use sampling::{Measure, Shares, sample_all};
 pub(crate) use vacate::{Tolerance, files_to_vacate, tables_using};
 
 use crate::base::config::{Sizes, Strategy};

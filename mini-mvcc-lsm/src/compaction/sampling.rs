@@ -38,12 +38,22 @@ pub(crate) struct Shares {
     pub garbage: u64,
 }
 
-/// Whether rewriting a table would free half of its own size, which is all that a rewrite writes.
+/// What garbage is weighed against.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Measure {
+    /// The bytes that freeing it writes. Large values stay where they are, and cost nothing.
+    Cost,
+    /// All bytes. What passes then is sure to free space in value files too.
+    Size,
+}
+
+/// Whether rewriting a table would free half as much as it measures.
 pub(super) fn is_worth_cleaning(
     tree: &Tree,
     live: &LiveTimestamps,
     slot: Slot,
     table: &Table,
+    measure: Measure,
 ) -> Result<bool> {
     let mut shares = Shares::default();
     shares.add_table(
@@ -53,12 +63,18 @@ pub(super) fn is_worth_cleaning(
         table,
         if table.values.is_empty() { QUICK_SAMPLES } else { FINE_SAMPLES },
     )?;
-    Ok(shares.garbage > 0 && 2 * shares.garbage >= table.meta.size)
+    let size =
+        if measure == Measure::Cost { table.meta.size } else { table.meta.size_with_values() };
+    Ok(shares.garbage > 0 && 2 * shares.garbage >= size)
 }
 
 /// Whether a flush would free enough to be worth it: as much as half of the log, and an eighth of the
 /// log and its value files together.
-pub(crate) fn is_worth_flushing(view: &View, lives: &LiveByKeyspace) -> Result<bool> {
+pub(crate) fn is_worth_flushing(
+    view: &View,
+    lives: &LiveByKeyspace,
+    measure: Measure,
+) -> Result<bool> {
     let (log_bytes, flushed) = (view.active.log_bytes(), view.manifest.values());
     // A file that only the log names also holds the values of commits that have failed.
     let size = |used: &Use| {
@@ -71,7 +87,7 @@ pub(crate) fn is_worth_flushing(view: &View, lives: &LiveByKeyspace) -> Result<b
     let mut shares = Shares::default();
     shares.add_buffer(view, lives, &view.active, |tree| tree.active.as_ref())?;
     let garbage = total.saturating_sub(shares.live + shares.history);
-    Ok(garbage >= (log_bytes / 2).max(total / 8))
+    Ok(garbage >= (log_bytes / 2).max(total / if measure == Measure::Cost { 8 } else { 2 }))
 }
 
 pub(crate) fn sample_all(view: &View, lives: &LiveByKeyspace) -> Result<Shares> {
