@@ -1,13 +1,13 @@
 //! Values that lie apart from their keys.
 
-use std::fs;
 use std::path::Path;
+use std::{fs, thread};
 
 use mini_mvcc_lsm::{
     ChangeKind, Db, Durability, Error, Isolation, Options, Result, Retention, WriteBatch,
 };
 
-use crate::support::{contents, copy_files, key, noise, open};
+use crate::support::{Call, contents, copy_files, key, noise, open};
 
 const LARGE: usize = 64 << 10;
 
@@ -272,5 +272,22 @@ fn values_that_lie_in_tables_move_out_when_compaction_reaches_them() -> Result<(
     db.compact()?;
     assert!(db.stats().disk_bytes - db.stats().value_file_bytes < 2000);
     check(&db, 0..4, 0);
+    Ok(())
+}
+
+#[test]
+fn small_commits_go_on_while_an_append_writes_a_large_value() -> Result<()> {
+    let (rig, db) = open(options());
+    fill(&db, [0], 0);
+    let gate = rig.fs.hold(Call::ValueWrite);
+    thread::scope(|scope| {
+        let appends = [0, 1].map(|_| scope.spawn(|| db.append(key(0), "!")));
+        gate.wait_until_reached();
+        db.add("small", 1)?;
+        drop(gate);
+        appends.into_iter().try_for_each(|append| append.join().unwrap().map(drop))
+    })?;
+    assert!(db.get(key(0))?.unwrap() == [noise(0, LARGE), b"!!".to_vec()].concat());
+    assert_eq!(db.stats().value_bytes_written, 3 * LARGE as u64 + 3);
     Ok(())
 }

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-pub(crate) use operation::{Operation, apply, creates_value, parse_number};
+pub(crate) use operation::{Course, Operation, apply, parse_number};
 pub(crate) use payload::{Payload, WriteSet};
 use writes::Unsorted;
 pub(crate) use writes::{Update, Writes};

@@ -31,6 +31,10 @@ impl Operation {
         }
     }
 
+    pub(crate) fn appended_bytes(&self) -> usize {
+        if let Self::Append(bytes) = self { bytes.len() } else { 0 }
+    }
+
     /// The deadline that it gives to a key which is absent at `time`.
     fn first_deadline(&self, time: Millis) -> Result<Option<Millis>> {
         match self {
@@ -76,17 +80,29 @@ pub(crate) fn apply<'a>(
     Ok(Put { ts: 0, deadline, value: value.unwrap_or_default().into() })
 }
 
-/// Whether `operations` leave an unexpired value in a key that has none at `time`.
-pub(crate) fn creates_value<'a>(
-    operations: impl IntoIterator<Item = &'a Operation>,
-    time: Millis,
-) -> Result<bool> {
-    for operation in operations {
-        if is_unexpired(operation.first_deadline(time)?, time) {
-            return Ok(true);
+/// What can be told of the outcome of some operations without any value.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Course {
+    /// The last operation that starts from nothing, if any does.
+    pub restart: Option<usize>,
+    pub deadline: Option<Millis>,
+}
+
+impl Course {
+    /// `before` is the deadline of the value that they start from, if there is a value.
+    pub(crate) fn of<'a>(
+        operations: impl IntoIterator<Item = &'a Operation>,
+        mut before: Option<Option<Millis>>,
+        time: Millis,
+    ) -> Result<Self> {
+        let mut restart = None;
+        for (index, operation) in operations.into_iter().enumerate() {
+            if !before.is_some_and(|deadline| is_unexpired(deadline, time)) {
+                (restart, before) = (Some(index), Some(operation.first_deadline(time)?));
+            }
         }
+        Ok(Self { restart, deadline: before.flatten() })
     }
-    Ok(false)
 }
 
 pub(crate) fn parse_number(value: &[u8]) -> Option<i64> {

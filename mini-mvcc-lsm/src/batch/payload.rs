@@ -69,7 +69,7 @@ impl WriteSet {
 
     #[inline]
     pub(crate) fn has_value_of(&self, bytes: usize) -> bool {
-        self.parts.iter().any(|(_, writes)| writes.longest_value >= bytes)
+        self.parts.iter().any(|(_, writes)| writes.has_value_of(bytes))
     }
 
     /// What each part refers to.

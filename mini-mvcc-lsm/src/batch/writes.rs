@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::Operation;
 use crate::base::clock::Millis;
 use crate::base::deadline::Deadline;
-use crate::base::entry::{Content, Entry, Kind, Put};
+use crate::base::entry::{Content, Entry, Kind};
 use crate::base::error::Result;
 use crate::base::key::{Timestamp, compare_keys};
 use crate::base::range::KeyRange;
@@ -92,7 +92,7 @@ pub(crate) struct Writes {
     pub has_deadlines: bool,
     pub has_lifetimes: bool,
     /// No value in it is longer.
-    pub longest_value: usize,
+    longest_value: usize,
     pub values: Uses,
 }
 
@@ -110,7 +110,7 @@ pub(crate) struct Update {
 
 impl Writes {
     #[inline]
-    fn push(&mut self, key: &[u8], content: Content<'_>) {
+    pub(crate) fn push(&mut self, key: &[u8], content: Content<'_>) {
         self.points.push(Point {
             index: self.points.len() as u32,
             at: self.data.len() as u32,
@@ -126,6 +126,17 @@ impl Writes {
             self.has_deadlines = true;
             self.has_lifetimes |= deadline.lifetime().is_some();
         }
+    }
+
+    pub(crate) fn push_reference(
+        &mut self,
+        key: &[u8],
+        deadline: Option<Deadline>,
+        file: &Arc<ValueFile>,
+        reference: &Reference,
+    ) {
+        self.values.add_reference(file, reference);
+        self.push(key, Content::put(&[], deadline).referring_to(&reference.encode()));
     }
 
     /// Leaves one point for each key. They must be sorted by key, and then newest first.
@@ -156,8 +167,9 @@ impl Writes {
         }
     }
 
-    pub(crate) fn key_of(&self, update: &Update) -> &[u8] {
-        self.points[update.point].key(&self.data)
+    /// The key of an update, and what the commit itself has written there before.
+    pub(crate) fn base_of(&self, update: &Update) -> Entry<'_> {
+        self.points[update.point].entry(&self.data, 0)
     }
 
     /// Has the updates of the keys that were read conflict as other writes do.
@@ -176,27 +188,36 @@ impl Writes {
         checked.map(|(_, point)| point.key(&self.data))
     }
 
-    /// These writes as they are stored by a commit at `time`: every deadline is a time, and each update is
-    /// the put that `work_out` makes of it and of what the commit itself has written there before.
+    /// These writes as they are stored by a commit at `time`: every deadline is a time, and `put_result` adds
+    /// a put in the place of each update.
     pub(crate) fn resolved(
         &self,
         time: Millis,
-        mut work_out: impl FnMut(&Update, &[u8], Option<Put>) -> Result<Put>,
+        mut put_result: impl FnMut(&mut Self) -> Result<()>,
     ) -> Result<Self> {
         let mut resolved = self.without_points();
         let mut updates = self.updates.iter().peekable();
         for (at, entry) in self.entries(0).enumerate() {
             let content = Content::from(entry);
             let deadline = content.deadline.map(|deadline| deadline.resolve(time)).transpose()?;
-            if let Some(update) = updates.next_if(|update| update.point == at) {
-                let own = || Put { ts: 0, deadline, value: content.payload.to_vec().into() };
-                let put = work_out(update, entry.key, (!entry.kind.is_tombstone()).then(own))?;
-                resolved.push(entry.key, put.content());
-            } else {
-                resolved.push(entry.key, Content { deadline: deadline.map(Deadline), ..content });
+            match updates.next_if(|update| update.point == at) {
+                Some(_) => put_result(&mut resolved)?,
+                None => resolved
+                    .push(entry.key, Content { deadline: deadline.map(Deadline), ..content }),
             }
         }
         Ok(resolved)
+    }
+
+    /// Whether [`separated`](Self::separated) would find anything to do.
+    #[inline]
+    pub(crate) fn has_value_of(&self, bytes: usize) -> bool {
+        let is_update = |at| self.updates.binary_search_by_key(&at, |update| update.point).is_ok();
+        self.longest_value >= bytes
+            && self
+                .entries(0)
+                .enumerate()
+                .any(|(at, entry)| entry.payload().len() >= bytes && !is_update(at))
     }
 
     /// These writes with a reference in the place of each value of `threshold` bytes or more, which
@@ -215,8 +236,7 @@ impl Writes {
                 separated.push(entry.key, content);
             } else {
                 let (file, reference) = store(content.payload)?;
-                separated.values.add_reference(&file, &reference);
-                separated.push(entry.key, content.referring_to(&reference.encode()));
+                separated.push_reference(entry.key, content.deadline, &file, &reference);
             }
         }
         Ok(separated)

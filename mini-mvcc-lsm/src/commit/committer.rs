@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 
 use super::operands::Operands;
 use super::throttle::{Pressure, Throttle};
@@ -19,7 +20,7 @@ use crate::base::config::{Config, Durability};
 use crate::base::error::{ConflictKind, Error, Result};
 use crate::base::key::{ReadAt, Timestamp};
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
-use crate::batch::{Operation, Payload, WriteBatch, WriteSet, parse_number};
+use crate::batch::{Operation, Payload, WriteBatch, WriteSet};
 use crate::lock::{KeySet, LockMode, Locks, Obstacle, Owner, lock_name};
 use crate::memtable::WriteBuffer;
 use crate::mvcc::{CommitProgress, ReaderKind, Readers};
@@ -30,6 +31,9 @@ use crate::value::Uses;
 
 /// A check of more keys than this is mostly done before taking the write lock.
 const FEW_KEYS: usize = 16;
+/// After losing this often to puts of its key, an `append` to a large value does its work under the
+/// write lock.
+const MOST_ROUNDS_AHEAD: usize = 3;
 
 /// The age of a write outside any transaction. It has read nothing under a lock, so in a deadlock it
 /// can always give way and try again.
@@ -39,6 +43,8 @@ pub(crate) struct Committer {
     pipeline: Arc<Pipeline>,
     locks: Locks,
     throttle: Throttle,
+    /// Updates with large results take turns, or those of one key would spoil each other's work.
+    large_updates: Mutex<()>,
     views: Arc<Views>,
     progress: Arc<CommitProgress>,
     readers: Arc<Readers>,
@@ -64,6 +70,7 @@ impl Committer {
             pipeline,
             locks,
             throttle,
+            large_updates: Mutex::default(),
             views,
             progress,
             readers,
@@ -127,12 +134,21 @@ impl Committer {
     fn separate(&self, writes: &WriteSet, request: &Request<'_>) -> Result<WriteSet> {
         self.health.check_writable()?;
         let separated = writes.separated(&self.pipeline.values)?;
-        if self.is_synced(request) {
-            // A failure leaves the values of earlier, buffered commits in doubt.
-            self.health.stop_on_failure(|| separated.values().try_for_each(Uses::persist))?;
-        }
+        self.persist_if_synced(separated.values(), request)?;
         let apart = WriteBuffer::charge_for_values(separated.values().map(Uses::bytes).sum());
         self.wait_for_room(separated.point_bytes() + apart).map(|()| separated)
+    }
+
+    fn persist_if_synced<'a>(
+        &self,
+        values: impl IntoIterator<Item = &'a Uses>,
+        request: &Request<'_>,
+    ) -> Result<()> {
+        if !self.is_synced(request) {
+            return Ok(());
+        }
+        // A failure leaves the values of earlier, buffered commits in doubt.
+        self.health.stop_on_failure(|| values.into_iter().try_for_each(Uses::persist))
     }
 
     #[inline]
@@ -245,11 +261,11 @@ impl Committer {
             _ => None,
         };
         let (mut guard, operands) = match payload {
-            Payload::Writes(writes) if writes.has_updates() => {
-                self.lock_with_operands(writes).map(|(guard, operands)| (guard, Some(operands)))?
-            }
+            Payload::Writes(writes) if writes.has_updates() => self
+                .lock_with_operands(writes, request)
+                .map(|(guard, operands)| (guard, Some(operands)))?,
             Payload::Writes(writes) if writes.has_lifetimes() => {
-                (self.pipeline.lock()?, Some(Operands::new(writes)))
+                (self.pipeline.lock()?, Some(Operands::new(writes, &self.pipeline.values)))
             }
             _ => (self.pipeline.lock()?, None),
         };
@@ -266,17 +282,9 @@ impl Committer {
         if let Some((_, conflict)) = expiry.filter(|(deadline, _)| *deadline <= stamp.time) {
             return Err(conflict);
         }
-        let mut resolved = operands
-            .map(|operands| operands.resolve(&self.views.current(), stamp.time))
+        let resolved = operands
+            .map(|operands| operands.resolve(&self.views.current(), stamp.time, request.sum))
             .transpose()?;
-        if let Some((sum, resolved)) = request.sum.zip(resolved.as_ref()) {
-            let mut entries = resolved.parts.iter().flat_map(|(_, writes)| writes.entries(0));
-            sum.set(entries.find_map(|entry| parse_number(entry.payload())).unwrap_or_default());
-        }
-        let values = &self.pipeline.values;
-        if let Some(large) = resolved.take_if(|resolved| resolved.has_value_of(values.threshold)) {
-            resolved = Some(large.separated(values)?);
-        }
         if let Some(owner) = &request.owner {
             self.locks.note_commit(owner.id, guard.stamped().saturating_add(1));
         }
@@ -288,26 +296,48 @@ impl Committer {
 
     /// Takes the write lock, with the latest values for the updates of `writes` at hand.
     fn lock_with_operands<'a>(
-        &self,
+        &'a self,
         writes: &'a WriteSet,
-    ) -> Result<(WriteGuard<'_>, Operands<'a>)> {
-        let (mut operands, mut held) = (Operands::new(writes), None);
+        request: &Request<'_>,
+    ) -> Result<(WriteGuard<'a>, Operands<'a>)> {
+        let start = || Operands::new(writes, &self.pipeline.values);
+        let (mut operands, mut held, mut turn, mut rounds) = (start(), None, None, 0);
         loop {
-            let latest = self.progress.latest();
+            let known =
+                if turn.is_some() { self.pipeline.stamped() } else { self.progress.latest() };
             let view = self.views.current_owned();
-            operands.catch_up(&view, latest.max(view.manifest.flushed_ts))?;
+            if !operands.is_new() && !operands.can_catch_up_in_memory(&view) && held.is_none() {
+                // A flush came between, and may have collected a delete. From now on none can be, so each
+                // further round reads only what is new.
+                (held, operands) =
+                    (Some(self.readers.hold_latest(ReaderKind::Transaction)), start());
+                continue;
+            }
+            operands.catch_up(&view, known.max(view.manifest.flushed_ts))?;
+            if operands.needs_disk() {
+                if turn.is_none() {
+                    turn = Some(self.large_updates.lock());
+                    continue;
+                }
+                self.health.check_writable()?;
+                let time = request.time.unwrap_or_else(|| self.pipeline.clock.upper_bound());
+                match operands.write_large(&view, time) {
+                    Ok(written) => self.persist_if_synced([&written], request)?,
+                    // Whether it is so, and whether a conflict comes first, is decided under the lock.
+                    Err(Error::NotANumber { .. } | Error::Overflow { .. }) => {
+                        rounds = MOST_ROUNDS_AHEAD
+                    }
+                    Err(error) => return Err(error),
+                }
+                rounds += 1;
+            }
             let guard = self.pipeline.lock()?;
             let view = self.views.current();
             if operands.can_catch_up_in_memory(&view) {
                 operands.catch_up(&view, guard.stamped())?;
-                return Ok((guard, operands));
-            }
-            drop(guard);
-            // A flush came between, and may have collected a delete. From now on none can be, so each
-            // further round reads only what is new.
-            if held.is_none() {
-                held = Some(self.readers.hold_latest(ReaderKind::Transaction));
-                operands = Operands::new(writes);
+                if rounds >= MOST_ROUNDS_AHEAD || !operands.needs_disk() {
+                    return Ok((guard, operands));
+                }
             }
         }
     }

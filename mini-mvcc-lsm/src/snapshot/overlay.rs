@@ -15,7 +15,7 @@ use crate::base::entry::{Content, Put};
 use crate::base::error::{Limit, Result};
 use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
-use crate::batch::{Operation, WriteBatch, apply, creates_value, point_size, range_size};
+use crate::batch::{Course, Operation, WriteBatch, apply, point_size, range_size};
 use crate::tree::Rows;
 
 /// What a transaction has done to one key.
@@ -78,7 +78,10 @@ impl Write {
         match self {
             Self::Set(own) => is_there(own),
             Self::Update(update) => Ok(update.base.as_ref().map_or(Ok(is_stored), is_there)?
-                || creates_value(&update.operations, time)?),
+                || is_unexpired(
+                    Course::of(&update.operations.reverse(), None, time)?.deadline,
+                    time,
+                )),
         }
     }
 

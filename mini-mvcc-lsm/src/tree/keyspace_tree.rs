@@ -95,23 +95,19 @@ impl Tree {
         Ok(point.max(self.range_deletes.newest_over(key, after, ts)))
     }
 
-    /// The value of `key` at `ts`, expired or not, if it has been written since `after`. It searches as
+    /// The put of `key` at `ts`, expired or not, if it has been written since `after`. It searches as
     /// [`last_write`](Self::last_write) does.
     pub(crate) fn get_if_written(
         &self,
         key: &[u8],
         after: Timestamp,
         ts: Timestamp,
-    ) -> Result<Option<Option<Put>>> {
+    ) -> Result<Option<Option<Stored>>> {
         let read = |entry: Entry<'_>| (entry.ts > after).then(|| Stored::from(entry));
         let point = self.find(&HashedKey::new(key), ts, after, read)?.flatten();
         let since = point.as_ref().map_or(after, |point| point.ts);
-        match point {
-            _ if self.range_deletes.newest_over(key, since, ts).is_some() => Ok(Some(None)),
-            Some(point) if point.kind.is_tombstone() => Ok(Some(None)),
-            Some(point) => Ok(Some(Some(self.load(point)?))),
-            None => Ok(None),
-        }
+        let deleted = self.range_deletes.newest_over(key, since, ts).map(|_| None);
+        Ok(deleted.or(point.map(|point| (!point.kind.is_tombstone()).then_some(point))))
     }
 
     /// Reads the newest put or delete of `key` at or below `ts`, passing over whatever holds nothing

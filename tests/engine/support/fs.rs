@@ -20,6 +20,7 @@ pub enum Call {
     LogSync,
     TableRead,
     TableWrite,
+    ValueWrite,
     ManifestSync,
     Temporary,
 }
@@ -29,7 +30,7 @@ pub struct TestFs(Arc<Shared>);
 
 #[derive(Debug, Default)]
 struct Shared {
-    calls: [AtomicU64; 5],
+    calls: [AtomicU64; 6],
     table_bytes_read: AtomicU64,
     bytes_read: AtomicU64,
     open_files: AtomicU64,
@@ -211,6 +212,8 @@ impl File for TestFile {
     fn write_at(&self, buf: &[u8], offset: u64) -> io::Result<usize> {
         if self.extension == "sst" {
             self.shared.enter(Call::TableWrite);
+        } else if self.extension == "val" {
+            self.shared.enter(Call::ValueWrite);
         }
         self.file.write_at(buf, offset)
     }
