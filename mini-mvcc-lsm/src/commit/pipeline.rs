@@ -262,10 +262,11 @@ impl Pipeline {
         let (ts, log, previous) =
             (state.last.ts, state.log.written(), self.previous_log.lock().clone());
         drop(state);
-        self.values.persist()?;
-        if let Some((_, log)) = previous.filter(|(ts, _)| !self.progress.is_stored(*ts)) {
-            log.sync()?;
-        }
+        let previous = previous.filter(|(ts, _)| !self.progress.is_stored(*ts)).map(|(_, log)| log);
+        let earlier =
+            self.values.persist().and_then(|()| previous.iter().try_for_each(Written::sync));
+        earlier
+            .inspect_err(|error| previous.iter().chain([&log]).for_each(|log| log.fail(error)))?;
         log.sync()?;
         self.metrics.wal_syncs.add(1);
         self.views.confirm_drops(ts);

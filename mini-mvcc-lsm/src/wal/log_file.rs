@@ -117,6 +117,15 @@ impl Written {
         Ok(())
     }
 
+    /// Takes back the commits that wait for a sync, since something that they rest on could not be synced.
+    pub(crate) fn fail(&self, error: &Error) {
+        let mut failure = self.log.failure.lock();
+        if failure.is_none() {
+            *failure = Some(error.clone());
+            self.log.retract_unconfirmed();
+        }
+    }
+
     /// Fails if someone has removed, replaced or truncated the log, or the database around it.
     pub(crate) fn check_in_place(&self) -> Result<()> {
         let mut checked = self.log.checked.lock();
