@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::base::clock::Millis;
 use crate::base::error::{Error, Result};
 use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
@@ -51,7 +50,7 @@ impl Jobs {
     }
 
     pub(crate) fn compact_all(&self, scope: Scope<'_>) -> Result<()> {
-        if self.health.guard(|| self.find_expired())?.needs_commit {
+        if self.health.guard(|| self.find_expired(scope))?.needs_commit {
             self.commit_for_expiry()?;
         }
         self.flush()?;
@@ -178,46 +177,20 @@ impl Jobs {
         self.health.check_writable()?;
         self.health.guard(|| {
             let garbage = self.sample(&self.readers.preview()?, Measure::Cost)?;
-            if is_idle && !garbage.needs_flush { self.find_expired() } else { Ok(garbage) }
+            if is_idle && !garbage.needs_flush {
+                self.find_expired(Scope::All)
+            } else {
+                Ok(garbage)
+            }
         })
     }
 
-    /// What one more commit would turn into garbage. Until then, a read of the latest timestamp sees it.
-    fn find_expired(&self) -> Result<Garbage> {
-        let Some(time) = self.expired_up_to()? else { return Ok(Garbage::default()) };
-        let garbage = self.sample(&self.readers.preview_after_commit(time)?, Measure::Size)?;
-        Ok(Garbage { needs_commit: garbage.needs_flush, ..garbage })
-    }
-
-    /// If deadlines have passed since the last commit and one may be made for them, a time that covers those.
-    /// It stays the same once all have passed.
-    pub(super) fn expired_up_to(&self) -> Result<Option<Millis>> {
-        let view = self.views.current_owned();
-        if !self.views.has_deadlines() || view.manifest.no_expiry_commits {
-            return Ok(None);
-        }
-        let (now, lives) = (self.readers.clock.upper_bound(), self.readers.preview()?);
-        let after = self.readers.preview_after_commit(now)?;
-        let passed = lives.iter().filter_map(|(id, live)| {
-            let (deadlines, later) = (view.tree(*id)?.deadlines(), after.get(id)?);
-            let is_freed =
-                later.horizon() > live.horizon() && deadlines.overlaps((live.horizon_time()?, now));
-            is_freed.then_some(deadlines.latest.min(now))
-        });
-        Ok(passed.max())
-    }
-
-    fn sample(&self, lives: &LiveByKeyspace, measure: Measure) -> Result<Garbage> {
+    pub(super) fn sample(&self, lives: &LiveByKeyspace, measure: Measure) -> Result<Garbage> {
         // Once the writes have stopped, the last few expired values go too.
         let is_draining = self.expiry_commit.load(Relaxed) == self.readers.latest();
         let tables = self.compactor.find_garbage(lives, measure, is_draining)?;
         let needs_flush = !tables.is_empty() || self.compactor.is_worth_flushing(lives, measure)?;
         Ok(Garbage { tables, needs_flush, needs_commit: false })
-    }
-
-    fn commit_for_expiry(&self) -> Result<()> {
-        self.expiry_commit.store(self.pipeline.commit_nothing()?, Relaxed);
-        Ok(())
     }
 
     /// Frees it, and sees to the range deletes if there are many.
@@ -265,9 +238,9 @@ impl Jobs {
 /// What a round of sampling found worth freeing.
 #[derive(Default)]
 pub(super) struct Garbage {
-    tables: TableQueue,
+    pub tables: TableQueue,
     /// Whether the log holds much of it, or the commits that make garbage of those tables.
-    needs_flush: bool,
+    pub needs_flush: bool,
     /// Whether it is garbage only after a commit at the present time.
-    needs_commit: bool,
+    pub needs_commit: bool,
 }

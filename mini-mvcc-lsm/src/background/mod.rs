@@ -1,5 +1,6 @@
 //! The work that keeps the tree in shape, and the threads that do it.
 
+mod expiry;
 mod jobs;
 mod threads;
 
