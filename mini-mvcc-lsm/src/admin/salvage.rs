@@ -110,10 +110,17 @@ impl SalvageReport {
                 loss.keyspace = Some(record.name.clone());
             }
         }
+        let known_losses = self.losses.len();
         manifest.times = self.save_times(&old.times);
         manifest.former_times =
             old.former_times.chunks(1).flat_map(|table| self.save_times(table)).collect();
         let views = Views::new(manifest, range_deletes, memtable_bytes);
+        // Without its time, a timestamp is read at a later one, by which more may have expired.
+        if old.tables().any(|table| !table.meta.deadlines().is_empty()) {
+            for loss in &mut self.losses[known_losses..] {
+                (loss.keys, loss.last_ts) = (KeyRange::default(), old.flushed_ts);
+            }
+        }
         self.save_logs(old, &views, source);
         target.finish(&views.current(), ReadAt { ts: self.latest_ts, time: 0 }, false)
     }
