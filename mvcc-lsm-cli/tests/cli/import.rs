@@ -131,7 +131,8 @@ fn a_time_from_a_clock_that_is_slightly_ahead_is_accepted() {
 #[test]
 fn an_import_that_meets_a_write_error_says_what_it_wrote_and_can_be_taken_up_again() {
     // The log starts out long, so it reaches the limit of 128 KiB and the temporary files do not.
-    let s = Sandbox::after(&format!("put pad {}", noise(0, 100_000)));
+    let pad: String = (0..100).map(|n| format!("put pad{n} {}\n", noise(n, 1000))).collect();
+    let s = Sandbox::after(&format!("begin\n{pad}commit"));
     let row = |ts| format!("{{\"ts\":{ts},\"key\":\"k\",\"value\":\"{}\"}}\n", noise(ts, 1000));
     s.write("rows", (2..=60).map(row).collect::<String>());
     let limited = Command::new("sh")
