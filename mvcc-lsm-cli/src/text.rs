@@ -5,33 +5,50 @@ use std::time::{Duration, SystemTime};
 /// The keyspace that every database has, and that a command means unless it names another.
 pub const DEFAULT_KEYSPACE: &str = "default";
 
+/// Where text is written to. One that can fail keeps the failure for later.
+pub trait Sink {
+    fn append(&mut self, bytes: &[u8]);
+}
+
+impl Sink for Vec<u8> {
+    fn append(&mut self, bytes: &[u8]) {
+        self.extend_from_slice(bytes);
+    }
+}
+
 /// Appends `bytes` with backslashes, control characters and what is not UTF-8 escaped, except for
 /// the characters in `spared`.
-pub fn escape(buffer: &mut Vec<u8>, bytes: &[u8], spared: &[char]) {
+pub fn escape(sink: &mut impl Sink, bytes: &[u8], spared: &[char]) {
     if bytes.iter().fold(true, |plain, byte| plain & matches!(byte, b' '..=b'[' | b']'..=b'~')) {
-        return buffer.extend_from_slice(bytes);
+        return sink.append(bytes);
     }
-    let numbered = |buffer: &mut Vec<u8>, bytes: &[u8]| {
-        let digit = |nibble: u8| b"0123456789abcdef"[usize::from(nibble)];
-        buffer.extend(
-            bytes.iter().flat_map(|byte| [b'\\', b'x', digit(byte >> 4), digit(byte & 15)]),
-        );
-    };
     for chunk in bytes.utf8_chunks() {
         for c in chunk.valid().chars() {
             let mut encoded = [0; 4];
             let encoded = c.encode_utf8(&mut encoded).as_bytes();
             match c {
-                _ if spared.contains(&c) => buffer.extend_from_slice(encoded),
-                '\\' => buffer.extend_from_slice(b"\\\\"),
-                '\t' => buffer.extend_from_slice(b"\\t"),
-                '\n' => buffer.extend_from_slice(b"\\n"),
-                _ if c.is_control() => numbered(buffer, encoded),
-                _ => buffer.extend_from_slice(encoded),
+                _ if spared.contains(&c) => sink.append(encoded),
+                '\\' => sink.append(b"\\\\"),
+                '\t' => sink.append(b"\\t"),
+                '\n' => sink.append(b"\\n"),
+                _ if c.is_control() => escape_by_number(sink, encoded),
+                _ => sink.append(encoded),
             }
         }
-        numbered(buffer, chunk.invalid());
+        escape_by_number(sink, chunk.invalid());
     }
+}
+
+fn escape_by_number(sink: &mut impl Sink, bytes: &[u8]) {
+    let digit = |nibble: u8| b"0123456789abcdef"[usize::from(nibble)];
+    for byte in bytes {
+        sink.append(&[b'\\', b'x', digit(byte >> 4), digit(byte & 15)]);
+    }
+}
+
+/// `bytes` in hexadecimal, a piece at a time, so that a large value is never held in that form.
+pub fn hex_pieces(bytes: &[u8]) -> impl Iterator<Item = String> {
+    bytes.chunks(32 << 10).map(hex::encode)
 }
 
 pub fn escaped(bytes: &[u8], spared: &[char]) -> String {

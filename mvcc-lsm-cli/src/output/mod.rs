@@ -18,7 +18,7 @@ pub use row::{EXPORT_FORMAT, Row};
 
 use crate::failure::{Failure, Result};
 use crate::notation::Notation;
-use crate::text;
+use crate::text::{self, Sink};
 use stdout::Stdout;
 
 pub struct Output {
@@ -55,7 +55,7 @@ impl Output {
     /// Says that the result is a list, however few rows follow.
     pub fn begin_list(&mut self) {
         if let Some(reply) = &mut self.reply {
-            self.stdout.buffer.extend_from_slice(b"{\"ok\":[");
+            self.stdout.append(b"{\"ok\":[");
             *reply = Reply::EmptyList;
         }
     }
@@ -70,19 +70,19 @@ impl Output {
             return self.json_row_in(keyspace, row);
         }
         if let Some(name) = keyspace {
-            text::escape(&mut self.stdout.buffer, name.as_bytes(), &[]);
-            self.stdout.buffer.push(b'\t');
+            text::escape(&mut self.stdout, name.as_bytes(), &[]);
+            self.stdout.append(b"\t");
         }
-        row.write_text(&mut self.stdout.buffer, self.notation.hex, self.colour);
+        row.write_text(&mut self.stdout, self.notation.hex, self.colour);
         self.bytes(b"\n")
     }
 
     /// The same as JSON, whatever the notation.
     pub fn json_row_in(&mut self, keyspace: Option<&str>, row: &Row<'_>) -> Result {
         if self.reply == Some(Reply::List) {
-            self.stdout.buffer.push(b',');
+            self.stdout.append(b",");
         }
-        let mut object = Object::new(&mut self.stdout.buffer, self.notation.hex);
+        let mut object = Object::new(&mut self.stdout, self.notation.hex);
         if let Some(name) = keyspace {
             object = object.field("keyspace", name);
         }
@@ -93,12 +93,12 @@ impl Output {
 
     /// The result of `get`.
     pub fn value(&mut self, key: &[u8], value: &[u8], raw: bool) -> Result {
-        let buffer = &mut self.stdout.buffer;
+        let stdout = &mut self.stdout;
         if let Some(reply) = &mut self.reply {
-            let reply_object = Object::new(buffer, false);
+            let object = Object::new(stdout, false);
             match bytes_field("value", Some(value), self.notation.hex) {
-                (name, text) if name == "value" => reply_object.field("ok", text).end(),
-                (name, text) => reply_object.field("ok", json!({ name: text })).end(),
+                (name, text) if name == "value" => object.field("ok", text).end(),
+                (name, text) => object.nested("ok", &name, text).end(),
             }
             *reply = Reply::Whole;
         } else if raw {
@@ -106,11 +106,11 @@ impl Output {
         } else if self.notation.json {
             return self.row(&Row::Entry { key, value });
         } else if self.notation.hex {
-            buffer.extend_from_slice(hex::encode(value).as_bytes());
+            text::hex_pieces(value).for_each(|piece| stdout.append(piece.as_bytes()));
         } else if self.terminal {
-            text::escape(buffer, value, &['\\', '\t', '\n']);
+            text::escape(stdout, value, &['\\', '\t', '\n']);
         } else {
-            buffer.extend_from_slice(value);
+            stdout.append(value);
         }
         self.bytes(b"\n")
     }
@@ -126,10 +126,10 @@ impl Output {
     /// A result as lines of text, and as JSON.
     pub fn report(&mut self, text: impl Display, json: &Value) -> Result {
         if let Some(reply) = &mut self.reply {
-            Object::new(&mut self.stdout.buffer, false).field("ok", json).end();
+            Object::new(&mut self.stdout, false).field("ok", json).end();
             *reply = Reply::Whole;
         } else if self.notation.json {
-            json::write(&mut self.stdout.buffer, json);
+            json::write(&mut self.stdout, json);
         } else {
             return self.prose(text);
         }
@@ -149,8 +149,8 @@ impl Output {
     }
 
     pub fn bytes(&mut self, bytes: &[u8]) -> Result {
-        self.stdout.buffer.extend_from_slice(bytes);
-        self.stdout.pass_on_if_full(self.reply.is_some())
+        self.stdout.append(bytes);
+        self.stdout.end_row()
     }
 
     /// A remark on stderr, in its place among the results.
@@ -193,25 +193,23 @@ impl Output {
     pub fn begin_statement(&mut self, notation: Notation) {
         self.notation = notation;
         self.reply = notation.json.then_some(Reply::Nothing);
+        self.stdout.holds_back = notation.json;
     }
 
     /// Ends a statement. As JSON, a failure takes the place of its result.
     pub fn end_statement(&mut self, failure: Option<&Failure>) -> Result {
+        self.stdout.holds_back = false;
         match (self.reply.take(), failure) {
             (None, _) | (Some(Reply::Whole), None) => {}
-            (Some(Reply::Nothing), None) => {
-                self.stdout.buffer.extend_from_slice(b"{\"ok\":null}\n")
-            }
-            (Some(Reply::EmptyList | Reply::List), None) => {
-                self.stdout.buffer.extend_from_slice(b"]}\n")
-            }
+            (Some(Reply::Nothing), None) => self.stdout.append(b"{\"ok\":null}\n"),
+            (Some(Reply::EmptyList | Reply::List), None) => self.stdout.append(b"]}\n"),
             (Some(_), Some(failure)) => {
                 self.stdout.retract();
                 json::write(
-                    &mut self.stdout.buffer,
+                    &mut self.stdout,
                     json!({ "error": failure.code(), "message": failure.message }),
                 );
-                self.stdout.buffer.push(b'\n');
+                self.stdout.append(b"\n");
             }
         }
         self.flush()

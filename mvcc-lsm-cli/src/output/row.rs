@@ -7,7 +7,7 @@ use mini_mvcc_lsm::{Difference, KeyRange, Pin, Timestamp};
 use serde_json::{Value, json};
 
 use super::Object;
-use crate::text::{escape, escaped, time_text};
+use crate::text::{Sink, escape, escaped, hex_pieces, time_text};
 
 /// The version that an export's header row gives. A file with no header is of version 1.
 pub const EXPORT_FORMAT: u64 = 2;
@@ -52,9 +52,9 @@ pub enum Row<'a> {
 type Commit = (Timestamp, Option<SystemTime>);
 
 impl Row<'_> {
-    pub(super) fn write_text(&self, buffer: &mut Vec<u8>, hex: bool, colour: bool) {
+    pub(super) fn write_text(&self, sink: &mut impl Sink, hex: bool, colour: bool) {
         let style = self.style().filter(|_| colour);
-        buffer.extend(style.iter().flat_map(|style| style.to_string().into_bytes()));
+        style.iter().for_each(|style| sink.append(style.to_string().as_bytes()));
         let verb = |value: Option<&[u8]>| if value.is_some() { "put" } else { "delete" };
         let (label, cells) = match *self {
             Self::Key(key) => (None, [Some(key), None, None]),
@@ -92,18 +92,18 @@ impl Row<'_> {
             Self::Header(_) => (Some(EXPORT_FORMAT.to_string()), [None; 3]),
             Self::Floor(ts) => (Some(ts.to_string()), [None; 3]),
         };
-        buffer.extend_from_slice(label.as_deref().unwrap_or_default().as_bytes());
+        sink.append(label.as_deref().unwrap_or_default().as_bytes());
         for (index, cell) in cells.into_iter().flatten().enumerate() {
             if index > 0 || label.is_some() {
-                buffer.push(b'\t');
+                sink.append(b"\t");
             }
             if hex {
-                buffer.extend_from_slice(hex::encode(cell).as_bytes())
+                hex_pieces(cell).for_each(|piece| sink.append(piece.as_bytes()))
             } else {
-                escape(buffer, cell, &[])
+                escape(sink, cell, &[])
             }
         }
-        buffer.extend(style.iter().flat_map(|style| format!("{style:#}").into_bytes()));
+        style.iter().for_each(|style| sink.append(format!("{style:#}").as_bytes()));
     }
 
     fn style(&self) -> Option<Style> {
@@ -120,7 +120,7 @@ impl Row<'_> {
         Some(colour.on_default())
     }
 
-    pub(super) fn write_json(&self, object: Object<'_>) {
+    pub(super) fn write_json(&self, object: Object<'_, impl Sink>) {
         let (object, time) = match *self {
             Self::Key(key) => (object.bytes("key", Some(key)), None),
             Self::Entry { key, value } => {

@@ -4,27 +4,51 @@ use std::fs::File;
 use std::io::{self, Seek, Write};
 
 use crate::failure::{Failure, Kind, Result};
+use crate::text::Sink;
 
+/// A buffer of this size is passed on at the end of a row.
 const BUFFER_BYTES: usize = 64 << 10;
+/// One of this size is passed on at once, so that a large value is not held a second time.
+const MOST_BYTES: usize = 1 << 20;
 
 #[derive(Default)]
 pub struct Stdout {
-    pub buffer: Vec<u8>,
+    buffer: Vec<u8>,
+    /// Whether a full buffer goes into a temporary file, instead of being printed.
+    pub holds_back: bool,
     /// What is held back and came before the buffer.
     held: Option<File>,
+    /// What went wrong in the middle of a row. The rest of the row is discarded.
+    failure: Option<Failure>,
     printed: bool,
     /// Whether a closed pipe only discards the output, instead of ending the work.
     pub optional: bool,
     pub closed: bool,
 }
 
-impl Stdout {
-    /// Empties a full buffer: into a temporary file if it is to be held back.
-    pub fn pass_on_if_full(&mut self, hold: bool) -> Result {
-        if self.buffer.len() < BUFFER_BYTES {
-            return Ok(());
+impl Sink for Stdout {
+    fn append(&mut self, bytes: &[u8]) {
+        for piece in bytes.chunks(MOST_BYTES) {
+            if self.failure.is_some() {
+                return;
+            }
+            self.buffer.extend_from_slice(piece);
+            if self.buffer.len() >= MOST_BYTES {
+                self.failure = self.pass_on().err();
+            }
         }
-        if !hold {
+    }
+}
+
+impl Stdout {
+    /// Reports a failure to write the row, and empties a full buffer.
+    pub fn end_row(&mut self) -> Result {
+        self.failure.take().map_or(Ok(()), Err)?;
+        if self.buffer.len() < BUFFER_BYTES { Ok(()) } else { self.pass_on() }
+    }
+
+    fn pass_on(&mut self) -> Result {
+        if !self.holds_back {
             return self.flush();
         }
         let mut held = self
@@ -39,6 +63,7 @@ impl Stdout {
     }
 
     pub fn flush(&mut self) -> Result {
+        self.failure.take().map_or(Ok(()), Err)?;
         self.printed |= !self.buffer.is_empty();
         let written = self.write_out(&mut io::stdout().lock());
         self.buffer.clear();
