@@ -1,10 +1,10 @@
-//! `WHEN`: a timestamp, a pin, a time or an age, turned into a timestamp.
+//! `WHEN`: a timestamp, a pin, a time or an age, turned into a moment to read.
 //!
 //! All keyspaces share the timestamps. The one that is passed decides whether a time is too old.
 
 use std::time::SystemTime;
 
-use mini_mvcc_lsm::{Db, Error, Keyspace, Timestamp};
+use mini_mvcc_lsm::{Db, Error, Keyspace, Snapshot, Timestamp};
 
 use crate::clock::{self, future_commits_note, parse_duration};
 use crate::failure::{Failure, Result};
@@ -28,23 +28,59 @@ impl When {
     }
 }
 
-/// The timestamp to read at. Without `when`, or past the latest commit, that is the latest.
+/// A commit, and the time by which a read of it finds values expired.
+#[derive(Clone, Copy)]
+pub struct Moment {
+    pub ts: Timestamp,
+    time: ReadTime,
+}
+
+#[derive(Clone, Copy)]
+enum ReadTime {
+    OfCommit,
+    OfClock,
+    Given(SystemTime),
+}
+
+impl Moment {
+    pub fn present(db: &Db) -> Self {
+        Self { ts: db.latest_ts(), time: ReadTime::OfClock }
+    }
+
+    pub fn of_commit(ts: Timestamp) -> Self {
+        Self { ts, time: ReadTime::OfCommit }
+    }
+
+    pub fn snapshot(self, keyspace: &Keyspace) -> mini_mvcc_lsm::Result<Snapshot> {
+        match self.time {
+            ReadTime::OfCommit => keyspace.snapshot_at(self.ts),
+            ReadTime::OfClock => Ok(keyspace.snapshot()),
+            ReadTime::Given(time) => keyspace.snapshot_at_time(time),
+        }
+    }
+}
+
+/// The moment to read. Without `when` that is the present. Past the latest commit, it is that commit.
 pub fn to_read(
     db: &Db,
     keyspace: &Keyspace,
     when: Option<&str>,
     out: &mut Output,
-) -> Result<Timestamp> {
-    let latest = db.latest_ts();
-    let ts = match when.map(|when| locate(db, keyspace, when, out)).transpose()? {
-        None => latest,
-        Some((_, Position::At(ts))) => ts,
-        Some((_, Position::Future(what))) => {
-            out.note(format!("{what} is past the latest commit; reading at timestamp {latest}"))?;
-            latest
-        }
+) -> Result<Moment> {
+    let Some(when) = when else { return Ok(Moment::present(db)) };
+    let (when, what) = match locate(db, keyspace, when, out)? {
+        (_, Position::At(moment)) => return Ok(moment),
+        (when, Position::Future(what)) => (when, what),
     };
-    Ok(ts)
+    let ts = db.latest_ts();
+    out.note(format!("{what} is past the latest commit; reading at timestamp {ts}"))?;
+    Ok(match when {
+        // The commit may be dated even further ahead.
+        When::Time(time) if Some(time) > db.time_of(ts)? => {
+            Moment { ts, time: ReadTime::Given(time) }
+        }
+        _ => Moment::of_commit(ts),
+    })
 }
 
 /// The timestamp that a live feed starts from, and the moment that its rows must come after.
@@ -55,7 +91,7 @@ pub fn to_follow(
     out: &mut Output,
 ) -> Result<(Timestamp, When)> {
     match locate(db, keyspace, when, out)? {
-        (moment, Position::At(ts)) => Ok((ts, moment)),
+        (moment, Position::At(Moment { ts, .. })) => Ok((ts, moment)),
         (moment, Position::Future(what)) => {
             out.note(format!("{what} is past the latest commit; waiting for what comes after it"))?;
             Ok((db.latest_ts(), moment))
@@ -66,7 +102,7 @@ pub fn to_follow(
 /// The timestamp to act on. The future is refused, since a mistyped one would do lasting harm.
 pub fn to_act_on(db: &Db, keyspace: &Keyspace, when: &str, out: &mut Output) -> Result<Timestamp> {
     match locate(db, keyspace, when, out)?.1 {
-        Position::At(ts) => Ok(ts),
+        Position::At(moment) => Ok(moment.ts),
         Position::Future(what) => {
             let message =
                 format!("{what} is in the future; the latest timestamp is {}", db.latest_ts());
@@ -76,16 +112,16 @@ pub fn to_act_on(db: &Db, keyspace: &Keyspace, when: &str, out: &mut Output) -> 
 }
 
 enum Position {
-    At(Timestamp),
+    At(Moment),
     /// Described for a message.
     Future(String),
 }
 
 fn locate(db: &Db, keyspace: &Keyspace, when: &str, out: &mut Output) -> Result<(When, Position)> {
     let (when, latest) = (when.trim(), db.latest_ts());
-    let at = |ts| (When::Timestamp(ts), Position::At(ts));
+    let at = |ts| (When::Timestamp(ts), Position::At(Moment::of_commit(ts)));
     if when.eq_ignore_ascii_case("now") {
-        return Ok(at(latest));
+        return Ok((When::Timestamp(latest), Position::At(Moment::present(db))));
     }
     if !when.is_empty() && when.bytes().all(|byte| byte.is_ascii_digit()) {
         return Ok(match when.parse() {
@@ -122,7 +158,7 @@ fn locate(db: &Db, keyspace: &Keyspace, when: &str, out: &mut Output) -> Result<
     if ts == 0 && latest > 0 {
         out.note(format!("{shown} is before the first commit, when the database was empty"))?;
     }
-    Ok((When::Time(time), Position::At(ts)))
+    Ok((When::Time(time), Position::At(Moment { ts, time: ReadTime::Given(time) })))
 }
 
 fn unknown_pin(name: &str) -> Failure {

@@ -27,7 +27,7 @@ pub fn list(
     if follow {
         return keep_listing(&scope, since, out);
     }
-    let since = scope.ts_to_read(Some(since), out)?;
+    let since = scope.moment_to_read(Some(since), out)?.ts;
     out.begin_list();
     scope.changes(since)?.try_for_each(|change| {
         interrupt::check()?;

@@ -24,9 +24,11 @@ pub fn state(
     out: &mut Output,
 ) -> Result {
     let scope = Scope::to_read(args, store, out)?;
-    let (ts, txn) = (scope.ts_to_read(at, out)?, txn.filter(|_| at.is_none()));
-    let states = scope.keyspaces.iter().map(|keyspace| State::of(keyspace, ts, txn));
-    let states = states.collect::<Result<Vec<_>>>()?;
+    let snapshot = scope.snapshot(scope.moment_to_read(at, out)?)?;
+    let state_of = |keyspace| match txn.filter(|_| at.is_none()) {
+        Some(txn) => State::Transaction(txn.on(keyspace)),
+        None => State::Snapshot(snapshot.on(keyspace)),
+    };
 
     let mut export = Export::begin(&scope, out);
     if scope.is_all {
@@ -34,8 +36,8 @@ pub fn state(
             scope.keyspaces.iter().map(|keyspace| (keyspace.name(), None)).collect();
         export.print(None, &Row::Header(&names))?;
     }
-    for (keyspace, state) in scope.keyspaces.iter().zip(states) {
-        for row in state.scan(&scope.range) {
+    for keyspace in &scope.keyspaces {
+        for row in state_of(keyspace).scan(&scope.range) {
             let (key, value) = &row?;
             export.print(Some(keyspace.name()), &Row::Entry { key, value })?;
         }
@@ -45,7 +47,7 @@ pub fn state(
 
 pub fn history(args: &ScopeArgs, at: Option<&str>, store: &Store, out: &mut Output) -> Result {
     let scope = Scope::to_read(args, store, out)?;
-    let last = scope.ts_to_read(at, out)?;
+    let last = scope.moment_to_read(at, out)?.ts;
     let floor_of = |keyspace: &Keyspace| keyspace.oldest_ts().min(last);
     let floors: Vec<_> = scope.keyspaces.iter().map(floor_of).collect();
     let periods = periods(&scope, &floors, last)?;

@@ -2,16 +2,17 @@
 
 use std::ffi::OsStr;
 
-use mini_mvcc_lsm::{HistoryEntry, Pin, Timestamp};
+use mini_mvcc_lsm::{Difference, HistoryEntry, Pin, Snapshot};
 
 use super::scope::Scope;
 use super::shown;
 use crate::args::ScopeArgs;
 use crate::failure::{Failure, Kind, Result};
+use crate::interrupt;
 use crate::output::{Output, Progress, Row};
 use crate::store::Store;
 use crate::text::{counted, in_keyspace};
-use crate::{interrupt, when};
+use crate::when::{self, Moment};
 
 pub fn history(key: &OsStr, store: &Store, out: &mut Output) -> Result {
     let key = &out.notation.argument(key)?;
@@ -60,34 +61,48 @@ pub fn diff(
     out: &mut Output,
 ) -> Result {
     let scope = Scope::to_read(args, store, out)?;
-    let (old, new) = (scope.ts_to_read(Some(old), out)?, scope.ts_to_read(new, out)?);
-    list_differences(&scope, old, new, out).map(drop)
+    let (old, new) = (scope.moment_to_read(Some(old), out)?, scope.moment_to_read(new, out)?);
+    list_differences(&scope, &scope.snapshot(old)?, &scope.snapshot(new)?, |_| true, out).map(drop)
 }
 
 pub fn preview_revert(at: &str, args: &ScopeArgs, store: &Store, out: &mut Output) -> Result {
     let scope = Scope::to_read(args, store, out)?;
     let ts = scope.ts_to_act_on(at, out)?;
-    let count = list_differences(&scope, scope.db.latest_ts(), ts, out)?;
+    let past = scope.snapshot(Moment::of_commit(ts))?;
+    let present = scope.snapshot(Moment::present(&scope.db))?;
+    let now = present.time();
+    // A revert does not write a value that has expired since over nothing.
+    let is_written = |difference: &Difference| {
+        difference.old.is_some() || difference.new_expires_at.is_none_or(|deadline| deadline > now)
+    };
+    let count = list_differences(&scope, &present, &past, is_written, out)?;
     out.note(format!(
         "a revert to timestamp {ts} would change {}; nothing was written",
         counted(count, "key")
     ))
 }
 
+/// Lists the differences that are `wanted`, and counts them.
 fn list_differences(
     scope: &Scope,
-    old: Timestamp,
-    new: Timestamp,
+    old: &Snapshot,
+    new: &Snapshot,
+    wanted: impl Fn(&Difference) -> bool,
     out: &mut Output,
 ) -> Result<u64> {
-    let mut differences = scope.diff(old, new)?;
+    let mut count = 0;
     out.begin_list();
-    differences.try_fold(0, |count, difference| {
-        interrupt::check()?;
-        let difference = difference?;
-        out.row_in(scope.label(&difference.keyspace), &Row::Difference(&difference))?;
-        Ok(count + 1)
-    })
+    for (keyspace, range) in scope.ranges() {
+        for difference in old.on(keyspace).diff(range, new)? {
+            interrupt::check()?;
+            let difference = difference?;
+            if wanted(&difference) {
+                out.row_in(scope.label(keyspace.name()), &Row::Difference(&difference))?;
+                count += 1;
+            }
+        }
+    }
+    Ok(count)
 }
 
 pub fn revert(at: &str, args: &ScopeArgs, store: &mut Store, out: &mut Output) -> Result {

@@ -1,6 +1,6 @@
 //! The keys that `changes`, `diff`, `revert` and `export` cover: a range of one keyspace, or of all.
 
-use mini_mvcc_lsm::{Changes, Db, Diff, KeyRange, Keyspace, Timestamp};
+use mini_mvcc_lsm::{Changes, Db, KeyRange, Keyspace, Snapshot, Timestamp};
 
 use super::key_range;
 use crate::args::ScopeArgs;
@@ -9,7 +9,7 @@ use crate::keyspaces;
 use crate::output::Output;
 use crate::store::Store;
 use crate::text::DEFAULT_KEYSPACE;
-use crate::when;
+use crate::when::{self, Moment};
 
 pub struct Scope {
     pub db: Db,
@@ -45,8 +45,17 @@ impl Scope {
         self.is_all.then_some(keyspace)
     }
 
-    pub fn ts_to_read(&self, when: Option<&str>, out: &mut Output) -> Result<Timestamp> {
+    pub fn moment_to_read(&self, when: Option<&str>, out: &mut Output) -> Result<Moment> {
         when::to_read(&self.db, &self.shortest, when, out)
+    }
+
+    /// One moment of all its keyspaces, which fails here if any of them has lost it.
+    pub fn snapshot(&self, moment: Moment) -> Result<Snapshot> {
+        let snapshot = moment.snapshot(&self.shortest)?;
+        for keyspace in &self.keyspaces {
+            keyspace.snapshot_at(snapshot.ts())?;
+        }
+        Ok(snapshot)
     }
 
     pub fn ts_to_act_on(&self, when: &str, out: &mut Output) -> Result<Timestamp> {
@@ -60,10 +69,6 @@ impl Scope {
         } else {
             self.db.changes_in(self.ranges(), since)
         }
-    }
-
-    pub fn diff(&self, old: Timestamp, new: Timestamp) -> mini_mvcc_lsm::Result<Diff> {
-        self.db.diff_in(self.ranges(), old, new)
     }
 
     pub fn revert(&self, ts: Timestamp) -> mini_mvcc_lsm::Result<Timestamp> {

@@ -1,8 +1,6 @@
 //! What a read sees of one keyspace: the open transaction, unless `--at` names a moment.
 
-use mini_mvcc_lsm::{
-    Bytes, KeyRange, Keys, Keyspace, Scan, Snapshot, Timestamp, Transaction, TransactionOn,
-};
+use mini_mvcc_lsm::{Bytes, KeyRange, Keys, Scan, Snapshot, Transaction, TransactionOn};
 
 use crate::failure::Result;
 use crate::output::Output;
@@ -23,14 +21,9 @@ impl<'a> State<'a> {
     ) -> Result<Self> {
         let db = store.reader()?;
         let keyspace = store.keyspace(&db)?;
-        Self::of(&keyspace, when::to_read(&db, &keyspace, at, out)?, txn.filter(|_| at.is_none()))
-    }
-
-    /// `keyspace` as `txn` sees it, or without one, as it was at `ts`.
-    pub fn of(keyspace: &Keyspace, ts: Timestamp, txn: Option<&'a Transaction>) -> Result<Self> {
-        Ok(match txn {
-            Some(txn) => Self::Transaction(txn.on(keyspace)),
-            None => Self::Snapshot(keyspace.snapshot_at(ts)?),
+        Ok(match txn.filter(|_| at.is_none()) {
+            Some(txn) => Self::Transaction(txn.on(&keyspace)),
+            None => Self::Snapshot(when::to_read(&db, &keyspace, at, out)?.snapshot(&keyspace)?),
         })
     }
 
