@@ -81,8 +81,12 @@ fn print(change: &Change, scope: &Scope, out: &mut Output) -> Result {
 pub fn row_of(change: &Change) -> Result<Row<'_>> {
     let commit = (change.ts, change.time);
     match &change.kind {
-        ChangeKind::Put { key, value, .. } => Ok(Row::Write { commit, key, value: Some(value) }),
-        ChangeKind::Delete { key, .. } => Ok(Row::Write { commit, key, value: None }),
+        ChangeKind::Put { key, value, expires_at, .. } => {
+            Ok(Row::Write { commit, key, value: Some(value), expires: *expires_at })
+        }
+        ChangeKind::Delete { key, .. } => {
+            Ok(Row::Write { commit, key, value: None, expires: None })
+        }
         ChangeKind::DeleteRange { range, .. } => Ok(Row::RangeDelete { commit, range }),
         ChangeKind::DropKeyspace => Ok(Row::DropKeyspace { commit, name: &change.keyspace }),
         _ => Err(super::past::unknown_kind_of_write()),

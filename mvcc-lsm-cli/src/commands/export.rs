@@ -37,9 +37,12 @@ pub fn state(
         export.print(None, &Row::Header(&names))?;
     }
     for keyspace in &scope.keyspaces {
-        for row in state_of(keyspace).scan(&scope.range) {
-            let (key, value) = &row?;
-            export.print(Some(keyspace.name()), &Row::Entry { key, value })?;
+        let mut rows = state_of(keyspace).cursor(&scope.range);
+        rows.next()?;
+        while let Some((key, value)) = rows.entry() {
+            let row = Row::Entry { key, value, expires: rows.expires_at() };
+            export.print(Some(keyspace.name()), &row)?;
+            rows.next()?;
         }
     }
     export.finish(store)
@@ -124,10 +127,13 @@ impl<'a> Export<'a> {
         let commit = (start, self.scope.db.time_of(start)?);
         // At timestamp 0 every keyspace is empty, which a scan would take long to find out.
         for (keyspace, state) in joining.into_iter().filter(|_| start > 0) {
-            for row in state.scan(&self.scope.range) {
-                let (key, value) = &row?;
-                self.print(Some(keyspace), &Row::Write { commit, key, value: Some(value) })?;
+            let mut rows = state.cursor(&self.scope.range);
+            rows.next()?;
+            while let Some((key, value)) = rows.entry() {
+                let (value, expires) = (Some(value), rows.expires_at());
+                self.print(Some(keyspace), &Row::Write { commit, key, value, expires })?;
                 self.reached = start;
+                rows.next()?;
             }
         }
         // The copy needs a commit at each floor, to refuse the clock times before it.

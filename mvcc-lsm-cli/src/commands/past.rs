@@ -22,9 +22,10 @@ pub fn history(key: &OsStr, store: &Store, out: &mut Output) -> Result {
     for entry in keyspace.history(key) {
         interrupt::check()?;
         match entry? {
-            HistoryEntry::Version { ts, time, value, .. } => {
+            HistoryEntry::Version { ts, time, value, expires_at: expires, .. } => {
                 found = true;
-                out.row(&Row::Version { commit: (ts, time), key, value: value.as_deref() })?;
+                let (commit, value) = ((ts, time), value.as_deref());
+                out.row(&Row::Version { commit, key, value, expires })?;
             }
             HistoryEntry::Gap { first, last, .. } => {
                 let span = if first == last {

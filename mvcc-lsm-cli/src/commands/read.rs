@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 
-use mini_mvcc_lsm::Transaction;
+use mini_mvcc_lsm::{Bytes, Keys, Transaction};
 
 use super::state::State;
 use super::{key_range, shown};
@@ -27,7 +27,7 @@ pub fn get(
     }
     let key = out.notation.argument(key)?;
     let state = State::open(at, store, txn, out)?;
-    let Some(value) = state.get(&key)? else {
+    let Some(version) = state.get(&key)? else {
         let moment = match state {
             State::Snapshot(snapshot) if at.is_some() => format!(" at timestamp {}", snapshot.ts()),
             _ => String::new(),
@@ -41,7 +41,7 @@ pub fn get(
             ),
         ));
     };
-    out.value(&key, &value, raw)
+    out.value(&key, &version, raw)
 }
 
 pub fn scan(args: &ScanArgs, store: &Store, txn: Option<&Transaction>, out: &mut Output) -> Result {
@@ -49,29 +49,30 @@ pub fn scan(args: &ScanArgs, store: &Store, txn: Option<&Transaction>, out: &mut
     let state = State::open(args.at.as_deref(), store, txn, out)?;
     if args.count {
         let count = Progress::during("counting", || {
-            selected_rows(state.keys(&range), args).try_fold(0, |count, key| key.map(|_| count + 1))
+            selected_keys(state.keys(&range), args).try_fold(0, |count, key| key.map(|_| count + 1))
         })?;
         return out.number("count", count);
     }
     out.begin_list();
     if args.keys_only {
-        return selected_rows(state.keys(&range), args)
+        return selected_keys(state.keys(&range), args)
             .try_for_each(|key| out.row(&Row::Key(&key?)));
     }
-    selected_rows(state.scan(&range), args).try_for_each(|row| {
-        let (key, value) = &row?;
-        out.row(&Row::Entry { key, value })
-    })
+    let mut rows = state.cursor(&range);
+    for _ in 0..args.limit.unwrap_or(usize::MAX) {
+        interrupt::check()?;
+        if args.reverse { rows.prev() } else { rows.next() }?;
+        let Some((key, value)) = rows.entry() else { break };
+        out.row(&Row::Entry { key, value, expires: rows.expires_at() })?;
+    }
+    Ok(())
 }
 
-/// `rows` in the order and up to the limit that `args` give, until Ctrl-C.
-fn selected_rows<T>(
-    mut rows: impl DoubleEndedIterator<Item = mini_mvcc_lsm::Result<T>>,
-    args: &ScanArgs,
-) -> impl Iterator<Item = Result<T>> {
-    let rows =
-        std::iter::from_fn(move || if args.reverse { rows.next_back() } else { rows.next() });
+/// `keys` in the order and up to the limit that `args` give, until Ctrl-C.
+fn selected_keys(mut keys: Keys, args: &ScanArgs) -> impl Iterator<Item = Result<Bytes>> {
+    let keys =
+        std::iter::from_fn(move || if args.reverse { keys.next_back() } else { keys.next() });
     // A serializable scan counts as far as it is consumed, so nothing is read past the limit.
-    let rows = rows.take(args.limit.unwrap_or(usize::MAX));
-    rows.map(|row| interrupt::check().and(row.map_err(Failure::from)))
+    let keys = keys.take(args.limit.unwrap_or(usize::MAX));
+    keys.map(|key| interrupt::check().and(key.map_err(Failure::from)))
 }

@@ -1,6 +1,6 @@
 //! What a read sees of one keyspace: the open transaction, unless `--at` names a moment.
 
-use mini_mvcc_lsm::{Bytes, KeyRange, Keys, Scan, Snapshot, Transaction, TransactionOn};
+use mini_mvcc_lsm::{Cursor, KeyRange, Keys, Snapshot, Transaction, TransactionOn, Version};
 
 use crate::failure::Result;
 use crate::output::Output;
@@ -27,17 +27,17 @@ impl<'a> State<'a> {
         })
     }
 
-    pub fn get(&self, key: &[u8]) -> mini_mvcc_lsm::Result<Option<Bytes>> {
+    pub fn get(&self, key: &[u8]) -> mini_mvcc_lsm::Result<Option<Version>> {
         match self {
-            Self::Transaction(txn) => txn.get(key),
-            Self::Snapshot(snapshot) => snapshot.get(key),
+            Self::Transaction(txn) => txn.get_version(key),
+            Self::Snapshot(snapshot) => snapshot.get_version(key),
         }
     }
 
-    pub fn scan(&self, range: &KeyRange) -> Scan {
+    pub fn cursor(&self, range: &KeyRange) -> Cursor {
         match self {
-            Self::Transaction(txn) => txn.scan(range),
-            Self::Snapshot(snapshot) => snapshot.scan(range),
+            Self::Transaction(txn) => txn.cursor(range),
+            Self::Snapshot(snapshot) => snapshot.cursor(range),
         }
     }
 

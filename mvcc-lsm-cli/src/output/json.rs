@@ -1,6 +1,7 @@
 //! JSON that carries any bytes and cannot drive a terminal.
 
 use std::borrow::Cow;
+use std::time::SystemTime;
 use std::{fmt, io};
 
 use base64::display::Base64Display;
@@ -8,7 +9,7 @@ use base64::prelude::BASE64_STANDARD;
 use serde::Serialize;
 use serde_json::ser::{Formatter, Serializer};
 
-use crate::text::{Sink, hex_pieces};
+use crate::text::{Sink, hex_pieces, time_text};
 
 /// Writes an object field by field, without copying its keys and values.
 pub struct Object<'a, S> {
@@ -32,6 +33,14 @@ impl<'a, S: Sink> Object<'a, S> {
     pub fn bytes(self, name: &str, bytes: Option<&[u8]>) -> Self {
         let (name, text) = bytes_field(name, bytes, self.hex);
         self.field(&name, text)
+    }
+
+    /// A field that is left out where there is no time.
+    pub fn time(self, name: &str, time: Option<SystemTime>) -> Self {
+        match time.and_then(time_text) {
+            Some(text) => self.field(name, text),
+            None => self,
+        }
     }
 
     /// A field whose value is an object with one field.

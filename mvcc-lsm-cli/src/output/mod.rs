@@ -9,6 +9,7 @@ mod stdout;
 use std::fmt::Display;
 use std::io::IsTerminal;
 
+use mini_mvcc_lsm::Version;
 use serde_json::{Value, json};
 
 pub use json::{Object, bytes_field};
@@ -92,19 +93,21 @@ impl Output {
     }
 
     /// The result of `get`.
-    pub fn value(&mut self, key: &[u8], value: &[u8], raw: bool) -> Result {
+    pub fn value(&mut self, key: &[u8], version: &Version, raw: bool) -> Result {
+        let (value, expires) = (&version.value[..], version.expires_at);
         let stdout = &mut self.stdout;
         if let Some(reply) = &mut self.reply {
             let object = Object::new(stdout, false);
-            match bytes_field("value", Some(value), self.notation.hex) {
-                (name, text) if name == "value" => object.field("ok", text).end(),
-                (name, text) => object.nested("ok", &name, text).end(),
-            }
+            let object = match bytes_field("value", Some(value), self.notation.hex) {
+                (name, text) if name == "value" => object.field("ok", text),
+                (name, text) => object.nested("ok", &name, text),
+            };
+            object.time("expires", expires).end();
             *reply = Reply::Whole;
         } else if raw {
             return self.bytes(value);
         } else if self.notation.json {
-            return self.row(&Row::Entry { key, value });
+            return self.row(&Row::Entry { key, value, expires });
         } else if self.notation.hex {
             text::hex_pieces(value).for_each(|piece| stdout.append(piece.as_bytes()));
         } else if self.terminal {

@@ -17,18 +17,21 @@ pub enum Row<'a> {
     Entry {
         key: &'a [u8],
         value: &'a [u8],
+        expires: Deadline,
     },
     /// A put or a delete among those of many keys.
     Write {
         commit: Commit,
         key: &'a [u8],
         value: Option<&'a [u8]>,
+        expires: Deadline,
     },
     /// The same in one key's history, whose text does not repeat the key.
     Version {
         commit: Commit,
         key: &'a [u8],
         value: Option<&'a [u8]>,
+        expires: Deadline,
     },
     RangeDelete {
         commit: Commit,
@@ -49,6 +52,9 @@ pub enum Row<'a> {
     Latest(Commit),
 }
 
+/// When a value expires, if it does.
+type Deadline = Option<SystemTime>;
+
 type Commit = (Timestamp, Option<SystemTime>);
 
 impl Row<'_> {
@@ -58,8 +64,8 @@ impl Row<'_> {
         let verb = |value: Option<&[u8]>| if value.is_some() { "put" } else { "delete" };
         let (label, cells) = match *self {
             Self::Key(key) => (None, [Some(key), None, None]),
-            Self::Entry { key, value } => (None, [Some(key), Some(value), None]),
-            Self::Write { commit, key, value } => {
+            Self::Entry { key, value, .. } => (None, [Some(key), Some(value), None]),
+            Self::Write { commit, key, value, .. } => {
                 (Some(format!("{}\t{}", dated(commit), verb(value))), [Some(key), value, None])
             }
             Self::Version { commit, value, .. } => {
@@ -103,7 +109,27 @@ impl Row<'_> {
                 escape(sink, cell, &[])
             }
         }
+        if let Some(deadlines) = self.deadlines_text() {
+            sink.append(format!("\texpires {deadlines}").as_bytes());
+        }
         style.iter().for_each(|style| sink.append(format!("{style:#}").as_bytes()));
+    }
+
+    /// What follows the cells of a write or a difference that has a deadline.
+    fn deadlines_text(&self) -> Option<String> {
+        match *self {
+            Self::Write { expires, .. } | Self::Version { expires, .. } => time_text(expires?),
+            Self::Difference(difference) => {
+                let (old, new) = (difference.old_expires_at, difference.new_expires_at);
+                if old == new || difference.old.is_none() || difference.new.is_none() {
+                    return time_text(old.or(new)?);
+                }
+                let [old, new] = [old, new]
+                    .map(|side| side.and_then(time_text).unwrap_or_else(|| "never".to_owned()));
+                Some(format!("{old} -> {new}"))
+            }
+            _ => None,
+        }
     }
 
     fn style(&self) -> Option<Style> {
@@ -123,12 +149,14 @@ impl Row<'_> {
     pub(super) fn write_json(&self, object: Object<'_, impl Sink>) {
         let (object, time) = match *self {
             Self::Key(key) => (object.bytes("key", Some(key)), None),
-            Self::Entry { key, value } => {
-                (object.bytes("key", Some(key)).bytes("value", Some(value)), None)
+            Self::Entry { key, value, expires } => {
+                let object = object.bytes("key", Some(key)).bytes("value", Some(value));
+                (object.time("expires", expires), None)
             }
-            Self::Write { commit: (ts, time), key, value }
-            | Self::Version { commit: (ts, time), key, value } => {
-                (object.field("ts", ts).bytes("key", Some(key)).bytes("value", value), time)
+            Self::Write { commit: (ts, time), key, value, expires }
+            | Self::Version { commit: (ts, time), key, value, expires } => {
+                let object = object.field("ts", ts).bytes("key", Some(key)).bytes("value", value);
+                (object.time("expires", expires), time)
             }
             Self::RangeDelete { commit: (ts, time), range } => {
                 let start = Some(range.start()).filter(|start| !start.is_empty());
@@ -140,11 +168,15 @@ impl Row<'_> {
                     time,
                 )
             }
-            Self::Difference(Difference { key, old, new, .. }) => (
+            Self::Difference(Difference {
+                key, old, new, old_expires_at, new_expires_at, ..
+            }) => (
                 object
                     .bytes("key", Some(key))
                     .bytes("old", old.as_deref())
-                    .bytes("new", new.as_deref()),
+                    .bytes("new", new.as_deref())
+                    .time("old_expires", *old_expires_at)
+                    .time("new_expires", *new_expires_at),
                 None,
             ),
             Self::Pin(pin) => (object.field("name", &pin.name).field("ts", pin.ts), pin.time),
@@ -163,10 +195,7 @@ impl Row<'_> {
             }
             Self::Floor(ts) => (object.field("oldest_ts", ts), None),
         };
-        match time.and_then(time_text) {
-            Some(time) => object.field("time", time).end(),
-            None => object.end(),
-        }
+        object.time("time", time).end();
     }
 }
 
