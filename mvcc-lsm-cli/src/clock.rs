@@ -100,6 +100,13 @@ pub fn parse_duration(text: &str) -> Result<Duration, &'static str> {
     duration.try_into().map_err(|_| EXPECTED)
 }
 
+/// Whether the library can store `time` as a deadline. It would refuse only at the commit.
+pub fn is_a_possible_deadline(time: SystemTime) -> bool {
+    /// From 1970 to the start of 9999-12-30.
+    const MOST: Duration = Duration::from_secs(253_402_128_000);
+    time.duration_since(UNIX_EPOCH).is_ok_and(|since| since <= MOST)
+}
+
 /// What to tell a user whose commits are dated in the future, if they are.
 pub fn future_commits_note(db: &Db) -> Option<String> {
     let lead = duration_text(Duration::from_secs(db.stats().future_dated_by?.as_secs()));

@@ -116,6 +116,7 @@ fn kind_of(error: &Error) -> Kind {
         Error::TooLarge { .. } => "too_large",
         Error::NotANumber { .. } => "not_a_number",
         Error::Overflow { .. } => "overflow",
+        Error::InvalidDeadline => "invalid_deadline",
         Error::PinExists { .. } => "pin_exists",
         Error::NoSuchPin { .. } => "no_such_pin",
         Error::NoSuchKeyspace { .. } => "no_such_keyspace",
@@ -148,6 +149,7 @@ fn hint_for(error: &Error) -> Option<&'static str> {
         Error::TimestampTaken { .. } => {
             "the past cannot be rewritten; leave out --at to take the next timestamp"
         }
+        Error::InvalidDeadline => "give a shorter --ttl, which counts from the commit's time",
         Error::InvalidPinName { .. } => {
             "choose a name such as before-import, and give the moment with --at"
         }

@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{ArgGroup, Args, Subcommand, ValueHint};
 use mini_mvcc_lsm::Timestamp;
@@ -17,6 +18,7 @@ pub enum Command {
         after_help = "\
 Examples:
   mvcc-lsm put colour red
+  mvcc-lsm put session/9 token --ttl 10m
   mvcc-lsm put logo --file logo.png
   mvcc-lsm put options -- --verbose"
     )]
@@ -24,19 +26,13 @@ Examples:
 
     /// Add to the number in a key, and print the sum
     #[command(after_help = "\
-An absent key counts as 0.
+An absent or expired key counts as 0. A key that has a value keeps its deadline, or its lack of one.
 
 Examples:
   mvcc-lsm add visits 1
-  mvcc-lsm add stock/tea -3")]
-    Add {
-        /// The key that holds the number
-        #[arg(allow_negative_numbers = true)]
-        key: OsString,
-        /// A whole number
-        #[arg(allow_negative_numbers = true, value_name = "N")]
-        amount: i64,
-    },
+  mvcc-lsm add stock/tea -3
+  mvcc-lsm add requests/ann 1 --ttl 1m")]
+    Add(AddArgs),
 
     /// Append to a key's value, and print the commit's timestamp
     #[command(after_help = "\
@@ -324,6 +320,22 @@ pub struct PutArgs {
     /// Commit at this timestamp, which must be above the latest
     #[arg(long, value_name = "TS", value_parser = values::timestamp)]
     pub at: Option<Timestamp>,
+    /// Let the value expire this long after the commit, such as 90s, 12h or 30d
+    #[arg(long, value_name = "DURATION", value_parser = values::lifetime, allow_hyphen_values = true)]
+    pub ttl: Option<Duration>,
+}
+
+#[derive(Args)]
+pub struct AddArgs {
+    /// The key that holds the number
+    #[arg(allow_negative_numbers = true)]
+    pub key: OsString,
+    /// A whole number
+    #[arg(allow_negative_numbers = true, value_name = "N")]
+    pub amount: i64,
+    /// If the key is absent or expired, let it expire this long after the commit, such as 90s
+    #[arg(long, value_name = "DURATION", value_parser = values::lifetime, allow_hyphen_values = true)]
+    pub ttl: Option<Duration>,
 }
 
 #[derive(Args)]

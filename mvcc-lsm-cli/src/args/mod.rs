@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use clap::error::{ContextKind, ContextValue};
 use clap::{Args, Parser, Subcommand, ValueHint};
 
-pub use command::{Command, DeleteArgs, ImportArgs, PutArgs, ScanArgs};
+pub use command::{AddArgs, Command, DeleteArgs, ImportArgs, PutArgs, ScanArgs};
 pub use values::{Format, KeyspaceArg, Policy, RangeArgs, ScopeArgs};
 
 use crate::notation::Notation;

@@ -2,12 +2,13 @@
 
 use std::ffi::OsString;
 use std::ops::Bound;
+use std::time::{Duration, SystemTime};
 
 use clap::{Args, ValueEnum};
 use encoding_rs::Encoding;
-use mini_mvcc_lsm::{KeyRange, Keyspace, Retention, Timestamp};
+use mini_mvcc_lsm::{Error, KeyRange, Keyspace, Retention, Timestamp};
 
-use crate::clock::parse_duration;
+use crate::clock::{is_a_possible_deadline, parse_duration};
 use crate::failure::Result;
 use crate::notation::Notation;
 
@@ -77,6 +78,20 @@ pub enum Format {
 
 pub fn timestamp(text: &str) -> Result<Timestamp, &'static str> {
     text.parse().map_err(|_| "a write takes a timestamp, a whole number above the latest; only reads take pins and times")
+}
+
+pub fn lifetime(text: &str) -> Result<Duration, String> {
+    let lifetime = parse_duration(text)?;
+    // To some programs 0 means "at once", and to others "never".
+    if lifetime < Duration::from_millis(1) {
+        return Err("a value lives for at least 1ms; leave out --ttl to keep it for ever".into());
+    }
+    let deadline = SystemTime::now().checked_add(lifetime);
+    if deadline.is_some_and(is_a_possible_deadline) {
+        Ok(lifetime)
+    } else {
+        Err(Error::InvalidDeadline.to_string())
+    }
 }
 
 /// What `retention` sets.

@@ -66,7 +66,7 @@ fn dispatch(
 ) -> Result {
     match command {
         Command::Put(args) => write::put(args, store, txn, out),
-        Command::Add { key, amount } => write::add(key, *amount, store, txn, out),
+        Command::Add(args) => write::add(args, store, txn, out),
         Command::Append { key, text } => write::append(key, text, store, txn, out),
         Command::Delete(args) => write::delete(args, store, txn, out),
         Command::Get { key, at, raw } => {

@@ -6,7 +6,7 @@ use mini_mvcc_lsm::{BatchOn, Timestamp, Transaction, TransactionOn, WriteBatch};
 use serde_json::json;
 
 use super::key_range;
-use crate::args::{DeleteArgs, PutArgs};
+use crate::args::{AddArgs, DeleteArgs, PutArgs};
 use crate::failure::{Failure, Result};
 use crate::input::Source;
 use crate::output::Output;
@@ -23,26 +23,40 @@ pub fn put(
         Some(path) => Source::open(path)?.read_value()?,
         None => out.notation.argument(args.value.as_deref().unwrap_or_default())?,
     };
-    match within(txn, args.at)? {
-        Some(txn) => Ok(in_keyspace(txn, store, out)?.put(key, value)?),
-        None => commit(args.at, store, out, |mut batch| {
-            batch.put(key, value);
-        }),
-    }
+    let Some(txn) = within(txn, args.at)? else {
+        return commit(args.at, store, out, |mut batch| {
+            match args.ttl {
+                Some(ttl) => batch.put_expiring(key, value, ttl),
+                None => batch.put(key, value),
+            };
+        });
+    };
+    let mut txn = in_keyspace(txn, store, out)?;
+    Ok(match args.ttl {
+        Some(ttl) => txn.put_expiring(key, value, ttl),
+        None => txn.put(key, value),
+    }?)
 }
 
 pub fn add(
-    key: &OsStr,
-    amount: i64,
+    args: &AddArgs,
     store: &mut Store,
     txn: Option<&mut Transaction>,
     out: &mut Output,
 ) -> Result {
-    let key = out.notation.argument(key)?;
+    let key = out.notation.argument(&args.key)?;
     if let Some(txn) = txn {
-        return Ok(in_keyspace(txn, store, out)?.add(key, amount)?);
+        let mut txn = in_keyspace(txn, store, out)?;
+        return Ok(match args.ttl {
+            Some(ttl) => txn.add_expiring(key, args.amount, ttl),
+            None => txn.add(key, args.amount),
+        }?);
     }
-    let (sum, ts) = store.create_or_open_keyspace(out)?.1.add(key, amount)?;
+    let (_, keyspace) = store.create_or_open_keyspace(out)?;
+    let (sum, ts) = match args.ttl {
+        Some(ttl) => keyspace.add_expiring(key, args.amount, ttl),
+        None => keyspace.add(key, args.amount),
+    }?;
     out.report(sum, &json!({ "value": sum, "ts": ts }))
 }
 

@@ -53,7 +53,7 @@ impl Action {
         matches!(
             self,
             Self::Database(
-                Command::Put(_) | Command::Add { .. } | Command::Append { .. } | Command::Delete(_)
+                Command::Put(_) | Command::Add(_) | Command::Append { .. } | Command::Delete(_)
             ) | Self::Control(Control::Lock { .. })
         )
     }
