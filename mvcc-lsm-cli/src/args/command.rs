@@ -240,6 +240,7 @@ of `export --all-keyspaces`, each goes into the keyspace that it names.
 
 Examples:
   mvcc-lsm import dump.jsonl
+  mvcc-lsm import sessions.jsonl --ttl 12h
   mvcc-lsm import users.csv --key id --prefix user/
   mvcc-lsm import prices.csv --key sku --value price --prefix price/ --replace")]
     Import(ImportArgs),
@@ -389,6 +390,9 @@ pub struct ImportArgs {
     /// Make the prefix, or the whole keyspace, equal the file, writing only the differences
     #[arg(long)]
     pub replace: bool,
+    /// Let each value with no deadline of its own expire this long after its commit, such as 12h
+    #[arg(long, value_name = "DURATION", value_parser = values::lifetime, allow_hyphen_values = true)]
+    pub ttl: Option<Duration>,
     /// The file's format [default: detected]
     #[arg(long, ignore_case = true)]
     pub format: Option<Format>,

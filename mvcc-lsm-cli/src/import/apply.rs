@@ -1,17 +1,18 @@
 //! Committing a spool to the database.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use mini_mvcc_lsm::{Db, KeyRange, Keyspace, Timestamp};
 
 use super::commit::Commit;
 use super::floors::Floors;
 use super::record::Record;
+use super::replace::Replacement;
 use super::spool::{RangeDelete, Spool, Stamp};
 use crate::failure::{Failure, Result};
 use crate::interrupt;
 use crate::output::Progress;
-use crate::text::{DEFAULT_KEYSPACE, counted, grouped};
+use crate::text::counted;
 
 /// Refuses a history that does not lie above the database's, before a keyspace is created for it.
 pub fn check_start(db: &Db, spool: &Spool) -> Result {
@@ -35,6 +36,7 @@ pub fn commit_all(
     keyspaces: &[Keyspace],
     spool: Spool,
     replace: Option<KeyRange>,
+    ttl: Option<Duration>,
 ) -> Result<(Timestamp, Vec<String>)> {
     let _deferral = interrupt::defer()?;
     let progress = Progress::rows("writing", Some(spool.rows));
@@ -43,6 +45,7 @@ pub fn commit_all(
         keyspaces,
         spool,
         replace,
+        ttl,
         progress,
         commits: 0,
         last_ts: 0,
@@ -64,6 +67,7 @@ struct Import<'a> {
     keyspaces: &'a [Keyspace],
     spool: Spool,
     replace: Option<KeyRange>,
+    ttl: Option<Duration>,
     progress: Progress,
     commits: u64,
     /// Of the last of those commits.
@@ -135,7 +139,7 @@ impl Import<'_> {
     }
 
     fn commit(&mut self, stamp: Stamp, ranges: Vec<RangeDelete>) -> Result<Timestamp> {
-        let mut commit = Commit::new(self.db, self.keyspaces, ranges);
+        let mut commit = Commit::new(self.db, self.keyspaces, ranges, self.ttl);
         let Some(range) = self.replace.take() else {
             while let Some(record) = self.next_record()? {
                 commit.add(record)?;
@@ -143,60 +147,24 @@ impl Import<'_> {
             return commit.finish(stamp);
         };
         let before = self.db.latest_ts();
-        let mut counts = [0; 3];
-        let mut next = self.next_record()?;
-        for keyspace in 0..self.keyspaces.len() {
-            self.add_differences((keyspace, &range), &mut next, &mut commit, &mut counts)?;
+        let time = stamp.time.unwrap_or_else(SystemTime::now);
+        let mut replacement = Replacement::new(time, self.ttl.is_some());
+        let keyspaces = self.keyspaces;
+        let mut records = std::iter::from_fn(|| self.next_record().transpose()).fuse().peekable();
+        for (number, keyspace) in keyspaces.iter().enumerate() {
+            let is_due =
+                |next: &Result<Record>| !matches!(next, Ok(next) if next.keyspace != number);
+            let next_record = || records.next_if(is_due).transpose();
+            replacement.add_differences(
+                number,
+                keyspace.cursor(&range),
+                next_record,
+                &mut commit,
+            )?;
         }
         let ts = commit.finish(stamp)?;
-        let [added, changed, deleted] = counts.map(grouped);
-        let is_plain = self.keyspaces.iter().all(|keyspace| keyspace.name() == DEFAULT_KEYSPACE);
-        let flag = if is_plain { "" } else { " --all-keyspaces" };
-        self.notes.push(format!(
-            "{added} added, {changed} changed, {deleted} deleted; `diff {before} {ts}{flag}` lists them"
-        ));
+        self.notes.push(replacement.summary(self.keyspaces, before, ts));
         Ok(ts)
-    }
-
-    /// Walks one keyspace's stored rows beside the file's, and counts the keys added, changed and
-    /// deleted. `next` is the record that has been read ahead, which may be of a later keyspace.
-    fn add_differences(
-        &mut self,
-        (keyspace, range): (usize, &KeyRange),
-        next: &mut Option<Record>,
-        commit: &mut Commit<'_>,
-        [added, changed, deleted]: &mut [u64; 3],
-    ) -> Result {
-        let mut stored = self.keyspaces[keyspace].cursor(range);
-        stored.seek_first()?;
-        loop {
-            let record = next.take_if(|record| record.keyspace == keyspace);
-            while let Some((key, _)) = stored
-                .entry()
-                .filter(|(key, _)| record.as_ref().is_none_or(|record| **key < *record.key))
-            {
-                interrupt::check()?;
-                commit.add(Record { keyspace, key: key.to_vec(), line: 0, value: None })?;
-                *deleted += 1;
-                stored.next()?;
-            }
-            let Some(record) = record else { return Ok(()) };
-            let old =
-                stored.entry().filter(|(key, _)| **key == *record.key).map(|(_, value)| value);
-            let existed = old.is_some();
-            if old != record.value.as_deref() {
-                match (existed, &record.value) {
-                    (false, _) => *added += 1,
-                    (true, Some(_)) => *changed += 1,
-                    (true, None) => *deleted += 1,
-                }
-                commit.add(record)?;
-            }
-            if existed {
-                stored.next()?;
-            }
-            *next = self.next_record()?;
-        }
     }
 
     fn next_record(&mut self) -> Result<Option<Record>> {

@@ -1,6 +1,8 @@
 //! One commit of an import: a batch while it is small, and an ingest from then on.
 
-use mini_mvcc_lsm::{Db, Durability, Error, Ingest, Keyspace, Timestamp, WriteBatch};
+use std::time::Duration;
+
+use mini_mvcc_lsm::{Db, Durability, Error, Expiry, Ingest, Keyspace, Timestamp, WriteBatch};
 
 use super::record::Record;
 use super::spool::{RangeDelete, Stamp};
@@ -13,14 +15,21 @@ pub struct Commit<'a> {
     db: &'a Db,
     keyspaces: &'a [Keyspace],
     ranges: Vec<RangeDelete>,
+    /// For the values that have no deadline of their own.
+    ttl: Option<Duration>,
     pending: Vec<Record>,
     pending_bytes: usize,
     ingest: Option<Ingest>,
 }
 
 impl<'a> Commit<'a> {
-    pub fn new(db: &'a Db, keyspaces: &'a [Keyspace], ranges: Vec<RangeDelete>) -> Self {
-        Self { db, keyspaces, ranges, pending: Vec::new(), pending_bytes: 0, ingest: None }
+    pub fn new(
+        db: &'a Db,
+        keyspaces: &'a [Keyspace],
+        ranges: Vec<RangeDelete>,
+        ttl: Option<Duration>,
+    ) -> Self {
+        Self { db, keyspaces, ranges, ttl, pending: Vec::new(), pending_bytes: 0, ingest: None }
     }
 
     /// Records come keyspace by keyspace, with rising keys in each.
@@ -35,9 +44,13 @@ impl<'a> Commit<'a> {
             self.ingest = Some(self.db.begin_ingest()?);
         }
         let Some(ingest) = &mut self.ingest else { return Ok(()) };
-        self.pending.drain(..).try_for_each(|Record { keyspace, key, value, .. }| match value {
-            Some(value) => ingest.on(&self.keyspaces[keyspace]).put(key, value),
-            None => ingest.on(&self.keyspaces[keyspace]).delete(key),
+        self.pending.drain(..).try_for_each(|record| {
+            let mut ingest = ingest.on(&self.keyspaces[record.keyspace]);
+            match (expiry(&record, self.ttl), record.value) {
+                (Some(expiry), Some(value)) => ingest.put_expiring(record.key, value, expiry),
+                (None, Some(value)) => ingest.put(record.key, value),
+                (_, None) => ingest.delete(record.key),
+            }
         })
     }
 
@@ -56,13 +69,18 @@ impl<'a> Commit<'a> {
         for (keyspace, range) in self.ranges {
             batch.on(&self.keyspaces[keyspace]).delete_range(range);
         }
-        for Record { keyspace, key, value, .. } in self.pending {
-            let mut batch = batch.on(&self.keyspaces[keyspace]);
-            match value {
-                Some(value) => batch.put(key, value),
-                None => batch.delete(key),
+        for record in self.pending {
+            let mut batch = batch.on(&self.keyspaces[record.keyspace]);
+            match (expiry(&record, self.ttl), record.value) {
+                (Some(expiry), Some(value)) => batch.put_expiring(record.key, value, expiry),
+                (None, Some(value)) => batch.put(record.key, value),
+                (_, None) => batch.delete(record.key),
             };
         }
         Ok(if let Some(ts) = ts { self.db.write_at(batch, ts) } else { self.db.write(batch) }?)
     }
+}
+
+fn expiry(record: &Record, ttl: Option<Duration>) -> Option<Expiry> {
+    record.expires.map(Expiry::At).or(ttl.map(Expiry::After))
 }

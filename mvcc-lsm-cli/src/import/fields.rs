@@ -4,11 +4,12 @@ use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
+use mini_mvcc_lsm::Error;
 use serde_json::error::Category;
 use serde_json::value::RawValue;
 
 use super::header::same_name;
-use crate::clock::parse_exact_time;
+use crate::clock::{is_a_possible_deadline, parse_exact_time};
 use crate::failure::{Failure, Result};
 use crate::notation::Notation;
 use crate::text::{quoted, quoted_names};
@@ -98,21 +99,40 @@ impl<'a> Fields<'a> {
         })
     }
 
+    /// The time of the row's commit.
     pub fn time(&mut self) -> Result<Option<SystemTime>> {
-        let Some(json) = self.take("time").filter(|&json| json != "null") else { return Ok(None) };
-        let text = json.trim_matches('"');
-        let time = parse_exact_time(text).ok_or_else(|| {
-            Failure::bad_input(format!(
-                "\"time\" is {}, not a date and time with an offset",
-                quoted(text)
-            ))
-            .hint("write it as 2026-03-01T09:30:00Z")
-        })?;
+        let Some((time, text)) = self.exact_time("time")? else { return Ok(None) };
         if time > SystemTime::now() + CLOCK_SKEW {
             return Err(Failure::bad_input(format!("\"time\" is {}, in the future", quoted(text)))
                 .hint("times never go back, so it would date every later commit; mend it, or this machine's clock"));
         }
         Ok(Some(time))
+    }
+
+    pub fn deadline(&mut self) -> Result<Option<SystemTime>> {
+        let Some((time, text)) = self.exact_time("expires")? else { return Ok(None) };
+        if !is_a_possible_deadline(time) {
+            let message =
+                format!("\"expires\" is {}, but {}", quoted(text), Error::InvalidDeadline);
+            return Err(
+                Failure::bad_input(message).hint("leave it out for a value that never expires")
+            );
+        }
+        Ok(Some(time))
+    }
+
+    /// A time and its text. `None` if the field is missing or null.
+    fn exact_time(&mut self, name: &str) -> Result<Option<(SystemTime, &'a str)>> {
+        let Some(json) = self.take(name).filter(|&json| json != "null") else { return Ok(None) };
+        let text = json.trim_matches('"');
+        let time = parse_exact_time(text).ok_or_else(|| {
+            Failure::bad_input(format!(
+                "\"{name}\" is {}, not a date and time with an offset",
+                quoted(text)
+            ))
+            .hint("write it as 2026-03-01T09:30:00Z")
+        })?;
+        Ok(Some((time, text)))
     }
 
     pub fn missing(&self, name: &str) -> Failure {

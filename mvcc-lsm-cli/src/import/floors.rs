@@ -28,7 +28,8 @@ impl<'a> Floors<'a> {
         for (target, keyspace) in spool.targets.iter().zip(keyspaces) {
             if target.floor > start {
                 // To a file that knows no keyspaces, any commit is history of the default one.
-                let is_whole_database = !spool.has_header && keyspace.name() == DEFAULT_KEYSPACE;
+                let is_whole_database =
+                    !spool.knows_keyspaces && keyspace.name() == DEFAULT_KEYSPACE;
                 let stats = keyspace.stats()?;
                 let has_writes = stats.versions + stats.range_deletes > 0;
                 let has_own_history = has_writes || is_whole_database && start > 0;

@@ -14,6 +14,10 @@ use crate::text::quoted;
 /// The field that marks a header row. Release 0.1.0 refuses such a row, so it cannot misread the rest.
 const FORMAT_FIELD: &str = "export_format";
 
+/// The fields that release 0.1.0 ignores, and the header row after which each counts.
+const AFTER_HEADER: [(&str, &str); 2] =
+    [("keyspace", "of `export --all-keyspaces`"), ("expires", "{\"export_format\":2}")];
+
 pub fn read(
     first: Line,
     lines: &mut Lines,
@@ -21,7 +25,7 @@ pub fn read(
     notation: Notation,
     spooler: &mut Spooler<'_>,
 ) -> Result {
-    let (mut noted_extra, mut noted_keyspace) = (false, false);
+    let (mut noted_extra, mut noted_fields) = (false, [false; AFTER_HEADER.len()]);
     for line in
         std::iter::once(Ok(first)).chain(std::iter::from_fn(|| lines.next_line().transpose()))
     {
@@ -35,12 +39,14 @@ pub fn read(
                 return read_object(&line, &mut fields, key, args.value.as_deref(), spooler);
             }
             read_exported(line.number, &mut fields, spooler)?;
-            if fields.unread.remove("keyspace").is_some() && !noted_keyspace {
-                spooler.notes.push(format!(
-                    "\"keyspace\" is ignored, as on line {}: it counts only after the header row of `export --all-keyspaces`",
-                    line.number
-                ));
-                noted_keyspace = true;
+            for ((name, header), noted) in AFTER_HEADER.iter().zip(&mut noted_fields) {
+                if !spooler.has_header() && fields.unread.remove(*name).is_some() && !*noted {
+                    spooler.notes.push(format!(
+                        "\"{name}\" is ignored, as on line {}: it counts only after the header row {header}",
+                        line.number
+                    ));
+                    *noted = true;
+                }
             }
             if let Some(extra) = fields.unread.keys().next().filter(|_| !noted_extra) {
                 spooler.notes.push(format!(
@@ -69,7 +75,12 @@ fn read_exported(line: u64, fields: &mut Fields<'_>, spooler: &mut Spooler<'_>) 
             Failure::bad_input("the row has no \"value\"")
                 .hint("a delete has \"value\":null; --key key stores each whole object")
         })?;
-        return spooler.write(stamp, keyspace, key, value);
+        let expires = if spooler.has_header() { fields.deadline()? } else { None };
+        if value.is_none() && expires.is_some() {
+            return Err(Failure::bad_input("the row is a delete, which cannot have \"expires\"")
+                .hint("to let a key expire, give its value too"));
+        }
+        return spooler.write(stamp, keyspace, key, value, expires);
     }
     match (fields.bytes("delete_from")?, fields.bytes("delete_to")?) {
         (Some(start), Some(end)) => spooler.delete_range(stamp, keyspace, start, end),
@@ -114,8 +125,11 @@ fn read_header(fields: &mut Fields<'_>, spooler: &mut Spooler<'_>) -> Result {
         Failure::bad_input("\"keyspaces\" is not a list of objects with a \"name\"")
             .hint("an entry looks like {\"name\":\"orders\",\"oldest_ts\":100}")
     };
-    let entries: Vec<_> =
-        serde_json::from_str(fields.take("keyspaces").unwrap_or("[]")).map_err(|_| misshapen())?;
+    let Some(list) = fields.take("keyspaces") else {
+        spooler.accept_header();
+        return Ok(());
+    };
+    let entries: Vec<_> = serde_json::from_str(list).map_err(|_| misshapen())?;
     let keyspaces = entries.into_iter().map(|unread| {
         let mut entry = Fields { unread, notation: fields.notation };
         Ok((entry.text("name")?.ok_or_else(misshapen)?, entry.number("oldest_ts")?))
@@ -139,5 +153,5 @@ fn read_object(
             .unwrap_or_else(|| "null".into()),
         None => line.text.trim().into(),
     };
-    spooler.write(Stamp::at_line(line.number), None, key, Some(value))
+    spooler.write(Stamp::at_line(line.number), None, key, Some(value), None)
 }

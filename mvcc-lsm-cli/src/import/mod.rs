@@ -11,6 +11,7 @@ mod floors;
 mod header;
 mod jsonl;
 mod record;
+mod replace;
 mod sorter;
 mod spool;
 mod spooler;
@@ -47,8 +48,8 @@ pub fn run(args: &ImportArgs, store: &mut Store, out: &mut Output) -> Result {
     if args.replace || spool.has_range_deletes {
         store.reclaim_at_close();
     }
-    let (ts, notes) =
-        apply::commit_all(&db, &keyspaces, spool, args.replace.then(|| KeyRange::prefix(&prefix)))?;
+    let replace = args.replace.then(|| KeyRange::prefix(&prefix));
+    let (ts, notes) = apply::commit_all(&db, &keyspaces, spool, replace, args.ttl)?;
     out.number("ts", ts)?;
     notes.iter().try_for_each(|note| out.note(note))
 }

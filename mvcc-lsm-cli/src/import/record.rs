@@ -1,6 +1,7 @@
 //! A put or a delete, and its form in temporary files.
 
 use std::io::{self, Read, Write};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 /// In the place of a length.
 const ABSENT: u64 = u64::MAX;
@@ -13,16 +14,14 @@ pub struct Record {
     pub line: u64,
     /// `None` deletes.
     pub value: Option<Vec<u8>>,
+    /// The deadline that the input gives the value.
+    pub expires: Option<SystemTime>,
 }
 
 /// A record without its value: keyspace, key and line. Records are sorted by it.
 pub type Head = (usize, Vec<u8>, u64);
 
 impl Record {
-    pub fn new((keyspace, key, line): Head, value: Option<Vec<u8>>) -> Self {
-        Self { keyspace, key, line, value }
-    }
-
     /// About how much memory it takes.
     pub fn footprint(&self) -> usize {
         self.key.capacity() + self.value.as_ref().map_or(0, Vec::capacity) + 2 * size_of::<Self>()
@@ -32,6 +31,7 @@ impl Record {
         write_bytes(file, Some(&self.key))?;
         write_number(file, self.keyspace as u64)?;
         write_number(file, self.line)?;
+        write_time(file, self.expires)?;
         write_bytes(file, self.value.as_deref())
     }
 
@@ -40,14 +40,19 @@ impl Record {
         write_bytes(file, None)
     }
 
-    /// The next record's head. Its value is left for [`read_bytes`].
+    /// The next record's head. The rest is left for [`read_rest`](Self::read_rest).
     pub fn read_head(file: &mut impl Read) -> io::Result<Option<Head>> {
         let Some(key) = read_bytes(file)? else { return Ok(None) };
         Ok(Some((read_number(file)? as usize, key, read_number(file)?)))
     }
 
+    pub fn read_rest((keyspace, key, line): Head, file: &mut impl Read) -> io::Result<Self> {
+        let expires = read_time(file)?;
+        Ok(Self { keyspace, key, line, value: read_bytes(file)?, expires })
+    }
+
     pub fn read(file: &mut impl Read) -> io::Result<Option<Self>> {
-        Self::read_head(file)?.map(|head| Ok(Self::new(head, read_bytes(file)?))).transpose()
+        Self::read_head(file)?.map(|head| Self::read_rest(head, file)).transpose()
     }
 }
 
@@ -58,6 +63,16 @@ pub fn write_number(file: &mut impl Write, number: u64) -> io::Result<()> {
 pub fn read_number(file: &mut impl Read) -> io::Result<u64> {
     let mut bytes = [0; 8];
     file.read_exact(&mut bytes).map(|()| u64::from_le_bytes(bytes))
+}
+
+/// To the millisecond, as the database keeps it. It is shifted by 1, so that 0 stands for none.
+pub fn write_time(file: &mut impl Write, time: Option<SystemTime>) -> io::Result<()> {
+    let millis = |time: SystemTime| time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis();
+    write_number(file, time.map_or(0, |time| millis(time) as u64 + 1))
+}
+
+pub fn read_time(file: &mut impl Read) -> io::Result<Option<SystemTime>> {
+    Ok(read_number(file)?.checked_sub(1).map(|millis| UNIX_EPOCH + Duration::from_millis(millis)))
 }
 
 pub fn write_bytes(file: &mut impl Write, bytes: Option<&[u8]>) -> io::Result<()> {

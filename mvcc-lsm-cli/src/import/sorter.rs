@@ -8,7 +8,7 @@ use std::collections::BinaryHeap;
 use std::fs::File;
 use std::io::{self, BufReader, BufWriter, Seek};
 
-use super::record::{Head, Record, read_bytes};
+use super::record::{Head, Record};
 
 const MEMORY_BYTES: usize = 32 << 20;
 /// This many runs of one generation are merged into one of the next, which bounds the open files.
@@ -110,8 +110,8 @@ impl Iterator for Merge {
     fn next(&mut self) -> Option<Self::Item> {
         let Reverse((head, run)) = self.heads.pop()?;
         Some(
-            read_bytes(&mut self.runs[run])
-                .and_then(|value| self.advance(run).map(|()| Record::new(head, value))),
+            Record::read_rest(head, &mut self.runs[run])
+                .and_then(|record| self.advance(run).map(|()| record)),
         )
     }
 }
@@ -130,7 +130,7 @@ mod tests {
             let value = random.bool().then(|| vec![line as u8; random.usize(..4)]);
             let keyspace = random.usize(..3);
             expected.push((keyspace, key.clone(), line, value.clone()));
-            sorter.add(Record { keyspace, key, line, value }).unwrap();
+            sorter.add(Record { keyspace, key, line, value, expires: None }).unwrap();
         }
         assert!(sorter.generations.len() > 1);
         expected.sort();

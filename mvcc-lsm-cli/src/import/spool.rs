@@ -3,11 +3,13 @@
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::ops::Bound;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
 use mini_mvcc_lsm::{KeyRange, Timestamp};
 
-use super::record::{Record, read_bytes, read_number, write_bytes, write_number};
+use super::record::{
+    Record, read_bytes, read_number, read_time, write_bytes, write_number, write_time,
+};
 use super::targets::Target;
 use crate::failure::{Failure, Result};
 
@@ -32,7 +34,8 @@ pub struct Spool {
     pub file: BufReader<File>,
     /// The keyspaces, by the numbers that records and range deletes carry.
     pub targets: Vec<Target>,
-    pub has_header: bool,
+    /// Whether a header row has a list of keyspaces.
+    pub knows_keyspaces: bool,
     /// That of the first commit.
     pub first: Option<Stamp>,
     /// The first time that any row gives.
@@ -61,18 +64,15 @@ pub fn key_range(start: Vec<u8>, end: Option<Vec<u8>>) -> KeyRange {
     (Bound::Included(start), end.map_or(Bound::Unbounded, Bound::Excluded)).into()
 }
 
-/// No commit has timestamp 0, and times are shifted by 1, so 0 stands for "not given".
+/// No commit has timestamp 0, so that stands for "not given".
 pub fn write_commit_start<'a>(
     file: &mut impl Write,
     stamp: Stamp,
     ranges: impl Iterator<Item = &'a RangeDelete>,
 ) -> io::Result<()> {
-    let millis = stamp.time.map_or(0, |time| {
-        time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64 + 1
-    });
-    [stamp.line, stamp.ts.unwrap_or(0), millis]
-        .into_iter()
-        .try_for_each(|number| write_number(file, number))?;
+    write_number(file, stamp.line)?;
+    write_number(file, stamp.ts.unwrap_or(0))?;
+    write_time(file, stamp.time)?;
     for (keyspace, range) in ranges {
         write_bytes(file, Some(range.start()))?;
         write_number(file, *keyspace as u64)?;
@@ -82,8 +82,7 @@ pub fn write_commit_start<'a>(
 }
 
 fn read_commit_start(file: &mut impl Read) -> io::Result<(Stamp, Vec<RangeDelete>)> {
-    let (line, ts, millis) = (read_number(file)?, read_number(file)?, read_number(file)?);
-    let time = millis.checked_sub(1).map(|millis| UNIX_EPOCH + Duration::from_millis(millis));
+    let (line, ts, time) = (read_number(file)?, read_number(file)?, read_time(file)?);
     let mut ranges = Vec::new();
     while let Some(start) = read_bytes(file)? {
         ranges.push((read_number(file)? as usize, key_range(start, read_bytes(file)?)));

@@ -24,6 +24,7 @@ pub struct Spooler<'a> {
     file: BufWriter<File>,
     targets: Targets<'a>,
     has_header: bool,
+    knows_keyspaces: bool,
     first: Option<Stamp>,
     first_time: Option<SystemTime>,
     open: Option<OpenCommit>,
@@ -54,6 +55,7 @@ impl<'a> Spooler<'a> {
             ),
             targets: Targets::new(keyspace),
             has_header: false,
+            knows_keyspaces: false,
             first: None,
             first_time: None,
             open: None,
@@ -66,18 +68,25 @@ impl<'a> Spooler<'a> {
         })
     }
 
-    /// Whether a header row has come, after which rows may name their keyspaces.
+    /// Whether a header row has come, after which rows may name their keyspaces and deadlines.
     pub fn has_header(&self) -> bool {
         self.has_header
     }
 
+    /// Takes a header row with no list of keyspaces. An export has it before its first deadline.
+    pub fn accept_header(&mut self) {
+        self.has_header = true;
+    }
+
     /// Takes a header row's keyspaces, each with its floor if the file is a history.
     pub fn declare(&mut self, keyspaces: Vec<(String, Option<Timestamp>)>) -> Result {
-        if self.open.is_some() || self.has_header {
-            return Err(Failure::bad_input("a header row can only come once, before all rows")
-                .hint("import each export by itself"));
+        if self.open.is_some() || self.knows_keyspaces {
+            return Err(Failure::bad_input(
+                "a header row with \"keyspaces\" can only come once, before all rows",
+            )
+            .hint("import each export by itself"));
         }
-        self.has_header = true;
+        (self.has_header, self.knows_keyspaces) = (true, true);
         for (name, floor) in keyspaces {
             let number = self.targets.number(Some(&name))?;
             if let Some(floor @ 1..) = floor {
@@ -115,6 +124,7 @@ impl<'a> Spooler<'a> {
         keyspace: Option<&str>,
         key: Vec<u8>,
         value: Option<Vec<u8>>,
+        expires: Option<SystemTime>,
     ) -> Result {
         let keyspace = self.targets.number(keyspace)?;
         let key = self.prefixed(key)?;
@@ -123,7 +133,7 @@ impl<'a> Spooler<'a> {
         self.enter(stamp, key.len() + value_len, None)?;
         self.rows += 1;
         self.sorter
-            .add(Record { keyspace, key, line: stamp.line, value })
+            .add(Record { keyspace, key, line: stamp.line, value, expires })
             .map_err(Failure::temporary_file)
     }
 
@@ -182,7 +192,7 @@ impl<'a> Spooler<'a> {
         Ok(Spool {
             file,
             targets,
-            has_header: self.has_header,
+            knows_keyspaces: self.knows_keyspaces,
             first: self.first,
             first_time: self.first_time,
             rows: self.rows,

@@ -59,7 +59,7 @@ pub fn read(
         if let Some(label) = cells.iter().map(|cell| cell.trim()).find(|cell| !cell.is_empty()) {
             total_line = is_label_of_a_total(label).then_some(line.number);
             let written = layout.entry(cells).and_then(|(key, value)| {
-                spooler.write(Stamp::at_line(line.number), None, key, Some(value))
+                spooler.write(Stamp::at_line(line.number), None, key, Some(value), None)
             });
             written.map_err(|failure| failure.at_line(line.number))?;
         }
