@@ -46,6 +46,8 @@ pub enum Row<'a> {
     },
     /// The first row of an export whose rows name their keyspaces. A history gives each one's floor.
     Header(&'a [(&'a str, Option<Timestamp>)]),
+    /// The header row of any other export, which comes before the first row with a deadline.
+    BareHeader,
     /// The timestamp below which history was collected.
     Floor(Timestamp),
     /// A timestamp that a history must reach, though no row has it.
@@ -58,6 +60,16 @@ type Deadline = Option<SystemTime>;
 type Commit = (Timestamp, Option<SystemTime>);
 
 impl Row<'_> {
+    /// That of the one value that the row puts or shows.
+    pub fn deadline(&self) -> Deadline {
+        match *self {
+            Self::Entry { expires, .. }
+            | Self::Write { expires, .. }
+            | Self::Version { expires, .. } => expires,
+            _ => None,
+        }
+    }
+
     pub(super) fn write_text(&self, sink: &mut impl Sink, hex: bool, colour: bool) {
         let style = self.style().filter(|_| colour);
         style.iter().for_each(|style| sink.append(style.to_string().as_bytes()));
@@ -95,7 +107,7 @@ impl Row<'_> {
                 (Some(format!("{}\tdrop-keyspace\t{name}", dated(commit))), [None; 3])
             }
             Self::Latest(commit) => (Some(dated(commit)), [None; 3]),
-            Self::Header(_) => (Some(EXPORT_FORMAT.to_string()), [None; 3]),
+            Self::Header(_) | Self::BareHeader => (Some(EXPORT_FORMAT.to_string()), [None; 3]),
             Self::Floor(ts) => (Some(ts.to_string()), [None; 3]),
         };
         sink.append(label.as_deref().unwrap_or_default().as_bytes());
@@ -193,6 +205,7 @@ impl Row<'_> {
                 let object = object.field("export_format", EXPORT_FORMAT);
                 (object.field("keyspaces", entries.collect::<Value>()), None)
             }
+            Self::BareHeader => (object.field("export_format", EXPORT_FORMAT), None),
             Self::Floor(ts) => (object.field("oldest_ts", ts), None),
         };
         object.time("time", time).end();

@@ -2,9 +2,12 @@
 //!
 //! Every snapshot and feed is opened before the first row, so what is too old prints nothing.
 
-use std::collections::BTreeMap;
+mod deadlines;
 
-use mini_mvcc_lsm::{Changes, Keyspace, Snapshot, Timestamp, Transaction};
+use std::collections::BTreeMap;
+use std::time::SystemTime;
+
+use mini_mvcc_lsm::{Changes, Db, Keyspace, Snapshot, Timestamp, Transaction};
 
 use super::changes::row_of;
 use super::scope::Scope;
@@ -15,6 +18,7 @@ use crate::interrupt;
 use crate::output::{Output, Progress, Row};
 use crate::store::Store;
 use crate::text::{DEFAULT_KEYSPACE, quoted_names};
+use deadlines::Deadlines;
 
 pub fn state(
     args: &ScopeArgs,
@@ -104,6 +108,9 @@ struct Export<'a> {
     progress: Progress,
     /// The highest timestamp at which the rows so far make a commit.
     reached: Timestamp,
+    /// Those of the writes so far.
+    deadlines: Deadlines,
+    has_header: bool,
 }
 
 impl<'a> Export<'a> {
@@ -114,12 +121,24 @@ impl<'a> Export<'a> {
             Progress::default()
         };
         out.begin_list();
-        Self { scope, out, progress, reached: 0 }
+        Self {
+            scope,
+            out,
+            progress,
+            reached: 0,
+            deadlines: Deadlines::default(),
+            has_header: scope.is_all,
+        }
     }
 
     fn print(&mut self, keyspace: Option<&str>, row: &Row<'_>) -> Result {
         interrupt::check()?;
         self.progress.advance(1);
+        // Written only now, the header needs no search for deadlines beforehand.
+        if !self.has_header && row.deadline().is_some() {
+            self.out.json_row_in(None, &Row::BareHeader)?;
+            self.has_header = true;
+        }
         self.out.json_row_in(keyspace.and_then(|name| self.scope.label(name)), row)
     }
 
@@ -131,8 +150,7 @@ impl<'a> Export<'a> {
             rows.next()?;
             while let Some((key, value)) = rows.entry() {
                 let (value, expires) = (Some(value), rows.expires_at());
-                self.print(Some(keyspace), &Row::Write { commit, key, value, expires })?;
-                self.reached = start;
+                self.print_write(start, keyspace, &Row::Write { commit, key, value, expires })?;
                 rows.next()?;
             }
         }
@@ -143,17 +161,40 @@ impl<'a> Export<'a> {
             if change.ts > end {
                 break;
             }
-            self.print(Some(&change.keyspace), &row_of(&change)?)?;
-            self.reached = change.ts;
+            self.print_write(change.ts, &change.keyspace, &row_of(&change)?)?;
         }
+        Ok(())
+    }
+
+    fn print_write(&mut self, ts: Timestamp, keyspace: &str, row: &Row<'_>) -> Result {
+        self.print_expiries_below(ts)?;
+        self.print(Some(keyspace), row)?;
+        self.reached = ts;
+        row.deadline().into_iter().for_each(|deadline| self.deadlines.add(deadline));
         Ok(())
     }
 
     /// Has an import make a commit at `ts`, even if no row does.
     fn reach(&mut self, ts: Timestamp) -> Result {
-        if self.reached < ts {
-            self.print(None, &Row::Latest((ts, self.scope.db.time_of(ts)?)))?;
-            self.reached = ts;
+        self.print_expiries_below(ts)?;
+        if self.reached < ts { self.print_empty_commit(ts) } else { Ok(()) }
+    }
+
+    fn print_empty_commit(&mut self, ts: Timestamp) -> Result {
+        self.reached = ts;
+        self.print(None, &Row::Latest((ts, self.scope.db.time_of(ts)?)))
+    }
+
+    /// Prints the commits between the last row and `ts` with which a deadline passes.
+    fn print_expiries_below(&mut self, ts: Timestamp) -> Result {
+        let (db, last) = (&self.scope.db, ts.saturating_sub(1));
+        while self.reached < last && !self.deadlines.is_empty() {
+            let time = db.time_of(self.reached)?.unwrap_or(SystemTime::UNIX_EPOCH);
+            let Some(deadline) = self.deadlines.next_after(time) else { break };
+            if db.time_of(last)? < Some(deadline) {
+                break;
+            }
+            self.print_empty_commit(first_commit_from(db, deadline, self.reached + 1, last)?)?;
         }
         Ok(())
     }
@@ -171,4 +212,18 @@ impl<'a> Export<'a> {
             quoted_names(left_out.iter().map(Keyspace::name))
         ))
     }
+}
+
+/// The first timestamp from `low` to `high` that is dated `time` or later, as `high` is.
+fn first_commit_from(
+    db: &Db,
+    time: SystemTime,
+    mut low: Timestamp,
+    mut high: Timestamp,
+) -> Result<Timestamp> {
+    while low < high {
+        let middle = low.midpoint(high);
+        if db.time_of(middle)? < Some(time) { low = middle + 1 } else { high = middle }
+    }
+    Ok(high)
 }
