@@ -1,5 +1,6 @@
 //! `--json` and `--hex`, which hold for arguments, files and results alike.
 
+use std::borrow::Cow;
 use std::ffi::OsStr;
 
 use clap::Args;
@@ -21,14 +22,14 @@ pub struct Notation {
 impl Notation {
     /// The bytes that an argument stands for.
     pub fn argument(self, argument: &OsStr) -> Result<Vec<u8>> {
-        self.decode(argument.as_encoded_bytes().to_vec())
+        self.decode(argument.as_encoded_bytes().into())
             .map_err(|failure| Failure { kind: Kind::Usage, ..failure })
     }
 
     /// The bytes that a key or value in a file stands for.
-    pub fn decode(self, text: Vec<u8>) -> Result<Vec<u8>> {
+    pub fn decode(self, text: Cow<'_, [u8]>) -> Result<Vec<u8>> {
         if !self.hex {
-            return Ok(text);
+            return Ok(text.into_owned());
         }
         hex::decode(&text).map_err(|_| {
             Failure::bad_input(format!("{} is not hexadecimal", quoted(&text)))

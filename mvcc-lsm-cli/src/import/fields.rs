@@ -1,5 +1,6 @@
 //! The fields of one JSON row, taken out one by one, so that what is left is what was not understood.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
@@ -58,14 +59,17 @@ impl<'a> Fields<'a> {
     pub fn bytes(&mut self, name: &str) -> Result<Option<Option<Vec<u8>>>> {
         if let Some(json) = self.take(name) {
             let bytes = match string(json)? {
-                Some(text) => Some(self.notation.decode(text.into())?),
+                Some(text) => Some(self.notation.decode(match text {
+                    Cow::Borrowed(text) => Cow::Borrowed(text.as_bytes()),
+                    Cow::Owned(text) => Cow::Owned(text.into_bytes()),
+                })?),
                 None => (json != "null").then(|| json.into()),
             };
             return Ok(Some(bytes));
         }
         let name = format!("{name}_base64");
         let Some(json) = self.take(&name) else { return Ok(None) };
-        let bytes = string(json)?.and_then(|text| BASE64_STANDARD.decode(text).ok());
+        let bytes = string(json)?.and_then(|text| BASE64_STANDARD.decode(&*text).ok());
         bytes
             .map(|bytes| Some(Some(bytes)))
             .ok_or_else(|| Failure::bad_input(format!("{} is not base64", quoted(&name))))
@@ -80,7 +84,7 @@ impl<'a> Fields<'a> {
     /// A name, which is text even with `--hex`. `None` if the field is missing or null.
     pub fn text(&mut self, name: &str) -> Result<Option<String>> {
         let Some(json) = self.take(name).filter(|&json| json != "null") else { return Ok(None) };
-        let text = string(json)?.map(Some);
+        let text = string(json)?.map(|text| Some(text.into_owned()));
         text.ok_or_else(|| {
             Failure::bad_input(format!("\"{name}\" must be a string, not {}", quoted(json)))
         })
@@ -145,10 +149,15 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// The text of `json` if it is a string.
-fn string(json: &str) -> Result<Option<String>> {
-    let text = json.starts_with('"').then(|| serde_json::from_str(json)).transpose();
-    text.map_err(|_| {
+/// The text of `json` if it is a string. It is copied only if it has escapes.
+fn string(json: &str) -> Result<Option<Cow<'_, str>>> {
+    let Some(inner) = json.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) else {
+        return Ok(None);
+    };
+    if !inner.contains('\\') {
+        return Ok(Some(inner.into()));
+    }
+    serde_json::from_str(json).map(|text: String| Some(text.into())).map_err(|_| {
         Failure::bad_input("a string has half of a UTF-16 surrogate pair")
             .hint("bytes that are not text go in \"value_base64\"")
     })

@@ -22,6 +22,10 @@ pub struct Record {
 pub type Head = (usize, Vec<u8>, u64);
 
 impl Record {
+    pub fn is_of(&self, keyspace: usize, key: &[u8]) -> bool {
+        self.keyspace == keyspace && self.key == key
+    }
+
     /// About how much memory it takes.
     pub fn footprint(&self) -> usize {
         self.key.capacity() + self.value.as_ref().map_or(0, Vec::capacity) + 2 * size_of::<Self>()

@@ -15,6 +15,9 @@ const MEMORY_BYTES: usize = 32 << 20;
 const FAN_IN: usize = 48;
 pub const BUFFER_BYTES: usize = 64 << 10;
 
+/// A record, and whether the next has the same key. Looking at the next would hold its value too.
+type Sorted = io::Result<(Record, bool)>;
+
 pub struct Sorter {
     memory_bytes: usize,
     records: Vec<Record>,
@@ -41,7 +44,7 @@ impl Sorter {
     }
 
     /// Takes out all records, in order.
-    pub fn drain(&mut self) -> io::Result<Box<dyn Iterator<Item = io::Result<Record>> + '_>> {
+    pub fn drain(&mut self) -> io::Result<Box<dyn Iterator<Item = Sorted> + '_>> {
         if self.generations.is_empty() {
             return Ok(Box::new(self.drain_memory()));
         }
@@ -49,12 +52,18 @@ impl Sorter {
         Ok(Box::new(Merge::new(self.generations.drain(..).flatten())?))
     }
 
-    fn drain_memory(&mut self) -> impl Iterator<Item = io::Result<Record>> + '_ {
+    fn drain_memory(&mut self) -> impl Iterator<Item = Sorted> + '_ {
         self.footprint = 0;
         self.records.sort_unstable_by(|a, b| {
             (a.keyspace, &a.key, a.line).cmp(&(b.keyspace, &b.key, b.line))
         });
-        self.records.drain(..).map(Ok)
+        let mut records = self.records.drain(..).peekable();
+        std::iter::from_fn(move || {
+            let record = records.next()?;
+            let is_repeated =
+                records.peek().is_some_and(|next| record.is_of(next.keyspace, &next.key));
+            Some(Ok((record, is_repeated)))
+        })
     }
 
     fn spill(&mut self) -> io::Result<()> {
@@ -71,9 +80,9 @@ impl Sorter {
     }
 }
 
-fn write_run(mut records: impl Iterator<Item = io::Result<Record>>) -> io::Result<File> {
+fn write_run(mut records: impl Iterator<Item = Sorted>) -> io::Result<File> {
     let mut file = BufWriter::with_capacity(BUFFER_BYTES, tempfile::tempfile()?);
-    records.try_for_each(|record| record?.write(&mut file))?;
+    records.try_for_each(|sorted| sorted?.0.write(&mut file))?;
     Record::write_end(&mut file)?;
     rewound(file)
 }
@@ -105,14 +114,16 @@ impl Merge {
 }
 
 impl Iterator for Merge {
-    type Item = io::Result<Record>;
+    type Item = Sorted;
 
     fn next(&mut self) -> Option<Self::Item> {
         let Reverse((head, run)) = self.heads.pop()?;
-        Some(
-            Record::read_rest(head, &mut self.runs[run])
-                .and_then(|record| self.advance(run).map(|()| record)),
-        )
+        Some(Record::read_rest(head, &mut self.runs[run]).and_then(|record| {
+            self.advance(run)?;
+            let next = self.heads.peek().map(|Reverse((head, _))| head);
+            let is_repeated = next.is_some_and(|(keyspace, key, _)| record.is_of(*keyspace, key));
+            Ok((record, is_repeated))
+        }))
     }
 }
 
@@ -137,7 +148,7 @@ mod tests {
         let sorted = sorter
             .drain()
             .unwrap()
-            .map(Result::unwrap)
+            .map(|sorted| sorted.unwrap().0)
             .map(|record| (record.keyspace, record.key, record.line, record.value));
         assert_eq!(sorted.collect::<Vec<_>>(), expected);
     }

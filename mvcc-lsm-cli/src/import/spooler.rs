@@ -264,12 +264,11 @@ impl<'a> Spooler<'a> {
             commit.ranges.iter().map(|(_, range)| range),
         )
         .map_err(Failure::temporary_file)?;
-        let mut records = self.sorter.drain().map_err(Failure::temporary_file)?.peekable();
         let mut first_line = None;
-        while let Some(record) = records.next().transpose().map_err(Failure::temporary_file)? {
+        for sorted in self.sorter.drain().map_err(Failure::temporary_file)? {
             interrupt::check()?;
-            if matches!(records.peek(), Some(Ok(next)) if next.keyspace == record.keyspace && next.key == record.key)
-            {
+            let (record, is_repeated) = sorted.map_err(Failure::temporary_file)?;
+            if is_repeated {
                 first_line.get_or_insert(record.line);
                 continue;
             }

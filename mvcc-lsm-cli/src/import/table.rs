@@ -168,9 +168,9 @@ impl Layout {
             ))
             .hint("mend or remove the row"));
         }
-        let key = self.notation.decode(cells[self.key].clone().into())?;
+        let key = self.notation.decode(cells[self.key].as_bytes().into())?;
         if let Some(column) = self.value {
-            return Ok((key, self.notation.decode(cells.swap_remove(column).into())?));
+            return Ok((key, self.notation.decode(cells.swap_remove(column).into_bytes().into())?));
         }
         // JSON spells a control character in up to six bytes.
         let spelled =
