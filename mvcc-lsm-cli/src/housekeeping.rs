@@ -4,6 +4,7 @@
 
 use mini_mvcc_lsm::{Db, Result, Retention, Stats, Timestamp};
 
+use crate::expiry_hold::ExpiryHold;
 use crate::text::DEFAULT_KEYSPACE;
 
 /// How many tables a commit pays to have sampled, on average, while range deletes are stored.
@@ -12,6 +13,7 @@ const TABLES_PER_COMMIT: u64 = 4;
 #[derive(Default)]
 pub struct Housekeeping {
     expects_garbage: bool,
+    chose_timestamps: bool,
     start_ts: Timestamp,
     start_table_bytes: u64,
 }
@@ -26,7 +28,12 @@ impl Housekeeping {
         self.expects_garbage = true;
     }
 
+    pub fn note_chosen_timestamps(&mut self) {
+        self.chose_timestamps = true;
+    }
+
     pub fn run(&self, db: &Db) -> Result<()> {
+        let _hold = self.chose_timestamps.then(|| ExpiryHold::new(db));
         db.settle()?;
         if self.expects_garbage || history_expires(db) && self.may_find_garbage(&db.stats()) {
             db.reclaim()?;

@@ -19,6 +19,7 @@ mod input;
 mod output;
 
 // Database: opening and closing it, and finding a keyspace or a timestamp in it.
+mod expiry_hold;
 mod housekeeping;
 mod keyspaces;
 mod store;

@@ -97,6 +97,11 @@ impl Store {
         self.housekeeping.expect_garbage();
     }
 
+    /// Has [`close`](Self::close) make no commit for expiry: the next run may choose that timestamp.
+    pub fn leave_next_timestamp_free(&mut self) {
+        self.housekeeping.note_chosen_timestamps();
+    }
+
     /// Does the work that a long-lived process leaves to the background, and frees the directory.
     pub fn close(self) -> Result {
         let Some(db) = self.writer else { return Ok(()) };

@@ -138,7 +138,10 @@ fn commit(
     let mut batch = WriteBatch::new();
     fill(batch.on(&keyspace));
     let ts = match at {
-        Some(ts) => db.write_at(batch, ts),
+        Some(ts) => {
+            store.leave_next_timestamp_free();
+            db.write_at(batch, ts)
+        }
         None => db.write(batch),
     };
     out.number("ts", ts?)

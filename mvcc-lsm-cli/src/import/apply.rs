@@ -9,6 +9,7 @@ use super::floors::Floors;
 use super::record::Record;
 use super::replace::Replacement;
 use super::spool::{RangeDelete, Spool, Stamp};
+use crate::expiry_hold::ExpiryHold;
 use crate::failure::{Failure, Result};
 use crate::interrupt;
 use crate::output::Progress;
@@ -37,6 +38,7 @@ pub fn commit_all(
     spool: Spool,
     replace: Option<KeyRange>,
     ttl: Option<Duration>,
+    mut hold: Option<ExpiryHold<'_>>,
 ) -> Result<(Timestamp, Vec<String>)> {
     let _deferral = interrupt::defer()?;
     let progress = Progress::rows("writing", Some(spool.rows));
@@ -52,7 +54,7 @@ pub fn commit_all(
         line: None,
         notes: Vec::new(),
     };
-    let committed = import.commit_each();
+    let committed = import.commit_each(hold.as_mut());
     let synced = db.sync();
     let is_durable = synced.is_ok();
     // After a failed write the sync fails too, but only the first failure tells the cause.
@@ -108,7 +110,7 @@ impl Import<'_> {
         Failure { message, hint: Some(hint), ..failure }
     }
 
-    fn commit_each(&mut self) -> Result {
+    fn commit_each(&mut self, mut hold: Option<&mut ExpiryHold<'_>>) -> Result {
         let start = self.db.latest_ts();
         let mut clock = self.db.time_of(start)?;
         let mut floors = Floors::new(&self.spool, self.keyspaces, start)?;
@@ -122,7 +124,10 @@ impl Import<'_> {
             redated += u64::from(stamp.time.is_some() && stamp.time < clock);
             clock = clock.max(Some(stamp.time.unwrap_or_else(SystemTime::now)));
 
-            let ts = self.commit(stamp, ranges)?;
+            let ts = match &mut hold {
+                Some(hold) => hold.commit(|| self.commit(stamp, ranges)),
+                None => self.commit(stamp, ranges),
+            }?;
             (self.commits, self.last_ts, self.line) = (self.commits + 1, ts, None);
             floors.raise(ts, &mut self.notes)?;
         }

@@ -23,6 +23,7 @@ use std::io::IsTerminal;
 use mini_mvcc_lsm::KeyRange;
 
 use crate::args::{Format, ImportArgs};
+use crate::expiry_hold::ExpiryHold;
 use crate::failure::{Failure, Result};
 use crate::input::{Line, Lines, Source, is_stdin};
 use crate::keyspaces;
@@ -42,6 +43,11 @@ pub fn run(args: &ImportArgs, store: &mut Store, out: &mut Output) -> Result {
     spool.notes.iter().try_for_each(|note| out.note(note))?;
 
     let db = store.create_or_open()?;
+    let has_timestamps = spool.first.is_some_and(|first| first.ts.is_some());
+    let hold = has_timestamps.then(|| ExpiryHold::new(&db));
+    if has_timestamps {
+        store.leave_next_timestamp_free();
+    }
     apply::check_start(&db, &spool)?;
     let names = spool.targets.iter().map(|target| target.name.as_str());
     let keyspaces = keyspaces::find_or_create_all(&db, names, out)?;
@@ -49,7 +55,7 @@ pub fn run(args: &ImportArgs, store: &mut Store, out: &mut Output) -> Result {
         store.reclaim_at_close();
     }
     let replace = args.replace.then(|| KeyRange::prefix(&prefix));
-    let (ts, notes) = apply::commit_all(&db, &keyspaces, spool, replace, args.ttl)?;
+    let (ts, notes) = apply::commit_all(&db, &keyspaces, spool, replace, args.ttl, hold)?;
     out.number("ts", ts)?;
     notes.iter().try_for_each(|note| out.note(note))
 }
