@@ -82,10 +82,23 @@ impl Store {
     }
 
     pub fn create_or_open(&mut self) -> Result<Db> {
+        self.create_or_open_with(options())
+    }
+
+    /// Stores that setting, which the library takes only when it opens a database.
+    pub fn open_with_expiry_commits(&mut self, allowed: bool) -> Result<Db> {
+        if self.is_open_for_writing() {
+            return Err(Failure::usage("this setting cannot change while the database is open")
+                .hint("leave the shell, and run the command by itself"));
+        }
+        self.create_or_open_with(options().expiry_commits(allowed))
+    }
+
+    fn create_or_open_with(&mut self, options: Options) -> Result<Db> {
         // Someone in the wrong directory should learn why their data seems to be gone.
         let announce =
             self.writer.is_none() && std::io::stderr().is_terminal() && !self.directory.exists();
-        let db = self.open_for_writing(options().initial_retention(Retention::Forever))?;
+        let db = self.open_for_writing(options.initial_retention(Retention::Forever))?;
         if announce {
             note(format!("created a new database in {}", self.directory.display()));
         }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use clap::{ArgGroup, Args, Subcommand, ValueHint};
 use mini_mvcc_lsm::Timestamp;
 
-use super::values::{self, Format, KeyspaceArg, Policy, RangeArgs, ScopeArgs};
+use super::values::{self, Format, KeyspaceArg, Policy, RangeArgs, ScopeArgs, Switch};
 use crate::failure::{Failure, Result};
 
 #[derive(Subcommand)]
@@ -201,6 +201,20 @@ Examples:
         /// none, forever, a number of timestamps, a duration such as 12h or 30d, or for a keyspace inherit
         #[arg(value_parser = values::policy)]
         policy: Option<Policy>,
+    },
+
+    /// Show or set whether the database may make an empty commit to free expired values
+    #[command(after_help = "\
+Expired values keep their space until there is a later commit. Turn this off if you choose your own \
+timestamps, so that the database never takes one.
+
+Examples:
+  mvcc-lsm expiry-commits
+  mvcc-lsm expiry-commits off")]
+    ExpiryCommits {
+        /// The setting to store; a new database has it on
+        #[arg(ignore_case = true)]
+        setting: Option<Switch>,
     },
 
     /// Move recent writes from the log into a table

@@ -9,7 +9,7 @@ use clap::error::{ContextKind, ContextValue};
 use clap::{Args, Parser, Subcommand, ValueHint};
 
 pub use command::{AddArgs, Command, DeleteArgs, ImportArgs, PutArgs, ScanArgs};
-pub use values::{Format, KeyspaceArg, Policy, RangeArgs, ScopeArgs};
+pub use values::{Format, KeyspaceArg, Policy, RangeArgs, ScopeArgs, Switch};
 
 use crate::notation::Notation;
 

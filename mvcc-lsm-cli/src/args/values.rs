@@ -76,6 +76,12 @@ pub enum Format {
     Tsv,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Switch {
+    On,
+    Off,
+}
+
 pub fn timestamp(text: &str) -> Result<Timestamp, &'static str> {
     text.parse().map_err(|_| "a write takes a timestamp, a whole number above the latest; only reads take pins and times")
 }

@@ -1,6 +1,7 @@
 //! What each command does.
 
 mod changes;
+mod expiry_commits;
 mod export;
 mod keyspaces;
 mod maintenance;
@@ -51,6 +52,7 @@ fn always_covers_the_database(command: &Command) -> bool {
     matches!(
         command,
         Command::Flush
+            | Command::ExpiryCommits { .. }
             | Command::Redate
             | Command::Verify
             | Command::Backup { .. }
@@ -107,6 +109,7 @@ fn dispatch(
         Command::Keyspaces => keyspaces::list(store, out),
         Command::DropKeyspace { name } => keyspaces::drop(name, store, out),
         Command::Retention { policy } => retention::run(*policy, store, out),
+        Command::ExpiryCommits { setting } => expiry_commits::run(*setting, store, out),
         Command::Flush => maintenance::flush(store, out),
         Command::Compact => maintenance::compact(store, out),
         Command::Gc { before } => maintenance::gc(before, store, out),
