@@ -85,6 +85,9 @@ fn history(db: &Db, stats: &Stats) -> Result<Vec<String>> {
         format!("  pins       {}", db.pins().len()),
         format!("  watermark  {}, held by {holder}", stats.watermark),
     ];
+    if !stats.expiry_commits {
+        lines.push("  expiry     makes no commits of its own".to_owned());
+    }
     lines.extend(future_commits_note(db).map(|note| format!("  warning    {note}")));
     Ok(lines)
 }
@@ -99,7 +102,7 @@ fn contents(stats: &Stats, space: &Space) -> Vec<String> {
             size_text(bytes)
         )
     };
-    vec![
+    let mut lines = vec![
         format!(
             "{HEADING}Space{HEADING:#}: {}, {} on disk; shares are estimates",
             counted(stats.versions, "version"),
@@ -108,7 +111,14 @@ fn contents(stats: &Stats, space: &Space) -> Vec<String> {
         share("live data", space.live_bytes, AnsiColor::Green),
         share("history", space.history_bytes, AnsiColor::Cyan),
         share("garbage", space.garbage_bytes, AnsiColor::Yellow),
-    ]
+    ];
+    if stats.value_file_bytes > 0 {
+        let size = size_text(stats.value_file_bytes);
+        lines.push(format!(
+            "  {size} of the disk space is in value files, which hold the large values"
+        ));
+    }
+    lines
 }
 
 /// `recent` is the label and the size of what is not yet in a table.
