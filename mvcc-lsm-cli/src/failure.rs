@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::io;
 use std::path::Path;
 
-use mini_mvcc_lsm::Error;
+use mini_mvcc_lsm::{ConflictKind, Error};
 
 use crate::text::{DEFAULT_KEYSPACE, in_keyspace, quoted};
 
@@ -103,6 +103,11 @@ impl From<Error> for Failure {
     }
 }
 
+/// Whether `error` is about one of the files that hold large values.
+pub fn is_in_a_value_file(error: &Error) -> bool {
+    matches!(error, Error::Corruption { file, .. } | Error::Io { path: file, .. } if file.extension() == Some("val".as_ref()))
+}
+
 fn kind_of(error: &Error) -> Kind {
     Kind::Other(match error {
         Error::Stale { .. } => return Kind::Stale,
@@ -136,6 +141,9 @@ fn kind_of(error: &Error) -> Kind {
 
 fn hint_for(error: &Error) -> Option<&'static str> {
     Some(match error {
+        Error::Conflict { kind: ConflictKind::Expired, .. } => {
+            "nothing was written; run the transaction again, and it will find that key absent"
+        }
         Error::Conflict { .. } | Error::Deadlock { .. } => {
             "nothing was written; run the transaction again"
         }
@@ -178,6 +186,9 @@ fn hint_for(error: &Error) -> Option<&'static str> {
         }
         Error::Stopped { .. } => {
             "mend the cause and start again; every acknowledged commit is safe"
+        }
+        Error::Corruption { .. } if is_in_a_value_file(error) => {
+            "only large values in that file are affected: other keys still read, and `scan --keys-only` lists all; `mvcc-lsm verify` lists all damage, and `mvcc-lsm salvage DIR` copies the rest and names the lost keys"
         }
         Error::Corruption { .. } => {
             "`mvcc-lsm verify` lists all damage, and `mvcc-lsm salvage DIR` copies what can still be read"

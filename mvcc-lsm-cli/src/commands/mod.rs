@@ -9,6 +9,7 @@ mod past;
 mod read;
 mod retention;
 mod safety;
+mod salvage;
 mod scope;
 mod state;
 mod stats;
@@ -117,7 +118,7 @@ fn dispatch(
         Command::Stats => stats::show(store, out),
         Command::Verify => safety::verify(store, out),
         Command::Backup { dir } => safety::backup(dir, store, out),
-        Command::Salvage { dir } => safety::salvage(dir, store, out),
+        Command::Salvage { dir } => salvage::run(dir, store, out),
     }
 }
 
