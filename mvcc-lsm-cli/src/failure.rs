@@ -4,9 +4,9 @@ use std::fmt::Display;
 use std::io;
 use std::path::Path;
 
-use mini_mvcc_lsm::{ConflictKind, Error};
+use mini_mvcc_lsm::{ConflictKind, Error, Timestamp};
 
-use crate::text::{DEFAULT_KEYSPACE, in_keyspace, quoted};
+use crate::text::{DEFAULT_KEYSPACE, in_keyspace, quoted, shell_word};
 
 pub type Result<T = (), E = Failure> = std::result::Result<T, E>;
 
@@ -29,6 +29,12 @@ pub enum Kind {
     Stale,
     /// A key is locked by the transactions with these ids.
     KeyLocked(Vec<u64>),
+    /// The keyspace has no history at `ts`, only from `oldest` on.
+    TooOld {
+        keyspace: String,
+        ts: Timestamp,
+        oldest: Timestamp,
+    },
     /// Anything else, by the name that JSON gives it.
     Other(&'static str),
 }
@@ -85,6 +91,7 @@ impl Failure {
             Kind::Interrupted => "interrupted",
             Kind::Stale => "stale",
             Kind::KeyLocked(_) => "locked",
+            Kind::TooOld { .. } => "too_old",
             Kind::Other(code) => code,
         }
     }
@@ -99,7 +106,11 @@ impl From<Error> for Failure {
             }
             _ => error.to_string(),
         };
-        Self { kind: kind_of(&error), message, hint: hint_for(&error).map(str::to_owned) }
+        Self {
+            kind: kind_of(&error),
+            message,
+            hint: hint_with_names(&error).or_else(|| hint_for(&error).map(str::to_owned)),
+        }
     }
 }
 
@@ -115,7 +126,9 @@ fn kind_of(error: &Error) -> Kind {
         Error::InvalidPinName { .. } | Error::InvalidKeyspaceName { .. } => return Kind::Usage,
         Error::Conflict { .. } => "conflict",
         Error::Deadlock { .. } => "deadlock",
-        Error::TooOld { .. } => "too_old",
+        Error::TooOld { keyspace, ts, oldest, .. } => {
+            return Kind::TooOld { keyspace: keyspace.clone(), ts: *ts, oldest: *oldest };
+        }
         Error::TooNew { .. } => "too_new",
         Error::TimestampTaken { .. } | Error::TimestampsExhausted => "timestamp_taken",
         Error::TooLarge { .. } => "too_large",
@@ -139,6 +152,22 @@ fn kind_of(error: &Error) -> Kind {
     })
 }
 
+/// The hints whose commands take a name from the error.
+fn hint_with_names(error: &Error) -> Option<String> {
+    Some(match error {
+        Error::TooOld { keyspace, .. } if keyspace != DEFAULT_KEYSPACE => format!(
+            "keep more history with `mvcc-lsm retention --keyspace {}`, or hold a point with `mvcc-lsm pin`",
+            shell_word(keyspace)
+        ),
+        Error::KeyspacePinned { name, pin, .. } => format!(
+            "the drop is refused until `mvcc-lsm unpin {}`; to keep the pin, keep the keyspace too, and clear its present rows with `mvcc-lsm delete --prefix '' --keyspace {}`",
+            shell_word(pin),
+            shell_word(name)
+        ),
+        _ => return None,
+    })
+}
+
 fn hint_for(error: &Error) -> Option<&'static str> {
     Some(match error {
         Error::Conflict { kind: ConflictKind::Expired, .. } => {
@@ -146,9 +175,6 @@ fn hint_for(error: &Error) -> Option<&'static str> {
         }
         Error::Conflict { .. } | Error::Deadlock { .. } => {
             "nothing was written; run the transaction again"
-        }
-        Error::TooOld { keyspace, .. } if keyspace != DEFAULT_KEYSPACE => {
-            "keep more history with `mvcc-lsm retention --keyspace NAME`, or hold a point with `mvcc-lsm pin`"
         }
         Error::TooOld { .. } => {
             "keep more history with `mvcc-lsm retention`, or hold a point with `mvcc-lsm pin`"
@@ -169,9 +195,6 @@ fn hint_for(error: &Error) -> Option<&'static str> {
         Error::NoSuchKeyspace { .. } => "`mvcc-lsm keyspaces` lists them",
         Error::KeyspaceDropped { .. } => {
             "a drop is final; a write under the same name starts a new, empty keyspace"
-        }
-        Error::KeyspacePinned { .. } => {
-            "remove the pin with `mvcc-lsm unpin`, or empty the keyspace with `mvcc-lsm delete --prefix '' --keyspace NAME`"
         }
         Error::NoDatabase { .. } => {
             "name the directory with --db DIR or MVCC_LSM_DB, or start one here with `mvcc-lsm put KEY VALUE`"

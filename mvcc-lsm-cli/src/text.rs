@@ -72,6 +72,13 @@ pub fn quoted(bytes: impl AsRef<[u8]>) -> String {
     format!("\"{}{}\"", escaped(&bytes[..end], &[]), if end < bytes.len() { "…" } else { "" })
 }
 
+/// A name as one word of a command that a hint suggests.
+pub fn shell_word(name: &str) -> String {
+    let name = one_line(name);
+    // Only a NUL cannot be quoted, and that has just been escaped.
+    shlex::try_quote(&name).map_or_else(|_| name.clone(), Into::into)
+}
+
 /// Names for use in a message: the first few in quotes, and the number of the rest.
 pub fn quoted_names(names: impl IntoIterator<Item = impl AsRef<[u8]>>) -> String {
     const MOST: usize = 20;
