@@ -7,6 +7,7 @@ mod keyspaces;
 mod maintenance;
 mod past;
 mod read;
+mod recreated;
 mod retention;
 mod safety;
 mod salvage;
@@ -43,7 +44,7 @@ pub fn run(
         match dispatch(command, store, out, txn.as_deref_mut()) {
             Err(Failure { kind: Kind::Stale, .. }) if retries.next().is_some() && out.retract() => {
             }
-            ran => return ran,
+            ran => return ran.map_err(|failure| recreated::explain(failure, store)),
         }
     }
 }
