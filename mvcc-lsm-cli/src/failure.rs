@@ -10,6 +10,9 @@ use crate::text::{DEFAULT_KEYSPACE, in_keyspace, quoted, shell_word};
 
 pub type Result<T = (), E = Failure> = std::result::Result<T, E>;
 
+const TAKE_THE_NEXT: &str =
+    "the past cannot be rewritten; leave out --at to take the next timestamp";
+
 #[derive(Debug)]
 pub struct Failure {
     pub kind: Kind,
@@ -55,6 +58,13 @@ impl Failure {
     /// Something is wrong with the content of a file.
     pub fn bad_input(message: impl Display) -> Self {
         Self::other("bad_input", message)
+    }
+
+    /// What the library would answer to a write at `ts`.
+    pub fn timestamp_taken(ts: Timestamp, latest: Timestamp) -> Self {
+        let message =
+            format!("cannot write at timestamp {ts}: it must be above the latest one, {latest}");
+        Self::other("timestamp_taken", message).hint(TAKE_THE_NEXT)
     }
 
     pub fn file(action: &str, path: &Path, cause: &io::Error) -> Self {
@@ -180,9 +190,7 @@ fn hint_for(error: &Error) -> Option<&'static str> {
             "keep more history with `mvcc-lsm retention`, or hold a point with `mvcc-lsm pin`"
         }
         Error::TooNew { .. } => "`now` names the latest commit",
-        Error::TimestampTaken { .. } => {
-            "the past cannot be rewritten; leave out --at to take the next timestamp"
-        }
+        Error::TimestampTaken { .. } => TAKE_THE_NEXT,
         Error::InvalidDeadline => "give a shorter --ttl, which counts from the commit's time",
         Error::InvalidPinName { .. } => {
             "choose a name such as before-import, and give the moment with --at"

@@ -35,7 +35,10 @@ pub fn find_or_create_all<'a>(
     }
     if !created.is_empty() {
         let noun = if created.len() == 1 { "keyspace" } else { "keyspaces" };
-        out.note(format!("created the {noun} {}", quoted_names(created)))?;
+        let is_first = db.keyspaces().len() == 1 + created.len();
+        let warning =
+            if is_first { "; release 0.1.0 can no longer open this database" } else { "" };
+        out.note(format!("created the {noun} {}{warning}", quoted_names(created)))?;
     }
     Ok(keyspaces)
 }

@@ -11,7 +11,7 @@ use crate::clock::future_commits_note;
 use crate::failure::{Failure, Result};
 use crate::housekeeping::Housekeeping;
 use crate::keyspaces;
-use crate::output::{Output, Progress, note};
+use crate::output::{Progress, note};
 use crate::text::DEFAULT_KEYSPACE;
 
 /// How long a writing command waits for another writer.
@@ -53,13 +53,6 @@ impl Store {
     /// That keyspace of `db`, which must exist.
     pub fn keyspace(&self, db: &Db) -> Result<Keyspace> {
         keyspaces::find(db, self.keyspace_name())
-    }
-
-    /// That keyspace and its database, for a write. Either is created if it is missing.
-    pub fn create_or_open_keyspace(&mut self, out: &mut Output) -> Result<(Db, Keyspace)> {
-        let db = self.create_or_open()?;
-        let keyspace = keyspaces::find_or_create(&db, self.keyspace_name(), out)?;
-        Ok((db, keyspace))
     }
 
     pub fn is_open_for_writing(&self) -> bool {

@@ -18,7 +18,7 @@ mod write;
 
 use mini_mvcc_lsm::{KeyRange, Transaction};
 
-pub use write::in_keyspace;
+pub use write::{Extent, in_keyspace};
 
 use crate::args::{Command, RangeArgs};
 use crate::failure::{Failure, Kind, Result};

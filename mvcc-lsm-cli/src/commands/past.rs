@@ -115,12 +115,17 @@ pub fn revert(at: &str, args: &ScopeArgs, store: &mut Store, out: &mut Output) -
 
 pub fn pin(name: &str, at: Option<&str>, store: &mut Store, out: &mut Output) -> Result {
     Pin::check_name(name)?;
-    // A job that pins before it writes must work on its first day too.
-    let (db, keyspace) = match at {
-        Some(_) => store.writer().and_then(|db| Ok((db.clone(), store.keyspace(&db)?))),
-        None => store.create_or_open_keyspace(out),
-    }?;
-    let ts = when::to_act_on(&db, &keyspace, at.unwrap_or("now"), out)?;
+    let Some(at) = at else {
+        // A job that pins before it writes must work on its first day too. Every keyspace has the
+        // latest commit, and one that is created later is empty there, so none needs creating.
+        let db = store.create_or_open()?;
+        let ts = db.latest_ts();
+        db.pin(name, ts)?;
+        return out.number("ts", ts);
+    };
+    let db = store.writer()?;
+    let keyspace = store.keyspace(&db)?;
+    let ts = when::to_act_on(&db, &keyspace, at, out)?;
     keyspace.pin(name, ts)?;
     out.number("ts", ts)
 }

@@ -5,6 +5,7 @@ use serde_json::json;
 
 use crate::args::Policy;
 use crate::failure::{Failure, Result};
+use crate::keyspaces;
 use crate::output::Output;
 use crate::store::Store;
 use crate::text::{DEFAULT_KEYSPACE, duration_text, quoted_names};
@@ -29,7 +30,12 @@ fn set(policy: Policy, store: &mut Store, out: &mut Output) -> Result {
         }
         Policy::Inherit => None,
     };
-    let (db, keyspace) = store.create_or_open_keyspace(out)?;
+    // An absent keyspace has no retention of its own to give up.
+    let db = if retention.is_some() { store.create_or_open() } else { store.writer() }?;
+    let keyspace = match retention {
+        Some(_) => keyspaces::find_or_create(&db, store.keyspace_name(), out),
+        None => store.keyspace(&db),
+    }?;
     keyspace.set_retention(retention)?;
     store.reclaim_at_close();
     if keyspace.name() == DEFAULT_KEYSPACE { note_followers(&db, out) } else { Ok(()) }

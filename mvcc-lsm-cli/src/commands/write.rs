@@ -1,16 +1,45 @@
 //! `put`, `add`, `append` and `delete`.
+//!
+//! A write creates its keyspace, which cannot be undone. So whatever could refuse a write into an
+//! absent keyspace is checked first.
 
 use std::ffi::OsStr;
 
-use mini_mvcc_lsm::{BatchOn, Timestamp, Transaction, TransactionOn, WriteBatch};
+use mini_mvcc_lsm::{
+    BatchOn, Db, Error, KeyRange, Keyspace, MAX_KEY_BYTES, MAX_VALUE_BYTES, Timestamp, Transaction,
+    TransactionOn, WriteBatch,
+};
 use serde_json::json;
 
 use super::key_range;
 use crate::args::{AddArgs, DeleteArgs, PutArgs};
 use crate::failure::{Failure, Result};
-use crate::input::Source;
+use crate::input::{Source, check_size};
+use crate::keyspaces;
 use crate::output::Output;
 use crate::store::Store;
+use crate::text::DEFAULT_KEYSPACE;
+
+/// As much of a write or a lock as decides whether an empty keyspace would take it.
+#[derive(Clone, Copy)]
+pub struct Extent {
+    key_bytes: usize,
+    value_bytes: usize,
+    writes_nothing: bool,
+}
+
+impl Extent {
+    pub fn of(key: &[u8], value: &[u8]) -> Self {
+        Self { key_bytes: key.len(), value_bytes: value.len(), writes_nothing: false }
+    }
+
+    fn of_range(range: &KeyRange) -> Self {
+        // An end may be the longest key and a zero.
+        let end = range.end().map_or(&[][..], |end| end.strip_suffix(&[0]).unwrap_or(end));
+        let key_bytes = range.start().len().max(end.len());
+        Self { key_bytes, value_bytes: 0, writes_nothing: range.is_empty() }
+    }
+}
 
 pub fn put(
     args: &PutArgs,
@@ -23,15 +52,16 @@ pub fn put(
         Some(path) => Source::open(path)?.read_value()?,
         None => out.notation.argument(args.value.as_deref().unwrap_or_default())?,
     };
+    let extent = Extent::of(&key, &value);
     let Some(txn) = within(txn, args.at)? else {
-        return commit(args.at, store, out, |mut batch| {
+        return commit(extent, args.at, store, out, |mut batch| {
             match args.ttl {
                 Some(ttl) => batch.put_expiring(key, value, ttl),
                 None => batch.put(key, value),
             };
         });
     };
-    let mut txn = in_keyspace(txn, store, out)?;
+    let mut txn = in_keyspace(txn, extent, store, out)?;
     Ok(match args.ttl {
         Some(ttl) => txn.put_expiring(key, value, ttl),
         None => txn.put(key, value),
@@ -45,14 +75,15 @@ pub fn add(
     out: &mut Output,
 ) -> Result {
     let key = out.notation.argument(&args.key)?;
+    let extent = Extent::of(&key, &[]);
     if let Some(txn) = txn {
-        let mut txn = in_keyspace(txn, store, out)?;
+        let mut txn = in_keyspace(txn, extent, store, out)?;
         return Ok(match args.ttl {
             Some(ttl) => txn.add_expiring(key, args.amount, ttl),
             None => txn.add(key, args.amount),
         }?);
     }
-    let (_, keyspace) = store.create_or_open_keyspace(out)?;
+    let (_, keyspace) = open_for(extent, None, store, out)?;
     let (sum, ts) = match args.ttl {
         Some(ttl) => keyspace.add_expiring(key, args.amount, ttl),
         None => keyspace.add(key, args.amount),
@@ -68,9 +99,10 @@ pub fn append(
     out: &mut Output,
 ) -> Result {
     let (key, text) = (out.notation.argument(key)?, out.notation.argument(text)?);
+    let extent = Extent::of(&key, &text);
     match txn {
-        Some(txn) => Ok(in_keyspace(txn, store, out)?.append(key, text)?),
-        None => commit(None, store, out, |mut batch| {
+        Some(txn) => Ok(in_keyspace(txn, extent, store, out)?.append(key, text)?),
+        None => commit(extent, None, store, out, |mut batch| {
             batch.append(key, text);
         }),
     }
@@ -85,18 +117,20 @@ pub fn delete(
     let txn = within(txn, args.at)?;
     if let Some(key) = &args.key {
         let key = out.notation.argument(key)?;
+        let extent = Extent::of(&key, &[]);
         return match txn {
-            Some(txn) => Ok(in_keyspace(txn, store, out)?.delete(key)?),
-            None => commit(args.at, store, out, |mut batch| {
+            Some(txn) => Ok(in_keyspace(txn, extent, store, out)?.delete(key)?),
+            None => commit(extent, args.at, store, out, |mut batch| {
                 batch.delete(key);
             }),
         };
     }
     let range = key_range(&args.range, out)?;
+    let extent = Extent::of_range(&range);
     store.reclaim_at_close();
     match txn {
-        Some(txn) => Ok(in_keyspace(txn, store, out)?.delete_range(range)?),
-        None => commit(args.at, store, out, |mut batch| {
+        Some(txn) => Ok(in_keyspace(txn, extent, store, out)?.delete_range(range)?),
+        None => commit(extent, args.at, store, out, |mut batch| {
             batch.delete_range(range);
         }),
     }
@@ -110,10 +144,11 @@ pub fn outside_transactions(reason: &str) -> Failure {
 /// `txn`, aimed at the command's keyspace for a write or a lock.
 pub fn in_keyspace<'a>(
     txn: &'a mut Transaction,
+    extent: Extent,
     store: &mut Store,
     out: &mut Output,
 ) -> Result<TransactionOn<&'a mut Transaction>> {
-    let (_, keyspace) = store.create_or_open_keyspace(out)?;
+    let (_, keyspace) = open_for(extent, None, store, out)?;
     Ok(txn.on_mut(&keyspace))
 }
 
@@ -129,12 +164,13 @@ fn within(
 }
 
 fn commit(
+    extent: Extent,
     at: Option<Timestamp>,
     store: &mut Store,
     out: &mut Output,
     fill: impl FnOnce(BatchOn<'_>),
 ) -> Result {
-    let (db, keyspace) = store.create_or_open_keyspace(out)?;
+    let (db, keyspace) = open_for(extent, at, store, out)?;
     let mut batch = WriteBatch::new();
     fill(batch.on(&keyspace));
     let ts = match at {
@@ -145,4 +181,32 @@ fn commit(
         None => db.write(batch),
     };
     out.number("ts", ts?)
+}
+
+/// The database and the keyspace to write into. The keyspace is created only if the write will be made.
+fn open_for(
+    extent: Extent,
+    at: Option<Timestamp>,
+    store: &mut Store,
+    out: &mut Output,
+) -> Result<(Db, Keyspace)> {
+    let (db, name) = (store.create_or_open()?, store.keyspace_name());
+    if let Some(keyspace) = db.find_keyspace(name) {
+        return Ok((db, keyspace));
+    }
+    check_size("key", extent.key_bytes, MAX_KEY_BYTES)?;
+    check_size("value", extent.value_bytes, MAX_VALUE_BYTES)?;
+    check_timestamp(at, db.latest_ts())?;
+    // Writing nothing comes to the same in any keyspace.
+    let name = if extent.writes_nothing { DEFAULT_KEYSPACE } else { name };
+    let keyspace = keyspaces::find_or_create(&db, name, out)?;
+    Ok((db, keyspace))
+}
+
+fn check_timestamp(at: Option<Timestamp>, latest: Timestamp) -> Result {
+    match at {
+        Some(ts) if ts <= latest => Err(Failure::timestamp_taken(ts, latest)),
+        None if latest == Timestamp::MAX => Err(Error::TimestampsExhausted.into()),
+        _ => Ok(()),
+    }
 }

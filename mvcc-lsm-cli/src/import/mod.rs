@@ -49,7 +49,9 @@ pub fn run(args: &ImportArgs, store: &mut Store, out: &mut Output) -> Result {
         store.leave_next_timestamp_free();
     }
     apply::check_start(&db, &spool)?;
-    let names = spool.targets.iter().map(|target| target.name.as_str());
+    // A file with no rows writes nothing, and creates only the keyspaces that it lists.
+    let targets = spool.targets.iter().filter(|_| spool.first.is_some() || spool.knows_keyspaces);
+    let names = targets.map(|target| target.name.as_str());
     let keyspaces = keyspaces::find_or_create_all(&db, names, out)?;
     if args.replace || spool.has_range_deletes {
         store.reclaim_at_close();

@@ -11,9 +11,9 @@ use super::sorter::{BUFFER_BYTES, Sorter, rewound};
 use super::spool::{RangeDelete, Spool, Stamp, key_range, write_commit_start};
 use super::targets::{Target, Targets};
 use crate::failure::{Failure, Result};
-use crate::input::MemoryCheck;
+use crate::input::{MemoryCheck, check_size};
 use crate::interrupt;
-use crate::text::{counted, grouped, in_keyspace, quoted};
+use crate::text::{counted, in_keyspace, quoted};
 
 /// What a write counts towards a batch's limit on top of its bytes.
 const WRITE_OVERHEAD: usize = 8;
@@ -303,15 +303,4 @@ fn check_floors_are_reached(targets: &[Target], last: Stamp) -> Result {
         quoted(name)
     ))
     .hint("the file seems to be cut short; export it again"))
-}
-
-fn check_size(what: &str, size: usize, limit: usize) -> Result {
-    if size <= limit {
-        return Ok(());
-    }
-    let (size, limit) = (grouped(size as u64), grouped(limit as u64));
-    Err(Failure::other(
-        "too_large",
-        format!("a {what} of {size} bytes is over the limit of {limit} bytes"),
-    ))
 }

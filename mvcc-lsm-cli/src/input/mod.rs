@@ -15,7 +15,7 @@ pub use lines::{Line, Lines};
 pub use memory::MemoryCheck;
 
 use crate::failure::{Failure, Result};
-use crate::text::size_text;
+use crate::text::{grouped, size_text};
 use memory::CheckedBuffer;
 
 const BUFFER_BYTES: usize = 64 << 10;
@@ -74,4 +74,16 @@ impl Source {
 
 pub fn is_stdin(path: &Path) -> bool {
     path.as_os_str() == "-"
+}
+
+/// Refuses what the library would refuse only at the commit.
+pub fn check_size(what: &str, size: usize, limit: usize) -> Result {
+    if size <= limit {
+        return Ok(());
+    }
+    let (size, limit) = (grouped(size as u64), grouped(limit as u64));
+    Err(Failure::other(
+        "too_large",
+        format!("a {what} of {size} bytes is over the limit of {limit} bytes"),
+    ))
 }

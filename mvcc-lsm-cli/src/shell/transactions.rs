@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use mini_mvcc_lsm::{Error, LockMode, Savepoint, Transaction, TransactionOptions};
 
 use super::statement::Control;
-use crate::commands::in_keyspace;
+use crate::commands::{Extent, in_keyspace};
 use crate::failure::{Failure, Kind, Result};
 use crate::output::Output;
 use crate::store::Store;
@@ -99,7 +99,7 @@ impl Transactions {
             Control::Lock { key, shared } => {
                 let mode = if *shared { LockMode::Shared } else { LockMode::Exclusive };
                 let (open, key) = (self.open(name)?, out.notation.argument(key)?);
-                in_keyspace(&mut open.txn, store, out)?.lock(key, mode)?;
+                in_keyspace(&mut open.txn, Extent::of(&key, &[]), store, out)?.lock(key, mode)?;
             }
         }
         Ok(())
