@@ -25,6 +25,7 @@ pub fn list(
 ) -> Result {
     let scope = Scope::to_read(args, store, out)?;
     if follow {
+        scope.note_left_out("feed", out)?;
         return keep_listing(&scope, since, out);
     }
     let since = scope.moment_to_read(Some(since), out)?.ts;
@@ -32,7 +33,8 @@ pub fn list(
     scope.changes(since)?.try_for_each(|change| {
         interrupt::check()?;
         print(&change?, &scope, out)
-    })
+    })?;
+    scope.note_left_out("list", out)
 }
 
 /// Follows the writer, and picks the feed up again whenever a compaction takes a file from under it.

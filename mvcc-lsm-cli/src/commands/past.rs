@@ -63,7 +63,8 @@ pub fn diff(
 ) -> Result {
     let scope = Scope::to_read(args, store, out)?;
     let (old, new) = (scope.moment_to_read(Some(old), out)?, scope.moment_to_read(new, out)?);
-    list_differences(&scope, &scope.snapshot(old)?, &scope.snapshot(new)?, |_| true, out).map(drop)
+    list_differences(&scope, &scope.snapshot(old)?, &scope.snapshot(new)?, |_| true, out)?;
+    scope.note_left_out("diff", out)
 }
 
 pub fn preview_revert(at: &str, args: &ScopeArgs, store: &Store, out: &mut Output) -> Result {
@@ -80,7 +81,8 @@ pub fn preview_revert(at: &str, args: &ScopeArgs, store: &Store, out: &mut Outpu
     out.note(format!(
         "a revert to timestamp {ts} would change {}; nothing was written",
         counted(count, "key")
-    ))
+    ))?;
+    scope.note_left_out("revert", out)
 }
 
 /// Lists the differences that are `wanted`, and counts them.
@@ -110,7 +112,8 @@ pub fn revert(at: &str, args: &ScopeArgs, store: &mut Store, out: &mut Output) -
     let scope = Scope::to_write(args, store, out)?;
     let ts = scope.ts_to_act_on(at, out)?;
     let committed = Progress::during("reverting", || scope.revert(ts))?;
-    out.number("ts", committed)
+    out.number("ts", committed)?;
+    scope.note_left_out("revert", out)
 }
 
 pub fn pin(name: &str, at: Option<&str>, store: &mut Store, out: &mut Output) -> Result {

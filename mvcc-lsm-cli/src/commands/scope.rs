@@ -8,7 +8,7 @@ use crate::failure::Result;
 use crate::keyspaces;
 use crate::output::Output;
 use crate::store::Store;
-use crate::text::DEFAULT_KEYSPACE;
+use crate::text::{DEFAULT_KEYSPACE, quoted_names};
 use crate::when::{self, Moment};
 
 pub struct Scope {
@@ -19,6 +19,8 @@ pub struct Scope {
     /// The one of them whose history starts last. A time that it can read, all can.
     pub shortest: Keyspace,
     pub is_all: bool,
+    /// Whether the user has said which keyspaces are meant.
+    is_chosen: bool,
 }
 
 impl Scope {
@@ -37,7 +39,21 @@ impl Scope {
         let named = keyspaces::find(&db, name)?;
         let keyspaces = if is_all { db.keyspaces() } else { vec![named.clone()] };
         let shortest = keyspaces.iter().cloned().max_by_key(Keyspace::oldest_ts).unwrap_or(named);
-        Ok(Self { db, range, keyspaces, shortest, is_all })
+        let is_chosen = is_all || store.selected().is_some();
+        Ok(Self { db, range, keyspaces, shortest, is_all, is_chosen })
+    }
+
+    /// A `result` that names no keyspace could be taken for that of the whole database.
+    pub fn note_left_out(&self, result: &str, out: &mut Output) -> Result {
+        let mut left_out = self.db.keyspaces();
+        left_out.retain(|keyspace| keyspace.name() != DEFAULT_KEYSPACE);
+        if self.is_chosen || left_out.is_empty() {
+            return Ok(());
+        }
+        out.note(format!(
+            "this {result} covers only the default keyspace; --all-keyspaces adds {}",
+            quoted_names(left_out.iter().map(Keyspace::name))
+        ))
     }
 
     /// The name that a row of `keyspace` carries. Rows of a single keyspace carry none.

@@ -17,7 +17,6 @@ use crate::failure::Result;
 use crate::interrupt;
 use crate::output::{Output, Progress, Row};
 use crate::store::Store;
-use crate::text::{DEFAULT_KEYSPACE, quoted_names};
 use deadlines::Deadlines;
 
 pub fn state(
@@ -49,7 +48,7 @@ pub fn state(
             rows.next()?;
         }
     }
-    export.finish(store)
+    export.finish()
 }
 
 pub fn history(args: &ScopeArgs, at: Option<&str>, store: &Store, out: &mut Output) -> Result {
@@ -72,7 +71,7 @@ pub fn history(args: &ScopeArgs, at: Option<&str>, store: &Store, out: &mut Outp
     }
     periods.into_iter().try_for_each(|period| export.print_period(period))?;
     export.reach(last)?;
-    export.finish(store)
+    export.finish()
 }
 
 /// The part of a history from one keyspace's floor to the next higher floor, or to the end.
@@ -199,18 +198,9 @@ impl<'a> Export<'a> {
         Ok(())
     }
 
-    /// An export that names no keyspace could be taken for the whole database.
-    fn finish(self, store: &Store) -> Result {
+    fn finish(self) -> Result {
         drop(self.progress);
-        let mut left_out = self.scope.db.keyspaces();
-        left_out.retain(|keyspace| keyspace.name() != DEFAULT_KEYSPACE);
-        if self.scope.is_all || store.selected().is_some() || left_out.is_empty() {
-            return Ok(());
-        }
-        self.out.note(format!(
-            "this export holds only the default keyspace; --all-keyspaces adds {}",
-            quoted_names(left_out.iter().map(Keyspace::name))
-        ))
+        self.scope.note_left_out("export", self.out)
     }
 }
 
