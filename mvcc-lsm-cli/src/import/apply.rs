@@ -169,6 +169,7 @@ impl Import<'_> {
         }
         let ts = commit.finish(stamp)?;
         self.notes.push(replacement.summary(self.keyspaces, before, ts));
+        self.notes.extend(replacement.note_on_emptied(self.keyspaces, &range));
         Ok(ts)
     }
 

@@ -2,13 +2,13 @@
 
 use std::time::SystemTime;
 
-use mini_mvcc_lsm::{Cursor, Keyspace, Timestamp};
+use mini_mvcc_lsm::{Cursor, KeyRange, Keyspace, Timestamp};
 
 use super::commit::Commit;
 use super::record::Record;
 use crate::failure::Result;
 use crate::interrupt;
-use crate::text::{DEFAULT_KEYSPACE, grouped};
+use crate::text::{DEFAULT_KEYSPACE, grouped, quoted_names};
 
 pub struct Replacement {
     /// That of the commit. A row that has expired by then is as good as absent.
@@ -18,11 +18,13 @@ pub struct Replacement {
     added: u64,
     changed: u64,
     deleted: u64,
+    /// The numbers of the keyspaces that had rows in the range, and are left with none.
+    emptied: Vec<usize>,
 }
 
 impl Replacement {
     pub fn new(time: SystemTime, has_ttl: bool) -> Self {
-        Self { time, has_ttl, added: 0, changed: 0, deleted: 0 }
+        Self { time, has_ttl, added: 0, changed: 0, deleted: 0, emptied: Vec::new() }
     }
 
     /// Walks the `stored` rows of one keyspace beside the file's, and adds the differences to `commit`.
@@ -34,6 +36,7 @@ impl Replacement {
         commit: &mut Commit<'_>,
     ) -> Result {
         stored.seek_first()?;
+        let mut is_emptied = stored.entry().is_some();
         loop {
             let record = next_record()?;
             while let Some((key, _)) = stored
@@ -46,7 +49,11 @@ impl Replacement {
                 self.deleted += 1;
                 stored.next()?;
             }
-            let Some(record) = record else { return Ok(()) };
+            let Some(record) = record else {
+                self.emptied.extend(is_emptied.then_some(keyspace));
+                return Ok(());
+            };
+            is_emptied &= record.value.is_none() || self.has_expired(&record);
             let old = stored.entry().filter(|(key, _)| **key == *record.key);
             let old = old.map(|(_, value)| (value, stored.expires_at()));
             let existed = old.is_some();
@@ -69,12 +76,26 @@ impl Replacement {
         let is_renewed = self.has_ttl && record.expires.is_none();
         match (old, record.value.as_deref()) {
             (None, None) => None,
-            (None, Some(_)) if record.expires.is_some_and(|deadline| deadline <= self.time) => None,
+            (None, Some(_)) if self.has_expired(record) => None,
             (None, Some(_)) => Some(&mut self.added),
             (Some(_), None) => Some(&mut self.deleted),
             (Some(old), Some(new)) if old == (new, record.expires) && !is_renewed => None,
             (Some(_), Some(_)) => Some(&mut self.changed),
         }
+    }
+
+    fn has_expired(&self, record: &Record) -> bool {
+        record.expires.is_some_and(|deadline| deadline <= self.time)
+    }
+
+    /// Names the keyspaces that it has left with no keys in `range`.
+    pub fn note_on_emptied(&self, keyspaces: &[Keyspace], range: &KeyRange) -> Option<String> {
+        let noun = if self.emptied.len() == 1 { "keyspace" } else { "keyspaces" };
+        let part = if range.start().is_empty() { "" } else { "the prefix in " };
+        let names = quoted_names(self.emptied.iter().map(|&number| keyspaces[number].name()));
+        (!self.emptied.is_empty()).then(|| {
+            format!("--replace emptied {part}the {noun} {names}, for which the file has no values")
+        })
     }
 
     /// What the commit at `ts` did to the state at `before`.

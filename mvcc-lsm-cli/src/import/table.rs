@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use mini_mvcc_lsm::MAX_VALUE_BYTES;
 
 use super::cells::{Cells, Dialect, misquoted};
-use super::header::Header;
+use super::header::{Header, same_name};
 use super::spool::Stamp;
 use super::spooler::Spooler;
 use crate::args::{Format, ImportArgs};
@@ -18,6 +18,14 @@ use crate::text::{counted, quoted};
 /// How far down the header is looked for.
 const SAMPLE_LINES: usize = 100;
 const SAMPLE_BYTES: usize = 1 << 20;
+
+const EXPORT_FIELDS: [(&str, &str); 2] = [
+    (
+        "keyspace",
+        "does not choose the keyspace: a table goes into one, `default` unless --keyspace names another",
+    ),
+    ("expires", "sets no deadline: only --ttl gives the rows of a table one"),
+];
 
 pub fn read(
     first: Line,
@@ -50,6 +58,7 @@ pub fn read(
     }
     let layout = Layout::new(&header, key, value, notation)
         .map_err(|failure| failure.at_line(header_line))?;
+    spooler.notes.extend(layout.notes_on_columns());
 
     let row_end = sample.get(header.lines.end).map_or("\n", |line| line.after);
     let mut lines = sample.into_iter().skip(header.lines.end).map(Ok).chain(lines);
@@ -142,6 +151,16 @@ impl Layout {
             key: header.column(key)?,
             value: value.map(|value| header.column(value)).transpose()?,
             notation,
+        })
+    }
+
+    /// On the columns that are named like the fields of an export, and do not mean the same.
+    fn notes_on_columns(&self) -> impl Iterator<Item = String> {
+        let unused = self.names.iter().enumerate();
+        let unused = unused.filter(|&(column, _)| column != self.key && Some(column) != self.value);
+        unused.filter_map(|(_, name)| {
+            let (_, meaning) = EXPORT_FIELDS.iter().find(|(field, _)| same_name(name, field))?;
+            Some(format!("the column {} {meaning}", quoted(name)))
         })
     }
 
