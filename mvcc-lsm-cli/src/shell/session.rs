@@ -3,7 +3,7 @@
 use mini_mvcc_lsm::{Db, Keyspace};
 use serde_json::json;
 
-use super::statement::{Action, Grammar, Parsed, Statement, split_name};
+use super::statement::{Access, Action, Grammar, Parsed, Statement, split_name};
 use super::transactions::Transactions;
 use crate::args::{Command, ImportArgs, PutArgs};
 use crate::failure::{Failure, Kind, Result};
@@ -74,15 +74,25 @@ impl<'a> Session<'a> {
 
     fn run(&mut self, name: &str, statement: &Statement, out: &mut Output) -> Result {
         self.store.select(statement.keyspace.checked()?.or_else(|| self.keyspace.clone()));
-        if self.transactions.is_read_only(name) && statement.action.writes_or_locks() {
-            // It would create a missing keyspace first, and only then be refused.
-            self.store.keyspace(&self.db)?;
+        let keyspace = self.store.keyspace_name();
+        if let Some(access) = statement.action.access()
+            && self.db.find_keyspace(keyspace).is_none()
+        {
+            if access == Access::Write && self.transactions.is_read_only(name) {
+                // It would create the keyspace first, and only then be refused.
+                self.store.keyspace(&self.db)?;
+            }
+            self.transactions.check_not_dropped(name, keyspace)?;
         }
         match &statement.action {
             Action::Database(command) => {
                 command.check_against(&statement.keyspace)?;
                 refuse_what_cannot_work(command)?;
-                commands::run(command, self.store, out, self.transactions.addressed(name)?)
+                commands::run(command, self.store, out, self.transactions.addressed(name)?)?;
+                if let Command::DropKeyspace { name } = command {
+                    self.transactions.note_drop(name);
+                }
+                Ok(())
             }
             Action::Control(control) => self.transactions.control(name, control, self.store, out),
             Action::Use { .. } if !name.is_empty() => {

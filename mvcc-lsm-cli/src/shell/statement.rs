@@ -6,7 +6,7 @@ use clap::error::{ContextKind, ErrorKind};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 use mini_mvcc_lsm::Isolation;
 
-use crate::args::{self, Command, KeyspaceArg};
+use crate::args::{self, Command, KeyspaceArg, ScanArgs, ScopeArgs};
 use crate::failure::{Failure, Result};
 use crate::notation::Notation;
 
@@ -47,15 +47,32 @@ pub enum Action {
     Exit,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    /// A write or a lock.
+    Write,
+}
+
 impl Action {
-    /// Whether it writes or locks a key through the transaction that it belongs to.
-    pub fn writes_or_locks(&self) -> bool {
-        matches!(
-            self,
+    /// What it does in the statement's keyspace through the transaction that it belongs to.
+    pub fn access(&self) -> Option<Access> {
+        match self {
             Self::Database(
-                Command::Put(_) | Command::Add(_) | Command::Append { .. } | Command::Delete(_)
-            ) | Self::Control(Control::Lock { .. })
-        )
+                Command::Put(_) | Command::Add(_) | Command::Append { .. } | Command::Delete(_),
+            )
+            | Self::Control(Control::Lock { .. }) => Some(Access::Write),
+            Self::Database(
+                Command::Get { at: None, .. }
+                | Command::Scan(ScanArgs { at: None, .. })
+                | Command::Export {
+                    at: None,
+                    history: false,
+                    scope: ScopeArgs { all_keyspaces: false, .. },
+                },
+            ) => Some(Access::Read),
+            _ => None,
+        }
     }
 }
 

@@ -1,6 +1,6 @@
 //! The shell's open transactions, by name. The unnamed one has the empty name.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use mini_mvcc_lsm::{Error, LockMode, Savepoint, Transaction, TransactionOptions};
 
@@ -17,6 +17,8 @@ pub struct Transactions(BTreeMap<String, Open>);
 struct Open {
     txn: Transaction,
     read_only: bool,
+    /// The keyspaces that have been dropped since it began.
+    dropped: BTreeSet<String>,
     /// Oldest first. Of two with one name, the newer counts.
     savepoints: Vec<(String, Savepoint)>,
 }
@@ -34,8 +36,30 @@ impl Transactions {
         self.0.values().flat_map(|open| &open.savepoints).map(|(name, _)| name.as_str())
     }
 
+    pub fn note_drop(&mut self, keyspace: &str) {
+        for open in self.0.values_mut() {
+            open.dropped.insert(keyspace.to_owned());
+        }
+    }
+
     pub fn is_read_only(&self, name: &str) -> bool {
         self.0.get(name).is_some_and(|open| open.read_only)
+    }
+
+    /// Refuses an absent `keyspace` that the transaction `name` began with, as a handle of it would.
+    pub fn check_not_dropped(&self, name: &str, keyspace: &str) -> Result {
+        match self.0.get(name) {
+            Some(open) if open.dropped.contains(keyspace) => {
+                let message = format!(
+                    "the keyspace {} has been dropped since {} began",
+                    quoted(keyspace),
+                    describe(name)
+                );
+                Err(Failure::other("keyspace_dropped", message)
+                    .hint("a drop is final; in a new transaction, a write under the same name starts a new, empty keyspace"))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// The transaction that a command belongs to. A mistyped name must not make it commit by itself.
@@ -67,7 +91,12 @@ impl Transactions {
                     .begin_with(TransactionOptions::new((*level).into()).read_only(*read_only));
                 self.0.insert(
                     name.to_owned(),
-                    Open { txn, read_only: *read_only, savepoints: Vec::new() },
+                    Open {
+                        txn,
+                        read_only: *read_only,
+                        dropped: BTreeSet::new(),
+                        savepoints: Vec::new(),
+                    },
                 );
             }
             Control::Commit => {
