@@ -305,7 +305,7 @@ Examples:
 }
 
 impl Command {
-    /// The parser cannot see this conflict where `--keyspace` comes before the command.
+    /// The parser cannot see these conflicts where `--keyspace` comes before the command.
     pub fn check_against(&self, keyspace: &KeyspaceArg) -> Result {
         match self {
             Self::Changes { scope, .. }
@@ -315,6 +315,12 @@ impl Command {
                 if scope.all_keyspaces && keyspace.checked()?.is_some() =>
             {
                 Err(Failure::usage("--all-keyspaces cannot be used with --keyspace"))
+            }
+            Self::DropKeyspace { name }
+                if keyspace.checked()?.is_some_and(|flag| flag != *name) =>
+            {
+                Err(Failure::usage("--keyspace names another keyspace than the one to drop")
+                    .hint("leave out --keyspace; drop-keyspace drops the one that follows it"))
             }
             _ => Ok(()),
         }

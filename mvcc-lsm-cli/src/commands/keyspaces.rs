@@ -16,7 +16,7 @@ pub fn list(store: &Store, out: &mut Output) -> Result {
 pub fn drop(name: &str, store: &mut Store, out: &mut Output) -> Result {
     Keyspace::check_name(name)?;
     let db = store.writer()?;
-    find(&db, name)?;
+    find(&db, name).map_err(|failure| failure.hint("nothing was dropped; check the spelling"))?;
     let ts = db.drop_keyspace(name)?;
     store.reclaim_at_close();
     out.number("ts", ts)

@@ -88,6 +88,10 @@ fn read_exported(line: u64, fields: &mut Fields<'_>, spooler: &mut Spooler<'_>) 
             (Some(floor), None) => spooler.set_floor(line, keyspace, floor),
             (None, Some(latest)) => spooler.reach(Stamp { ts: Some(latest), ..stamp }),
             _ if fields.unread.contains_key(FORMAT_FIELD) => read_header(fields, spooler),
+            _ if fields.unread.contains_key("drop_keyspace") => {
+                Err(Failure::bad_input("the row drops a keyspace, which an import never does")
+                    .hint("remove the row and use `mvcc-lsm drop-keyspace`, or make the file with `mvcc-lsm export --history --all-keyspaces`"))
+            }
             _ => Err(fields.missing("key").hint("name the field that holds the key with --key")),
         },
         _ => Err(Failure::bad_input("a range delete needs both \"delete_from\" and \"delete_to\"")
@@ -115,11 +119,16 @@ pub fn read_skipped(line: &Line, notation: Notation, spooler: &mut Spooler<'_>) 
 }
 
 fn read_header(fields: &mut Fields<'_>, spooler: &mut Spooler<'_>) -> Result {
-    if fields.number(FORMAT_FIELD)? != Some(EXPORT_FORMAT) {
+    let format = fields.number(FORMAT_FIELD)?;
+    if format != Some(EXPORT_FORMAT) {
         return Err(Failure::bad_input(format!(
             "\"{FORMAT_FIELD}\" is not {EXPORT_FORMAT}, the only one that this release reads"
         ))
-        .hint("install a newer mvcc-lsm"));
+        .hint(if format > Some(EXPORT_FORMAT) {
+            "install a newer mvcc-lsm"
+        } else {
+            "a header row is {\"export_format\":2}; mend the row, or remove it"
+        }));
     }
     let misshapen = || {
         Failure::bad_input("\"keyspaces\" is not a list of objects with a \"name\"")
