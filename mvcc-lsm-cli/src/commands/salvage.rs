@@ -2,14 +2,14 @@
 
 use std::path::Path;
 
-use mini_mvcc_lsm::{Loss, Options};
+use mini_mvcc_lsm::{Error, Keyspace, Loss, Options};
 use serde_json::{Value, json};
 
 use super::shown;
 use crate::failure::{Result, is_in_a_value_file};
 use crate::output::{Output, Progress, bytes_field};
 use crate::store::Store;
-use crate::text::{counted, one_line, quoted};
+use crate::text::{DEFAULT_KEYSPACE, counted, one_line, quoted, quoted_names};
 
 /// How many lost values the text names. One missing file can take thousands.
 const MOST_VALUES: usize = 10;
@@ -38,7 +38,26 @@ pub fn run(target: &Path, store: &Store, out: &mut Output) -> Result {
     out.report(
         lines.join("\n"),
         &json!({ "versions": report.versions, "latest_ts": report.latest_ts, "losses": losses }),
-    )
+    )?;
+    if report.losses.iter().any(is_of_the_manifest) { note_new_names(target, out) } else { Ok(()) }
+}
+
+fn is_of_the_manifest(loss: &Loss) -> bool {
+    matches!(&loss.cause, Error::Corruption { file, .. } if file.ends_with("MANIFEST"))
+}
+
+/// Only the manifest has the names of the keyspaces, so without it they get numbers.
+fn note_new_names(copy: &Path, out: &mut Output) -> Result {
+    let mut renamed = Options::new().read_only(true).open(copy)?.keyspaces();
+    renamed.retain(|keyspace| keyspace.name() != DEFAULT_KEYSPACE);
+    if renamed.is_empty() {
+        return Ok(());
+    }
+    out.note(format!(
+        "the names of the keyspaces were lost with the manifest; in the copy they are {}, numbered in order of creation. \
+         To name one again, pipe `export --keyspace` of it into `import - --keyspace` with its old name",
+        quoted_names(renamed.iter().map(Keyspace::name))
+    ))
 }
 
 fn is_one_value(loss: &Loss) -> bool {
