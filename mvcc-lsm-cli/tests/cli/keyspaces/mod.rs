@@ -1,8 +1,11 @@
 //! `--keyspace`, `--all-keyspaces`, and the commands that manage keyspaces.
 
 mod copies;
+mod creation;
+mod drops;
 mod maintenance;
 mod names;
+mod notes;
 mod past;
 
 use crate::harness::Sandbox;
