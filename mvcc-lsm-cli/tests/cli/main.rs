@@ -10,10 +10,12 @@
 mod basics;
 mod clock;
 mod damage;
+mod expiry;
 mod harness;
 mod history;
 mod import;
 mod keyspaces;
+mod large_values;
 mod memory;
 mod processes;
 mod replay;
