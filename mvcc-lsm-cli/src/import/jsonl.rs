@@ -71,6 +71,8 @@ fn read_exported(line: u64, fields: &mut Fields<'_>, spooler: &mut Spooler<'_>) 
     let keyspace = if spooler.has_header() { fields.text("keyspace")? } else { None };
     let keyspace = keyspace.as_deref();
     if let Some(key) = fields.key("key")? {
+        // That reads the commit's values back, which should not be held beside this row's.
+        spooler.close_commit_before(stamp)?;
         let value = fields.bytes("value")?.ok_or_else(|| {
             Failure::bad_input("the row has no \"value\"")
                 .hint("a delete has \"value\":null; --key key stores each whole object")

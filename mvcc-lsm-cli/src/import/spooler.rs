@@ -214,9 +214,8 @@ impl<'a> Spooler<'a> {
         }
     }
 
-    /// Counts a row into the open commit, or into a new one if its timestamp is higher.
-    fn enter(&mut self, stamp: Stamp, bytes: usize, range: Option<RangeDelete>) -> Result {
-        interrupt::check()?;
+    /// Closes the open commit, if a row with this stamp belongs to a later one.
+    pub fn close_commit_before(&mut self, stamp: Stamp) -> Result {
         if let Some(OpenCommit { stamp: open, .. }) = &self.open
             && open.ts != stamp.ts
         {
@@ -236,6 +235,13 @@ impl<'a> Spooler<'a> {
             self.refuse_in_replace("several timestamps")?;
             self.close_commit()?;
         }
+        Ok(())
+    }
+
+    /// Counts a row into the open commit, or into a new one if its timestamp is higher.
+    fn enter(&mut self, stamp: Stamp, bytes: usize, range: Option<RangeDelete>) -> Result {
+        interrupt::check()?;
+        self.close_commit_before(stamp)?;
         let open = self.open.get_or_insert_with(|| OpenCommit {
             stamp,
             ranges: Vec::new(),
