@@ -103,7 +103,10 @@ impl SalvageReport {
                     .iter()
                     .filter(move |table| (table.meta.keyspace, table.meta.role) == (id, role))
             };
-            let levels = self.save_versions(with_role(Role::Data), id, target)?;
+            let stack = self.save_versions(with_role(Role::Data), id, target)?;
+            let mut levels =
+                Levels::new(stack.into_iter().map(|table| (Slot::level(LAST_LEVEL), table)));
+            levels.add_history(&self.save_versions(with_role(Role::History), id, target)?);
             manifest.keyspaces.edit(id, |record| record.levels = levels);
             range_deletes.insert(id, self.save_range_deletes(with_role(Role::RangeDeletes))?);
             for loss in &mut self.losses[known_losses..] {
@@ -172,9 +175,10 @@ impl SalvageReport {
             found
                 .iter()
                 .map(|table| &table.meta)
-                .filter(|meta| matches!(meta.role, Role::Data | Role::RangeDeletes))
+                .filter(|meta| matches!(meta.role, Role::Data | Role::History | Role::RangeDeletes))
         };
-        manifest.flushed_ts = metas().map(|meta| meta.max_ts.max(meta.swept_ts)).max().unwrap_or(0);
+        manifest.flushed_ts =
+            metas().map(|meta| meta.max_ts.max(meta.swept_ts).max(meta.until)).max().unwrap_or(0);
         name_unknown_keyspaces(&mut manifest, &found);
         for meta in metas() {
             manifest
@@ -190,22 +194,25 @@ impl SalvageReport {
         tables: impl Iterator<Item = &'a Arc<Table>>,
         keyspace: KeyspaceId,
         target: &Target,
-    ) -> Result<Levels> {
+    ) -> Result<Vec<Arc<Table>>> {
         let mut copies = Vec::new();
         for table in tables {
             let mut copy = target.run_writer(keyspace);
-            let damage = table.walk(|entry| match Reference::of(entry)? {
-                Some(reference) => {
-                    let from = table.values.require(&reference)?;
-                    match copy.add_copy(entry, from, &reference) {
-                        Err(cause) if from.is_unreadable(&cause) => {
-                            self.lose_value(entry, cause);
-                            Ok(())
+            let damage = table.walk(|entry, until| {
+                copy.until = until;
+                match Reference::of(entry)? {
+                    Some(reference) => {
+                        let from = table.values.require(&reference)?;
+                        match copy.add_copy(entry, from, &reference) {
+                            Err(cause) if from.is_unreadable(&cause) => {
+                                self.lose_value(entry, cause);
+                                Ok(())
+                            }
+                            copied => copied,
                         }
-                        copied => copied,
                     }
+                    None => copy.add(entry),
                 }
-                None => copy.add(entry),
             })?;
             self.lose(damage);
             copies.push(RunCursor::new(
@@ -219,12 +226,13 @@ impl SalvageReport {
         versions.seek_first()?;
         while let Some(entry @ Entry { key, ts, .. }) = versions.entry() {
             if run.last_key() != Some(key) || ts != last_ts {
+                run.until = versions.until();
                 run.add(entry)?;
                 (self.versions, last_ts) = (self.versions + 1, ts);
             }
             versions.next()?;
         }
-        Ok(Levels::new(run.finish()?.into_iter().map(|table| (Slot::level(LAST_LEVEL), table))))
+        run.finish()
     }
 
     fn save_range_deletes<'a>(

@@ -6,7 +6,7 @@ use crate::base::config::{Retention, Strategy};
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
 use crate::db::{Db, Keyspace};
-use crate::manifest::{LAST_LEVEL, Run};
+use crate::manifest::{HISTORY_LEVEL, Run};
 use crate::mvcc::ReaderInfo;
 use crate::tree::{Tree, View};
 
@@ -56,6 +56,8 @@ pub struct Stats {
     pub cache_bytes: u64,
     /// Every level, from 0 down, empty ones included.
     pub levels: Vec<LevelStats>,
+    /// The tables of replaced versions, which lie on no level.
+    pub history: LevelStats,
     /// Every keyspace, by name.
     pub keyspaces: Vec<KeyspaceStats>,
 
@@ -123,11 +125,13 @@ pub struct KeyspaceStats {
     pub memtable_bytes: u64,
     /// Every level, from 0 down, empty ones included.
     pub levels: Vec<LevelStats>,
+    /// The tables of replaced versions, which lie on no level.
+    pub history: LevelStats,
 }
 
 impl KeyspaceStats {
     fn of(view: &View, tree: &Tree) -> Self {
-        let levels = level_stats(tree.record.levels.runs());
+        let (levels, history) = level_stats(tree.record.levels.all_runs());
         let range_deletes = tree.range_deletes.len() as u64;
         Self {
             name: tree.keyspace.name.clone(),
@@ -136,7 +140,7 @@ impl KeyspaceStats {
             oldest_ts: tree.keyspace.oldest_ts(),
             versions: range_deletes
                 + tree.memtables().map(|memtable| memtable.versions()).sum::<u64>()
-                + levels.iter().map(|level| level.versions).sum::<u64>(),
+                + levels.iter().chain([&history]).map(|level| level.versions).sum::<u64>(),
             range_deletes,
             disk_bytes: tree
                 .record
@@ -146,6 +150,7 @@ impl KeyspaceStats {
                 + tree.unflushed_values().bytes(),
             memtable_bytes: tree.memtables().map(|memtable| memtable.bytes() as u64).sum(),
             levels,
+            history,
         }
     }
 }
@@ -154,9 +159,9 @@ impl KeyspaceStats {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct LevelStats {
-    /// Its number. New tables enter at 0.
+    /// Its number. New tables enter at 0. History has 7.
     pub level: u8,
-    /// Its sorted runs. A read looks into at most one table of each; only level 0 can have several.
+    /// Its sorted runs. A read looks into at most one table of each; only level 0 and history can have several.
     pub runs: u64,
     /// Its tables.
     pub tables: u64,
@@ -204,6 +209,7 @@ impl Db {
 
         let trees = || view.keyspaces().filter_map(|keyspace| view.tree(keyspace.id));
         let keyspaces: Vec<_> = trees().map(|tree| KeyspaceStats::of(&view, tree)).collect();
+        let (levels, history) = level_stats(trees().flat_map(|tree| tree.record.levels.all_runs()));
         let wal_bytes = view.buffers().map(|buffer| buffer.log_bytes()).sum();
         let value_file_bytes = view.values().file_bytes();
         Stats {
@@ -230,7 +236,8 @@ impl Db {
             value_bytes_written: engine.value_bytes_written(),
             memtable_bytes: view.buffers().map(|buffer| buffer.memory_bytes() as u64).sum(),
             cache_bytes: engine.cache().bytes(),
-            levels: level_stats(trees().flat_map(|tree| tree.record.levels.runs())),
+            levels,
+            history,
             keyspaces,
             open_transactions: readers.transactions as u64,
             open_readers: readers.readers as u64,
@@ -273,9 +280,10 @@ impl Keyspace {
     }
 }
 
-fn level_stats<'a>(runs: impl IntoIterator<Item = &'a Run>) -> Vec<LevelStats> {
+/// Those of the levels, and of history.
+fn level_stats<'a>(runs: impl IntoIterator<Item = &'a Run>) -> (Vec<LevelStats>, LevelStats) {
     let mut stats: Vec<_> =
-        (0..=LAST_LEVEL).map(|level| LevelStats { level, ..LevelStats::default() }).collect();
+        (0..=HISTORY_LEVEL).map(|level| LevelStats { level, ..LevelStats::default() }).collect();
     for run in runs {
         let level = &mut stats[usize::from(run.slot.level)];
         level.runs += 1;
@@ -283,5 +291,6 @@ fn level_stats<'a>(runs: impl IntoIterator<Item = &'a Run>) -> Vec<LevelStats> {
         level.bytes += run.bytes;
         level.versions += run.tables().iter().map(|table| table.meta.versions).sum::<u64>();
     }
-    stats
+    let history = stats.pop().unwrap_or_default();
+    (stats, history)
 }

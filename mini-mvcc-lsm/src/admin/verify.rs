@@ -139,7 +139,11 @@ impl VerifyReport {
         let problems = if sound.contains(&table.file.name) { Vec::new() } else { table.check() };
         if problems.is_empty() {
             sound.insert(table.file.name);
-            self.versions += if table.meta.role == Role::Data { table.meta.versions } else { 0 };
+            self.versions += if matches!(table.meta.role, Role::Data | Role::History) {
+                table.meta.versions
+            } else {
+                0
+            };
         }
         self.problems.extend(problems);
     }

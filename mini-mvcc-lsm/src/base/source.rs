@@ -19,6 +19,11 @@ pub(crate) trait Source {
     /// No version in it is newer than this.
     fn max_ts(&self) -> Timestamp;
 
+    /// If the entry is of history, the first timestamp that no longer sees it.
+    fn until(&self) -> Option<Timestamp> {
+        None
+    }
+
     /// A key in the direction of travel, short of which every version is older than `ts`. `None` if
     /// all that lie that way are.
     fn next_newer(&self, ts: Timestamp, _forward: bool) -> Result<Option<Vec<u8>>> {

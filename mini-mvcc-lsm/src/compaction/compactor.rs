@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::collector::{Collector, totals, with_trees};
-use super::filter::{VersionFilter, is_mostly_expired, is_range_deleted};
+use super::filter::{VersionFilter, is_mostly_expired};
 use super::plan::{Batch, Method, Plan};
 use super::sampling::{Measure, is_worth_cleaning, is_worth_flushing};
 use super::{pick, prune};

@@ -121,7 +121,7 @@ impl Shares {
         let bytes_up_to =
             |sample: u32| table.meta.size_with_values() * u64::from(sample) / u64::from(samples);
         for sample in 0..samples {
-            table.sample((f64::from(sample) + jitter.f64()) / f64::from(samples), |entry| {
+            table.sample((f64::from(sample) + jitter.f64()) / f64::from(samples), |entry, _| {
                 let hides_nothing = || {
                     let older = table.get(
                         &HashedKey::new(entry.key),

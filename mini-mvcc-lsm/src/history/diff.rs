@@ -197,7 +197,7 @@ impl Walk {
         );
         let mut expiring = tree.versions(
             &range,
-            ReadPlan { until: earlier.ts, expiring: Some(between), ..ReadPlan::CACHED },
+            ReadPlan { expiring: Some(between), ..ReadPlan::state_at(earlier.ts) },
         );
         written.seek(first_of(range.start()))?;
         expiring.seek(first_of(range.start()))?;

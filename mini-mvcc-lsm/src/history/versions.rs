@@ -117,8 +117,12 @@ impl Walk {
             let written = point.as_ref().map_or(0, |point| point.ts);
             let deletes = &self.tree.range_deletes;
             let newest = deletes.newest_over(&self.key, written, self.at);
-            has_lasted &=
-                newest.is_none() && point.as_ref().is_some_and(|point| !point.kind.is_tombstone());
+            has_lasted = has_lasted
+                && (written >= oldest
+                    || self
+                        .tree
+                        .undeleted(&self.key, self.at)?
+                        .is_some_and(|put| put.ts == written));
             // Only the first range delete after a point write can delete anything. One at or below the
             // floor is not listed: its own commit may have put the key again, in a version that is gone.
             let range_delete = newest.and_then(|newest| {

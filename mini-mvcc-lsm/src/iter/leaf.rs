@@ -51,6 +51,10 @@ impl Source for Leaf {
         each_kind!(self, source => source.next_newer(ts, forward))
     }
 
+    fn until(&self) -> Option<Timestamp> {
+        each_kind!(self, source => source.until())
+    }
+
     fn max_ts(&self) -> Timestamp {
         each_kind!(self, source => source.max_ts())
     }

@@ -36,6 +36,12 @@ impl<S: Source> Merge<S> {
         self.sources[self.heap.first()?.source].entry()
     }
 
+    /// See [`Source::until`].
+    #[inline]
+    pub(crate) fn until(&self) -> Option<Timestamp> {
+        self.sources[self.heap.first()?.source].until()
+    }
+
     /// Which of the sources the entry comes from.
     pub(crate) fn source(&self) -> Option<usize> {
         self.heap.first().map(|node| node.source)

@@ -9,7 +9,7 @@ use crate::base::error::Result;
 use crate::base::key::{Position, Timestamp, compare_keys};
 use crate::base::range::{KeyRange, successor};
 use crate::base::source::Source;
-use crate::table::{ReadPlan, Table, TableCursor};
+use crate::table::{ReadPlan, Role, Table, TableCursor};
 use crate::util::search::SortedKeys;
 use crate::value::Uses;
 
@@ -19,6 +19,8 @@ pub(crate) struct SortedRun {
     last_keys: SortedKeys,
     pub min_ts: Timestamp,
     pub max_ts: Timestamp,
+    /// For history: no reader at or above this sees anything in it.
+    pub until: Timestamp,
     pub bytes: u64,
     pub deadlines: Deadlines,
     pub values: Uses,
@@ -32,6 +34,7 @@ impl SortedRun {
             last_keys: SortedKeys::new(&metas().map(|meta| &meta.last[..]).collect::<Vec<_>>()),
             min_ts: metas().map(|meta| meta.min_ts).min().unwrap_or(0),
             max_ts: metas().map(|meta| meta.max_ts).max().unwrap_or(0),
+            until: metas().map(|meta| meta.until).max().unwrap_or(0),
             bytes: metas().fold(0, |bytes, meta| meta.size.saturating_add(bytes)),
             deadlines: metas().fold(Deadlines::default(), |all, meta| all.and(meta.deadlines())),
             values: tables.iter().map(|table| &table.values).collect(),
@@ -100,6 +103,7 @@ impl RunCursor {
             let table = &self.run.tables[index];
             if !self.plan.wants(table.meta.min_ts, table.meta.max_ts)
                 || !self.plan.wants_deadlines(|| table.meta.deadlines())
+                || table.meta.role == Role::History && !self.plan.wants_history(table.meta.until)
             {
                 continue;
             }
@@ -178,6 +182,10 @@ impl Source for RunCursor {
             scout.seek_before(Some(&successor(entry.key)))
         }?;
         Ok(scout.entry().map(|entry| entry.key.to_vec()))
+    }
+
+    fn until(&self) -> Option<Timestamp> {
+        self.cursor.as_ref()?.until()
     }
 
     fn max_ts(&self) -> Timestamp {

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{
-    DropRecord, KeyspaceRecord, Keyspaces, LAST_LEVEL, Levels, Lineage, LogRecord, Manifest,
-    PinRecord, Slot,
+    DropRecord, HISTORY_LEVEL, KeyspaceRecord, Keyspaces, LAST_LEVEL, Levels, Lineage, LogRecord,
+    Manifest, PinRecord, Slot,
 };
 use crate::base::config::{Retention, Strategy};
 use crate::base::error::Result;
@@ -168,7 +168,11 @@ impl Manifest {
                     let (level, rank, meta) =
                         (field.varint()?, Reverse(field.varint()?), TableMeta::decode(field)?);
                     ensure(
-                        level == 0 || level <= LAST_LEVEL.into() && rank.0 == 0,
+                        if meta.role == Role::History {
+                            level == HISTORY_LEVEL.into()
+                        } else {
+                            level == 0 || level <= LAST_LEVEL.into() && rank.0 == 0
+                        },
                         "a table is on no level",
                     )?;
                     let table = match known.get(&name) {
@@ -178,7 +182,7 @@ impl Manifest {
                     match table.meta.role {
                         Role::Times => manifest.times.push(table),
                         Role::FormerTimes => manifest.former_times.push(table),
-                        Role::Data | Role::RangeDeletes => owned
+                        Role::Data | Role::History | Role::RangeDeletes => owned
                             .entry(table.meta.keyspace)
                             .or_default()
                             .push((Slot { level: level as u8, rank }, table)),
@@ -244,11 +248,13 @@ impl Manifest {
     }
 
     fn check_keyspace(&self, record: &KeyspaceRecord) -> Decoded<()> {
-        let runs = record.levels.runs();
+        let runs = record.levels.all_runs();
         ensure(runs.iter().all(|run| run.is_disjoint()), "the tables of a run overlap")?;
         let mut timestamps = runs
             .iter()
-            .flat_map(|run| [run.max_ts, run.slot.rank.0])
+            .flat_map(|run| {
+                [run.max_ts, if run.slot.is_history() { run.until } else { run.slot.rank.0 }]
+            })
             .chain([record.floor, record.gc_floor]);
         ensure(timestamps.all(|ts| ts <= self.flushed_ts), "a timestamp is above the last flush")
     }
@@ -256,7 +262,7 @@ impl Manifest {
 
 fn place_tables(record: &mut KeyspaceRecord, tables: Vec<(Slot, Arc<Table>)>) -> Decoded<()> {
     let (data, mut range_deletes): (Vec<_>, _) =
-        tables.into_iter().partition(|(_, table)| table.meta.role == Role::Data);
+        tables.into_iter().partition(|(_, table)| table.meta.role != Role::RangeDeletes);
     record.levels = Levels::new(data);
     record.range_deletes = range_deletes.pop().map(|(_, table)| table);
     ensure(range_deletes.is_empty(), "range deletes are in two tables")

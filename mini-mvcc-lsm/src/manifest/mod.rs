@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub(crate) use keyspaces::{DropRecord, KeyspaceRecord, Keyspaces};
-pub(crate) use levels::{LAST_LEVEL, Levels, Run, Slot};
+pub(crate) use levels::{HISTORY_LEVEL, LAST_LEVEL, Levels, Run, Slot};
 pub(crate) use lineage::Lineage;
 
 use crate::base::clock::Millis;
@@ -94,7 +94,7 @@ impl Manifest {
     pub(crate) fn values(&self) -> Uses {
         self.keyspaces
             .iter()
-            .flat_map(|(_, record)| record.levels.runs())
+            .flat_map(|(_, record)| record.levels.all_runs())
             .map(|run| &run.values)
             .collect()
     }

@@ -25,7 +25,7 @@ impl Table {
     /// Everything that is wrong with the table, and with the values that it refers to.
     pub(crate) fn check(&self) -> Vec<Error> {
         let mut values = ValueCheck::default();
-        match self.walk(|entry| values.check(entry, &self.values)) {
+        match self.walk(|entry, _| values.check(entry, &self.values)) {
             Ok(damage) => {
                 damage.into_iter().map(|damage| damage.cause).chain(values.problems()).collect()
             }
@@ -33,11 +33,11 @@ impl Table {
         }
     }
 
-    /// Visits the versions of every sound block in order, and lists the rest. Fails only if `visit`
+    /// Visits the versions of every sound block in order, those of history with their end, and lists the rest. Fails only if `visit`
     /// does.
     pub(crate) fn walk(
         &self,
-        mut visit: impl FnMut(Entry<'_>) -> Result<()>,
+        mut visit: impl FnMut(Entry<'_>, Option<Timestamp>) -> Result<()>,
     ) -> Result<Vec<Damage>> {
         let whole = TsRange { min: self.meta.min_ts, max: self.meta.max_ts };
         let damage = |after: Option<Position<'_>>, last: &[u8], times: TsRange, cause| {
@@ -70,7 +70,7 @@ impl Table {
                 });
                 match sound {
                     Ok(mut block) => loop {
-                        visit(self.entry_of(&block))?;
+                        visit(self.entry_of(&block), self.until_of(&block))?;
                         versions += 1;
                         if !block.next().map_err(error)? {
                             break;

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::Table;
 use super::block::BlockCursor;
 use super::frame::Extent;
 use super::index::{Index, Segment};
+use super::{Role, Table};
 use crate::base::clock::Millis;
 use crate::base::deadline::Deadlines;
-use crate::base::entry::Entry;
+use crate::base::entry::{Entry, Kind};
 use crate::base::error::Result;
 use crate::base::key::{Position, Timestamp, compare_positions, first_of};
 use crate::base::source::Source;
@@ -21,6 +21,9 @@ pub(crate) struct ReadPlan {
     /// still sees other versions that lie among the wanted ones.
     pub after: Timestamp,
     pub until: Timestamp,
+    /// Whether only what is in force at `until` is wanted. History that has ended by then is passed over,
+    /// or shows as a tombstone.
+    pub is_state: bool,
     /// So may whatever holds no deadline above the first of these times and at or below the second.
     pub expiring: Option<(Millis, Millis)>,
     /// Bulk work stays out of the cache, so that it does not push out what users read.
@@ -29,8 +32,18 @@ pub(crate) struct ReadPlan {
 
 impl ReadPlan {
     pub(crate) const CACHED: Self =
-        Self { after: 0, until: Timestamp::MAX, expiring: None, cached: true };
+        Self { after: 0, until: Timestamp::MAX, is_state: false, expiring: None, cached: true };
     pub(crate) const UNCACHED: Self = Self { cached: false, ..Self::CACHED };
+
+    pub(crate) const fn state_at(ts: Timestamp) -> Self {
+        Self { until: ts, is_state: true, ..Self::CACHED }
+    }
+
+    /// Whether history that ends at `until` has to be read.
+    #[inline]
+    pub(crate) fn wants_history(&self, until: Timestamp) -> bool {
+        !self.is_state || until > self.until
+    }
 
     /// Whether versions from `min_ts` to `max_ts` have to be read. A table that is yet to be ingested
     /// has only timestamp 0.
@@ -55,6 +68,8 @@ impl ReadPlan {
 pub(crate) struct TableCursor {
     table: Arc<Table>,
     plan: ReadPlan,
+    /// Whether versions are just as they are stored.
+    is_plain: bool,
     /// The segment last used, by its number.
     segment: Option<(usize, Arc<Segment>)>,
     /// The block that the cursor is in, if it is on an entry.
@@ -72,12 +87,21 @@ impl TableCursor {
         } else {
             plan
         };
-        Self { table, plan, segment: None, block: None, place: Default::default() }
+        let is_plain = !table.meta.ingested && table.meta.role != Role::History;
+        Self { table, plan, is_plain, segment: None, block: None, place: Default::default() }
     }
 
     #[inline]
     pub(crate) fn is_on_entry(&self) -> bool {
         self.block.is_some()
+    }
+
+    #[inline]
+    fn adjusted_entry<'a>(&self, block: &'a BlockCursor) -> Entry<'a> {
+        let entry = self.table.entry_of(block);
+        let has_ended =
+            self.table.until_of(block).is_some_and(|until| !self.plan.wants_history(until));
+        if has_ended { Entry { kind: Kind::Expired, value: &[], ..entry } } else { entry }
     }
 
     fn blocks_of(&mut self, segment: usize) -> Result<&Index> {
@@ -167,7 +191,12 @@ impl TableCursor {
 impl Source for TableCursor {
     #[inline(always)]
     fn entry(&self) -> Option<Entry<'_>> {
-        self.block.as_ref().map(|block| self.table.entry_of(block))
+        let block = self.block.as_ref()?;
+        Some(if self.is_plain { block.entry() } else { self.adjusted_entry(block) })
+    }
+
+    fn until(&self) -> Option<Timestamp> {
+        self.table.until_of(self.block.as_ref()?)
     }
 
     fn seek(&mut self, target: Position<'_>) -> Result<()> {

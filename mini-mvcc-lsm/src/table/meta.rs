@@ -22,6 +22,7 @@ const SUMMARY: u64 = 14;
 const NEWEST: u64 = 15;
 const INGEST_TIME: u64 = 16;
 const VALUE_FILE: u64 = 18;
+const UNTIL: u64 = 20;
 
 /// What a table's entries are. The numbers are stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -34,6 +35,8 @@ pub(crate) enum Role {
     RangeDeletes = 2,
     /// When commits were dated before they were re-dated.
     FormerTimes = 3,
+    /// Versions that the present does not need. Each value ends with how long its version was in force.
+    History = 4,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -47,6 +50,8 @@ pub(crate) struct TableMeta {
     pub last: Vec<u8>,
     pub min_ts: Timestamp,
     pub max_ts: Timestamp,
+    /// For history: no reader at or above this sees anything in it.
+    pub until: Timestamp,
     /// Whether the file stores timestamp 0 throughout, and every version is really at `max_ts`.
     pub ingested: bool,
     /// It holds nothing that a range delete at or below this timestamp hides.
@@ -103,6 +108,9 @@ impl TableMeta {
                 [number, bytes].into_iter().for_each(|n| out.put_varint(n))
             });
         }
+        if self.role == Role::History {
+            out.put_field(UNTIL, |out| out.put_varint(self.until));
+        }
         if self.ingest_time > 0 {
             out.put_field(INGEST_TIME, |out| out.put_varint(self.ingest_time));
         }
@@ -122,9 +130,15 @@ impl TableMeta {
             match tag {
                 ROLE => {
                     let number = field.varint()?;
-                    let role = [Role::Data, Role::Times, Role::RangeDeletes, Role::FormerTimes]
-                        .into_iter()
-                        .find(|role| *role as u64 == number);
+                    let role = [
+                        Role::Data,
+                        Role::Times,
+                        Role::RangeDeletes,
+                        Role::FormerTimes,
+                        Role::History,
+                    ]
+                    .into_iter()
+                    .find(|role| *role as u64 == number);
                     meta.role = role.ok_or(DecodeError::Unknown("table role", number))?;
                 }
                 COUNTS => (meta.size, meta.versions) = (field.varint()?, field.varint()?),
@@ -145,6 +159,7 @@ impl TableMeta {
                     )?;
                     meta.value_files.insert(number, bytes);
                 }
+                UNTIL => meta.until = field.varint()?,
                 INGEST_TIME => meta.ingest_time = field.varint()?,
                 DIGEST => meta.digest = Some(field.u32()?),
                 _ => skip_unknown(tag)?,

@@ -8,7 +8,7 @@ use super::cache::{BlockCache, Cached};
 use super::frame::{self, Extent};
 use super::index::Segment;
 use super::root::Root;
-use super::{TableMeta, Tables};
+use super::{Role, TableMeta, Tables};
 use crate::base::clock::Millis;
 use crate::base::entry::Entry;
 use crate::base::error::{Error, Result};
@@ -17,6 +17,9 @@ use crate::fs::{Handle, StoredFile};
 use crate::util::codec::DecodeError;
 use crate::util::filter::HashedKey;
 use crate::value::Uses;
+
+/// The length of what a value of history ends with.
+pub(super) const SPAN_BYTES: usize = size_of::<Timestamp>();
 
 /// Nothing is read from the file until a version is wanted.
 pub(crate) struct Table {
@@ -77,6 +80,17 @@ impl Table {
         ts: Timestamp,
         read: impl FnOnce(Entry<'_>) -> T,
     ) -> Result<Option<T>> {
+        self.get_with_until(key, ts, |entry, _| read(entry))
+    }
+
+    /// The same, with the timestamp at which a version of history was replaced.
+    #[inline]
+    pub(crate) fn get_with_until<T>(
+        &self,
+        key: &HashedKey<'_>,
+        ts: Timestamp,
+        read: impl FnOnce(Entry<'_>, Option<Timestamp>) -> T,
+    ) -> Result<Option<T>> {
         if self.meta.min_ts > ts {
             return Ok(None);
         }
@@ -93,13 +107,31 @@ impl Table {
         };
         let mut block = self.block(slot.extent, true, Vec::with_capacity(key.bytes.len() + 24))?;
         block.seek(target).map_err(|error| self.locate(error, slot.extent))?;
-        Ok(Some(self.entry_of(&block)).filter(|entry| entry.key == key.bytes).map(read))
+        Ok(Some(self.entry_of(&block))
+            .filter(|entry| entry.key == key.bytes)
+            .map(|entry| read(entry, self.until_of(&block))))
     }
 
     #[inline]
     pub(super) fn entry_of<'a>(&self, block: &'a BlockCursor) -> Entry<'a> {
         let entry = block.entry();
-        if self.meta.ingested { Entry { ts: self.meta.max_ts, ..entry } } else { entry }
+        if self.meta.ingested {
+            Entry { ts: self.meta.max_ts, ..entry }
+        } else if self.meta.role == Role::History {
+            Entry { value: &entry.value[..entry.value.len().saturating_sub(SPAN_BYTES)], ..entry }
+        } else {
+            entry
+        }
+    }
+
+    /// In history, the first timestamp that no longer sees the version. For a delete that nothing has
+    /// replaced it is the delete's own, since a read that finds nothing gives the same answer.
+    #[inline]
+    pub(super) fn until_of(&self, block: &BlockCursor) -> Option<Timestamp> {
+        (self.meta.role == Role::History).then(|| {
+            let Entry { ts, value, .. } = block.entry();
+            ts.saturating_add(value.last_chunk().map_or(0, |span| u64::from_le_bytes(*span)))
+        })
     }
 
     #[inline]

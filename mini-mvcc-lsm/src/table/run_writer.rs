@@ -9,6 +9,7 @@ use crate::base::entry::{Content, Entry};
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
 use crate::base::keyspace::KeyspaceId;
+use crate::util::codec::Encode;
 use crate::value::{Encoded, Reference, ValueFile, ValueWriter};
 
 /// Writes sorted versions as a run of tables.
@@ -21,6 +22,9 @@ pub(crate) struct RunWriter {
     table_bytes: u64,
     /// Becomes each table's [`TableMeta::swept_ts`].
     pub swept_ts: Timestamp,
+    /// If it writes history, when the version that is being added was replaced.
+    pub until: Option<Timestamp>,
+    buffer: Vec<u8>,
     /// Whether to compress and write on a second thread.
     pub use_thread: bool,
     current: Option<TableWriter>,
@@ -41,6 +45,8 @@ impl RunWriter {
             keyspace,
             table_bytes,
             swept_ts: 0,
+            until: None,
+            buffer: Vec::new(),
             use_thread: false,
             current: None,
             finishing: None,
@@ -97,13 +103,29 @@ impl RunWriter {
 
     #[inline]
     fn add_as_it_is(&mut self, entry: Entry<'_>) -> Result<()> {
-        match &mut self.current {
-            Some(table)
-                if table.sink.size() < self.table_bytes || table.block.last_key == entry.key =>
-            {
-                table.add(entry)
-            }
-            _ => self.next_table()?.add(entry),
+        let Some(until) = self.until else { return self.table_for(entry.key)?.add(entry) };
+        let mut value = std::mem::take(&mut self.buffer);
+        value.clear();
+        value.extend_from_slice(entry.value);
+        value.put_u64(until.saturating_sub(entry.ts));
+        let table = self.table_for(entry.key)?;
+        table.meta.until = table.meta.until.max(until);
+        table.add(Entry { value: &value, ..entry })?;
+        self.buffer = value;
+        Ok(())
+    }
+
+    #[inline]
+    fn table_for(&mut self, key: &[u8]) -> Result<&mut TableWriter> {
+        let fits = |table: &TableWriter| {
+            table.sink.size() < self.table_bytes || table.block.last_key == key
+        };
+        if !self.current.as_ref().is_some_and(fits) {
+            self.end_table()?;
+        }
+        match self.current {
+            Some(ref mut table) => Ok(table),
+            None => self.next_table(),
         }
     }
 
@@ -142,7 +164,6 @@ impl RunWriter {
 
     #[cold]
     fn next_table(&mut self) -> Result<&mut TableWriter> {
-        self.end_table()?;
         let output = numbered_output(&self.tables)?;
         // A helper reports the size late, which only a large table can overlook.
         let sink = if self.use_thread && self.table_bytes >= 16 * MOST_SEGMENT_BYTES as u64 {
@@ -150,7 +171,8 @@ impl RunWriter {
         } else {
             Sink::Here(output)
         };
-        let mut table = TableWriter::new(&self.tables, Role::Data, self.keyspace, sink);
+        let role = if self.until.is_some() { Role::History } else { Role::Data };
+        let mut table = TableWriter::new(&self.tables, role, self.keyspace, sink);
         table.meta.swept_ts = self.swept_ts;
         // A table can only end once a segment has been written.
         table.segment_bytes = (self.table_bytes / 2).min(MOST_SEGMENT_BYTES as u64) as usize;

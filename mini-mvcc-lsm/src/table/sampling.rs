@@ -43,7 +43,11 @@ impl Table {
 
     /// Reads the version that lies `share` of the way, from 0 to 1, through the table's own bytes and
     /// then those of the values that it refers to.
-    pub(crate) fn sample<T>(&self, share: f64, read: impl FnOnce(Entry<'_>) -> T) -> Result<T> {
+    pub(crate) fn sample<T>(
+        &self,
+        share: f64,
+        read: impl FnOnce(Entry<'_>, Option<Timestamp>) -> T,
+    ) -> Result<T> {
         let place = share * self.meta.size_with_values() as f64;
         match (place as u64).checked_sub(self.meta.size).filter(|_| !self.values.is_empty()) {
             Some(place) => self.sample_values(place, read),
@@ -51,7 +55,11 @@ impl Table {
         }
     }
 
-    fn sample_values<T>(&self, mut left: u64, read: impl FnOnce(Entry<'_>) -> T) -> Result<T> {
+    fn sample_values<T>(
+        &self,
+        mut left: u64,
+        read: impl FnOnce(Entry<'_>, Option<Timestamp>) -> T,
+    ) -> Result<T> {
         let mut find = |index: &Index| {
             let mut frame = 0;
             while let Some(rest) = left.checked_sub(index.summary(frame).value_bytes)
@@ -71,10 +79,14 @@ impl Table {
         {
             left = rest;
         }
-        Ok(read(self.entry_of(&block)))
+        Ok(read(self.entry_of(&block), self.until_of(&block)))
     }
 
-    fn sample_own<T>(&self, share: f64, read: impl FnOnce(Entry<'_>) -> T) -> Result<T> {
+    fn sample_own<T>(
+        &self,
+        share: f64,
+        read: impl FnOnce(Entry<'_>, Option<Timestamp>) -> T,
+    ) -> Result<T> {
         let root = self.root()?;
         let offset = (root.offset as f64 * share) as u64;
         let segment = self.segment(root.segments.near(offset).extent, false)?;
@@ -99,6 +111,6 @@ impl Table {
             Ok(())
         };
         walk().map_err(|error| self.locate(error, extent))?;
-        Ok(read(self.entry_of(&block)))
+        Ok(read(self.entry_of(&block), self.until_of(&block)))
     }
 }

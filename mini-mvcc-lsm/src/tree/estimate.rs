@@ -7,7 +7,7 @@ use crate::base::key::{Timestamp, first_of};
 use crate::base::range::KeyRange;
 use crate::base::source::Source;
 use crate::memtable::{ListCursor, Memtable};
-use crate::table::Table;
+use crate::table::{Role, Table};
 use crate::util::filter::HashedKey;
 use crate::value::Reference;
 
@@ -24,7 +24,8 @@ impl Tree {
     pub(crate) fn estimate(&self, range: &KeyRange) -> Result<(u64, u64)> {
         let mut sum = Sum::default();
         if !range.is_empty() {
-            let mut tables = self.record.levels.runs().iter().flat_map(|run| run.tables_in(range));
+            let runs = self.record.levels.all_runs().iter();
+            let mut tables = runs.flat_map(|run| run.tables_in(range));
             tables.try_for_each(|table| self.add_table(&mut sum, table, range))?;
             self.memtables()
                 .try_for_each(|memtable| self.add_memtable(&mut sum, memtable, range))?;
@@ -42,7 +43,9 @@ impl Tree {
         let share = end - table.share_before(part.start())?;
         let (puts, deletes) = table.meta.newest.unwrap_or((table.meta.versions, 0));
         let deleted_below = if self.is_in_lowest_run(table) { 0 } else { deletes };
-        sum.keys += share * (puts as f64 - deleted_below as f64);
+        if table.meta.role != Role::History {
+            sum.keys += share * (puts as f64 - deleted_below as f64);
+        }
         sum.bytes += share * table.meta.size as f64;
         let end = part
             .end()

@@ -74,7 +74,20 @@ impl Tree {
             (!entry.kind.is_tombstone() && !self.range_deletes.hides(entry.position(), ts))
                 .then(|| Stored::from(entry))
         };
-        Ok(self.find(&HashedKey::new(key), ts, 0, read)?.flatten())
+        let key = HashedKey::new(key);
+        if let Some(found) = self.find_in_memory(&key, ts, 0, &read) {
+            return Ok(found);
+        }
+        // Nothing in the stack is newer than a version of history and older than its end.
+        if self.record.levels.history_until > ts {
+            let in_force = |entry: Entry<'_>, until| (until > ts).then(|| read(entry));
+            if let Some(found) =
+                self.find_in_history(&key, ts, 0, ReadPlan::state_at(ts), in_force)?
+            {
+                return Ok(found);
+            }
+        }
+        Ok(self.find_in_stack(&key, ts, 0, &read)?.flatten())
     }
 
     /// The newest put or tombstone of `key` at or below `ts`, hidden by a range delete or not.
@@ -103,6 +116,9 @@ impl Tree {
         after: Timestamp,
         ts: Timestamp,
     ) -> Result<Option<Option<Stored>>> {
+        if after == 0 {
+            return self.undeleted(key, ts).map(Some);
+        }
         let read = |entry: Entry<'_>| (entry.ts > after).then(|| Stored::from(entry));
         let point = self.find(&HashedKey::new(key), ts, after, read)?.flatten();
         let since = point.as_ref().map_or(after, |point| point.ts);
@@ -120,16 +136,40 @@ impl Tree {
         after: Timestamp,
         read: impl Fn(Entry<'_>) -> T,
     ) -> Result<Option<T>> {
-        if let Some(found) =
-            self.memtables().find_map(|memtable| memtable.get(key, ts, after, &read))
-        {
+        if let Some(found) = self.find_in_memory(key, ts, after, &read) {
             return Ok(Some(found));
         }
+        let stacked = self.find_in_stack(key, ts, after, &|entry| (entry.ts, read(entry)))?;
+        let after = stacked.as_ref().map_or(after, |(found, _)| after.max(*found));
+        let newer =
+            self.find_in_history(key, ts, after, ReadPlan::CACHED, |entry, _| Some(read(entry)))?;
+        Ok(newer.or(stacked.map(|(_, found)| found)))
+    }
+
+    #[inline]
+    fn find_in_memory<T>(
+        &self,
+        key: &HashedKey<'_>,
+        ts: Timestamp,
+        after: Timestamp,
+        read: &impl Fn(Entry<'_>) -> T,
+    ) -> Option<T> {
+        self.memtables().find_map(|memtable| memtable.get(key, ts, after, read))
+    }
+
+    #[inline]
+    fn find_in_stack<T>(
+        &self,
+        key: &HashedKey<'_>,
+        ts: Timestamp,
+        after: Timestamp,
+        read: &impl Fn(Entry<'_>) -> T,
+    ) -> Result<Option<T>> {
         for run in self.record.levels.runs() {
             if run.max_ts > after
                 && let Some(table) =
                     run.table_for(key.bytes).filter(|table| table.meta.max_ts > after)
-                && let Some(found) = table.get(key, ts, &read)?
+                && let Some(found) = table.get(key, ts, read)?
             {
                 return Ok(Some(found));
             }
@@ -137,10 +177,40 @@ impl Tree {
         Ok(None)
     }
 
+    /// The newest version above `after` and at or below `ts` that `read`, which is also told its end, takes.
+    #[inline]
+    fn find_in_history<T>(
+        &self,
+        key: &HashedKey<'_>,
+        ts: Timestamp,
+        mut after: Timestamp,
+        plan: ReadPlan,
+        read: impl Fn(Entry<'_>, Timestamp) -> Option<T>,
+    ) -> Result<Option<T>> {
+        let mut newest = None;
+        for run in self.record.levels.history() {
+            let is_wanted =
+                |min_ts, max_ts, until| min_ts <= ts && max_ts > after && plan.wants_history(until);
+            let read = |entry: Entry<'_>, until: Option<_>| {
+                Some(entry.ts).filter(|&ts| ts > after).zip(read(entry, until?))
+            };
+            if is_wanted(run.min_ts, run.max_ts, run.until)
+                && let Some(table) = run.table_for(key.bytes)
+                && is_wanted(table.meta.min_ts, table.meta.max_ts, table.meta.until)
+                && let Some((found_ts, found)) = table.get_with_until(key, ts, read)?.flatten()
+            {
+                (after, newest) = (found_ts, Some(found));
+            }
+        }
+        Ok(newest)
+    }
+
     /// At least the versions in `range` that the plan asks for.
     pub(crate) fn versions(&self, range: &KeyRange, plan: ReadPlan) -> Versions {
-        let runs = self.record.levels.runs().iter().filter(|run| {
-            plan.wants(run.min_ts, run.max_ts) && plan.wants_deadlines(|| run.deadlines)
+        let runs = self.record.levels.all_runs().iter().filter(|run| {
+            (!run.slot.is_history() || plan.wants_history(run.until))
+                && plan.wants(run.min_ts, run.max_ts)
+                && plan.wants_deadlines(|| run.deadlines)
         });
         let runs = runs.map(|run| Leaf::Run(RunCursor::new(run.sorted.clone(), range, plan)));
         Merge::new(

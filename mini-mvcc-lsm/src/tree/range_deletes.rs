@@ -238,7 +238,7 @@ impl RangeDeletes {
         table: &Table,
     ) -> Result<(Vec<Arc<RangeDelete>>, Vec<Damage>)> {
         let mut deletes = Vec::new();
-        let damage = table.walk(|entry| {
+        let damage = table.walk(|entry, _| {
             let range =
                 Decoder(entry.value).range().map_err(|error| error.at(&table.file.path(), 0))?;
             deletes.push(Arc::new(RangeDelete { ts: entry.ts, range }));

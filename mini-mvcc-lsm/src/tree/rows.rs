@@ -48,7 +48,7 @@ impl Rows {
             cover: None,
             passed: 0,
         });
-        let versions = tree.versions(&range, ReadPlan { until: at.ts, ..ReadPlan::CACHED });
+        let versions = tree.versions(&range, ReadPlan::state_at(at.ts));
         Self {
             tree: tree.clone(),
             versions,

@@ -23,7 +23,7 @@ impl Tree {
 
     pub(crate) fn value_file(&self, reference: &Reference) -> Result<Arc<ValueFile>> {
         let in_tables =
-            self.record.levels.runs().iter().find_map(|run| run.values.file_of(reference));
+            self.record.levels.all_runs().iter().find_map(|run| run.values.file_of(reference));
         let in_memory =
             || self.memtables().find_map(|memtable| memtable.values().file_of(reference).cloned());
         in_tables.cloned().or_else(in_memory).ok_or_else(|| reference.unlisted())
