@@ -265,7 +265,7 @@ impl Db {
         let shares = self.engine.sample_space()?;
         Ok(Space {
             live_bytes: shares.live,
-            history_bytes: shares.history,
+            history_bytes: shares.history + shares.movable,
             garbage_bytes: shares.garbage,
         })
     }

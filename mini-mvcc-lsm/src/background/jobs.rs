@@ -55,7 +55,7 @@ impl Jobs {
         }
         self.flush()?;
         self.then_purge(|| {
-            self.compactor.compact_all(scope)?;
+            self.compactor.compact(scope, &KeyRange::default())?;
             while self.vacate(Tolerance::Idle)? {}
             self.compactor.prune_range_deletes(scope, 1)
         })
@@ -63,7 +63,10 @@ impl Jobs {
 
     pub(crate) fn compact_range(&self, keyspace: KeyspaceId, keys: KeyRange) -> Result<()> {
         self.flush()?;
-        self.then_purge(|| self.compactor.compact_range(keyspace, keys))
+        if keys.is_empty() {
+            return Ok(());
+        }
+        self.then_purge(|| self.compactor.compact(Scope::Only(&[keyspace]), &keys))
     }
 
     pub(crate) fn settle(&self) -> Result<()> {

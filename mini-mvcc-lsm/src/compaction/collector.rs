@@ -22,6 +22,13 @@ use crate::value::{Reference, Uses, ValueFile};
 /// stored, only some jobs judge them, so that many small jobs do not each pay for all.
 const JUDGED_PER_JOB: usize = 1024;
 
+/// What a job has made of some versions.
+#[derive(Default)]
+pub(super) struct Written {
+    pub stack: Vec<Arc<Table>>,
+    pub history: Vec<Arc<Table>>,
+}
+
 /// The garbage collector. Any thread may call it.
 pub(crate) struct Collector {
     pub views: Arc<Views>,
@@ -56,14 +63,19 @@ impl Collector {
         keys: &KeyRange,
         mut filter: VersionFilter<'_>,
         go_on: impl Fn() -> Result<()>,
-    ) -> Result<Vec<Arc<Table>>> {
-        let mut run = RunWriter::new(self.tables.clone(), tree.id(), self.table_bytes);
-        run.swept_ts = filter.live.watermark();
-        let mut keep = |entry: Entry<'_>| match Reference::of(entry)? {
-            Some(reference) => {
-                keep_reference(&mut run, entry, &reference, &*tree.value_file(&reference)?, vacate)
+    ) -> Result<Written> {
+        let mut runs =
+            [(); 2].map(|()| RunWriter::new(self.tables.clone(), tree.id(), self.table_bytes));
+        runs.iter_mut().for_each(|run| run.swept_ts = filter.live.watermark());
+        let mut keep = |entry: Entry<'_>, until: Option<Timestamp>| {
+            let run = &mut runs[usize::from(until.is_some())];
+            run.until = until;
+            match Reference::of(entry)? {
+                Some(reference) => {
+                    keep_reference(run, entry, &reference, &*tree.value_file(&reference)?, vacate)
+                }
+                None => run.add(entry),
             }
-            None => run.add(entry),
         };
         let mut versions = Merge::new(sources);
         versions.seek(first_of(keys.start()))?;
@@ -71,11 +83,12 @@ impl Collector {
             versions.entry().filter(|entry| keys.end().is_none_or(|end| entry.key < end))
         {
             go_on()?;
-            filter.add(entry, &mut keep)?;
+            filter.add(entry, versions.until(), &mut keep)?;
             versions.next()?;
         }
         filter.end_key(&mut keep)?;
-        run.finish()
+        let [stack, history] = runs;
+        Ok(Written { stack: stack.finish()?, history: history.finish()? })
     }
 
     /// Commits a job's change to the manifest, along with the floors that its dropping has set. Then

@@ -7,36 +7,26 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::collector::{Collector, totals, with_trees};
-use super::filter::{VersionFilter, is_mostly_expired};
+use super::filter::{is_mostly_expired};
 use super::plan::{Batch, Method, Plan};
-use super::sampling::{Measure, is_worth_cleaning, is_worth_flushing};
-use super::{pick, prune};
+use super::rewrite::{Outcome, Rewrite};
+use super::{history, pick, prune};
 use crate::base::clock::Stopwatch;
 use crate::base::config::Sizes;
 use crate::base::error::{Error, Result};
-use crate::base::key::{Timestamp, first_of};
-use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
+use crate::base::key::Timestamp;
+use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
-use crate::iter::{Leaf, Merge, RunCursor, SortedRun};
-use crate::manifest::{Levels, Slot};
-use crate::mvcc::{LiveByKeyspace, LiveTimestamps, Scope};
-use crate::table::{ReadPlan, Table};
+use crate::manifest::Levels;
+use crate::mvcc::{LiveTimestamps, Scope};
 use crate::tree::{Spent, Tree, View, Views};
 use crate::util::health::Health;
 use crate::util::metrics::Metrics;
 use crate::util::signal::Signals;
 use crate::value::Uses;
 
-/// Less garbage than this is not worth a flush, and is left to the regular compactions.
-const WORTH_CLEANING_BYTES: u64 = 64 << 10;
-
-pub(crate) type GarbageFacts = (LiveByKeyspace, u64);
-
 /// Tables, each by its keyspace and number.
 pub(crate) type TableQueue = VecDeque<(KeyspaceId, u64)>;
-
-/// The tables that a plan has made, and where they go.
-type Outputs = Vec<(Slot, Vec<Arc<Table>>)>;
 
 /// Any thread may compact; they take turns. So while a plan runs, a tree changes only by new runs
 /// on top, and the plan stays valid.
@@ -53,21 +43,32 @@ pub(crate) struct Compactor {
 impl Compactor {
     /// Runs the compaction that is most due, and says whether there was one.
     pub(crate) fn compact_due(&self) -> Result<bool> {
-        Ok(self.compact_by_shape()? || self.clean_expired()?)
+        Ok(self.drop_ended_history()? || self.compact_by_shape()? || self.clean_expired()?)
     }
 
     fn compact_by_shape(&self) -> Result<bool> {
+        self.run_picked(|view, tree| pick(&tree.record.levels, view.manifest.strategy, self.sizes))
+    }
+
+    /// Runs the plans that `pick` has for the keyspaces, as many as make a batch.
+    fn run_picked(&self, pick: impl Fn(&View, &Tree) -> Option<Plan>) -> Result<bool> {
         self.run(|view| {
             let mut trees: Vec<_> =
                 view.trees().filter(|tree| tree.keyspace.dropped_at().is_none()).collect();
             trees.sort_by_key(|tree| Reverse(tree.record.levels.level_0().len()));
             let mut batch = Batch::new(self.sizes);
-            let plan = |tree: &Arc<Tree>| {
-                Some((tree.id(), pick(&tree.record.levels, view.manifest.strategy, self.sizes)?))
-            };
+            let plan = |tree: &Arc<Tree>| Some((tree.id(), pick(view, tree)?));
             _ = trees.into_iter().filter_map(plan).all(|(id, plan)| batch.offer(id, plan));
             batch
         })
+    }
+
+    fn drop_ended_history(&self) -> Result<bool> {
+        if self.views.current().trees().all(|tree| tree.record.levels.history().is_empty()) {
+            return Ok(false);
+        }
+        let lives = self.collector.preview_flushed()?;
+        self.run_picked(|_, tree| history::pick_ended(&tree.record.levels, lives.get(&tree.id())?))
     }
 
     /// Keys that only rise are never merged with others, so their expiry needs a job of its own. It takes
@@ -90,80 +91,19 @@ impl Compactor {
         self.clean_some(&mut expired, &Uses::default())
     }
 
-    /// Rewrites each keyspace as one run.
-    pub(crate) fn compact_all(&self, scope: Scope<'_>) -> Result<()> {
-        let (mut with_tables, mut empty) = (Vec::new(), Vec::new());
-        for tree in scope.trees(&self.views.current()) {
-            // Those without tables only need their floors raised, which one change does for all.
-            let is_empty = tree.id() != DEFAULT_ID && tree.record.levels.runs().is_empty();
-            if is_empty { &mut empty } else { &mut with_tables }.push(tree.id());
-        }
-        let mut with_tables = with_tables.into_iter().map(|id| (id, ())).collect();
-        while self.run_some(&mut with_tables, |levels, ()| {
-            Some(Plan::whole_range(levels, KeyRange::default()))
-        })? {}
-        if empty.is_empty() {
-            return Ok(());
-        }
-        self.health.guard(|| {
-            let flushed_ts = self.views.current().manifest.flushed_ts;
-            self.collector
-                .commit(&self.collector.begin(Scope::Only(&empty), flushed_ts)?, |_| Ok(()))
-        })
-    }
-
-    pub(crate) fn compact_range(&self, id: KeyspaceId, keys: KeyRange) -> Result<()> {
-        let plan = |levels: &Levels, keys: &KeyRange| {
+    /// Rewrites `keys` of each keyspace as one run, and one of history. Their floors rise in any case.
+    pub(crate) fn compact(&self, scope: Scope<'_>, keys: &KeyRange) -> Result<()> {
+        let ids: VecDeque<_> =
+            scope.trees(&self.views.current()).iter().map(|tree| (tree.id(), ())).collect();
+        let stack = |levels: &Levels, _: &()| {
             let plan = Plan::whole_range(levels, keys.clone());
-            (!keys.is_empty() && !plan.inputs.is_empty()).then_some(plan)
+            (*keys == KeyRange::default() || !plan.inputs.is_empty()).then_some(plan)
         };
-        self.run_some(&mut VecDeque::from([(id, keys)]), plan).map(drop)
-    }
-
-    /// The tables that are worth cleaning, or will be once the memtables are flushed, each by its
-    /// keyspace and number. The oldest come first, since deletes can go only after what they hide.
-    /// If it is to be `thorough`, no table is too small for that.
-    pub(crate) fn find_garbage(
-        &self,
-        lives: &LiveByKeyspace,
-        measure: Measure,
-        thorough: bool,
-    ) -> Result<TableQueue> {
-        let view = self.views.current_owned();
-        let (mut found, mut is_urgent) = (Vec::new(), thorough);
-        for (tree, live) in with_trees(&view, lives) {
-            let placed = tree.record.levels.placed();
-            for (slot, table) in placed.filter(|(_, table)| table.meta.min_ts <= live.horizon()) {
-                self.health.check_open()?;
-                let urgent = is_range_deleted(&table.meta, &tree.range_deletes, live)
-                    || prune::holds_back_many(&table.meta, &tree.range_deletes, live);
-                if urgent || is_worth_cleaning(tree, live, slot, table, measure)? {
-                    found.push((tree.id(), table));
-                }
-                is_urgent |= urgent;
-            }
-        }
-        if !is_urgent
-            && found.iter().map(|(_, table)| table.meta.size_with_values()).sum::<u64>()
-                < WORTH_CLEANING_BYTES.min(self.sizes.table / 4)
-        {
-            found.clear();
-        }
-        Ok(found.iter().rev().map(|(id, table)| (*id, table.file.name.number)).collect())
-    }
-
-    /// Whether a flush would free enough to be worth it.
-    pub(crate) fn is_worth_flushing(
-        &self,
-        lives: &LiveByKeyspace,
-        measure: Measure,
-    ) -> Result<bool> {
-        is_worth_flushing(&self.views.current_owned(), lives, measure)
-    }
-
-    /// Everything that decides what is garbage. While it stays the same, so does the answer.
-    pub(crate) fn garbage_facts(&self) -> Result<GarbageFacts> {
-        Ok((self.collector.preview()?, self.metrics.flushes.get() + self.metrics.compactions.get()))
+        let mut queue = ids.clone();
+        while self.run_some(&mut queue, stack)? {}
+        queue = ids;
+        while self.run_some(&mut queue, |levels, ()| Plan::history_in(levels, keys))? {}
+        Ok(())
     }
 
     /// Rewrites the next tables of `queue` that are still there without their garbage, and says whether there
@@ -256,8 +196,8 @@ impl Compactor {
         let mut done = Vec::new();
         for (&id, plan) in plans {
             let outputs = match lives.get(&id) {
-                Some(live) => self.rewrite(id, plan, live),
-                None => Ok((0, vec![(plan.target, plan.tables().cloned().collect())])),
+                Some(live) => self.rewrite(id, plan, live, flushed_ts),
+                None => Ok(Outcome::of_move(plan)),
             };
             match outputs {
                 Err(Error::KeyspaceDropped { .. }) => {}
@@ -265,17 +205,15 @@ impl Compactor {
             }
         }
         self.collector.commit(&lives, |manifest| {
-            for (id, plan, (_, outputs)) in &done {
-                for (slot, tables) in outputs {
-                    manifest
-                        .keyspaces
-                        .edit(*id, |record| record.levels.replace(&plan.inputs, *slot, tables));
-                }
+            for (id, plan, outcome) in &done {
+                manifest.keyspaces.edit(*id, |record| outcome.apply(plan, &mut record.levels));
             }
             Ok(())
         })?;
-        for (_, plan, (read, outputs)) in done.iter().filter(|(id, ..)| lives.contains_key(id)) {
-            let (written, versions) = totals(outputs.iter().flat_map(|(_, tables)| tables));
+        for (_, plan, Outcome { bytes_read: read, runs }) in
+            done.iter().filter(|(id, ..)| lives.contains_key(id))
+        {
+            let (written, versions) = totals(runs.iter().flat_map(|(_, tables)| tables));
             let dropped = totals(plan.tables()).1.saturating_sub(versions);
             self.metrics.compactions.add(1);
             self.metrics.compaction_bytes_read.add(*read);
@@ -287,54 +225,19 @@ impl Compactor {
         Ok(())
     }
 
-    /// Returns how many bytes it has read too.
     fn rewrite(
         &self,
         id: KeyspaceId,
         plan: &Plan,
         live: &LiveTimestamps,
-    ) -> Result<(u64, Outputs)> {
+        durable_ts: Timestamp,
+    ) -> Result<Outcome> {
         // Without its memtables, which a long compaction would keep in memory after their flush.
         let stored = |tree: &Arc<Tree>| Tree { active: None, frozen: None, ..Tree::clone(tree) };
         let Some(tree) = &self.views.current().tree(id).map(stored) else {
-            return Ok((0, Vec::new()));
+            return Ok(Outcome::default());
         };
-        let (levels, range_deletes) = (&tree.record.levels, &tree.range_deletes);
-        let is_visible = |table: &&Arc<Table>| !is_range_deleted(&table.meta, range_deletes, live);
-        let runs: Vec<_> = plan
-            .inputs
-            .iter()
-            .map(|run| SortedRun::new(run.tables().iter().filter(is_visible).cloned().collect()))
-            .collect();
-        let open = |run: &Arc<SortedRun>| {
-            Leaf::Run(RunCursor::new(run.clone(), &KeyRange::default(), ReadPlan::UNCACHED))
-        };
-        let mut filter = VersionFilter::new(live, range_deletes, levels.beneath(plan.target));
-        if plan.method == Method::Clean
-            && let Some(table) = runs.iter().flat_map(|run| run.tables()).next()
-        {
-            let above = levels.runs().iter().take_while(|run| run.slot < plan.target);
-            let mut above = Merge::new(above.map(|run| open(&run.sorted)).collect());
-            above.seek(first_of(&table.meta.first))?;
-            filter = filter.thorough(above);
-        }
         let go_on = || self.health.check_open().and_then(|()| tree.keyspace.check_alive());
-        let merged = self.collector.write_run(
-            (tree, &plan.vacate),
-            runs.iter().map(open).collect(),
-            &plan.keys,
-            filter,
-            go_on,
-        )?;
-        let mut outputs = vec![(plan.target, merged)];
-        for (run, keys) in plan.remainders() {
-            let (slot, source) = (plan.inputs[run].slot, vec![open(&runs[run])]);
-            let filter = VersionFilter::new(live, range_deletes, levels.beneath(slot));
-            outputs.push((
-                slot,
-                self.collector.write_run((tree, &plan.vacate), source, &keys, filter, go_on)?,
-            ));
-        }
-        Ok((runs.iter().map(|run| run.bytes).sum(), outputs))
+        Rewrite { collector: &self.collector, tree, live, plan, durable_ts }.run(go_on)
     }
 }

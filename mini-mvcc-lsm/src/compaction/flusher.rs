@@ -5,14 +5,14 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::collector::{Collector, totals, with_trees};
-use super::filter::VersionFilter;
+use super::filter::{Surroundings, VersionFilter};
 use crate::base::deadline::representable;
 use crate::base::error::Result;
 use crate::base::key::{Stamp, Timestamp};
 use crate::base::range::KeyRange;
-use crate::manifest::{KeyspaceRecord, Manifest, Slot};
+use crate::manifest::{Manifest, Slot};
 use crate::mvcc::{CommitProgress, Scope};
-use crate::table::Table;
+use crate::table::{Role, Table};
 use crate::tree::{Catalog, Frozen, Views, memtable_sources};
 use crate::util::health::Health;
 use crate::util::metrics::Metrics;
@@ -79,14 +79,22 @@ impl Flusher {
             let is_gone = view.pending_drop_of(tree.id()).is_some_and(|ts| ts <= last.ts);
             let Some(memtable) = tree.frozen.as_ref().filter(|_| !is_gone) else { continue };
             let sources = memtable_sources(memtable, 0, Timestamp::MAX).collect();
-            let filter = VersionFilter::new(live, &tree.range_deletes, tree.record.levels.runs());
-            tables.extend(self.collector.write_run(
+            let levels = &tree.record.levels;
+            let around = Surroundings {
+                above: &[],
+                beneath: levels.runs(),
+                history: levels.history(),
+                durable_ts: last.ts,
+            };
+            let filter = VersionFilter::new(live, &tree.range_deletes, around);
+            let written = self.collector.write_run(
                 (tree, &Uses::default()),
                 sources,
                 &KeyRange::default(),
                 filter,
                 || Ok(()),
-            )?);
+            )?;
+            tables.extend(written.stack.into_iter().chain(written.history));
             versions_before += memtable.versions();
         }
         let marks = buffer.with_marks(<[_]>::to_vec);
@@ -114,10 +122,17 @@ impl Flusher {
         marks: &[Stamp],
     ) -> Result<()> {
         (manifest.flushed_ts, manifest.flushed_time) = (last.ts, last.time);
-        for run in tables.chunk_by(|a, b| a.meta.keyspace == b.meta.keyspace) {
-            let add =
-                |record: &mut KeyspaceRecord| record.levels.replace(&[], Slot::top(last.ts), run);
-            manifest.keyspaces.edit(run[0].meta.keyspace, add);
+        for run in
+            tables.chunk_by(|a, b| (a.meta.keyspace, a.meta.role) == (b.meta.keyspace, b.meta.role))
+        {
+            let slot = if run[0].meta.role == Role::History {
+                Slot::history(run)
+            } else {
+                Slot::top(last.ts)
+            };
+            manifest
+                .keyspaces
+                .edit(run[0].meta.keyspace, |record| record.levels.replace(&[], slot, run));
         }
         self.catalog.append_times(manifest, marks)
     }

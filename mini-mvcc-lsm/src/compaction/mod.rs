@@ -4,16 +4,20 @@ mod collector;
 mod compactor;
 mod filter;
 mod flusher;
+mod garbage;
+mod history;
 mod leveled;
 mod plan;
 mod prune;
+mod rewrite;
 mod sampling;
 mod tiered;
 mod vacate;
 
 pub(crate) use collector::Collector;
-pub(crate) use compactor::{Compactor, GarbageFacts, TableQueue};
+pub(crate) use compactor::{Compactor, TableQueue};
 pub(crate) use flusher::Flusher;
+pub(crate) use garbage::GarbageFacts;
 pub(crate) use sampling::{Measure, Shares, sample_all};
 pub(crate) use vacate::{Tolerance, files_to_vacate, tables_using};
 
@@ -28,6 +32,7 @@ fn pick(levels: &Levels, strategy: Strategy, sizes: Sizes) -> Option<Plan> {
         Strategy::Leveled => leveled::pick(levels, sizes),
         Strategy::Tiered => tiered::pick(levels),
     }
+    .or_else(|| history::pick(levels, sizes))
 }
 
 /// By how many runs compaction has fallen further behind than reads can bear, in the worst keyspace.

@@ -50,6 +50,14 @@ impl Plan {
         Self { inputs, target: Slot::level(LAST_LEVEL), keys, ..Self::merge(Vec::new()) }
     }
 
+    /// Merges the tables of history that have any of `keys`.
+    pub(super) fn history_in(levels: &Levels, keys: &KeyRange) -> Option<Self> {
+        let inputs =
+            levels.history().iter().map(|run| Run::new(run.slot, run.tables_in(keys).to_vec()));
+        Some(Self::merge(inputs.filter(|run| !run.tables().is_empty()).collect()))
+            .filter(|plan| !plan.inputs.is_empty())
+    }
+
     /// The keys of the inputs that lie before and after its own, with the index of their run.
     pub(super) fn remainders(&self) -> impl Iterator<Item = (usize, KeyRange)> {
         let before = Some(KeyRange::from(..self.keys.start())).filter(|range| !range.is_empty());
@@ -59,6 +67,11 @@ impl Plan {
 
     pub(super) fn clean(slot: Slot, table: &Arc<Table>) -> Self {
         Self { method: Method::Clean, ..Self::merge(vec![Run::new(slot, vec![table.clone()])]) }
+    }
+
+    /// The highest slot that it takes from, and the one that it writes to.
+    pub(super) fn slots(&self) -> (Slot, Slot) {
+        (self.inputs.first().map_or(self.target, |run| run.slot), self.target)
     }
 
     pub(super) fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {

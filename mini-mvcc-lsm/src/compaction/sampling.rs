@@ -17,7 +17,6 @@ use crate::memtable::{Memtable, WriteBuffer};
 use crate::mvcc::{LiveByKeyspace, LiveTimestamps};
 use crate::table::Table;
 use crate::tree::{Tree, View, memtable_sources};
-use crate::util::filter::HashedKey;
 use crate::value::{Reference, Use};
 
 /// Enough to tell a table that is mostly garbage from one that is mostly not.
@@ -34,7 +33,10 @@ const WORTH_FLUSHING_BYTES: u64 = 64 << 10;
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Shares {
     pub live: u64,
+    /// The history that lies in runs of its own, and the deletes that have to stay in the stack.
     pub history: u64,
+    /// The history that a rewrite would take out of the stack.
+    pub movable: u64,
     pub garbage: u64,
 }
 
@@ -47,7 +49,7 @@ pub(crate) enum Measure {
     Size,
 }
 
-/// Whether rewriting a table would free half as much as it measures.
+/// Whether rewriting a table would free half as much as it measures, or move half of it to history.
 pub(super) fn is_worth_cleaning(
     tree: &Tree,
     live: &LiveTimestamps,
@@ -65,10 +67,11 @@ pub(super) fn is_worth_cleaning(
     )?;
     let size =
         if measure == Measure::Cost { table.meta.size } else { table.meta.size_with_values() };
-    Ok(shares.garbage > 0 && 2 * shares.garbage >= size)
+    let movable = shares.movable as f64 / table.meta.size_with_values() as f64;
+    Ok(shares.garbage as f64 / size as f64 + movable >= 0.5)
 }
 
-/// Whether a flush would free enough to be worth it: as much as half of the log, and an eighth of the
+/// Whether a flush would free, or move to history, enough to be worth it: as much as half of the log, and an eighth of the
 /// log and its value files together.
 pub(crate) fn is_worth_flushing(
     view: &View,
@@ -86,8 +89,9 @@ pub(crate) fn is_worth_flushing(
     }
     let mut shares = Shares::default();
     shares.add_buffer(view, lives, &view.active, |tree| tree.active.as_ref())?;
-    let garbage = total.saturating_sub(shares.live + shares.history);
-    Ok(garbage >= (log_bytes / 2).max(total / if measure == Measure::Cost { 8 } else { 2 }))
+    let garbage = total.saturating_sub(shares.live + shares.history + shares.movable);
+    Ok(garbage + shares.movable >= total / 2
+        || garbage >= (log_bytes / 2).max(total / if measure == Measure::Cost { 8 } else { 2 }))
 }
 
 pub(crate) fn sample_all(view: &View, lives: &LiveByKeyspace) -> Result<Shares> {
@@ -121,19 +125,18 @@ impl Shares {
         let bytes_up_to =
             |sample: u32| table.meta.size_with_values() * u64::from(sample) / u64::from(samples);
         for sample in 0..samples {
-            table.sample((f64::from(sample) + jitter.f64()) / f64::from(samples), |entry, _| {
-                let hides_nothing = || {
-                    let older = table.get(
-                        &HashedKey::new(entry.key),
-                        entry.ts.saturating_sub(1),
-                        |_| (),
-                    )?;
-                    Ok(older.is_none() && !holds(tree.record.levels.beneath(slot), entry.key)?)
-                };
-                *self.share_of(tree, live, entry, hides_nothing)? +=
-                    bytes_up_to(sample + 1) - bytes_up_to(sample);
-                Ok(())
-            })??;
+            table.sample(
+                (f64::from(sample) + jitter.f64()) / f64::from(samples),
+                |entry, until| {
+                    let hides_nothing = || Ok(!holds(tree.record.levels.beneath(slot), entry.key)?);
+                    let share = match until {
+                        Some(until) => self.share_of_history(live, entry, until),
+                        None => self.share_of(tree, live, entry, hides_nothing)?,
+                    };
+                    *share += bytes_up_to(sample + 1) - bytes_up_to(sample);
+                    Ok(())
+                },
+            )??;
         }
         Ok(())
     }
@@ -156,8 +159,7 @@ impl Shares {
                 passed +=
                     (entry.key.len() + entry.value.len()) as u64 + Reference::bytes_of(entry)?;
                 if passed >= stride {
-                    let hides_nothing =
-                        || Ok(tree.last_write(entry.key, 0, entry.ts - 1)?.is_none());
+                    let hides_nothing = || Ok(!holds(tree.record.levels.runs(), entry.key)?);
                     *self.share_of(tree, live, entry, hides_nothing)? +=
                         std::mem::take(&mut passed);
                 }
@@ -177,17 +179,38 @@ impl Shares {
         let is_replaced_by =
             |ts| tree.last_write(entry.key, entry.ts, ts).map(|write| write.is_some());
         let is_delete = entry.kind.is_tombstone();
+        let is_idle_delete = is_delete && hides_nothing()?;
         Ok(
             if live.has_expired(entry.ts, entry.deadline())
                 || is_replaced_by(live.first_reader_from(entry.ts))?
-                || is_delete && live.only_hides(entry.ts) && hides_nothing()?
+                || is_idle_delete && entry.ts <= live.watermark()
             {
                 &mut self.garbage
-            } else if is_delete || is_replaced_by(Timestamp::MAX)? {
+            } else if is_idle_delete || is_replaced_by(Timestamp::MAX)? {
+                &mut self.movable
+            } else if is_delete {
                 &mut self.history
             } else {
                 &mut self.live
             },
         )
+    }
+
+    fn share_of_history(
+        &mut self,
+        live: &LiveTimestamps,
+        entry: Entry<'_>,
+        until: Timestamp,
+    ) -> &mut u64 {
+        let is_seen = if until > entry.ts {
+            live.is_visible_to_anyone(entry.ts, Some(until))
+        } else {
+            entry.ts > live.watermark()
+        };
+        if is_seen && !live.has_expired(entry.ts, entry.deadline()) {
+            &mut self.history
+        } else {
+            &mut self.garbage
+        }
     }
 }
