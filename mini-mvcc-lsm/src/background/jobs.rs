@@ -75,6 +75,7 @@ impl Jobs {
             while self.flush_frozen()?
                 || self.compactor.compact_due()?
                 || self.vacate(Tolerance::Busy)?
+                || self.compactor.compact_while_idle()?
             {}
             Ok(())
         })
@@ -149,6 +150,7 @@ impl Jobs {
             || self.cleanup()?
             || self.compactor.compact_due()?
             || self.free(&self.find_garbage(true)?)?
+            || self.compactor.compact_while_idle()?
             || self.vacate(Tolerance::Idle)?)
     }
 

@@ -51,7 +51,8 @@ impl Threads {
         self.spawn(compact, jobs, move |jobs| {
             Ok(jobs.compactor.compact_due()?
                 || pace.sample_if_due(jobs)?
-                || jobs.vacate(pace.tolerance())?)
+                || pace.is_idle() && jobs.compactor.compact_while_idle()?
+                || jobs.vacate(if pace.is_idle() { Tolerance::Idle } else { Tolerance::Busy })?)
         })
     }
 
@@ -169,14 +170,10 @@ impl SamplingPace {
         }
     }
 
-    /// Little waste is put up with once writes have paused, and sampling has shown how much there is.
-    fn tolerance(&self) -> Tolerance {
+    /// Whether writes have paused, and sampling has seen to what they left.
+    fn is_idle(&self) -> bool {
         let quiet = self.quiet.1.elapsed();
-        if quiet >= TICK && self.last_round.elapsed() <= quiet {
-            Tolerance::Idle
-        } else {
-            Tolerance::Busy
-        }
+        quiet >= TICK && self.last_round.elapsed() <= quiet
     }
 
     fn sample_if_due(&mut self, jobs: &Jobs) -> Result<bool> {

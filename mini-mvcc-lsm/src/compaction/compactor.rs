@@ -10,9 +10,9 @@ use super::collector::{Collector, totals, with_trees};
 use super::filter::{is_mostly_expired};
 use super::plan::{Batch, Method, Plan};
 use super::rewrite::{Outcome, Rewrite};
-use super::{history, pick, prune};
+use super::{history, leveled, pick, prune};
 use crate::base::clock::Stopwatch;
-use crate::base::config::Sizes;
+use crate::base::config::{Retention, Sizes, Strategy};
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 use crate::base::keyspace::KeyspaceId;
@@ -48,6 +48,17 @@ impl Compactor {
 
     fn compact_by_shape(&self) -> Result<bool> {
         self.run_picked(|view, tree| pick(&tree.record.levels, view.manifest.strategy, self.sizes))
+    }
+
+    /// Runs a compaction that is worth its cost only while nothing is written, in the keyspaces whose runs
+    /// history has a part in.
+    pub(crate) fn compact_while_idle(&self) -> Result<bool> {
+        self.run_picked(|View { manifest, .. }, Tree { record, .. }| {
+            let has_history = manifest.retention_of(record) != Retention::None
+                || !record.levels.history().is_empty();
+            let is_wanted = has_history && manifest.strategy == Strategy::Leveled;
+            is_wanted.then(|| leveled::pick_when_idle(&record.levels, self.sizes))?
+        })
     }
 
     /// Runs the plans that `pick` has for the keyspaces, as many as make a batch.

@@ -52,6 +52,22 @@ pub(super) fn pick(levels: &Levels, sizes: Sizes) -> Option<Plan> {
     }
 }
 
+/// Once writes pause, level 0 is merged if that costs at most this many times its own size.
+const MOST_IDLE_COST: u64 = 16;
+
+/// Leaves a scan one run to read instead of many, which may each hold a version of the same key.
+pub(super) fn pick_when_idle(levels: &Levels, sizes: Sizes) -> Option<Plan> {
+    let level_0 =
+        Some(levels.level_0()).filter(|runs| !runs.is_empty() && levels.runs().len() > 1)?;
+    let plan = into_level(levels, sizes, level_0.to_vec(), base_slot(levels, sizes));
+    if bytes(&plan.inputs) <= MOST_IDLE_COST * bytes(level_0) {
+        Some(plan)
+    } else {
+        (level_0.len() > 2 && level_0[0].bytes * MOST_IDLE_COST >= bytes(level_0))
+            .then(|| Plan::merge(level_0.to_vec()))
+    }
+}
+
 /// About what level 0 holds, compressed, when it is compacted.
 fn base_bytes(sizes: Sizes) -> u64 {
     4 * sizes.memtable as u64

@@ -5,8 +5,11 @@
 //! pin, history that has aged out. And a table that was just rewritten has no garbage to be found, so
 //! none is rewritten again and again.
 
+use std::sync::Arc;
+
 use super::collector::with_trees;
 use super::filter::holds;
+use super::plan::bytes;
 use super::vacate::waste;
 use crate::base::entry::Entry;
 use crate::base::error::Result;
@@ -86,6 +89,16 @@ pub(crate) fn is_worth_flushing(
     let total = log_bytes + view.unflushed_values().iter().map(size).sum::<u64>();
     if total < WORTH_FLUSHING_BYTES || view.frozen.is_some() {
         return Ok(false);
+    }
+    // A scan would merge so much with the tables, whose rows it is likely to replace.
+    let weighs_on_scans = |tree: &Arc<Tree>| {
+        let (levels, unflushed) =
+            (&tree.record.levels, tree.active.as_ref().map_or(0, Memtable::bytes) as u64);
+        !levels.history().is_empty()
+            && unflushed >= (bytes(levels.runs()) / 8).max(WORTH_FLUSHING_BYTES)
+    };
+    if view.trees().any(weighs_on_scans) {
+        return Ok(true);
     }
     let mut shares = Shares::default();
     shares.add_buffer(view, lives, &view.active, |tree| tree.active.as_ref())?;
