@@ -74,6 +74,7 @@ impl Jobs {
             self.pipeline.flush_long_log()?;
             while self.flush_frozen()?
                 || self.compactor.compact_due()?
+                || self.compactor.running.wait()
                 || self.vacate(Tolerance::Busy)?
                 || self.compactor.compact_while_idle()?
             {}

@@ -1,9 +1,9 @@
-//! The three background threads: one flushes, one compacts, one cleans up.
+//! The background threads: one flushes, one keeps level 0 short, one cleans up, and some compact.
 //!
 //! They are apart so that none waits behind another's long job. They hold the engine's parts but not
 //! the engine, so dropping its last handle closes it.
 
-use std::path::Path;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -32,27 +32,29 @@ const LONGEST_RETRY_PAUSE: Duration = Duration::from_secs(16);
 pub(crate) struct Threads(Vec<JoinHandle<()>>);
 
 impl Threads {
-    pub(crate) fn start(&mut self, jobs: &Arc<Jobs>) -> Result<()> {
+    pub(crate) fn start(&mut self, jobs: &Arc<Jobs>, compactors: usize) -> Result<()> {
         let (mut pace, mut checks) = (SamplingPace::new(), CheckPace::new());
-        let flush = Worker {
-            name: "mvcc-lsm-flush",
-            signal: |signals| &signals.flush,
-            longest_pause: TICK,
+        let worker = |job: &str, signal, longest_pause| Worker {
+            name: format!("mvcc-lsm-{job}"),
+            signal,
+            longest_pause,
         };
-        let cleanup =
-            Worker { name: "mvcc-lsm-cleanup", signal: |signals| &signals.cleanup, ..flush };
-        let compact = Worker {
-            name: "mvcc-lsm-compact",
-            signal: |signals| &signals.compact,
-            longest_pause: LONGEST_RETRY_PAUSE,
-        };
-        self.spawn(flush, jobs, Jobs::flush_frozen)?;
-        self.spawn(cleanup, jobs, move |jobs| checks.check_if_due(jobs).and(jobs.cleanup()))?;
-        self.spawn(compact, jobs, move |jobs| {
+        let compactor = |job: &str| worker(job, |signals| &signals.compact, LONGEST_RETRY_PAUSE);
+        self.spawn(worker("flush", |signals| &signals.flush, TICK), jobs, Jobs::flush_frozen)?;
+        self.spawn(worker("cleanup", |signals| &signals.cleanup, TICK), jobs, move |jobs| {
+            checks.check_if_due(jobs).and(jobs.cleanup())
+        })?;
+        self.spawn(compactor("level-0"), jobs, |jobs| jobs.compactor.relieve())?;
+        self.spawn(compactor("compact"), jobs, move |jobs| {
             Ok(jobs.compactor.compact_due()?
                 || pace.sample_if_due(jobs)?
                 || pace.is_idle() && jobs.compactor.compact_while_idle()?
                 || jobs.vacate(if pace.is_idle() { Tolerance::Idle } else { Tolerance::Busy })?)
+        })?;
+        (1..compactors).try_for_each(|n| {
+            self.spawn(compactor(&format!("compact-{n}")), jobs, |jobs| {
+                jobs.compactor.compact_due()
+            })
         })
     }
 
@@ -73,16 +75,16 @@ impl Threads {
         step: impl FnMut(&Jobs) -> Result<bool> + Send + 'static,
     ) -> Result<()> {
         let jobs = jobs.clone();
-        let thread = std::thread::Builder::new().name(worker.name.to_owned());
+        let thread = std::thread::Builder::new().name(worker.name.clone());
+        let name = PathBuf::from(&worker.name);
         let thread = thread.spawn(move || worker.run(&jobs, step));
-        self.0.push(thread.context("start the thread", Path::new(worker.name))?);
+        self.0.push(thread.context("start the thread", &name)?);
         Ok(())
     }
 }
 
-#[derive(Clone, Copy)]
 struct Worker {
-    name: &'static str,
+    name: String,
     signal: fn(&Signals) -> &Signal,
     /// How long it may wait between two tries of a step that fails.
     longest_pause: Duration,
@@ -91,10 +93,10 @@ struct Worker {
 impl Worker {
     fn run(self, jobs: &Jobs, mut step: impl FnMut(&Jobs) -> Result<bool>) {
         let (health, signal) = (&jobs.health, (self.signal)(&jobs.signals));
-        let mut pause = Duration::ZERO;
+        let (mut pause, mut heard) = (Duration::ZERO, 0);
         while health.check_open().is_ok() {
             let outcome = health.guard(|| step(jobs));
-            health.report(self.name, outcome.as_ref().err());
+            health.report(&self.name, outcome.as_ref().err());
             if matches!(outcome, Err(Error::Io { .. })) {
                 pause = (2 * pause).clamp(FIRST_RETRY_PAUSE, self.longest_pause);
                 // Its unfinished files may be what fills the disk.
@@ -103,13 +105,13 @@ impl Worker {
                 while let Some(left) =
                     failed.remaining(pause).filter(|_| health.check_open().is_ok())
                 {
-                    signal.wait(left);
+                    signal.wait(&mut heard, left);
                 }
             } else {
                 pause = Duration::ZERO;
                 // Any other failure has stopped writes, and the next write and `close` report it.
                 if !matches!(outcome, Ok(true)) {
-                    signal.wait(TICK);
+                    signal.wait(&mut heard, TICK);
                 }
             }
         }

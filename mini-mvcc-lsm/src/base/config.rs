@@ -67,6 +67,7 @@ pub(crate) struct Config {
     pub open_timeout: Duration,
     pub lock_timeout: Duration,
     pub background_threads: bool,
+    pub compaction_threads: Option<usize>,
 }
 
 impl Default for Config {
@@ -88,11 +89,18 @@ impl Default for Config {
             open_timeout: Duration::ZERO,
             lock_timeout: Duration::from_secs(30),
             background_threads: true,
+            compaction_threads: None,
         }
     }
 }
 
 impl Config {
+    pub(crate) fn compaction_threads(&self) -> usize {
+        let by_cores =
+            || std::thread::available_parallelism().map_or(0, |cores| cores.get() / 2).clamp(2, 16);
+        self.compaction_threads.unwrap_or_else(by_cores)
+    }
+
     pub(crate) fn sizes(&self) -> Sizes {
         Sizes {
             memtable: self.memtable_bytes,

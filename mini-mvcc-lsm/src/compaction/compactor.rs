@@ -4,13 +4,12 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::collector::{Collector, totals, with_trees};
-use super::filter::{is_mostly_expired};
+use super::filter::is_mostly_expired;
 use super::plan::{Batch, Method, Plan};
 use super::rewrite::{Outcome, Rewrite};
-use super::{history, leveled, pick, prune};
+use super::running::{Claims, Running, State};
+use super::{history, leveled, pick, pick_relief, prune};
 use crate::base::clock::Stopwatch;
 use crate::base::config::{Retention, Sizes, Strategy};
 use crate::base::error::{Error, Result};
@@ -28,8 +27,7 @@ use crate::value::Uses;
 /// Tables, each by its keyspace and number.
 pub(crate) type TableQueue = VecDeque<(KeyspaceId, u64)>;
 
-/// Any thread may compact; they take turns. So while a plan runs, a tree changes only by new runs
-/// on top, and the plan stays valid.
+/// Any thread may compact, beside the others as far as [`Running`] allows.
 pub(crate) struct Compactor {
     pub views: Arc<Views>,
     pub collector: Arc<Collector>,
@@ -37,23 +35,42 @@ pub(crate) struct Compactor {
     pub health: Arc<Health>,
     pub metrics: Arc<Metrics>,
     pub signals: Arc<Signals>,
-    pub running: Mutex<()>,
+    pub running: Running,
 }
 
 impl Compactor {
     /// Runs the compaction that is most due, and says whether there was one.
     pub(crate) fn compact_due(&self) -> Result<bool> {
-        Ok(self.drop_ended_history()? || self.compact_by_shape()? || self.clean_expired()?)
+        Ok(self.drop_ended_history()?
+            || self.compact_by_shape()?
+            || self.relieve()?
+            || self.clean_expired()?)
     }
 
     fn compact_by_shape(&self) -> Result<bool> {
-        self.run_picked(|view, tree| pick(&tree.record.levels, view.manifest.strategy, self.sizes))
+        self.run_picked(|view, tree, claims| {
+            pick(&tree.record.levels, view.manifest.strategy, self.sizes, claims)
+        })
+    }
+
+    /// Keeps level 0 short, also while a caller waits for its turn.
+    pub(crate) fn relieve(&self) -> Result<bool> {
+        self.run(|view, running| {
+            let pick = |tree: &Tree| {
+                pick_relief(
+                    &tree.record.levels,
+                    view.manifest.strategy,
+                    &running.claims_in(tree.id()),
+                )
+            };
+            self.batch_of(view, pick)
+        })
     }
 
     /// Runs a compaction that is worth its cost only while nothing is written, in the keyspaces whose runs
     /// history has a part in.
     pub(crate) fn compact_while_idle(&self) -> Result<bool> {
-        self.run_picked(|View { manifest, .. }, Tree { record, .. }| {
+        self.run_picked(|View { manifest, .. }, Tree { record, .. }, _| {
             let has_history = manifest.retention_of(record) != Retention::None
                 || !record.levels.history().is_empty();
             let is_wanted = has_history && manifest.strategy == Strategy::Leveled;
@@ -62,16 +79,24 @@ impl Compactor {
     }
 
     /// Runs the plans that `pick` has for the keyspaces, as many as make a batch.
-    fn run_picked(&self, pick: impl Fn(&View, &Tree) -> Option<Plan>) -> Result<bool> {
-        self.run(|view| {
-            let mut trees: Vec<_> =
-                view.trees().filter(|tree| tree.keyspace.dropped_at().is_none()).collect();
-            trees.sort_by_key(|tree| Reverse(tree.record.levels.level_0().len()));
-            let mut batch = Batch::new(self.sizes);
-            let plan = |tree: &Arc<Tree>| Some((tree.id(), pick(view, tree)?));
-            _ = trees.into_iter().filter_map(plan).all(|(id, plan)| batch.offer(id, plan));
-            batch
+    fn run_picked(&self, pick: impl Fn(&View, &Tree, &Claims) -> Option<Plan>) -> Result<bool> {
+        self.run(|view, running| {
+            self.batch_of(view, |tree| {
+                let claims =
+                    (!running.is_awaited(tree.id())).then(|| running.claims_in(tree.id()))?;
+                pick(view, tree, &claims).filter(|plan| claims.allow(plan))
+            })
         })
+    }
+
+    fn batch_of(&self, view: &View, pick: impl Fn(&Tree) -> Option<Plan>) -> Batch {
+        let mut trees: Vec<_> =
+            view.trees().filter(|tree| tree.keyspace.dropped_at().is_none()).collect();
+        trees.sort_by_key(|tree| Reverse(tree.record.levels.level_0().len()));
+        let mut batch = Batch::new(self.sizes);
+        let plan = |tree: &Arc<Tree>| Some((tree.id(), pick(tree)?));
+        _ = trees.into_iter().filter_map(plan).all(|(id, plan)| batch.offer(id, plan));
+        batch
     }
 
     fn drop_ended_history(&self) -> Result<bool> {
@@ -79,7 +104,9 @@ impl Compactor {
             return Ok(false);
         }
         let lives = self.collector.preview_flushed()?;
-        self.run_picked(|_, tree| history::pick_ended(&tree.record.levels, lives.get(&tree.id())?))
+        self.run_picked(|_, tree, _| {
+            history::pick_ended(&tree.record.levels, lives.get(&tree.id())?)
+        })
     }
 
     /// Keys that only rise are never merged with others, so their expiry needs a job of its own. It takes
@@ -89,17 +116,16 @@ impl Compactor {
             return Ok(false);
         }
         let lives = self.collector.preview_flushed()?;
-        let view = self.views.current_owned();
-        let expired = with_trees(&view, &lives)
-            .filter(|(tree, _)| tree.keyspace.dropped_at().is_none())
-            .filter_map(|(tree, live)| {
-                let tables = tree.record.levels.tables();
-                let oldest = tables.filter(|table| is_mostly_expired(&table.meta, live)).last()?;
-                Some((tree.id(), oldest.file.name.number))
-            });
-        let mut expired = expired.collect();
-        drop(view);
-        self.clean_some(&mut expired, &Uses::default())
+        self.run_picked(|_, tree, _| {
+            let live = lives.get(&tree.id())?;
+            let (slot, table) = tree
+                .record
+                .levels
+                .placed()
+                .filter(|(_, table)| is_mostly_expired(&table.meta, live))
+                .last()?;
+            Some(Plan::clean(slot, table))
+        })
     }
 
     /// Rewrites `keys` of each keyspace as one run, and one of history. Their floors rise in any case.
@@ -129,7 +155,7 @@ impl Compactor {
 
     /// Drops the range deletes that hide nothing, in the keyspaces that store at least `at_least`.
     pub(crate) fn prune_range_deletes(&self, scope: Scope<'_>, at_least: usize) -> Result<()> {
-        let _running = self.running.lock();
+        let _job = self.running.start(self.running.lock(), []);
         self.health.check_writable()?;
         let view = self.views.current_owned();
         let trees =
@@ -151,12 +177,8 @@ impl Compactor {
         })
     }
 
-    /// Returns once no compaction is running. They give up when the database closes.
-    pub(crate) fn wait_until_idle(&self) {
-        drop(self.running.lock());
-    }
-
-    /// Takes as many jobs off `queue` as make a batch, and runs them.
+    /// Takes as many jobs off `queue` as make a batch, and runs them. It waits for other jobs if
+    /// they are in the way of the first.
     fn run_some<T>(
         &self,
         queue: &mut VecDeque<(KeyspaceId, T)>,
@@ -165,17 +187,19 @@ impl Compactor {
         if queue.is_empty() {
             return Ok(false);
         }
-        self.run(|view| {
+        self.run(|view, running| {
             let (mut batch, mut later) = (Batch::new(self.sizes), Vec::new());
             while let Some((id, job)) = queue.pop_front() {
                 if batch.has(id) {
                     later.push((id, job));
                 } else if let Some(plan) =
                     view.tree(id).and_then(|tree| plan(&tree.record.levels, &job))
-                    && !batch.offer(id, plan)
                 {
-                    later.push((id, job));
-                    break;
+                    batch.blocked_in = (!running.claims_in(id).allow(&plan)).then_some(id);
+                    if batch.blocked_in.is_some() || !batch.offer(id, plan) {
+                        later.push((id, job));
+                        break;
+                    }
                 }
             }
             later.into_iter().rev().for_each(|job| queue.push_front(job));
@@ -183,17 +207,26 @@ impl Compactor {
         })
     }
 
-    fn run(&self, pick: impl FnOnce(&View) -> Batch) -> Result<bool> {
-        let _running = self.running.lock();
-        self.health.check_writable()?;
-        let view = self.views.current_owned();
-        let (plans, flushed_ts) = (pick(&view).plans, view.manifest.flushed_ts);
-        drop(view);
-        if plans.is_empty() {
-            return Ok(false);
-        }
+    fn run(&self, mut pick: impl FnMut(&View, &State) -> Batch) -> Result<bool> {
+        let mut running = self.running.lock();
+        let (plans, flushed_ts) = loop {
+            self.health.check_writable()?;
+            let view = self.views.current_owned();
+            let (Batch { plans, blocked_in, .. }, flushed_ts) =
+                (pick(&view, &running), view.manifest.flushed_ts);
+            drop(view);
+            match blocked_in {
+                _ if !plans.is_empty() => break (plans, flushed_ts),
+                Some(keyspace) => self.running.wait_for_turn(&mut running, keyspace),
+                None => return Ok(false),
+            }
+        };
+        let job = self.running.start(running, &plans);
+        // Another thread may find more to do, now and once this is done.
+        self.signals.compact.raise();
         self.health.guard(|| self.run_batch(&plans, flushed_ts))?;
-        drop(plans);
+        drop((job, plans));
+        self.signals.compact.raise();
         self.signals.cleanup.raise();
         Ok(true)
     }

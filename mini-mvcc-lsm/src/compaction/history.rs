@@ -7,18 +7,19 @@ use std::collections::BTreeMap;
 
 use super::filter::has_ended;
 use super::plan::Plan;
+use super::running::Claims;
 use crate::base::config::Sizes;
 use crate::manifest::{Levels, Run};
 use crate::mvcc::LiveTimestamps;
 
 const RUNS_PER_MERGE: usize = 8;
 
-pub(super) fn pick(levels: &Levels, sizes: Sizes) -> Option<Plan> {
+pub(super) fn pick(levels: &Levels, sizes: Sizes, claims: &Claims) -> Option<Plan> {
     if levels.history().len() < RUNS_PER_MERGE {
         return None;
     }
     let mut classes = BTreeMap::<_, Vec<Run>>::new();
-    for run in levels.history() {
+    for run in levels.history().iter().filter(|run| !claims.has(run.slot)) {
         let size = (run.bytes / (sizes.table / 64).max(1)).max(1);
         classes.entry(size.ilog(RUNS_PER_MERGE as u64)).or_default().push(run.clone());
     }

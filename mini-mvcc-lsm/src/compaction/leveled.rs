@@ -6,9 +6,9 @@
 
 use std::sync::Arc;
 
-use super::plan::{Method, Plan, bytes};
+use super::plan::{Method, Plan, bytes, keys_of};
+use super::running::{Claims, unclaimed};
 use crate::base::config::Sizes;
-use crate::base::range::KeyRange;
 use crate::iter::SortedRun;
 use crate::manifest::{LAST_LEVEL, Levels, Run, Slot};
 use crate::table::Table;
@@ -18,38 +18,47 @@ use crate::table::Table;
 pub(super) const LEVEL_0_RUNS: usize = 8;
 const FANOUT: u64 = 10;
 
-pub(super) fn pick(levels: &Levels, sizes: Sizes) -> Option<Plan> {
-    let level_0 = levels.level_0();
+/// The most urgent plan that `claims` allow.
+pub(super) fn pick(levels: &Levels, sizes: Sizes, claims: &Claims) -> Option<Plan> {
+    let level_0 = unclaimed(levels.level_0(), claims);
     let level_0_score = (level_0.len() as f64 / LEVEL_0_RUNS as f64)
         .max(bytes(level_0) as f64 / (4 * base_bytes(sizes)) as f64);
     let upper = levels.runs().iter().filter(|run| (1..LAST_LEVEL).contains(&run.slot.level));
-    let scores = upper
-        .map(|run| (run.bytes as f64 / capacity(levels, sizes, run.slot.level).max(1) as f64, run));
-    match scores.max_by(|a, b| a.0.total_cmp(&b.0)) {
-        Some((score, run)) if score > level_0_score.max(1.0) => {
-            let target = Slot::level(run.slot.level + 1);
-            let overlap = |table: &Arc<Table>| {
-                let below =
-                    levels.run(target).map_or(&[][..], |below| below.tables_in(&keys_of([table])));
-                below.iter().map(|below| below.meta.size).sum::<u64>() as f64
-                    / table.meta.size as f64
-            };
-            let cheapest = run.tables().iter().min_by(|a, b| overlap(a).total_cmp(&overlap(b)))?;
-            Some(into_level(
-                levels,
-                sizes,
-                vec![Run::new(run.slot, vec![cheapest.clone()])],
-                target,
-            ))
-        }
-        _ if level_0_score >= 1.0 => {
+    let scores = upper.map(|run| {
+        (run.bytes as f64 / capacity(levels, sizes, run.slot.level).max(1) as f64, Some(run))
+    });
+    let mut due: Vec<_> = scores.filter(|(score, _)| *score > 1.0).collect();
+    due.extend((level_0_score >= 1.0).then_some((level_0_score, None)));
+    due.sort_by(|a, b| a.0.total_cmp(&b.0));
+    let mut claims = claims.clone();
+    due.into_iter().rev().find_map(|(_, run)| match run {
+        Some(run) => pick_table(levels, sizes, run, &claims),
+        None => {
             let plan = into_level(levels, sizes, level_0.to_vec(), base_slot(levels, sizes));
             // Many tiny flushes are no reason to rewrite a large level: they can merge among themselves.
             let is_tiny = bytes(level_0) < (sizes.memtable as u64 / 4).min(bytes(&plan.inputs) / 8);
-            Some(if is_tiny { Plan::merge(level_0.to_vec()) } else { plan })
+            let plan = if is_tiny { Plan::merge(level_0.to_vec()) } else { plan };
+            let is_allowed = claims.allow(&plan);
+            // If it has to wait, nothing less urgent may get in its way.
+            claims.add(&plan);
+            is_allowed.then_some(plan)
         }
-        _ => None,
-    }
+    })
+}
+
+/// Takes down the table of `run` that overlaps least with the level below.
+fn pick_table(levels: &Levels, sizes: Sizes, run: &Run, claims: &Claims) -> Option<Plan> {
+    let target = Slot::level(run.slot.level + 1);
+    let overlap = |table: &Arc<Table>| {
+        let below = levels.run(target).map_or(&[][..], |below| below.tables_in(&keys_of([table])));
+        below.iter().map(|below| below.meta.size).sum::<u64>() as f64 / table.meta.size as f64
+    };
+    let mut tables: Vec<_> = run.tables().iter().map(|table| (overlap(table), table)).collect();
+    tables.sort_by(|a, b| a.0.total_cmp(&b.0));
+    let plan = |(_, table): (_, &Arc<Table>)| {
+        into_level(levels, sizes, vec![Run::new(run.slot, vec![table.clone()])], target)
+    };
+    tables.into_iter().map(plan).find(|plan| claims.allow(plan))
 }
 
 /// Once writes pause, level 0 is merged if that costs at most this many times its own size.
@@ -110,12 +119,6 @@ fn into_level(levels: &Levels, sizes: Sizes, mut upper: Vec<Run>, target: Slot) 
     }
 }
 
-fn keys_of<'a>(tables: impl IntoIterator<Item = &'a Arc<Table>>) -> KeyRange {
-    let ends = tables.into_iter().map(|table| (&table.meta.first[..], &table.meta.last[..]));
-    let (first, last) = ends.reduce(|a, b| (a.0.min(b.0), a.1.max(b.1))).unwrap_or_default();
-    (first..=last).into()
-}
-
 #[cfg(test)]
 mod tests {
     use super::super::plan::fixtures::{levels, taken};
@@ -130,6 +133,10 @@ mod tests {
         size: u64,
     ) -> impl Iterator<Item = (Slot, u8, u8, u64)> {
         (1..=count).map(move |ts| (Slot::top(ts), first, last, size))
+    }
+
+    fn pick(levels: &Levels, sizes: Sizes) -> Option<Plan> {
+        super::pick(levels, sizes, &Claims::default())
     }
 
     #[test]

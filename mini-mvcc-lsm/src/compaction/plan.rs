@@ -74,6 +74,15 @@ impl Plan {
         (self.inputs.first().map_or(self.target, |run| run.slot), self.target)
     }
 
+    /// The least range that holds all its tables.
+    pub(super) fn extent(&self) -> KeyRange {
+        keys_of(
+            self.inputs
+                .iter()
+                .flat_map(|run| run.tables().first().into_iter().chain(run.tables().last())),
+        )
+    }
+
     pub(super) fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
         self.inputs.iter().flat_map(|run| run.tables())
     }
@@ -83,12 +92,14 @@ impl Plan {
 /// cost less than recording them.
 pub(super) struct Batch {
     pub plans: BTreeMap<KeyspaceId, Plan>,
+    /// The keyspace in which the next plan has to wait.
+    pub blocked_in: Option<KeyspaceId>,
     room: u64,
 }
 
 impl Batch {
     pub(super) fn new(sizes: Sizes) -> Self {
-        Self { plans: BTreeMap::new(), room: sizes.table }
+        Self { plans: BTreeMap::new(), blocked_in: None, room: sizes.table }
     }
 
     pub(super) fn has(&self, keyspace: KeyspaceId) -> bool {
@@ -105,6 +116,12 @@ impl Batch {
         }
         fits
     }
+}
+
+pub(super) fn keys_of<'a>(tables: impl IntoIterator<Item = &'a Arc<Table>>) -> KeyRange {
+    let ends = tables.into_iter().map(|table| (&table.meta.first[..], &table.meta.last[..]));
+    let (first, last) = ends.reduce(|a, b| (a.0.min(b.0), a.1.max(b.1))).unwrap_or_default();
+    (first..=last).into()
 }
 
 pub(super) fn bytes(runs: &[Run]) -> u64 {

@@ -4,7 +4,7 @@
 //! about once for each sixfold growth of the data.
 
 use super::plan::{Plan, bytes};
-use crate::manifest::Levels;
+use crate::manifest::Run;
 
 const RUNS_PER_MERGE: usize = 6;
 /// Runs count as similar if neither has more than this many times the bytes of the other.
@@ -14,8 +14,7 @@ const SIMILAR: u64 = 2;
 const MOST_OVERHEAD: u64 = 4;
 pub(super) const MOST_RUNS: usize = 20;
 
-pub(super) fn pick(levels: &Levels) -> Option<Plan> {
-    let runs = levels.runs();
+pub(super) fn pick(runs: &[Run]) -> Option<Plan> {
     let (oldest, newer) = runs.split_last()?;
     if runs.len() >= 2 * RUNS_PER_MERGE && bytes(newer) > MOST_OVERHEAD * oldest.bytes {
         return Some(Plan::merge(runs.to_vec()));
@@ -52,7 +51,7 @@ mod tests {
             let views = levels(
                 sizes.iter().zip((1..99).rev()).map(|(&size, ts)| (Slot::top(ts), 0, 9, size)),
             );
-            assert_eq!(pick(&views).as_ref().map(taken), expected, "{sizes:?}");
+            assert_eq!(pick(views.runs()).as_ref().map(taken), expected, "{sizes:?}");
         }
     }
 }

@@ -84,6 +84,13 @@ impl Options {
         self
     }
 
+    /// How many compactions may run side by side. By default half as many as there are cores, but at least
+    /// 2 and at most 16. Flushes, and quick merges of level 0, have threads of their own.
+    pub fn compaction_threads(mut self, threads: usize) -> Self {
+        self.config.compaction_threads = Some(threads);
+        self
+    }
+
     /// The durability of commits that do not choose their own. [`Durability::Sync`] by default.
     pub fn durability(mut self, durability: Durability) -> Self {
         self.config.durability = durability;
@@ -160,6 +167,8 @@ impl Options {
             "block_bytes must be between 1 byte and 16 MiB"
         } else if config.table_bytes == Some(0) {
             "table_bytes must be at least 1"
+        } else if config.compaction_threads.is_some_and(|threads| !(1..=256).contains(&threads)) {
+            "compaction_threads must be between 1 and 256"
         } else if config.max_open_files == 0 {
             "max_open_files must be at least 1"
         } else {

@@ -86,7 +86,10 @@ impl Engine {
         }
         engine.refresh()?;
         if config.background_threads {
-            engine.writer.iter().try_for_each(Writer::start_threads)?;
+            engine
+                .writer
+                .iter()
+                .try_for_each(|writer| writer.start_threads(config.compaction_threads()))?;
         }
         tracing::info!(path = %path.display(), latest_ts = engine.progress.latest(), config.read_only, "opened");
         Ok(engine)

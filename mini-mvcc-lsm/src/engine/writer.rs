@@ -8,7 +8,7 @@ use super::Engine;
 use crate::background::{Check, Jobs, Threads};
 use crate::base::error::Result;
 use crate::commit::{Committer, Logs, Pipeline};
-use crate::compaction::{Collector, Compactor, Flusher};
+use crate::compaction::{Collector, Compactor, Flusher, Running};
 use crate::recovery::{DirectoryLock, Replay};
 use crate::tree::Catalog;
 use crate::util::signal::Signals;
@@ -59,7 +59,7 @@ impl Writer {
             health: health.clone(),
             metrics: metrics.clone(),
             signals: signals.clone(),
-            running: Mutex::default(),
+            running: Running::default(),
         };
 
         // First of all, so that recovery's flush already keeps what the new retention asks for.
@@ -95,8 +95,11 @@ impl Writer {
         Ok(Self { committer, pipeline, catalog, jobs, keyspace_changes: Mutex::default(), running })
     }
 
-    pub(super) fn start_threads(&self) -> Result<()> {
-        self.running.lock().iter_mut().try_for_each(|(threads, _)| threads.start(&self.jobs))
+    pub(super) fn start_threads(&self, compactors: usize) -> Result<()> {
+        self.running
+            .lock()
+            .iter_mut()
+            .try_for_each(|(threads, _)| threads.start(&self.jobs, compactors))
     }
 
     /// In a forked child, closes its copy of the lock, which could otherwise outlive the parent.
@@ -117,7 +120,8 @@ impl Writer {
         self.committer.wake_lock_waiters();
         self.jobs.signals.raise_all();
         let joined = threads.join();
-        self.jobs.compactor.wait_until_idle();
+        // They give up, now that the database is closed.
+        self.jobs.compactor.running.wait();
         let checked = self.jobs.check_files(Check::LogContents);
         let removed = self.pipeline.remove_dropped().map(drop);
         let closed = self.jobs.health.guard(|| self.pipeline.close()).and(checked).and(removed);

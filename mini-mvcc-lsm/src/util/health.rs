@@ -19,7 +19,7 @@ pub(crate) struct Health {
     stopped: AtomicBool,
     cause: Mutex<Option<Error>>,
     /// The background jobs whose last try failed, by name.
-    failing: Mutex<BTreeMap<&'static str, Error>>,
+    failing: Mutex<BTreeMap<String, Error>>,
 }
 
 impl Health {
@@ -74,12 +74,12 @@ impl Health {
     }
 
     /// Records how the last try of a background job ended.
-    pub(crate) fn report(&self, job: &'static str, failure: Option<&Error>) {
+    pub(crate) fn report(&self, job: &str, failure: Option<&Error>) {
         let mut failing = self.failing.lock();
         match failure {
             Some(error @ Error::Io { .. }) => {
                 tracing::warn!(job, %error, "background work failed, and will be tried again");
-                failing.insert(job, error.clone());
+                failing.insert(job.to_owned(), error.clone());
             }
             _ => _ = failing.remove(job),
         }

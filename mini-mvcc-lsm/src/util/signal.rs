@@ -4,29 +4,30 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-/// A wake-up call that is kept until its one listener comes for it.
+/// A wake-up call that is kept until each listener has come for it.
 #[derive(Default)]
 pub(crate) struct Signal {
-    raised: Mutex<bool>,
-    listener: Condvar,
+    calls: Mutex<u64>,
+    listeners: Condvar,
 }
 
 impl Signal {
     pub(crate) fn raise(&self) {
-        *self.raised.lock() = true;
-        self.listener.notify_one();
+        *self.calls.lock() += 1;
+        self.listeners.notify_all();
     }
 
-    pub(crate) fn wait(&self, timeout: Duration) {
-        let mut raised = self.raised.lock();
-        if !*raised {
-            self.listener.wait_for(&mut raised, timeout);
+    /// `heard` is the listener's own count of calls.
+    pub(crate) fn wait(&self, heard: &mut u64, timeout: Duration) {
+        let mut calls = self.calls.lock();
+        if *calls == *heard {
+            self.listeners.wait_for(&mut calls, timeout);
         }
-        *raised = false;
+        *heard = *calls;
     }
 }
 
-/// One signal for each background thread.
+/// One signal for each kind of background thread.
 #[derive(Default)]
 pub(crate) struct Signals {
     pub flush: Signal,
