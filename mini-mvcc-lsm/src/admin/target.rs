@@ -7,10 +7,11 @@ use crate::base::config::Config;
 use crate::base::error::{Error, Result};
 use crate::base::key::{ReadAt, Timestamp};
 use crate::base::keyspace::KeyspaceId;
+use crate::base::range::KeyRange;
 use crate::fs::{FileName, Fs, Handle, INCOMPLETE, MANIFEST, MANIFEST_DRAFT, OpenDir, StoredFile};
 use crate::iter::Merge;
 use crate::manifest::{Lineage, Manifest, Slot};
-use crate::table::{RunWriter, Table, Tables};
+use crate::table::{ReadPlan, RunWriter, Table, Tables};
 use crate::tree::{RangeDeletes, Tree, View, append_times, memtable_sources};
 use crate::value::Reference;
 
@@ -135,7 +136,11 @@ impl Target {
     fn write_memtables(&self, tree: &Tree, ts: Timestamp) -> Result<Vec<Arc<Table>>> {
         let mut run = self.run_writer(tree.id());
         let mut versions = Merge::new(
-            tree.memtables().flat_map(|memtable| memtable_sources(memtable, 0, ts)).collect(),
+            tree.memtables()
+                .flat_map(|memtable| {
+                    memtable_sources(memtable, &KeyRange::default(), ReadPlan::UNCACHED)
+                })
+                .collect(),
         );
         versions.seek_first()?;
         while let Some(entry) = versions.entry() {

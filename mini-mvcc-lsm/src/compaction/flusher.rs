@@ -8,11 +8,11 @@ use super::collector::{Collector, totals, with_trees};
 use super::filter::{Surroundings, VersionFilter};
 use crate::base::deadline::representable;
 use crate::base::error::Result;
-use crate::base::key::{Stamp, Timestamp};
+use crate::base::key::Stamp;
 use crate::base::range::KeyRange;
 use crate::manifest::{Manifest, Slot};
 use crate::mvcc::{CommitProgress, Scope};
-use crate::table::{Role, Table};
+use crate::table::{ReadPlan, Role, Table};
 use crate::tree::{Catalog, Frozen, Views, memtable_sources};
 use crate::util::health::Health;
 use crate::util::metrics::Metrics;
@@ -78,7 +78,8 @@ impl Flusher {
         for (tree, live) in with_trees(&view, &lives) {
             let is_gone = view.pending_drop_of(tree.id()).is_some_and(|ts| ts <= last.ts);
             let Some(memtable) = tree.frozen.as_ref().filter(|_| !is_gone) else { continue };
-            let sources = memtable_sources(memtable, 0, Timestamp::MAX).collect();
+            let sources =
+                memtable_sources(memtable, &KeyRange::default(), ReadPlan::UNCACHED).collect();
             let levels = &tree.record.levels;
             let around = Surroundings {
                 above: &[],

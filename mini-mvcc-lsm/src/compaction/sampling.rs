@@ -14,11 +14,12 @@ use super::vacate::waste;
 use crate::base::entry::Entry;
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
+use crate::base::range::KeyRange;
 use crate::iter::Merge;
 use crate::manifest::Slot;
 use crate::memtable::{Memtable, WriteBuffer};
 use crate::mvcc::{LiveByKeyspace, LiveTimestamps};
-use crate::table::Table;
+use crate::table::{ReadPlan, Table};
 use crate::tree::{Tree, View, memtable_sources};
 use crate::value::{Reference, Use};
 
@@ -166,7 +167,9 @@ impl Shares {
             ((buffer.log_bytes() + buffer.value_bytes()) / THOROUGH_SAMPLES, 0);
         for (tree, live) in with_trees(view, lives) {
             let Some(memtable) = memtable_of(tree) else { continue };
-            let mut versions = Merge::new(memtable_sources(memtable, 0, Timestamp::MAX).collect());
+            let mut versions = Merge::new(
+                memtable_sources(memtable, &KeyRange::default(), ReadPlan::UNCACHED).collect(),
+            );
             versions.seek_first()?;
             while let Some(entry) = versions.entry() {
                 passed +=

@@ -12,9 +12,11 @@ use crate::base::steps::count_step;
 use crate::util::filter::{Filter, HashedKey};
 use crate::util::search::{Heads, bisect};
 
-/// A cursor passes over no more old versions than this in one step, so that its caller can stop at
+/// A cursor passes over no more versions or groups than this in one step, so that its caller can stop at
 /// the end of a range.
-const MOST_PASSED: usize = 256;
+const MOST_PASSED: usize = 64;
+/// So many neighbouring versions make a group.
+const GROUP: usize = 64;
 
 /// Immutable and never empty. It holds one commit, or a small share of a memtable, so its offsets
 /// fit in 32 bits.
@@ -23,6 +25,8 @@ pub(crate) struct Chunk {
     heads: Heads,
     filter: Filter,
     hash_index: HashIndex,
+    /// The highest timestamp of each group.
+    newest: Box<[Timestamp]>,
     pub min_ts: Timestamp,
     pub max_ts: Timestamp,
     /// How many merges have gone into it.
@@ -146,8 +150,13 @@ impl ChunkBuilder {
 
     pub(crate) fn finish(self, generation: u8) -> Option<Arc<Chunk>> {
         let Self { versions, hashes } = self;
-        let times = versions.slots.iter().map(|slot| slot.ts);
-        let (min_ts, max_ts) = (times.clone().min()?, times.max()?);
+        let newest: Box<[_]> = versions
+            .slots
+            .chunks(GROUP)
+            .filter_map(|group| group.iter().map(|slot| slot.ts).max())
+            .collect();
+        let (min_ts, max_ts) =
+            (versions.slots.iter().map(|slot| slot.ts).min()?, *newest.iter().max()?);
         let heads = Heads::new(versions.slots.len(), |i| versions.position(i).0);
         let is_newest = |&i: &usize| {
             i == 0
@@ -161,6 +170,7 @@ impl ChunkBuilder {
             versions,
             heads,
             hash_index,
+            newest,
             filter: Filter::new(&hashes),
             min_ts,
             max_ts,
@@ -173,24 +183,41 @@ pub(crate) struct ChunkCursor {
     chunk: Arc<Chunk>,
     /// Out of range when on no entry.
     index: usize,
-    /// Going forwards, versions at or below this may be passed over.
-    after: Timestamp,
+    /// If there are any: versions at or below the first, or above the second, may be passed over.
+    wanted: Option<(Timestamp, Timestamp)>,
 }
 
 impl ChunkCursor {
-    pub(crate) fn new(chunk: Arc<Chunk>, after: Timestamp) -> Self {
-        Self { index: chunk.len(), chunk, after }
+    pub(crate) fn new(chunk: Arc<Chunk>) -> Self {
+        Self { index: chunk.len(), chunk, wanted: None }
+    }
+
+    pub(crate) fn between(chunk: Arc<Chunk>, after: Timestamp, until: Timestamp) -> Self {
+        let is_all = after < chunk.min_ts && until >= chunk.max_ts;
+        Self { wanted: (!is_all).then_some((after, until)), ..Self::new(chunk) }
     }
 
     #[inline]
-    fn go_to(&mut self, index: usize) {
+    fn go_to(&mut self, index: usize, forward: bool) {
         self.index = index;
-        while self.after > 0
-            && self.index - index < MOST_PASSED
-            && self.chunk.versions.slots.get(self.index).is_some_and(|slot| slot.ts <= self.after)
-        {
+        if let Some(wanted) = self.wanted {
+            self.pass_unwanted(wanted, forward);
+        }
+    }
+
+    fn pass_unwanted(&mut self, (after, until): (Timestamp, Timestamp), forward: bool) {
+        for _ in 0..MOST_PASSED {
+            let Some(slot) = self.chunk.versions.slots.get(self.index) else { return };
+            let group = self.index / GROUP;
+            let passed = if self.chunk.newest[group] <= after {
+                group * GROUP..(group + 1) * GROUP
+            } else if slot.ts <= after || slot.ts > until {
+                self.index..self.index + 1
+            } else {
+                return;
+            };
             count_step();
-            self.index += 1;
+            self.index = if forward { passed.end } else { passed.start.wrapping_sub(1) };
         }
     }
 }
@@ -202,26 +229,25 @@ impl Source for ChunkCursor {
     }
 
     fn seek(&mut self, target: Position<'_>) -> Result<()> {
-        self.go_to(self.chunk.count_before(target));
+        self.go_to(self.chunk.count_before(target), true);
         Ok(())
     }
 
     fn seek_before(&mut self, end: Option<&[u8]>) -> Result<()> {
-        self.index = end
-            .map_or(self.chunk.len(), |end| self.chunk.count_before(first_of(end)))
-            .wrapping_sub(1);
+        let before = end.map_or(self.chunk.len(), |end| self.chunk.count_before(first_of(end)));
+        self.go_to(before.wrapping_sub(1), false);
         Ok(())
     }
 
     #[inline]
     fn next(&mut self) -> Result<()> {
-        self.go_to(self.index.saturating_add(1));
+        self.go_to(self.index.saturating_add(1), true);
         Ok(())
     }
 
     fn prev(&mut self) -> Result<()> {
         if self.index < self.chunk.len() {
-            self.index = self.index.wrapping_sub(1);
+            self.go_to(self.index.wrapping_sub(1), false);
         }
         Ok(())
     }
@@ -242,7 +268,7 @@ mod tests {
             let mut chunk = ChunkBuilder::new(0, 0);
             (0..count).for_each(|n| chunk.add(Entry::new(&n.to_be_bytes(), 1, None)));
             chunk.add(Entry::new(b"new", 2, None));
-            let mut cursor = ChunkCursor::new(chunk.finish(0).unwrap(), 1);
+            let mut cursor = ChunkCursor::between(chunk.finish(0).unwrap(), 1, Timestamp::MAX);
             move || {
                 cursor.seek_first().unwrap();
                 assert!(cursor.entry().is_some());

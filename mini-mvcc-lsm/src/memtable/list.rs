@@ -19,8 +19,12 @@ use super::{Chunk, ChunkBuilder};
 use crate::base::entry::{Entry, Kind};
 use crate::base::error::Result;
 use crate::base::key::{Position, Timestamp, compare_positions, first_of, split_stored, suffix};
+use crate::base::range::KeyRange;
 use crate::base::source::Source;
 use crate::util::filter::{HashedKey, pick};
+
+/// Up to so many recent versions are found by their commits. For more, a walk costs little for each.
+const MOST_LOOKED_UP: usize = 128;
 
 type Node<'a> = crossbeam_skiplist::map::Entry<'a, StoredKey, (Kind, Bytes)>;
 
@@ -57,12 +61,21 @@ impl PartialOrd for StoredKey {
     }
 }
 
+#[derive(Default)]
+struct Arena {
+    /// Values are cut from this, which is cheaper than an allocation for each.
+    values: BytesMut,
+    /// Every key again, in commit order.
+    keys: Vec<u8>,
+    /// For each of those, its timestamp and where it starts.
+    log: Vec<(Timestamp, usize)>,
+}
+
 pub(crate) struct List {
     map: SkipMap<StoredKey, (Kind, Bytes)>,
     /// A Bloom filter that can be read while it is written: four bits of one word for each key.
     filter: Box<[AtomicU64]>,
-    /// Values are cut from this, which is cheaper than an allocation for each.
-    arena: Mutex<BytesMut>,
+    arena: Mutex<Arena>,
     pub(super) capacity: usize,
     bytes: AtomicUsize,
     max_ts: AtomicU64,
@@ -87,18 +100,44 @@ impl List {
         entries: impl Iterator<Item = Entry<'a>>,
         bytes: usize,
     ) -> bool {
-        let mut arena = self.arena.lock();
+        let Arena { values: arena, keys, log } = &mut *self.arena.lock();
         for entry in entries {
             if arena.capacity() < entry.value.len() {
                 *arena = BytesMut::with_capacity(entry.value.len().max(self.capacity / 32));
             }
             arena.extend_from_slice(entry.value);
+            log.push((entry.ts, keys.len()));
+            keys.extend_from_slice(entry.key);
             let (word, bits) = self.filter_bits(&HashedKey::new(entry.key));
             word.store(word.load(Relaxed) | bits, Relaxed);
             self.max_ts.store(entry.ts, Relaxed);
             self.map.insert(StoredKey::new(entry.position()), (entry.kind, arena.split().freeze()));
         }
         self.bytes.fetch_add(bytes, Relaxed) + bytes < self.capacity
+    }
+
+    /// A flat copy of the versions in `range` that are above `after`, if so few are newer that this beats
+    /// a walk.
+    pub(crate) fn recent(&self, after: Timestamp, range: &KeyRange) -> Option<ChunkBuilder> {
+        let arena = self.arena.lock();
+        let first = arena.log.partition_point(|(ts, _)| *ts <= after);
+        if arena.log.len() - first > MOST_LOOKED_UP.min(first) {
+            return None;
+        }
+        let position = |at: usize| {
+            let end = arena.log.get(at + 1).map_or(arena.keys.len(), |next| next.1);
+            (&arena.keys[arena.log[at].1..end], arena.log[at].0)
+        };
+        let wanted = (first..arena.log.len()).map(position).filter(|(key, _)| range.contains(key));
+        let mut wanted: Vec<_> = wanted.map(StoredKey::new).collect();
+        drop(arena);
+        wanted.sort_unstable();
+        let mut chunk = ChunkBuilder::new(wanted.len(), 0);
+        wanted
+            .iter()
+            .filter_map(|key| self.map.get(key))
+            .for_each(|node| chunk.add(entry_of(&node)));
+        Some(chunk)
     }
 
     /// A flat copy, unless it is empty.

@@ -39,7 +39,7 @@ pub(super) fn merge(group: &[Arc<Chunk>]) -> Result<Option<Arc<Chunk>>> {
     let mut builder =
         ChunkBuilder::new(group.iter().map(|chunk| chunk.len()).sum(), data_bytes(group));
     let mut versions =
-        Merge::new(group.iter().map(|chunk| ChunkCursor::new(chunk.clone(), 0)).collect());
+        Merge::new(group.iter().map(|chunk| ChunkCursor::new(chunk.clone())).collect());
     versions.seek_first()?;
     while let Some(entry) = versions.entry() {
         builder.add(entry);

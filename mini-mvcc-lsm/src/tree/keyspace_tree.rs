@@ -216,23 +216,30 @@ impl Tree {
         Merge::new(
             self.memtables()
                 .filter(|memtable| plan.wants_deadlines(|| memtable.deadlines()))
-                .flat_map(|memtable| memtable_sources(memtable, plan.after, plan.until))
+                .flat_map(|memtable| memtable_sources(memtable, range, plan))
                 .chain(runs)
                 .collect(),
         )
     }
 }
 
-/// The parts of a memtable that hold versions above `after` and at or below `ts`.
-pub(crate) fn memtable_sources(
-    memtable: &Memtable,
-    after: Timestamp,
-    ts: Timestamp,
-) -> impl Iterator<Item = Leaf> {
-    let live = (memtable.live.max_ts() > after)
-        .then(|| Leaf::List(ListCursor::over(memtable.live.clone())));
-    let chunks =
-        memtable.chunks.iter().filter(move |chunk| chunk.min_ts <= ts && chunk.max_ts > after);
-    live.into_iter()
-        .chain(chunks.map(move |chunk| Leaf::Chunk(ChunkCursor::new(chunk.clone(), after))))
+/// The parts of a memtable that hold what `plan` asks for in `range`.
+pub(crate) fn memtable_sources<'a>(
+    memtable: &'a Memtable,
+    range: &KeyRange,
+    plan: ReadPlan,
+) -> impl Iterator<Item = Leaf> + use<'a> {
+    let ReadPlan { after, until, .. } = plan;
+    let live = Some(&memtable.live).filter(|live| live.max_ts() > after).and_then(|live| {
+        match (after > 0).then(|| live.recent(after, range)).flatten() {
+            Some(recent) => recent.finish(0).map(|chunk| Leaf::Chunk(ChunkCursor::new(chunk))),
+            None => Some(Leaf::List(ListCursor::over(live.clone()))),
+        }
+    });
+    // A reader of a state passes over a key's newer versions by a seek.
+    let last = if plan.is_state { Timestamp::MAX } else { until };
+    let chunks = memtable.chunks.iter().filter(move |chunk| plan.wants(chunk.min_ts, chunk.max_ts));
+    live.into_iter().chain(
+        chunks.map(move |chunk| Leaf::Chunk(ChunkCursor::between(chunk.clone(), after, last))),
+    )
 }
