@@ -135,6 +135,7 @@ impl Target {
 
     fn write_memtables(&self, tree: &Tree, ts: Timestamp) -> Result<Vec<Arc<Table>>> {
         let mut run = self.run_writer(tree.id());
+        run.horizon = tree.record.floor;
         let mut versions = Merge::new(
             tree.memtables()
                 .flat_map(|memtable| {

@@ -66,7 +66,9 @@ impl Collector {
     ) -> Result<Written> {
         let mut runs =
             [(); 2].map(|()| RunWriter::new(self.tables.clone(), tree.id(), self.table_bytes));
-        runs.iter_mut().for_each(|run| run.swept_ts = filter.live.watermark());
+        runs.iter_mut().for_each(|run| {
+            (run.swept_ts, run.horizon) = (filter.live.watermark(), filter.live.horizon())
+        });
         let mut keep = |entry: Entry<'_>, until: Option<Timestamp>| {
             let run = &mut runs[usize::from(until.is_some())];
             run.until = until;

@@ -128,7 +128,7 @@ impl Window {
         let (scope, dropped) = (followed.scope(), start.dropped_trees(&view));
         for tree in scope.trees(&view).chain(&dropped) {
             let Some(range) = followed.range_in(tree.id()) else { continue };
-            let plan = ReadPlan { after, until, ..ReadPlan::CACHED };
+            let plan = ReadPlan { after, until, by_commit: true, ..ReadPlan::CACHED };
             let before = others.len();
             let deletes = tree.range_deletes.within(range, after, until);
             others.extend(

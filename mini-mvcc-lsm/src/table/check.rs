@@ -51,6 +51,9 @@ impl Table {
             Err(cause) => return Ok(vec![damage(None, &self.meta.last, whole, cause)]),
         };
         let mut found: Vec<_> = self.check_ends().err().map(harmless).into_iter().collect();
+        for frame in root.commits.iter().flat_map(|index| &index.frames) {
+            found.extend(self.read_commits(frame, |_, _| ()).err().map(harmless));
+        }
         let mut versions = 0;
         for (i, slot) in root.segments.slots.iter().enumerate() {
             let before = i.checked_sub(1).map(|i| root.segments.last_of(i));

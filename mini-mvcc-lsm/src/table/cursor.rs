@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::block::BlockCursor;
+use super::commit_index::{BLOCKS_PER_SEGMENT, BlockId};
 use super::frame::Extent;
 use super::index::{Index, Segment};
 use super::{Role, Table};
@@ -24,6 +25,8 @@ pub(crate) struct ReadPlan {
     /// Whether only what is in force at `until` is wanted. History that has ended by then is passed over,
     /// or shows as a tombstone.
     pub is_state: bool,
+    /// Whether to find the blocks by their commits. That pays if the range of keys is wide.
+    pub by_commit: bool,
     /// So may whatever holds no deadline above the first of these times and at or below the second.
     pub expiring: Option<(Millis, Millis)>,
     /// Bulk work stays out of the cache, so that it does not push out what users read.
@@ -31,8 +34,14 @@ pub(crate) struct ReadPlan {
 }
 
 impl ReadPlan {
-    pub(crate) const CACHED: Self =
-        Self { after: 0, until: Timestamp::MAX, is_state: false, expiring: None, cached: true };
+    pub(crate) const CACHED: Self = Self {
+        after: 0,
+        until: Timestamp::MAX,
+        is_state: false,
+        by_commit: false,
+        expiring: None,
+        cached: true,
+    };
     pub(crate) const UNCACHED: Self = Self { cached: false, ..Self::CACHED };
 
     pub(crate) const fn state_at(ts: Timestamp) -> Self {
@@ -70,6 +79,8 @@ pub(crate) struct TableCursor {
     plan: ReadPlan,
     /// Whether versions are just as they are stored.
     is_plain: bool,
+    /// Going forwards, it enters no other blocks than these.
+    only: Option<Vec<BlockId>>,
     /// The segment last used, by its number.
     segment: Option<(usize, Arc<Segment>)>,
     /// The block that the cursor is in, if it is on an entry.
@@ -88,7 +99,15 @@ impl TableCursor {
             plan
         };
         let is_plain = !table.meta.ingested && table.meta.role != Role::History;
-        Self { table, plan, is_plain, segment: None, block: None, place: Default::default() }
+        Self {
+            table,
+            plan,
+            is_plain,
+            only: None,
+            segment: None,
+            block: None,
+            place: Default::default(),
+        }
     }
 
     #[inline]
@@ -144,6 +163,26 @@ impl TableCursor {
         mut number: usize,
     ) -> Result<Option<(usize, usize)>> {
         let plan = self.plan;
+        if let Some(only) = &self.only {
+            let passed =
+                only.partition_point(|&id| (id as usize) < segment * BLOCKS_PER_SEGMENT + number);
+            let next = only
+                .get(passed)
+                .map(|&id| (id as usize / BLOCKS_PER_SEGMENT, id as usize % BLOCKS_PER_SEGMENT));
+            let segments = self.table.root()?.segments.slots.len();
+            match next {
+                Some((segment, number))
+                    if segment < segments && number < self.blocks_of(segment)?.slots.len() =>
+                {
+                    return Ok(next);
+                }
+                Some(_) => {
+                    return Err(self
+                        .locate(DecodeError::Damaged("an index names a block that is not there")));
+                }
+                None => segment = segments,
+            }
+        }
         while segment < self.table.root()?.segments.slots.len() {
             if plan.wants_frame(&self.table.root()?.segments, segment) {
                 let blocks = self.blocks_of(segment)?;
@@ -200,6 +239,9 @@ impl Source for TableCursor {
     }
 
     fn seek(&mut self, target: Position<'_>) -> Result<()> {
+        if std::mem::take(&mut self.plan.by_commit) {
+            self.only = self.table.blocks_written(self.plan.after, self.plan.until)?;
+        }
         let segments = &self.table.root()?.segments;
         let segment = segments.find(target);
         let wanted = self.plan.wants_frame(segments, segment);

@@ -9,6 +9,7 @@ mod block;
 mod block_builder;
 mod cache;
 mod check;
+mod commit_index;
 mod cursor;
 mod frame;
 mod index;

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::commit_index::{CommitIndex, Commits};
 use super::frame::{Extent, FrameEncoder};
 use super::index::{Index, Segment, TsRange};
 use super::root::{MAGIC, Root};
@@ -96,13 +97,17 @@ impl Output {
         Ok(())
     }
 
-    pub(super) fn finish(mut self, meta: TableMeta) -> Result<Arc<Table>> {
+    pub(super) fn finish(mut self, meta: TableMeta, mut commits: Commits) -> Result<Arc<Table>> {
         let digest = Some(self.digest.clone().finalize());
         let summary = Summary::sum(&self.segment_summaries);
         let meta =
             TableMeta { min_ts: self.times.min, max_ts: self.times.max, digest, summary, ..meta };
+        let mut index = CommitIndex { after: commits.after, frames: Vec::new() };
+        for (ts, content) in commits.frames() {
+            index.frames.push((ts, self.frame(&content)?));
+        }
         let root =
-            self.frame(&Root::encode(&meta, &self.segment_index, &self.segment_summaries))?;
+            self.frame(&Root::encode(&meta, &self.segment_index, &self.segment_summaries, &index))?;
         Root::encode_footer(&mut self.buffer, root);
         self.write()?;
         if self.durable {

@@ -221,7 +221,7 @@ impl Table {
         self.cache.items.insert((self.file.serial, extent.offset), item);
     }
 
-    fn read_frame(&self, extent: Extent) -> Result<Arc<[u8]>> {
+    pub(super) fn read_frame(&self, extent: Extent) -> Result<Arc<[u8]>> {
         // The root's offset has been checked against the real file.
         if extent.offset.saturating_add(extent.len.into()) > self.root()?.offset {
             return Err(Error::corruption(

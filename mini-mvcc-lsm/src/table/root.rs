@@ -1,6 +1,7 @@
 //! The end of a table: the root frame, and the footer that points to it.
 
 use super::TableMeta;
+use super::commit_index::CommitIndex;
 use super::frame::{self, Extent};
 use super::index::Index;
 use super::summary::Summary;
@@ -19,23 +20,41 @@ const META: u64 = 2;
 const SEGMENTS: u64 = 4;
 const HASH: u64 = 6;
 const SUMMARIES: u64 = 7;
+const COMMITS: u64 = 9;
 
 pub(super) struct Root {
     pub meta: TableMeta,
     pub segments: Index,
+    pub commits: Option<CommitIndex>,
     /// Where the frames that it indexes end.
     pub offset: u64,
     pub fingerprint: Fingerprint,
 }
 
 impl Root {
-    pub(super) fn encode(meta: &TableMeta, segments: &[u8], summaries: &[Summary]) -> Vec<u8> {
+    pub(super) fn encode(
+        meta: &TableMeta,
+        segments: &[u8],
+        summaries: &[Summary],
+        commits: &CommitIndex,
+    ) -> Vec<u8> {
         let mut out = Vec::new();
         out.put_field(META, |out| meta.encode(out));
         out.put_field(SEGMENTS, |out| out.extend_from_slice(segments));
         out.put_field(HASH, |out| out.put_varint(HASH_ID));
         Summary::encode_all(summaries, SUMMARIES, &mut out);
+        if !commits.frames.is_empty() {
+            out.put_field(COMMITS, |out| commits.encode(out));
+        }
         out
+    }
+
+    /// Where its blocks and segments end.
+    pub(super) fn versions_end(&self) -> u64 {
+        self.commits
+            .as_ref()
+            .and_then(|index| index.frames.first())
+            .map_or(self.offset, |frame| frame.1.offset)
     }
 
     pub(super) fn encode_footer(out: &mut Vec<u8>, root: Extent) {
@@ -66,12 +85,13 @@ impl Root {
 
     fn decode(bytes: &[u8], offset: u64, fingerprint: Fingerprint) -> Decoded<Self> {
         let (mut fields, mut meta, mut segments) = (Decoder(bytes), None, None);
-        let mut summaries = Decoder(&[]);
+        let (mut summaries, mut commits) = (Decoder(&[]), None);
         while let Some((tag, mut field)) = fields.field()? {
             match tag {
                 META => meta = Some(TableMeta::decode(field)?),
                 SEGMENTS => segments = Some(field),
                 SUMMARIES => summaries = field,
+                COMMITS => commits = Some(CommitIndex::decode(field)?),
                 HASH => match field.varint()? {
                     HASH_ID => {}
                     other => return Err(DecodeError::Unknown("filter hash", other)),
@@ -82,7 +102,13 @@ impl Root {
         let (meta, segments) = meta
             .zip(segments)
             .ok_or(DecodeError::Damaged("a root lacks its description or its index"))?;
-        Ok(Self { meta, segments: Index::decode(segments, summaries)?, offset, fingerprint })
+        Ok(Self {
+            meta,
+            segments: Index::decode(segments, summaries)?,
+            commits,
+            offset,
+            fingerprint,
+        })
     }
 }
 

@@ -22,6 +22,8 @@ pub(crate) struct RunWriter {
     table_bytes: u64,
     /// Becomes each table's [`TableMeta::swept_ts`].
     pub swept_ts: Timestamp,
+    /// Versions above this are indexed by their commit.
+    pub horizon: Timestamp,
     /// If it writes history, when the version that is being added was replaced.
     pub until: Option<Timestamp>,
     buffer: Vec<u8>,
@@ -45,6 +47,7 @@ impl RunWriter {
             keyspace,
             table_bytes,
             swept_ts: 0,
+            horizon: Timestamp::MAX,
             until: None,
             buffer: Vec::new(),
             use_thread: false,
@@ -174,6 +177,7 @@ impl RunWriter {
         let role = if self.until.is_some() { Role::History } else { Role::Data };
         let mut table = TableWriter::new(&self.tables, role, self.keyspace, sink);
         table.meta.swept_ts = self.swept_ts;
+        table.commits.after = self.horizon;
         // A table can only end once a segment has been written.
         table.segment_bytes = (self.table_bytes / 2).min(MOST_SEGMENT_BYTES as u64) as usize;
         Ok(self.current.insert(table))

@@ -20,7 +20,8 @@ impl Table {
         };
         let blocks = &self.segment(slot.extent, true)?.blocks;
         let block = blocks.slots.get(blocks.find(target)).unwrap_or(slot).extent;
-        Ok(((block.offset as f64 + f64::from(block.len) / 2.0) / root.offset as f64).min(1.0))
+        Ok(((block.offset as f64 + f64::from(block.len) / 2.0) / root.versions_end() as f64)
+            .min(1.0))
     }
 
     /// About how many bytes of value files the keys before `key` refer to. It reads no block.
@@ -88,7 +89,7 @@ impl Table {
         read: impl FnOnce(Entry<'_>, Option<Timestamp>) -> T,
     ) -> Result<T> {
         let root = self.root()?;
-        let offset = (root.offset as f64 * share) as u64;
+        let offset = (root.versions_end() as f64 * share) as u64;
         let segment = self.segment(root.segments.near(offset).extent, false)?;
         let extent = segment.blocks.near(offset).extent;
         let mut block = self.block(extent, false, Vec::new())?;

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, channel, sync_channel};
 use std::thread::JoinHandle;
 
+use super::commit_index::Commits;
 use super::output::{Draft, Output};
 use super::{Table, TableMeta};
 use crate::base::error::{Error, IoContext, Result};
@@ -23,7 +24,7 @@ pub(super) enum Sink {
 
 enum Order {
     Write(Draft),
-    Finish(TableMeta),
+    Finish(Box<TableMeta>, Commits),
 }
 
 /// Dropping it abandons the table, and waits for the thread to let go of the file.
@@ -48,7 +49,7 @@ impl Sink {
         let work = move || {
             for order in inbox {
                 match order {
-                    Order::Finish(meta) => return output.finish(meta).map(Some),
+                    Order::Finish(meta, commits) => return output.finish(*meta, commits).map(Some),
                     Order::Write(mut draft) => {
                         output.write_segment(&mut draft)?;
                         if outbox.send((draft, output.size())).is_err() {
@@ -87,12 +88,12 @@ impl Sink {
         }
     }
 
-    pub(super) fn finish(self, meta: TableMeta) -> Result<Finishing> {
+    pub(super) fn finish(self, meta: TableMeta, commits: Commits) -> Result<Finishing> {
         match self {
-            Self::Here(output) => output.finish(meta).map(Finishing::Done),
-            Self::Beside(mut helper) => {
-                helper.send(Order::Finish(meta)).map(|()| Finishing::Beside(helper))
-            }
+            Self::Here(output) => output.finish(meta, commits).map(Finishing::Done),
+            Self::Beside(mut helper) => helper
+                .send(Order::Finish(Box::new(meta), commits))
+                .map(|()| Finishing::Beside(helper)),
         }
     }
 }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::block_builder::BlockBuilder;
+use super::commit_index::{BLOCKS_PER_SEGMENT, BlockId, Commits};
 use super::index::TsRange;
 use super::output::{Draft, DraftBlock, Output};
 use super::sink::{Finishing, Sink};
@@ -10,12 +11,12 @@ use super::summary::Summary;
 use super::{Role, Table, TableMeta, Tables};
 use crate::base::entry::{Entry, Kind};
 use crate::base::error::Result;
+use crate::base::key::Timestamp;
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
 use crate::fs::FileKind;
 use crate::util::filter::HashedKey;
 use crate::value::Reference;
 
-const BLOCKS_PER_SEGMENT: usize = 64;
 /// Large values end a segment early, since it is put together in memory.
 pub(super) const MOST_SEGMENT_BYTES: usize = 1 << 20;
 
@@ -29,6 +30,9 @@ pub(crate) struct TableWriter {
     block_times: TsRange,
     block_summary: Summary,
     draft: Draft,
+    pub(super) commits: Commits,
+    /// That of the block under way.
+    block_id: BlockId,
     /// Becomes [`TableMeta::newest`].
     newest: [u64; 2],
 }
@@ -55,6 +59,8 @@ impl TableWriter {
             block_times: TsRange::EMPTY,
             block_summary: Summary::default(),
             draft: Draft::default(),
+            commits: Commits::above(Timestamp::MAX),
+            block_id: 0,
             newest: [0; 2],
         }
     }
@@ -67,6 +73,7 @@ impl TableWriter {
         }
         self.meta.versions += 1;
         self.block_times.include(entry.ts);
+        self.commits.add(entry.ts, self.block_id);
         if entry.kind != Kind::Put {
             self.block_summary.include(entry);
             if let Some(reference) = Reference::of(entry)? {
@@ -86,6 +93,7 @@ impl TableWriter {
                 || self.draft.content.len() >= self.segment_bytes
             {
                 self.sink.write_segment(&mut self.draft)?;
+                self.block_id = self.block_id.next_multiple_of(BLOCKS_PER_SEGMENT as BlockId);
             }
         }
         Ok(())
@@ -103,14 +111,14 @@ impl TableWriter {
         if !self.draft.blocks.is_empty() {
             self.sink.write_segment(&mut self.draft)?;
         }
-        self.sink.finish(TableMeta {
-            last: self.block.last_key,
-            newest: Some(self.newest.into()),
-            ..self.meta
-        })
+        self.sink.finish(
+            TableMeta { last: self.block.last_key, newest: Some(self.newest.into()), ..self.meta },
+            self.commits,
+        )
     }
 
     fn end_block(&mut self) {
+        self.block_id += 1;
         let Draft { content, last_keys, blocks, .. } = &mut self.draft;
         self.block.finish(content);
         last_keys.extend_from_slice(&self.block.last_key);
