@@ -16,6 +16,11 @@ use crate::db::{Db, Keyspace};
 use crate::engine::Engine;
 use crate::mvcc::ReaderGuard;
 
+/// Windows start small and grow, so that the first changes of a long backlog cost no more than those of a
+/// short one, and all of it takes few windows.
+const FIRST_SPAN: u64 = 2;
+const GROWTH: u64 = 6;
+
 impl Db {
     /// Every write into `range` after `since`, in commit order, up to the latest commit and then on
     /// with [`Changes::wait`]. Fails with [`Error::TooOld`] if `since` is below
@@ -120,9 +125,12 @@ pub enum ChangeKind {
 #[must_use = "nothing is read until it is iterated"]
 pub struct Changes {
     followed: Followed,
-    /// The feed is in the window above `start` and up to `until`.
     start: ReaderGuard,
+    /// Where iterating stops, until a wait.
     until: Timestamp,
+    /// Where the last window ends, and how many timestamps the next may span.
+    read_up_to: Timestamp,
+    span: u64,
     position: Timestamp,
     /// The latest commit once it held its start.
     opened_at: Timestamp,
@@ -142,6 +150,8 @@ impl Changes {
             start,
             until,
             position: since,
+            read_up_to: since,
+            span: FIRST_SPAN,
             opened_at,
             window: None,
             failure: None,
@@ -184,26 +194,39 @@ impl Changes {
     /// The window, if it has changes left. It is read on first use.
     fn current_window(&mut self) -> Result<Option<&mut Window>> {
         self.engine.check_open()?;
-        if self.position < self.until && self.window.is_none() {
-            let window = Window::read(&self.engine, &self.followed, &self.start, self.until)?;
-            // In the writer's process, the drops since it was opened are kept for it.
-            if self.engine.config().read_only || self.position < self.opened_at {
-                self.followed.check_drops_known(&self.start)?;
+        while self.window.as_ref().is_none_or(|window| window.peek().is_none()) {
+            if self.window.take().is_some() {
+                self.position = self.read_up_to;
+                // A read-only process has no hold to move, and may be below the floor by now.
+                if !self.engine.config().read_only {
+                    self.move_start()?;
+                }
             }
-            self.window = Some(window);
-        }
-        if self.window.take_if(|window| window.peek().is_none()).is_some() {
-            self.position = self.until;
-            // A read-only process has no hold to move, and may be below the floor by now.
-            if !self.engine.config().read_only {
-                self.move_start()?;
+            if self.read_up_to >= self.until {
+                break;
             }
+            self.read_window()?;
         }
         Ok(self.window.as_mut())
     }
 
+    fn read_window(&mut self) -> Result<()> {
+        let (after, until) =
+            (self.read_up_to, self.until.min(self.read_up_to.saturating_add(self.span)));
+        let window = Window::read(&self.engine, &self.followed, &self.start, (after, until))?;
+        // In the writer's process, the drops since it was opened are kept for it.
+        if self.engine.config().read_only || after < self.opened_at {
+            self.followed.check_drops_known(&self.start)?;
+        }
+        self.span = self.span.max((until - after).saturating_mul(GROWTH));
+        (self.window, self.read_up_to) = (Some(window), until);
+        Ok(())
+    }
+
     fn move_start(&mut self) -> Result<()> {
-        self.start = self.engine.hold_feed(self.until, &self.followed.scope())?;
+        if self.start.ts() < self.read_up_to || self.engine.config().read_only {
+            self.start = self.engine.hold_feed(self.read_up_to, &self.followed.scope())?;
+        }
         Ok(())
     }
 }

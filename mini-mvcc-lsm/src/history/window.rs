@@ -114,14 +114,14 @@ pub(super) struct Window {
 }
 
 impl Window {
-    /// Reads what lies above `start` and up to `until`.
+    /// Reads what lies above `after`, which is not below `start`, and up to `until`.
     pub(super) fn read(
         engine: &Arc<Engine>,
         followed: &Followed,
         start: &ReaderGuard,
-        until: Timestamp,
+        (after, until): (Timestamp, Timestamp),
     ) -> Result<Self> {
-        let (view, after) = (start.with_view(Arc::clone), start.ts());
+        let view = start.with_view(Arc::clone);
         let mut sorter = Sorter::new(engine.clone(), engine.config().memtable_bytes / 4);
         let (mut others, mut names) = (Vec::new(), BTreeMap::new());
         let mut values = Uses::default();
