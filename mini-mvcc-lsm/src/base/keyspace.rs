@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
+use crate::base::dead_spans::SpanCache;
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 
@@ -25,6 +26,7 @@ pub(crate) struct KeyspaceState {
     pub name: String,
     /// The last drop of its name. Before that, the name meant other data.
     pub since: Timestamp,
+    pub dead_spans: SpanCache,
     floor: AtomicU64,
     /// 0 while it lives.
     dropped_at: AtomicU64,
@@ -32,8 +34,8 @@ pub(crate) struct KeyspaceState {
 
 impl KeyspaceState {
     pub(crate) fn new(database: u64, id: KeyspaceId, name: &str, since: Timestamp) -> Arc<Self> {
-        let (floor, dropped_at) = Default::default();
-        Arc::new(Self { database, id, name: name.to_owned(), since, floor, dropped_at })
+        let (dead_spans, floor, dropped_at) = Default::default();
+        Arc::new(Self { database, id, name: name.to_owned(), since, dead_spans, floor, dropped_at })
     }
 
     #[inline]

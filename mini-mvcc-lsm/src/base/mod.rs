@@ -2,6 +2,7 @@
 
 pub(crate) mod clock;
 pub(crate) mod config;
+pub(crate) mod dead_spans;
 pub(crate) mod deadline;
 pub(crate) mod entry;
 pub(crate) mod error;

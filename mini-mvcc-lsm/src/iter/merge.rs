@@ -47,6 +47,11 @@ impl<S: Source> Merge<S> {
         self.heap.first().map(|node| node.source)
     }
 
+    /// Leaves it on no entry, until a seek.
+    pub(crate) fn clear(&mut self) {
+        self.heap.clear();
+    }
+
     pub(crate) fn seek_first(&mut self) -> Result<()> {
         self.seek(first_of(&[]))
     }

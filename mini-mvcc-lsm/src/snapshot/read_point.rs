@@ -11,7 +11,7 @@ use crate::base::keyspace::KeyspaceState;
 use crate::base::range::KeyRange;
 use crate::engine::Engine;
 use crate::mvcc::{ReaderGuard, ReaderKind};
-use crate::tree::{Rows, Tree, View};
+use crate::tree::{Gaps, Rows, Tree, View};
 
 /// One keyspace at a timestamp that is kept readable, with the engine kept open, for as long as any
 /// clone lives.
@@ -101,9 +101,13 @@ impl ReadPoint {
     }
 
     pub(crate) fn rows(&self, range: KeyRange) -> Rows {
+        // Loaded before the view, which then has the commits of all of them. A read-only handle stays on an old view.
+        let newest_usable =
+            if self.engine().config().read_only { self.ts() } else { Timestamp::MAX };
+        let gaps = Gaps::new(self.keyspace.dead_spans.load(), newest_usable);
         self.with_tree(|tree| {
             self.engine().count_scan(tree);
-            Rows::new(tree, range, self.read_at())
+            Rows::new(tree, range, self.read_at()).with_gaps(gaps)
         })
     }
 

@@ -4,6 +4,7 @@
 mod catalog;
 mod consolidate;
 mod estimate;
+mod gaps;
 mod intervals;
 mod keyspace_tree;
 mod manifest_writer;
@@ -16,6 +17,7 @@ mod view;
 mod views;
 
 pub(crate) use catalog::{Catalog, Spent};
+pub(crate) use gaps::Gaps;
 pub(crate) use keyspace_tree::{Tree, Versions, memtable_sources};
 pub(crate) use range_deletes::RangeDeletes;
 pub(crate) use range_set::RangeDelete;

@@ -3,7 +3,8 @@
 
 use std::sync::Arc;
 
-use super::{RangeDelete, RangeDeletes, Tree, Versions};
+use super::{Gaps, RangeDelete, RangeDeletes, Tree, Versions};
+use crate::base::clock::Millis;
 use crate::base::entry::{Entry, Kind, Put};
 use crate::base::error::{Error, Result};
 use crate::base::key::{ReadAt, Timestamp, compare_keys, first_of};
@@ -26,6 +27,7 @@ pub(crate) struct Rows {
     /// The rest of the row's version. Only used going backwards, where `versions` has to move past it.
     behind: (Timestamp, Vec<u8>),
     covers: Option<CoverCache>,
+    gaps: Option<Gaps>,
 }
 
 #[derive(Clone, Copy)]
@@ -60,7 +62,13 @@ impl Rows {
             kind: Kind::Delete,
             behind: (0, Vec::new()),
             covers,
+            gaps: None,
         }
+    }
+
+    /// Has it leap over the gaps that are known, and remember those that it finds. Its timestamp must be published.
+    pub(crate) fn with_gaps(self, gaps: Gaps) -> Self {
+        Self { gaps: Some(gaps), ..self }
     }
 
     /// The put that it is on.
@@ -109,14 +117,26 @@ impl Rows {
 
     /// Moves to the first row at or above `key`.
     pub(crate) fn seek(&mut self, key: &[u8]) -> Result<()> {
-        self.versions.seek(first_of(key.max(self.range.start())))?;
-        self.settle_forward()
+        let ahead = |range: &KeyRange| range.intersection(&(key..).into());
+        if !self.start_with_leap(ahead, true)? {
+            self.versions.seek(first_of(key.max(self.range.start())))?;
+        }
+        self.settle_forward()?;
+        self.end_gap(|range| Some(ahead(range)), true);
+        Ok(())
     }
 
     /// Moves to the last row below `end`, or the last of all.
     pub(crate) fn seek_before(&mut self, end: Option<&[u8]>) -> Result<()> {
-        self.versions.seek_before([end, self.range.end()].into_iter().flatten().min())?;
-        self.settle_backward()
+        let ahead = |range: &KeyRange| {
+            range.intersection(&end.map(|end| (..end).into()).unwrap_or_default())
+        };
+        if !self.start_with_leap(ahead, false)? {
+            self.versions.seek_before([end, self.range.end()].into_iter().flatten().min())?;
+        }
+        self.settle_backward()?;
+        self.end_gap(|range| Some(ahead(range)), false);
+        Ok(())
     }
 
     #[inline]
@@ -128,7 +148,9 @@ impl Rows {
             Place::PastEnd => return Ok(()),
             Place::Failed => return self.failure.clone(),
         }
-        self.settle_forward()
+        self.settle_forward()?;
+        self.end_gap(|_| None, true);
+        Ok(())
     }
 
     pub(crate) fn prev(&mut self) -> Result<()> {
@@ -139,7 +161,58 @@ impl Rows {
             Place::BeforeStart => return Ok(()),
             Place::Failed => return self.failure.clone(),
         }
-        self.settle_backward()
+        self.settle_backward()?;
+        self.end_gap(|_| None, false);
+        Ok(())
+    }
+
+    /// Says whether it has placed `versions`.
+    #[inline]
+    fn start_with_leap(
+        &mut self,
+        ahead: impl FnOnce(&KeyRange) -> KeyRange,
+        forward: bool,
+    ) -> Result<bool> {
+        let Some(gaps) = &mut self.gaps else { return Ok(false) };
+        gaps.abandon();
+        if gaps.knows_any() { self.leap(&ahead(&self.range), forward) } else { Ok(false) }
+    }
+
+    /// Moves `versions` past the keys at the near edge of `ahead` that are known to have no row, and says
+    /// whether there were any.
+    fn leap(&mut self, ahead: &KeyRange, forward: bool) -> Result<bool> {
+        let rest = self.gaps.as_mut().map(|gaps| gaps.leap(&self.tree, ahead, self.at, forward));
+        match rest.transpose()?.flatten() {
+            None => return Ok(false),
+            Some(rest) if rest.is_empty() => self.versions.clear(),
+            Some(rest) if forward => self.versions.seek(first_of(rest.start()))?,
+            Some(rest) => self.versions.seek_before(rest.end())?,
+        }
+        Ok(true)
+    }
+
+    /// Having passed `self.key`, which has no row, tries now and then to leap over more such keys.
+    fn pass_dead_key(&mut self, deadline: Option<Millis>, forward: bool) -> Result<()> {
+        self.skip_deleted_range()?;
+        if self.gaps.as_mut().is_some_and(|gaps| gaps.pass(&self.key, deadline, self.at))
+            && let Some(Entry { key, .. }) = self.versions.entry()
+        {
+            let ahead =
+                self.range.intersection(&if forward { (key..).into() } else { (..=key).into() });
+            self.leap(&ahead, forward)?;
+        }
+        Ok(())
+    }
+
+    /// `ahead` gives the keys that lay ahead when it was entered, if that is known.
+    #[inline(always)]
+    fn end_gap(&mut self, ahead: impl FnOnce(&KeyRange) -> Option<KeyRange>, forward: bool) {
+        if let Some(gaps) = self.gaps.as_mut().filter(|gaps| gaps.is_in_gap()) {
+            let row =
+                matches!(self.place, Place::Forward | Place::Backward).then_some(&self.key[..]);
+            let ahead = gaps.is_long().then(|| ahead(&self.range)).flatten();
+            gaps.end(&self.tree, (ahead, &self.range), row, self.at, forward);
+        }
     }
 
     /// Moves `versions` past the rest of `self.key`.
@@ -169,8 +242,9 @@ impl Rows {
                 self.place = Place::Forward;
                 return Ok(());
             } else {
+                let deadline = self.versions.entry().and_then(|entry| entry.deadline());
                 self.leave_key()?;
-                self.skip_deleted_range()?;
+                self.pass_dead_key(deadline, true)?;
             }
         }
         self.place = Place::PastEnd;
@@ -184,14 +258,15 @@ impl Rows {
         {
             self.key.clear();
             self.key.extend_from_slice(entry.key);
-            if self.read_key_backward()?
+            let has_version = self.read_key_backward()?;
+            if has_version
                 && self.entry_behind().has_value_at(self.at.time)
                 && !self.is_range_deleted(self.behind.0)
             {
                 self.place = Place::Backward;
                 return Ok(());
             }
-            self.skip_deleted_range()?;
+            self.pass_dead_key(self.entry_behind().deadline().filter(|_| has_version), false)?;
         }
         self.place = Place::BeforeStart;
         Ok(())
