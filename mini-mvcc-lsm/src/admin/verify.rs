@@ -67,6 +67,14 @@ fn verify(tables: &Tables) -> Result<VerifyReport> {
         let (mut report, bytes) = match manifest {
             Ok((manifest, bytes)) => (check_all(&manifest, tables, &mut progress), bytes),
             Err(error @ Error::Corruption { .. }) => return check_without_manifest(tables, error),
+            // A listing has gone, with the manifest that named it or by itself.
+            Err(error @ Error::Stale { .. }) if last_problems != [error.to_string()] => {
+                last_problems = vec![error.to_string()];
+                continue;
+            }
+            Err(error @ Error::Stale { .. }) => {
+                return check_without_manifest(tables, error.when_nothing_moved());
+            }
             Err(error) => return Err(error),
         };
         report.bytes += bytes.len() as u64;

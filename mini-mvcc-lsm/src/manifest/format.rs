@@ -1,19 +1,19 @@
 //! The bytes of the manifest.
 
-use std::cmp::Reverse;
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::tables::{Parser, TABLE, VALUE_FILE};
 use super::{
-    DropRecord, HISTORY_LEVEL, KeyspaceRecord, Keyspaces, LAST_LEVEL, Levels, Lineage, LogRecord,
-    Manifest, PinRecord, Slot,
+    DropRecord, KeyspaceRecord, Keyspaces, Levels, Lineage, LogRecord, Manifest, PinRecord, Run,
+    Slot,
 };
 use crate::base::config::{Retention, Strategy};
 use crate::base::error::Result;
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceId, MAX_ID};
 use crate::fs::{FileKind, FileName, MANIFEST};
-use crate::table::{Role, Table, TableMeta, Tables};
+use crate::table::{Role, Table, Tables};
 use crate::util::codec::{
     DecodeError, Decoded, Decoder, Encode, FORMAT_VERSION, check_version, ensure, skip_unknown,
     strip_checksum,
@@ -24,7 +24,6 @@ const MAGIC: [u8; 8] = *b"mvccMAN\n";
 const STATE: u64 = 2;
 const RETENTION: u64 = 4;
 const LOG: u64 = 6;
-const TABLE: u64 = 8;
 const PIN: u64 = 10;
 const STRATEGY: u64 = 12;
 const ADDS_COMMITS: u64 = 13;
@@ -34,7 +33,6 @@ const KEYSPACE: u64 = 16;
 const REACHED_TIME: u64 = 17;
 const DROP: u64 = 18;
 const NO_EXPIRY_COMMITS: u64 = 19;
-const VALUE_FILE: u64 = 20;
 
 impl Manifest {
     pub(super) fn encode(&self, next_number: u64) -> Vec<u8> {
@@ -64,25 +62,7 @@ impl Manifest {
         for log in &self.logs {
             out.put_field(LOG, |out| put_all(out, &[log.file.name.number, log.closed_len]));
         }
-        let records = || self.keyspaces.iter().map(|(_, record)| record);
-        let side_tables = self
-            .times
-            .iter()
-            .chain(&self.former_times)
-            .chain(records().flat_map(|record| &record.range_deletes));
-        let placed = records().flat_map(|record| record.levels.placed());
-        for (slot, table) in placed.chain(side_tables.map(|table| (Slot::level(0), table))) {
-            out.put_field(TABLE, |out| {
-                put_all(out, &[table.file.name.number, slot.level.into(), slot.rank.0]);
-                table.meta.encode(out);
-            });
-        }
-        for file in self.values().files() {
-            out.put_field(VALUE_FILE, |out| {
-                put_all(out, &[file.number(), file.len()]);
-                out.put_u64(file.id());
-            });
-        }
+        self.encode_tables(&mut out);
         for (name, pin) in &self.pins {
             out.put_field(PIN, |out| {
                 out.put_bytes(name.as_bytes());
@@ -116,22 +96,35 @@ impl Manifest {
         }
     }
 
-    /// Tables that `previous` has too are shared with it, along with what they have cached.
+    /// It reads the listings too, but for those that `previous` has.
     pub(crate) fn decode(bytes: &[u8], tables: &Tables, previous: Option<&Self>) -> Result<Self> {
-        let manifest = Self::parse(bytes, tables, previous)
-            .and_then(|manifest| manifest.check().map(|()| manifest));
-        manifest.map_err(|error| error.at(&tables.dir.path_of(MANIFEST), 0))
+        let locate = |error: DecodeError| error.at(&tables.dir.path_of(MANIFEST), 0);
+        let parser = Parser::new(tables, previous);
+        let (mut manifest, owned) = Self::parse(bytes, tables, &parser).map_err(locate)?;
+        for (id, tables) in owned {
+            let (listings, tables): (Vec<_>, _) =
+                tables.into_iter().partition(|(_, table)| table.meta.role == Role::Listing);
+            let listed =
+                listings.into_iter().map(|(slot, listing)| parser.listed_run(slot, listing));
+            place_tables(
+                manifest.keyspaces.records.get_mut(&id),
+                tables,
+                listed.collect::<Result<_>>()?,
+            )
+            .map_err(locate)?;
+        }
+        manifest.check().map(|()| manifest).map_err(locate)
     }
 
-    fn parse(bytes: &[u8], tables: &Tables, previous: Option<&Self>) -> Decoded<Self> {
+    /// The tables of keyspaces are returned apart.
+    fn parse(
+        bytes: &[u8],
+        tables: &Tables,
+        parser: &Parser<'_>,
+    ) -> Decoded<(Self, BTreeMap<KeyspaceId, Placed>)> {
         let mut fields = Decoder(strip_checksum(bytes)?);
         ensure(fields.array()? == MAGIC, "this is not a manifest")?;
         check_version(fields.u32()?)?;
-        let known: HashMap<_, _> = previous
-            .iter()
-            .flat_map(|old| old.tables())
-            .map(|table| (table.file.name, table))
-            .collect();
         let (mut manifest, mut owned) = (Self::default(), BTreeMap::<_, Vec<_>>::new());
         while let Some((tag, mut field)) = fields.field()? {
             match tag {
@@ -164,38 +157,14 @@ impl Manifest {
                     manifest.logs.push(LogRecord { file, closed_len: field.varint()? });
                 }
                 TABLE => {
-                    let name = FileName { number: field.varint()?, kind: FileKind::Table };
-                    let (level, rank, meta) =
-                        (field.varint()?, Reverse(field.varint()?), TableMeta::decode(field)?);
-                    ensure(
-                        if meta.role == Role::History {
-                            level == HISTORY_LEVEL.into()
-                        } else {
-                            level == 0 || level <= LAST_LEVEL.into() && rank.0 == 0
-                        },
-                        "a table is on no level",
-                    )?;
-                    let table = match known.get(&name) {
-                        Some(&table) if table.meta == meta => table.clone(),
-                        _ => Table::new(tables.dir.adopt(name), meta, tables),
-                    };
+                    let (slot, table) = parser.table(field)?;
                     match table.meta.role {
                         Role::Times => manifest.times.push(table),
                         Role::FormerTimes => manifest.former_times.push(table),
-                        Role::Data | Role::History | Role::RangeDeletes => owned
-                            .entry(table.meta.keyspace)
-                            .or_default()
-                            .push((Slot { level: level as u8, rank }, table)),
+                        _ => owned.entry(table.meta.keyspace).or_default().push((slot, table)),
                     }
                 }
-                // The tables that hold it have come before.
-                VALUE_FILE => {
-                    let file = tables.values.get(field.varint()?);
-                    let len = field.varint()?;
-                    ensure(len < 1 << 48, "a value file is too long")?;
-                    file.extend(len, true);
-                    file.set_id(field.u64()?);
-                }
+                VALUE_FILE => parser.value_file(field)?,
                 PIN => {
                     let name = parse_name(&mut field)?;
                     manifest.pins.insert(name, parse_pin(field)?);
@@ -218,12 +187,7 @@ impl Manifest {
                 _ => skip_unknown(tag)?,
             }
         }
-        for (id, tables) in owned {
-            let record = manifest.keyspaces.records.get_mut(&id);
-            let record = record.ok_or(DecodeError::Damaged("a table belongs to no keyspace"))?;
-            place_tables(Arc::make_mut(record), tables)?;
-        }
-        Ok(manifest)
+        Ok((manifest, owned))
     }
 
     fn check(&self) -> Decoded<()> {
@@ -260,10 +224,22 @@ impl Manifest {
     }
 }
 
-fn place_tables(record: &mut KeyspaceRecord, tables: Vec<(Slot, Arc<Table>)>) -> Decoded<()> {
+type Placed = Vec<(Slot, Arc<Table>)>;
+
+fn place_tables(
+    record: Option<&mut Arc<KeyspaceRecord>>,
+    tables: Placed,
+    listed: Vec<Run>,
+) -> Decoded<()> {
+    let record =
+        Arc::make_mut(record.ok_or(DecodeError::Damaged("a table belongs to no keyspace"))?);
     let (data, mut range_deletes): (Vec<_>, _) =
         tables.into_iter().partition(|(_, table)| table.meta.role != Role::RangeDeletes);
-    record.levels = Levels::new(data);
+    record.levels = Levels::of([Levels::new(data).all_runs(), &listed].concat());
+    ensure(
+        record.levels.all_runs().is_sorted_by(|a, b| a.slot < b.slot),
+        "two runs have one place",
+    )?;
     record.range_deletes = range_deletes.pop().map(|(_, table)| table);
     ensure(range_deletes.is_empty(), "range deletes are in two tables")
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::Levels;
+use super::{Levels, Run};
 use crate::base::config::Retention;
 use crate::base::key::Timestamp;
 use crate::base::keyspace::{DEFAULT_ID, DEFAULT_NAME, KeyspaceId};
@@ -30,7 +30,7 @@ pub(crate) struct KeyspaceRecord {
 
 impl KeyspaceRecord {
     pub(crate) fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
-        self.range_deletes.iter().chain(self.levels.tables())
+        self.range_deletes.iter().chain(self.levels.all_runs().iter().flat_map(Run::all_tables))
     }
 }
 

@@ -56,11 +56,29 @@ impl Slot {
 pub(crate) struct Run {
     pub slot: Slot,
     pub sorted: Arc<SortedRun>,
+    /// The table that lists its tables, if the manifest does not.
+    pub listing: Option<Arc<Table>>,
 }
 
 impl Run {
     pub(crate) fn new(slot: Slot, tables: Vec<Arc<Table>>) -> Self {
-        Self { slot, sorted: SortedRun::new(tables) }
+        Self { slot, sorted: SortedRun::new(tables), listing: None }
+    }
+
+    /// What the manifest itself names of it.
+    pub(super) fn as_listed(&self) -> &[Arc<Table>] {
+        self.listing.as_ref().map_or(self.tables(), std::slice::from_ref)
+    }
+
+    /// Its tables and its listing.
+    pub(super) fn all_tables(&self) -> impl Iterator<Item = &Arc<Table>> {
+        self.tables().iter().chain(&self.listing)
+    }
+
+    /// Whether both have the same files.
+    pub(super) fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.sorted, &other.sorted)
+            && self.listing.is_some() == other.listing.is_some()
     }
 }
 
@@ -162,6 +180,12 @@ impl Levels {
             }
         }
         *self = Self::of(all);
+    }
+
+    pub(super) fn set_listing(&mut self, slot: Slot, listing: Option<Arc<Table>>) {
+        if let Some(run) = self.all.iter_mut().find(|run| run.slot == slot) {
+            run.listing = listing;
+        }
     }
 
     /// Adds a run of history.

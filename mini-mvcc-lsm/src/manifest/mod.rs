@@ -7,8 +7,10 @@ mod format;
 mod keyspaces;
 mod levels;
 mod lineage;
+mod tables;
 
 use std::collections::BTreeMap;
+use std::collections::HashSet;
 use std::sync::Arc;
 
 pub(crate) use keyspaces::{DropRecord, KeyspaceRecord, Keyspaces};
@@ -88,6 +90,29 @@ impl Manifest {
     /// Its logs and tables. Value files are not among them: the loss of one costs only its values.
     pub(crate) fn files(&self) -> impl Iterator<Item = &Arc<StoredFile>> {
         self.logs.iter().map(|log| &log.file).chain(self.tables().map(|table| &table.file))
+    }
+
+    /// Those of its files that `other` lacks. The runs that both have cost nothing.
+    pub(crate) fn files_not_in<'a>(&'a self, other: &'a Self) -> Vec<&'a Arc<StoredFile>> {
+        let theirs: HashSet<_> = other.unshared_files(self).map(|file| file.name).collect();
+        self.unshared_files(other).filter(|file| !theirs.contains(&file.name)).collect()
+    }
+
+    fn unshared_files<'a>(&'a self, other: &'a Self) -> impl Iterator<Item = &'a Arc<StoredFile>> {
+        let changed = self.keyspaces.iter().map(|(id, record)| (record, other.keyspaces.get(id)));
+        let changed =
+            changed.filter(|(mine, theirs)| theirs.is_none_or(|theirs| !Arc::ptr_eq(mine, theirs)));
+        let tables = changed.flat_map(|(mine, theirs)| {
+            let is_shared = move |run: &Run| {
+                theirs
+                    .and_then(|theirs| theirs.levels.run(run.slot))
+                    .is_some_and(|other| run.is(other))
+            };
+            let runs = mine.levels.all_runs().iter().filter(move |run| !is_shared(run));
+            runs.flat_map(Run::all_tables).chain(&mine.range_deletes)
+        });
+        let tables = tables.chain(&self.times).chain(&self.former_times);
+        self.logs.iter().map(|log| &log.file).chain(tables.map(|table| &table.file))
     }
 
     /// The value files that its tables refer to.

@@ -37,6 +37,8 @@ pub(crate) enum Role {
     FormerTimes = 3,
     /// Versions that the present does not need. Each value ends with how long its version was in force.
     History = 4,
+    /// The tables of one long run, which the manifest then need not list.
+    Listing = 5,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -136,6 +138,7 @@ impl TableMeta {
                         Role::RangeDeletes,
                         Role::FormerTimes,
                         Role::History,
+                        Role::Listing,
                     ]
                     .into_iter()
                     .find(|role| *role as u64 == number);

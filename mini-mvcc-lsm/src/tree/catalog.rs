@@ -102,6 +102,7 @@ impl Catalog {
         manifest.adds_commits = manifest.flushed_ts > view.manifest.flushed_ts;
         self.health.guard(|| {
             self.write_range_deletes(&view, &mut manifest, pruned)?;
+            manifest.write_listings(&self.tables)?;
             writer.write(&view.manifest, &manifest)
         })?;
         self.views.install(manifest);

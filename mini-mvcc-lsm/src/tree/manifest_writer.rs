@@ -3,11 +3,10 @@
 //! From its rename on, other processes may read a new manifest. So one that fails at or after its
 //! rename is never taken back: it stops all writing, and no other follows until it is durable.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use crate::base::error::Result;
-use crate::fs::{Directory, FileName};
+use crate::fs::Directory;
 use crate::manifest::Manifest;
 use crate::util::health::Health;
 
@@ -38,24 +37,18 @@ impl ManifestWriter {
     }
 
     fn replace(&mut self, old: &Manifest, new: &Manifest) -> Result<()> {
-        let (old_names, new_names) = (names(old), names(new));
-        if !new_names.is_subset(&old_names) {
+        let added = new.files_not_in(old);
+        if !added.is_empty() {
             // Otherwise the manifest's new name could outlast a power cut that theirs do not.
             self.health.stop_on_failure(|| self.dir.sync())?;
         }
         let draft = new.write_draft(&self.dir)?;
         self.dir.check_claim()?;
-        new.files().for_each(|file| file.set_keep(true));
+        added.iter().for_each(|file| file.set_keep(true));
         self.in_doubt = Some(new.clone());
         self.health.stop_on_failure(|| self.dir.install_checked(draft))?;
         self.in_doubt = None;
-        for file in old.files().filter(|file| !new_names.contains(&file.name)) {
-            file.set_keep(false);
-        }
+        old.files_not_in(new).iter().for_each(|file| file.set_keep(false));
         Ok(())
     }
-}
-
-fn names(manifest: &Manifest) -> HashSet<FileName> {
-    manifest.files().map(|file| file.name).collect()
 }

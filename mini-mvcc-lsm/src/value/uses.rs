@@ -25,6 +25,10 @@ impl Uses {
         self.0.is_empty()
     }
 
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
+    }
+
     pub(crate) fn add(&mut self, file: &Arc<ValueFile>, bytes: u64, end: u64) {
         let used = self.0.entry(file.number()).or_insert_with(|| Use {
             file: file.clone(),
