@@ -14,13 +14,7 @@ use crate::steps;
 use crate::system::{MIB, open_descriptors, peak_memory, scratch};
 use crate::timing::{Tally, medians, time, while_probing};
 
-const SETUP: Setup = Setup {
-    cache_bytes: 64 << 20,
-    sync: false,
-    history: false,
-    separation: false,
-    reads_counters: false,
-};
+const SETUP: Setup = Setup { cache_bytes: 64 << 20, ..Setup::DEFAULT };
 const DESCRIPTORS: u64 = 256;
 /// The most memtables that `Options::memtable_bytes` allows for.
 const MEMTABLES: usize = 3;

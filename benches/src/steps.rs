@@ -7,7 +7,7 @@ use mini_mvcc_lsm::Db;
 use mvcc_lsm_benches::{Batch, Dataset, Slot, Version};
 
 use crate::engines::Engine;
-use crate::timing::{Tally, in_parallel, repeat, time};
+use crate::timing::{Tally, in_parallel, repeat, repeat_up_to, time};
 
 /// Writes `slots` in batches.
 pub fn write_batches(
@@ -147,4 +147,23 @@ pub fn transactions(engine: &impl Engine, data: &Dataset, limit: Duration) -> Re
     let found = data.sorted().map(|slot| version(slot).map(u64::from)).sum::<Result<u64>>()?;
     ensure!(found <= 2 * tally.ops, "a transaction that failed left its writes behind");
     Ok((tally, 2 * tally.ops - found))
+}
+
+/// A queue that starts with `length` items. Each operation puts one at the tail, reads the first row and
+/// deletes it.
+pub fn queue(
+    engine: &impl Engine,
+    data: &Dataset,
+    length: u64,
+    (pops, limit): (u64, Duration),
+) -> Result<Tally> {
+    let mut buffer = Vec::new();
+    let mut push =
+        |item: u64| engine.put(&data.key(2 * item), data.value(2 * item, 0, &mut buffer));
+    (0..length).try_for_each(&mut push)?;
+    repeat_up_to(pops, limit, |item| {
+        push(item + length)?;
+        scan(engine, data, 0, 1, std::iter::once((2 * item, 0)))?;
+        engine.delete(&data.key(2 * item))
+    })
 }

@@ -47,6 +47,10 @@ impl Engine for Fjall {
         }
     }
 
+    fn delete(&self, key: &[u8]) -> Result<()> {
+        Ok(self.rows.remove(key)?)
+    }
+
     fn write(&self, batch: &Batch) -> Result<()> {
         self.commit(batch.rows())
     }

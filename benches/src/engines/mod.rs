@@ -30,15 +30,19 @@ pub struct Setup {
     pub reads_counters: bool,
 }
 
+impl Setup {
+    pub const DEFAULT: Self = Self {
+        cache_bytes: 512 << 20,
+        sync: false,
+        history: false,
+        separation: false,
+        reads_counters: false,
+    };
+}
+
 impl Default for Setup {
     fn default() -> Self {
-        Self {
-            cache_bytes: 512 << 20,
-            sync: false,
-            history: false,
-            separation: false,
-            reads_counters: false,
-        }
+        Self::DEFAULT
     }
 }
 
@@ -53,6 +57,8 @@ pub trait Engine: Sized + Sync {
     fn open(dir: &Path, setup: Setup) -> Result<Self>;
 
     fn put(&self, key: &[u8], value: &[u8]) -> Result<()>;
+
+    fn delete(&self, key: &[u8]) -> Result<()>;
 
     /// Raises a counter of decimal text by one, without a transaction. False if the engine has no such call.
     fn add_one(&self, _key: &[u8]) -> Result<bool> {

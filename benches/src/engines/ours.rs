@@ -48,6 +48,11 @@ impl Engine for Ours {
         Ok(())
     }
 
+    fn delete(&self, key: &[u8]) -> Result<()> {
+        self.db.delete(key)?;
+        Ok(())
+    }
+
     fn add_one(&self, key: &[u8]) -> Result<bool> {
         self.db.add(key, 1)?;
         Ok(true)

@@ -78,6 +78,10 @@ impl Engine for RocksDb {
         Ok(self.db.put_opt(key, value, &self.write)?)
     }
 
+    fn delete(&self, key: &[u8]) -> Result<()> {
+        Ok(self.db.delete_opt(key, &self.write)?)
+    }
+
     fn add_one(&self, key: &[u8]) -> Result<bool> {
         self.db.merge_opt(key, b"1", &self.write)?;
         Ok(true)

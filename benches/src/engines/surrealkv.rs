@@ -62,6 +62,10 @@ impl Engine for SurrealKv {
         self.write_blindly(|txn| txn.set(key, value))
     }
 
+    fn delete(&self, key: &[u8]) -> Result<()> {
+        self.write_blindly(|txn| txn.delete(key))
+    }
+
     fn write(&self, batch: &Batch) -> Result<()> {
         self.write_blindly(|txn| batch.rows().try_for_each(|(key, value)| txn.set(key, value)))
     }

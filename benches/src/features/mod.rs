@@ -1,11 +1,13 @@
 //! What this engine's own features cost, each against its target.
 
+mod backlog;
 mod changes;
 mod expiry;
 mod history;
 mod ingest;
 mod keyspaces;
 mod large;
+mod present;
 mod transactions;
 
 use std::path::{Path, PathBuf};
@@ -52,6 +54,16 @@ enum Name {
     LargeThreshold,
     /// Values with deadlines against without, and the size of a cache
     Expiry,
+    /// Reads of the latest state with history kept against without
+    Present,
+    /// Bytes written at ten times the kept versions
+    HistoryBytes,
+    /// A pop after few pops and after many
+    Queue,
+    /// A feed that follows each commit, and pages of a long backlog
+    Feeds,
+    /// A flush beside 10,000 tables against 100
+    Flushes,
 }
 
 #[derive(Debug, clap::Args, serde::Serialize)]
@@ -133,6 +145,11 @@ pub fn run(args: &Args, dir: &Path) -> Result<()> {
             Name::LargeSpace => large::space,
             Name::LargeThreshold => large::threshold,
             Name::Expiry => expiry::run,
+            Name::Present => present::reads,
+            Name::HistoryBytes => present::writes,
+            Name::Queue => backlog::queue,
+            Name::Feeds => backlog::feeds,
+            Name::Flushes => backlog::flushes,
         };
         benchmark(&bench, &mut findings).with_context(|| format!("benchmark {name:?}"))?;
     }

@@ -6,6 +6,9 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Job {
     Put,
+    PutThreads,
+    Queue,
+    Memory,
     Loaded,
     Transactions,
     Sync,
@@ -28,6 +31,8 @@ pub enum Goal {
     Lowest,
     /// At most RocksDB's.
     WithinRocksDb,
+    /// At most fjall's.
+    WithinFjall,
 }
 
 #[derive(Debug)]
@@ -42,19 +47,21 @@ const fn row(name: &'static str, job: Job, goal: Goal, label: &'static str) -> W
     Workload { name, job, goal, label }
 }
 
-use Goal::{Faster, Lowest, WithinRocksDb};
+use Goal::{Faster, Lowest, WithinFjall, WithinRocksDb};
 
 #[rustfmt::skip]
 pub const WORKLOADS: &[Workload] = &[
-    row("put", Job::Put, Faster(2.0), "put: one row a commit"),
+    row("put", Job::Put, Faster(3.0), "put: one row a commit"),
+    row("put-threads", Job::PutThreads, Faster(3.0), "put, 8 threads"),
     row("batch", Job::Loaded, Faster(2.0), "batch: 1,000 rows a commit"),
-    row("get", Job::Loaded, Faster(1.5), "get: compacted, cache warm"),
+    row("get", Job::Loaded, Faster(3.0), "get: compacted, cache warm"),
     row("get-threads", Job::Loaded, Faster(1.5), "get, 2 threads"),
     row("get-absent", Job::Loaded, Faster(1.2), "get of an absent key"),
-    row("scan", Job::Loaded, Faster(2.0), "full scan, rows"),
+    row("scan", Job::Loaded, Faster(3.5), "full scan, rows"),
     row("seek", Job::Loaded, Faster(1.5), "seek and read 100 rows"),
-    row("txn", Job::Transactions, Faster(2.0), "transaction: read 2, write 2; 2 threads"),
+    row("txn", Job::Transactions, Faster(3.0), "transaction: read 2, write 2; 2 threads"),
     row("sync-1", Job::Sync, Faster(1.0), "sync put, 1 thread"),
+    row("sync-loaded", Job::Loaded, Faster(1.0), "sync put, 1 thread, on a loaded database"),
     row("sync-16", Job::Sync, Faster(1.2), "sync put, 16 threads"),
     row("churn", Job::Churn, Faster(2.0), "churn: write all rows 3 times, compact"),
     row("history-get", Job::History, Faster(1.2), "get at a past timestamp, 500 versions"),
@@ -62,6 +69,7 @@ pub const WORKLOADS: &[Workload] = &[
     row("churn-bytes", Job::Churn, WithinRocksDb, "bytes written a user byte in churn"),
     row("memory", Job::Loaded, WithinRocksDb, "peak memory of load and reads, MiB"),
     row("churn-memory", Job::Churn, WithinRocksDb, "peak memory of churn, MiB"),
+    row("all-memory", Job::Memory, WithinFjall, "peak memory over puts, batches, reads and churn, MiB"),
     row("ycsb-a", Job::Loaded, Faster(1.0), "YCSB A: 50% reads, 50% updates"),
     row("ycsb-b", Job::Loaded, Faster(1.0), "YCSB B: 95% reads, 5% updates"),
     row("ycsb-c", Job::Loaded, Faster(1.0), "YCSB C: reads"),
@@ -69,7 +77,10 @@ pub const WORKLOADS: &[Workload] = &[
     row("ycsb-e", Job::Loaded, Faster(1.0), "YCSB E: 95% scans, 5% inserts"),
     row("ycsb-f", Job::Loaded, Faster(1.0), "YCSB F: 50% reads, 50% read-modify-write"),
     row("get-memtable", Job::Memtable, Faster(1.0), "get from the memtable"),
-    row("get-small-cache", Job::Loaded, Faster(1.0), "get, cache a tenth of the data"),
+    row("cold-get", Job::Loaded, Faster(1.8), "get, 8 MiB cache"),
+    row("cold-seek", Job::Loaded, Faster(1.8), "seek and read 10 rows, 8 MiB cache"),
+    row("cold-scan", Job::Loaded, Faster(2.0), "full scan, 8 MiB cache, rows"),
+    row("queue", Job::Queue, Faster(30.0), "queue of 1,000: put, read the first row, delete it"),
     row("4k-put", Job::LargeValues, Faster(1.0), "put, 4 KiB values"),
     row("4k-get", Job::LargeValues, Faster(1.0), "get, 4 KiB values"),
     row("large-4k-put", Job::Apart4K, Faster(1.0), "put, 4 KiB values that do not compress"),
@@ -95,7 +106,8 @@ pub const WORKLOADS: &[Workload] = &[
 ];
 
 /// Names that stand for every workload that begins with them and a hyphen.
-const FAMILIES: [&str; 8] = ["large", "add", "sync", "churn", "history", "ycsb", "4k", "latency"];
+const FAMILIES: [&str; 9] =
+    ["cold", "large", "add", "sync", "churn", "history", "ycsb", "4k", "latency"];
 
 /// Every name that [`select`] knows.
 pub fn names() -> impl Iterator<Item = &'static str> {
@@ -119,6 +131,6 @@ mod tests {
     fn a_family_selects_its_members_and_a_workload_only_itself() {
         let selected = super::select(&["get".into(), "sync".into()]);
         let names: Vec<_> = selected.iter().map(|workload| workload.name).collect();
-        assert_eq!(names, ["get", "sync-1", "sync-16"]);
+        assert_eq!(names, ["get", "sync-1", "sync-loaded", "sync-16"]);
     }
 }

@@ -68,7 +68,11 @@ impl Row {
             let mark = if cell.is_some_and(|cell| cell.cut_short) { "†" } else { "" };
             cell.map_or_else(String::new, |cell| figure(cell.median) + mark)
         }));
-        let whose = if self.goal == Goal::WithinRocksDb { " RocksDB" } else { "" };
+        let whose = match self.goal {
+            Goal::WithinRocksDb => " RocksDB",
+            Goal::WithinFjall => " fjall",
+            _ => "",
+        };
         cells.extend([
             self.ratio.map_or_else(String::new, |ratio| format!("{ratio:.2}×")),
             format!("{}×{whose}", self.target),
@@ -89,6 +93,7 @@ fn advantage(goal: Goal, cells: &[Cell]) -> Option<f64> {
         Goal::Faster(_) => ours / peers.reduce(f64::max)?,
         Goal::Lowest => peers.reduce(f64::min)? / ours,
         Goal::WithinRocksDb => of(EngineName::RocksDb)? / ours,
+        Goal::WithinFjall => of(EngineName::Fjall)? / ours,
     })
 }
 

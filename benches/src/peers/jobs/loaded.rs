@@ -1,9 +1,11 @@
 //! The batch load, and the workloads that share the database it leaves once that is compacted.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use mvcc_lsm_benches::Dataset;
 
-use super::{Order, latency, ycsb};
+use super::{Order, latency, writes, ycsb};
 use crate::engines::{Engine, Setup};
 use crate::steps;
 use crate::system::{copy_directory, peak_memory};
@@ -24,11 +26,18 @@ pub fn run<E: Engine>(order: &Order) -> Result<()> {
     order.report("memory", peak_memory()?)?;
     engine.close()?;
 
-    order.measure("get-small-cache", || {
-        let cache_bytes = (data.rows() * data.row_bytes() / 10) as usize;
-        let engine: E = order.open("db", Setup { cache_bytes, ..Setup::default() })?;
+    if order.wants_family("cold") {
+        let engine: E = order.open("db", Setup { cache_bytes: 8 << 20, ..Setup::default() })?;
         steps::random_gets(&engine, &data, limit / 3, 1)?;
-        let tally = steps::random_gets(&engine, &data, limit, 0)?;
+        order.measure("cold-get", || steps::random_gets(&engine, &data, limit, 0))?;
+        order.measure("cold-seek", || seeks(&engine, &data, 10, limit))?;
+        order.measure("cold-scan", || steps::full_scans(&engine, &data, 0, limit))?;
+        engine.close()?;
+    }
+    order.measure("sync-loaded", || {
+        copy_directory(&order.dir.join("db"), &order.dir.join("synced"))?;
+        let engine: E = order.open("synced", Setup { sync: true, ..Setup::default() })?;
+        let tally = writes::puts(&engine, &data, 0, 1, limit)?;
         engine.close().map(|()| tally)
     })?;
 
@@ -61,10 +70,12 @@ fn warm_reads(order: &Order, engine: &impl Engine, data: &Dataset) -> Result<()>
         repeat(limit, 3, |rng| steps::get(engine, data, 2 * rng.u64(1..data.rows()) - 1, None))
     })?;
     measure("scan", &|| steps::full_scans(engine, data, 0, limit))?;
-    measure("seek", &|| {
-        repeat(limit, 4, |rng| {
-            let first = rng.u64(..=data.rows() - 100);
-            steps::scan(engine, data, 2 * first, 100, (first..).map(|row| (2 * row, 0)))
-        })
+    measure("seek", &|| seeks(engine, data, 100, limit))
+}
+
+fn seeks(engine: &impl Engine, data: &Dataset, rows: u64, limit: Duration) -> Result<Tally> {
+    repeat(limit, 4, |rng| {
+        let first = rng.u64(..=data.rows() - rows);
+        steps::scan(engine, data, 2 * first, rows, (first..).map(|row| (2 * row, 0)))
     })
 }

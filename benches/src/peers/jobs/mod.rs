@@ -80,6 +80,9 @@ pub fn run(order: &str) -> Result<()> {
 fn run_on<E: Engine>(order: &Order) -> Result<()> {
     match order.job {
         Job::Put => writes::put::<E>(order),
+        Job::PutThreads => writes::put_from_threads::<E>(order),
+        Job::Queue => writes::queue::<E>(order),
+        Job::Memory => writes::memory::<E>(order),
         Job::Loaded => loaded::run::<E>(order),
         Job::Transactions => writes::transactions::<E>(order),
         Job::Sync => writes::sync_puts::<E>(order),

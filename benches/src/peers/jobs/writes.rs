@@ -20,6 +20,41 @@ pub fn put<E: Engine>(order: &Order) -> Result<()> {
     engine.close()
 }
 
+pub fn put_from_threads<E: Engine>(order: &Order) -> Result<()> {
+    let (data, limit) =
+        (order.settings.data(), Duration::from_secs_f64(order.settings.put_seconds));
+    let engine: E = order.open("db", Setup::default())?;
+    let tally = in_parallel(8, |thread| puts(&engine, &data, thread, 8, limit))?;
+    steps::get(&engine, &data, data.shuffled(0).next().unwrap_or(0), Some(0))?;
+    order.report_marked("put-threads", tally.rate(), tally.ops < data.rows() / 8 * 8)?;
+    engine.close()
+}
+
+pub fn queue<E: Engine>(order: &Order) -> Result<()> {
+    let (data, engine) =
+        (Dataset::new(1 << 31, order.settings.keys), order.open::<E>("db", Setup::default())?);
+    order.measure("queue", || {
+        steps::queue(&engine, &data, 1000, (u64::MAX, order.settings.time_box()))
+    })?;
+    engine.close()
+}
+
+/// Puts, batches, reads and churn, one after another in one process and one database.
+pub fn memory<E: Engine>(order: &Order) -> Result<()> {
+    let (data, limit) = (order.settings.data(), order.settings.time_box());
+    let engine: E = order.open("db", Setup::default())?;
+    puts(&engine, &data, 0, 1, Duration::from_secs_f64(order.settings.put_seconds))?;
+    steps::load(&engine, &data, 0)?;
+    engine.compact()?;
+    steps::warm(&engine, &data)?;
+    steps::random_gets(&engine, &data, limit, 0)?;
+    steps::full_scans(&engine, &data, 0, limit)?;
+    (1..=2).try_for_each(|version| steps::load(&engine, &data, version).map(drop))?;
+    engine.compact()?;
+    order.report("all-memory", peak_memory()?)?;
+    engine.close()
+}
+
 pub fn large_values<E: Engine>(order: &Order) -> Result<()> {
     // About as many bytes as the other workloads have.
     let data = Dataset::new(order.settings.rows / 32, order.settings.keys).with_value_bytes(4096);
@@ -103,7 +138,7 @@ fn put_all(order: &Order, workload: &str, engine: &impl Engine, data: &Dataset) 
 }
 
 /// Puts one thread's share of the rows, one a commit, in random order.
-fn puts(
+pub(super) fn puts(
     engine: &impl Engine,
     data: &Dataset,
     thread: u64,
