@@ -5,6 +5,7 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use mini_mvcc_lsm::Options;
 use mvcc_lsm_benches::{Dataset, KeyShape};
 
 use crate::engines::ours::Ours;
@@ -30,6 +31,9 @@ pub struct Args {
     /// What keys look like
     #[arg(long, value_enum, default_value_t = KeyShape::Decimal)]
     keys: KeyShape,
+    /// Keep all history, and put every row twice
+    #[arg(long)]
+    history: bool,
     /// The `mvcc-lsm` binary; without it the command line is not measured
     #[arg(long, value_name = "FILE")]
     #[serde(skip)]
@@ -50,9 +54,9 @@ pub fn run(args: &Args, dir: &Path) -> Result<()> {
     let (data, tenth) =
         (Dataset::new(args.rows, args.keys), Dataset::new(args.rows / 10, args.keys));
 
-    fill_and_read(&large, &data, &mut findings)?;
+    fill_and_read(&large, &data, args.history, &mut findings)?;
     let engine = Ours::open(&small, SETUP)?;
-    put_all(&engine, &tenth)?;
+    put_all(&engine, &tenth, 1)?;
     engine.close()?;
 
     let [at_large, at_small] =
@@ -73,11 +77,16 @@ pub fn run(args: &Args, dir: &Path) -> Result<()> {
     findings.publish(args, args.json.as_deref())
 }
 
-fn fill_and_read(path: &Path, data: &Dataset, findings: &mut Findings) -> Result<()> {
-    let engine = Ours::open(path, SETUP)?;
+fn fill_and_read(
+    path: &Path,
+    data: &Dataset,
+    history: bool,
+    findings: &mut Findings,
+) -> Result<()> {
+    let engine = Ours::open(path, Setup { history, ..SETUP })?;
     let probe = || Ok((open_descriptors()?, engine.db.stats().memtable_bytes));
     let ((), probes) = while_probing(Duration::from_millis(50), probe, || {
-        let (puts, slowest) = put_all(&engine, data)?;
+        let (puts, slowest) = put_all(&engine, data, if history { 2 } else { 1 })?;
         findings.note("put", puts.rate(), " k/s");
         findings.judge("slowest put", milliseconds(slowest), " ms", Target::AtMost(100.0));
         let gets = steps::random_gets(&engine, data, Duration::from_secs(5), 0)?;
@@ -108,20 +117,21 @@ fn fill_and_read(path: &Path, data: &Dataset, findings: &mut Findings) -> Result
 }
 
 /// The put workload, and its slowest put.
-fn put_all(engine: &Ours, data: &Dataset) -> Result<(Tally, Duration)> {
+fn put_all(engine: &Ours, data: &Dataset, passes: u64) -> Result<(Tally, Duration)> {
     let (start, mut slowest, mut buffer) = (Instant::now(), Duration::ZERO, Vec::new());
     let mut previous = start;
-    for slot in data.shuffled(0) {
+    for slot in (0..passes).flat_map(|pass| data.shuffled(pass)) {
         engine.put(&data.key(slot), data.value(slot, 0, &mut buffer))?;
         let now = Instant::now();
         slowest = slowest.max(now - previous);
         previous = now;
     }
-    Ok((Tally { ops: data.rows(), elapsed: start.elapsed() }, slowest))
+    Ok((Tally { ops: passes * data.rows(), elapsed: start.elapsed() }, slowest))
 }
 
 fn open(path: &Path, data: &Dataset) -> Result<f64> {
-    let (engine, elapsed) = time(|| Ours::open(path, SETUP))?;
+    let (engine, elapsed) =
+        time(|| Ok(Ours::new(Options::new().cache_bytes(SETUP.cache_bytes).open(path)?)))?;
     steps::get(&engine, data, 0, Some(0))?;
     engine.close().map(|()| milliseconds(elapsed))
 }

@@ -21,6 +21,10 @@ pub enum Load {
     Zipfian,
     /// Puts and deletes of random keys, half each
     DeleteHeavy,
+    /// Overwrites of random keys, a hundredth as many with values of 16 KiB
+    LargeValues,
+    /// Puts after the last key, and deletes of the first
+    Queue,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
@@ -57,6 +61,8 @@ impl Load {
             Self::Uniform => "uniform",
             Self::Zipfian => "Zipfian",
             Self::DeleteHeavy => "delete-heavy",
+            Self::LargeValues => "large values",
+            Self::Queue => "queue",
         }
     }
 }

@@ -25,9 +25,9 @@ pub struct Outcome {
     #[serde(flatten)]
     pub case: Case,
     pub thousand_writes_a_second: f64,
-    /// Bytes written to logs and tables, for each byte of keys and values.
+    /// Bytes written to logs, tables and value files, for each byte of keys and values.
     pub write_amplification: f64,
-    /// The sorted runs that a read may have to look into, averaged over the load.
+    /// The sorted runs that a read of the present may have to look into, averaged over the load.
     pub read_amplification: f64,
     pub blocks_a_get: f64,
     pub blocks_a_seek: f64,
@@ -58,13 +58,17 @@ struct Model {
 
 impl Model {
     fn rows_from(&self, start: Slot) -> impl Iterator<Item = (Slot, Version)> {
-        let rows = start / 2..self.data.rows();
+        let rows = start / 2..self.versions.len() as u64;
         rows.filter_map(|row| Some((2 * row, self.versions[row as usize]?)))
     }
 }
 
 pub fn run(case: Case, size: Size, parent: &Path) -> Result<Outcome> {
-    let (dir, data) = (scratch(parent)?, Dataset::new(size.rows, KeyShape::Decimal));
+    let is_large = case.load == Load::LargeValues;
+    let size = Size { rows: if is_large { size.rows / 100 } else { size.rows }, ..size };
+    let data = Dataset::new(size.rows, KeyShape::Decimal);
+    let (dir, data) =
+        (scratch(parent)?, if is_large { data.with_value_bytes(16 << 10) } else { data });
     let engine = Ours::new(options(case, size).open(dir.path())?);
     let db = &engine.db;
     steps::write_batches(&engine, &data, data.sorted(), 0)?;
@@ -105,8 +109,12 @@ pub fn run(case: Case, size: Size, parent: &Path) -> Result<Outcome> {
     let live_bytes = live_bytes(&model, parent)?;
 
     let grown = |counter: fn(&Stats) -> u64| (counter(&after) - counter(&before)) as f64;
-    let written =
-        grown(|s| s.wal_bytes_written + s.flush_bytes_written + s.compaction_bytes_written);
+    let written = grown(|s| {
+        s.wal_bytes_written
+            + s.value_bytes_written
+            + s.flush_bytes_written
+            + s.compaction_bytes_written
+    });
     let compacted = grown(|s| s.compaction_bytes_read + s.compaction_bytes_written);
     let compacting = (after.compaction_time - before.compaction_time).as_secs_f64();
     let under_load =
@@ -163,11 +171,14 @@ fn write(db: &Db, load: Load, writes: u64, model: &mut Model) -> Result<u64> {
         for n in first..writes.min(first + WRITES_A_COMMIT) {
             let row = match load {
                 Load::Sequential => n % rows,
-                Load::Uniform | Load::DeleteHeavy => rng.u64(..rows),
+                Load::Queue => n / 2 + if n % 2 == 0 { rows } else { 0 },
+                Load::Uniform | Load::DeleteHeavy | Load::LargeValues => rng.u64(..rows),
                 Load::Zipfian => scatter.at(ranks.sample(&mut rng)),
             };
             let key = data.key(2 * row);
-            if load == Load::DeleteHeavy && rng.bool() {
+            model.versions.resize(model.versions.len().max(row as usize + 1), None);
+            if load == Load::DeleteHeavy && rng.bool() || load == Load::Queue && row < n / 2 + rows
+            {
                 batch.delete(key);
                 model.versions[row as usize] = None;
                 user_bytes += key.len() as u64;
@@ -207,6 +218,6 @@ fn live_bytes(model: &Model, parent: &Path) -> Result<f64> {
     let dir = scratch(parent)?;
     let engine = Ours::open(dir.path(), Setup::default())?;
     steps::ingest(&engine.db, &model.data, model.rows_from(0))?;
-    let bytes = engine.db.stats().levels.iter().map(|level| level.bytes).sum::<u64>();
+    let bytes = engine.db.stats().disk_bytes;
     engine.close().map(|()| bytes as f64)
 }
