@@ -14,6 +14,7 @@ pages! {
     time_travel: "src/time-travel.md",
     transactions: "src/transactions.md",
     keyspaces: "src/keyspaces.md",
+    expiry: "src/expiry.md",
     durability: "src/durability.md",
     backup: "src/backup.md",
     async_callers: "src/async.md",
