@@ -73,7 +73,9 @@ impl Flusher {
         view.trees()
             .flat_map(|tree| &tree.frozen)
             .for_each(|memtable| values.add_all(&memtable.values()));
-        self.health.stop_on_failure(|| self.values.finish(&values))?;
+        let finished = self.values.finish(&values);
+        let is_in_doubt = values.files().any(|file| file.failure().is_some());
+        if is_in_doubt { self.health.stop_on_failure(|| finished) } else { finished }?;
         let (mut tables, mut versions_before) = (Vec::new(), 0);
         for (tree, live) in with_trees(&view, &lives) {
             let is_gone = view.pending_drop_of(tree.id()).is_some_and(|ts| ts <= last.ts);
