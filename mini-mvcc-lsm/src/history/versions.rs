@@ -138,7 +138,7 @@ impl Walk {
             }
             (self.at, self.gap_next) = (ts - 1, ts <= oldest);
             let time = self.times.time_of(ts)?;
-            let before = ReadAt { ts: self.at, time: time.unwrap_or(0) };
+            let before = ReadAt { ts: self.at, time: self.times.read_time(ts, None)? };
             if range_delete.is_some() && self.tree.visible(&self.key, before)?.is_none() {
                 continue;
             }

@@ -125,8 +125,9 @@ impl View {
 
     /// A view that tells the times of commits as this one does, and keeps no keyspace's data alive.
     pub(crate) fn times_only(&self) -> Self {
-        let manifest =
-            Arc::new(Manifest { times: self.manifest.times.clone(), ..Manifest::default() });
+        let (times, former_times) =
+            (self.manifest.times.clone(), self.manifest.former_times.clone());
+        let manifest = Arc::new(Manifest { times, former_times, ..Manifest::default() });
         Self { manifest, trees: Map::default(), by_name: Map::default(), ..self.clone() }
     }
 
