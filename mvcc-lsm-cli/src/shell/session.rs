@@ -1,6 +1,6 @@
 //! Running one statement.
 
-use mini_mvcc_lsm::{Db, Keyspace};
+use mini_mvcc_lsm::{Db, Error, Keyspace};
 use serde_json::json;
 
 use super::statement::{Access, Action, Grammar, Parsed, Statement, split_name};
@@ -79,8 +79,8 @@ impl<'a> Session<'a> {
             && self.db.find_keyspace(keyspace).is_none()
         {
             if access == Access::Write && self.transactions.is_read_only(name) {
-                // It would create the keyspace first, and only then be refused.
-                self.store.keyspace(&self.db)?;
+                // The library would refuse it only once the keyspace had been created.
+                return Err(Error::ReadOnly.into());
             }
             self.transactions.check_not_dropped(name, keyspace)?;
         }

@@ -37,3 +37,13 @@ fn the_first_keyspace_comes_with_a_note_on_the_old_release() {
     Sandbox::after("put a 1").run("put a 1 --keyspace new").noting("0.1.0 can no longer open");
     assert!(!three_keyspaces().run("put a 1 --keyspace new").stderr.contains("0.1.0"));
 }
+
+#[test]
+fn a_read_only_transaction_refuses_a_write_into_an_absent_keyspace_as_any_other() {
+    let s = Sandbox::new();
+    let script = "begin --read-only\nuse new\nput a 1\nlock a\nget a";
+    let replies = s.feed("shell --json --keep-going", script).stdout;
+    assert_eq!(replies.matches(r#""error":"read_only""#).count(), 2, "{replies}");
+    assert_eq!(replies.matches(r#""error":"no_such_keyspace""#).count(), 1, "{replies}");
+    assert_eq!(s.ok("keyspaces"), "default\n");
+}
