@@ -25,13 +25,15 @@ pub(super) struct Operands<'a> {
     as_of: Timestamp,
 }
 
+type ValuePlace = (Arc<ValueFile>, Reference);
+
 struct Operand<'a> {
     keyspace: KeyspaceId,
     update: &'a Update,
     /// Its key, and what the commit itself has written there before.
     own: Entry<'a>,
     /// The stored put as of the last catching up, and where its value lies if that is large.
-    stored: Option<(Stored, Option<(Arc<ValueFile>, Reference)>)>,
+    stored: Option<(Stored, Option<ValuePlace>)>,
     large: Option<LargeResult>,
 }
 

@@ -172,7 +172,7 @@ impl RunWriter {
         let sink = if self.use_thread && self.table_bytes >= 16 * MOST_SEGMENT_BYTES as u64 {
             Sink::beside(output)?
         } else {
-            Sink::Here(output)
+            Sink::Here(Box::new(output))
         };
         let role = if self.until.is_some() { Role::History } else { Role::Data };
         let mut table = TableWriter::new(&self.tables, role, self.keyspace, sink);

@@ -18,7 +18,7 @@ const QUEUED_SEGMENTS: usize = 16;
 const THREAD_NAME: &str = "mvcc-lsm-ingest";
 
 pub(super) enum Sink {
-    Here(Output),
+    Here(Box<Output>),
     Beside(WriterThread),
 }
 

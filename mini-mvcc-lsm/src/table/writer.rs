@@ -39,14 +39,14 @@ pub(crate) struct TableWriter {
 
 impl TableWriter {
     pub(crate) fn create(tables: &Tables, role: Role, keyspace: KeyspaceId) -> Result<Self> {
-        Ok(Self::new(tables, role, keyspace, Sink::Here(numbered_output(tables)?)))
+        Ok(Self::new(tables, role, keyspace, Sink::Here(Box::new(numbered_output(tables)?))))
     }
 
     /// A table outside the database, which lasts until it is dropped.
     pub(crate) fn temporary(tables: &Tables) -> Result<Self> {
         let file = tables.dir.create_temporary()?;
         let output = Output::new(file.clone(), file.handle()?, false, tables.clone());
-        Ok(Self::new(tables, Role::Data, DEFAULT_ID, Sink::Here(output)))
+        Ok(Self::new(tables, Role::Data, DEFAULT_ID, Sink::Here(Box::new(output))))
     }
 
     pub(super) fn new(tables: &Tables, role: Role, keyspace: KeyspaceId, sink: Sink) -> Self {
