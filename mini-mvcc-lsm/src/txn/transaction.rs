@@ -133,7 +133,7 @@ impl Transaction {
     }
 
     /// The value of `key`, with the commit that wrote it and its deadline. For its own writes, a
-    /// duration counts from the transaction's start until the commit has a time.
+    /// duration counts from the time that it reads by, until the commit has a time.
     pub fn get_version(&self, key: impl AsRef<[u8]>) -> Result<Option<Version>> {
         self.get_in(&self.point, key.as_ref()).map(Version::of)
     }
