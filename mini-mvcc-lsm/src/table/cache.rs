@@ -44,6 +44,8 @@ pub(crate) struct BlockCache {
     /// The serials of dropped files that may still have items here.
     pub(super) dropped: Mutex<Vec<u64>>,
     pub misses: Counter,
+    /// A cursor that has read this much of a table in order adds no more of it.
+    pub(super) most_scanned_bytes: u64,
 }
 
 impl BlockCache {
@@ -57,7 +59,8 @@ impl BlockCache {
             .build()
             .expect("the capacity is set");
         let items = Cache::with_options(options, ByBytes, Default::default(), Default::default());
-        Self { items, dropped: Mutex::default(), misses: Counter::default() }
+        let most_scanned_bytes = bytes as u64 / 2;
+        Self { items, dropped: Mutex::default(), misses: Counter::default(), most_scanned_bytes }
     }
 
     pub(crate) fn bytes(&self) -> u64 {

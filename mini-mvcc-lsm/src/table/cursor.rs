@@ -6,6 +6,7 @@ use super::block::BlockCursor;
 use super::commit_index::{BLOCKS_PER_SEGMENT, BlockId};
 use super::frame::Extent;
 use super::index::{Index, Segment};
+use super::read_ahead::ReadAhead;
 use super::{Role, Table};
 use crate::base::clock::Millis;
 use crate::base::deadline::Deadlines;
@@ -87,6 +88,7 @@ pub(crate) struct TableCursor {
     block: Option<BlockCursor>,
     /// That block's segment, its number there, and its place in the file.
     place: (usize, usize, Extent),
+    buffer: ReadAhead,
 }
 
 impl TableCursor {
@@ -107,6 +109,7 @@ impl TableCursor {
             segment: None,
             block: None,
             place: Default::default(),
+            buffer: ReadAhead::default(),
         }
     }
 
@@ -144,7 +147,8 @@ impl TableCursor {
             Some(block) if (self.place.0, self.place.1) == (segment, number) => block,
             old => {
                 self.place = (segment, number, self.blocks_of(segment)?.slots[number].extent);
-                self.table.block(
+                self.table.block_through(
+                    &mut self.buffer,
                     self.place.2,
                     self.plan.cached,
                     old.map(BlockCursor::into_spare).unwrap_or_default(),

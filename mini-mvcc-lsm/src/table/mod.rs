@@ -15,6 +15,7 @@ mod frame;
 mod index;
 mod meta;
 mod output;
+mod read_ahead;
 mod reader;
 mod root;
 mod run_writer;

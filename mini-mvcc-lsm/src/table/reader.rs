@@ -7,6 +7,7 @@ use super::block::{BlockCursor, resolve_lifetimes};
 use super::cache::{BlockCache, Cached};
 use super::frame::{self, Extent};
 use super::index::Segment;
+use super::read_ahead::ReadAhead;
 use super::root::Root;
 use super::{Role, TableMeta, Tables};
 use crate::base::clock::Millis;
@@ -185,18 +186,32 @@ impl Table {
         cached: bool,
         spare: Vec<u8>,
     ) -> Result<BlockCursor> {
+        self.block_through(&mut ReadAhead::default(), extent, cached, spare)
+    }
+
+    #[inline]
+    pub(super) fn block_through(
+        &self,
+        buffer: &mut ReadAhead,
+        extent: Extent,
+        cached: bool,
+        spare: Vec<u8>,
+    ) -> Result<BlockCursor> {
         // Until its ingest has committed, its lifetimes have no time to count from.
         let cached = cached && (self.meta.ingested || self.meta.summary.lifetimes.is_empty());
         let data = if let Some(Cached::Block(data)) = self.lookup(extent, cached) {
             data
         } else {
-            let mut data = self.read_frame(extent)?;
+            let mut data = self.read_frame_through(buffer, extent)?;
             if !self.meta.summary.lifetimes.is_empty() {
                 data = resolve_lifetimes(data, self.meta.ingest_time)
                     .map_err(|error| self.locate(error, extent))?;
             }
-            if cached {
+            // A scan that is too long for the cache would only push out its own blocks.
+            if cached && buffer.streak_bytes() <= self.cache.most_scanned_bytes {
                 self.remember(extent, Cached::Block(data.clone()));
+            } else if cached {
+                self.cache.misses.add(1);
             }
             data
         };
@@ -222,6 +237,10 @@ impl Table {
     }
 
     pub(super) fn read_frame(&self, extent: Extent) -> Result<Arc<[u8]>> {
+        self.read_frame_through(&mut ReadAhead::default(), extent)
+    }
+
+    fn read_frame_through(&self, buffer: &mut ReadAhead, extent: Extent) -> Result<Arc<[u8]>> {
         // The root's offset has been checked against the real file.
         if extent.offset.saturating_add(extent.len.into()) > self.root()?.offset {
             return Err(Error::corruption(
@@ -230,9 +249,8 @@ impl Table {
                 "an index points outside the file",
             ));
         }
-        let mut bytes = vec![0; extent.len as usize];
-        self.file.handle()?.read_exact(&mut bytes, extent.offset)?;
-        frame::decode(&bytes).map_err(|error| self.locate(error, extent))
+        let decoded = buffer.with_frame(&self.file, extent, self.root()?.offset, frame::decode)?;
+        decoded.map_err(|error| self.locate(error, extent))
     }
 }
 
