@@ -16,6 +16,7 @@ mod adding;
 mod api;
 mod collection;
 mod commit;
+mod cost_of_the_past;
 mod directory;
 mod expiry;
 mod growth;

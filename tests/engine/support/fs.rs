@@ -35,8 +35,8 @@ struct Shared {
     bytes_read: AtomicU64,
     open_files: AtomicU64,
     most_open_files: AtomicU64,
-    /// The call that is held up, and the thread that may still make it.
-    held: Mutex<Option<(Call, ThreadId)>>,
+    /// The call that is held up, a thread, and whether that is the only one held up or the only one not.
+    held: Mutex<Option<(Call, ThreadId, bool)>>,
     released: Condvar,
     stuck: AtomicU64,
     /// Counts renames down to 1, at which the directory's next sync fails.
@@ -77,11 +77,16 @@ impl TestFs {
 
     /// Blocks every such call on other threads until the gate is dropped.
     pub fn hold(&self, call: Call) -> Gate<'_> {
-        assert_eq!(
-            self.0.held.lock().replace((call, thread::current().id())),
-            None,
-            "one gate at a time"
-        );
+        self.gate((call, thread::current().id(), false))
+    }
+
+    /// The same for one thread alone.
+    pub fn hold_only(&self, call: Call, thread: ThreadId) -> Gate<'_> {
+        self.gate((call, thread, true))
+    }
+
+    fn gate(&self, held: (Call, ThreadId, bool)) -> Gate<'_> {
+        assert_eq!(self.0.held.lock().replace(held), None, "one gate at a time");
         Gate(&self.0)
     }
 
@@ -96,7 +101,9 @@ impl Shared {
     fn enter(&self, call: Call) {
         self.calls[call as usize].fetch_add(1, SeqCst);
         let mut held = self.held.lock();
-        if held.is_some_and(|(held, owner)| held == call && owner != thread::current().id()) {
+        if held.is_some_and(|(held, id, is_only)| {
+            held == call && (id == thread::current().id()) == is_only
+        }) {
             self.stuck.fetch_add(1, SeqCst);
             self.released.wait_while(&mut held, |held| held.is_some());
             self.stuck.fetch_sub(1, SeqCst);
