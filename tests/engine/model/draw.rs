@@ -6,18 +6,25 @@ use std::time::Duration;
 use fastrand::Rng;
 use mini_mvcc_lsm::{Bytes, KeyRange, Retention};
 
+use super::Config;
+
 /// With these, many keys are prefixes of one another, and the next byte looks like a timestamp's.
 const ALPHABET: [u8; 4] = [0, b'a', b'b', 0xff];
 /// Some keys start with one of these, so that comparisons also run past a machine word.
 const STEMS: [&[u8]; 2] = [b"a\0b\xffaaa", b"b\xff\xff\xff\xff\xff\xff\xff\xff\0\0\0\0\0\0\0\0a"];
 const HOT_KEY: &[u8] = b"ab";
+const DEFAULT_LARGE_VALUE_BYTES: usize = 4096;
 
 pub struct Draw {
     pub rng: Rng,
-    pub key_depth: usize,
+    config: Config,
 }
 
 impl Draw {
+    pub fn new(config: Config, seed: u64) -> Self {
+        Self { rng: Rng::with_seed(seed), config }
+    }
+
     pub fn one_in(&mut self, n: u32) -> bool {
         self.rng.u32(..n) == 0
     }
@@ -32,7 +39,8 @@ impl Draw {
             return HOT_KEY.into();
         }
         let mut key = STEMS.get(self.rng.usize(..8)).map_or_else(Vec::new, |stem| stem.to_vec());
-        let len = self.rng.usize(..=self.key_depth).max(self.rng.usize(..=self.key_depth));
+        let depth = self.config.key_depth;
+        let len = self.rng.usize(..=depth).max(self.rng.usize(..=depth));
         key.extend((0..len).map(|_| ALPHABET[self.rng.usize(..ALPHABET.len())]));
         key.into()
     }
@@ -44,16 +52,23 @@ impl Draw {
 
     /// A value to put, or `None` to delete.
     pub fn write(&mut self) -> Option<Bytes> {
-        let len = match self.rng.u32(..100) {
-            0..18 => return None,
-            18..24 => return Some("same".into()),
-            24..28 => 0,
-            28 => 1500,
+        (self.rng.u32(..100) >= 18).then(|| self.value())
+    }
+
+    /// Some lie just on either side of the size from which values are large. Some compress.
+    fn value(&mut self) -> Bytes {
+        let large = self.config.large_value_bytes.unwrap_or(DEFAULT_LARGE_VALUE_BYTES);
+        let len = match self.rng.u32(..200) {
+            0..14 => return "same".into(),
+            14..24 => 0,
+            24 => 1500,
+            25 | 26 => self.rng.usize(large - 1..=large + 1),
             _ => self.rng.usize(1..120),
         };
-        let mut value = vec![0; len];
-        self.rng.fill(&mut value);
-        Some(value.into())
+        let mut value = vec![self.rng.u8(..); len];
+        let noisy = if self.one_in(3) { len / 8 } else { len };
+        self.rng.fill(&mut value[..noisy]);
+        value.into()
     }
 
     /// Any range. Some are empty or inverted.

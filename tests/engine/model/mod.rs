@@ -40,6 +40,7 @@ const STEPS: usize = 4000;
 const MILESTONES: &[&str] = &[
     "three runs of tables",
     "versions dropped",
+    "value file written",
     "read refused",
     "held read below the oldest timestamp",
     "write conflict",
@@ -70,6 +71,8 @@ struct Config {
     table_bytes: usize,
     block_bytes: usize,
     cache_bytes: usize,
+    /// The size from which values lie in value files, if not the default.
+    large_value_bytes: Option<usize>,
     threads: bool,
     /// Runs stray from these two at times, and come back.
     strategy: Strategy,
@@ -85,6 +88,7 @@ const BASE: Config = Config {
     table_bytes: 512,
     block_bytes: 64,
     cache_bytes: 64 << 10,
+    large_value_bytes: None,
     threads: false,
     strategy: Strategy::Leveled,
     retention: Retention::None,
@@ -117,7 +121,10 @@ fn check(config: Config, more_milestones: &[&str]) {
 
 #[test]
 fn leveled_without_history() {
-    check(BASE, &["three levels", "recovered from a kill"]);
+    check(
+        Config { large_value_bytes: Some(40), ..BASE },
+        &["three levels", "recovered from a kill"],
+    );
 }
 
 #[test]
@@ -145,7 +152,12 @@ fn leveled_with_one_version_a_block_and_no_cache() {
 #[test]
 fn leveled_with_threads_and_aged_history() {
     check(
-        Config { threads: true, retention: Retention::Age(Duration::from_secs(20)), ..BASE },
+        Config {
+            threads: true,
+            retention: Retention::Age(Duration::from_secs(20)),
+            large_value_bytes: Some(90),
+            ..BASE
+        },
         &["three levels"],
     );
 }
@@ -154,7 +166,13 @@ fn leveled_with_threads_and_aged_history() {
 fn tiered_with_aged_history() {
     let retention = Retention::Age(Duration::from_secs(5));
     check(
-        Config { strategy: Strategy::Tiered, retention, key_depth: 3, ..BASE },
+        Config {
+            strategy: Strategy::Tiered,
+            retention,
+            key_depth: 3,
+            large_value_bytes: Some(1),
+            ..BASE
+        },
         &["recovered from a kill"],
     );
 }

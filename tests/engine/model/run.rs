@@ -118,12 +118,14 @@ impl Run {
             .max_open_files(16)
             .lock_timeout(Duration::ZERO)
             .initial_retention(config.retention);
+        let options =
+            config.large_value_bytes.into_iter().fold(options, Options::large_value_bytes);
         let (rig, db) = open(if config.threads { options } else { options.manual_background() });
         db.close().unwrap();
         let db = rig.open_with(|options| options.strategy(config.strategy)).unwrap();
         Self {
             config,
-            draw: Draw { rng: fastrand::Rng::with_seed(seed), key_depth: config.key_depth },
+            draw: Draw::new(config, seed),
             oracle: Oracle::new(),
             spaces: Spaces::new(&db),
             retention: config.retention,

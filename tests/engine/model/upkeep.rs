@@ -150,6 +150,9 @@ pub fn reopen(run: &mut Run) {
         keeping::set_retention(run, DEFAULT, Some(retention));
         options = options.retention(retention);
     }
+    if run.draw.one_in(8) {
+        options = options.large_value_bytes(run.draw.rng.usize(1..200));
+    }
     run.db = options.open(run.rig.path()).unwrap();
     keyspaces::reopened(run);
     check_everything(run);
@@ -207,5 +210,6 @@ pub fn check_stats(run: &mut Run) {
         "three runs of tables",
         stats.levels.iter().map(|level| level.runs).sum::<u64>() >= 3,
     );
+    run.log.reach("value file written", stats.value_file_bytes > 0);
     run.log.reach("versions dropped", stats.versions_dropped > 0);
 }
