@@ -7,9 +7,10 @@ use mini_mvcc_lsm::{Db, Error, Result, Snapshot, Timestamp};
 use super::feeds::{Feed, Scope};
 use super::keeping::{Hold, Limits, judge};
 use super::keyspaces::Handles;
-use super::oracle::{Id, rows_in};
+use super::oracle::{Id, ReadAt};
 use super::readers::{check_snapshot, try_each_read};
 use super::run::Run;
+use super::time::{Reached, to_millis};
 use crate::support::at_millis;
 
 /// A read-only handle, with the keyspaces and the pins that there were when it last caught up.
@@ -17,11 +18,14 @@ struct View {
     db: Db,
     handles: Handles,
     pins: Vec<Hold>,
+    redatings: usize,
+    /// It keeps a time of its own.
+    reached: Reached,
 }
 
 impl View {
     /// `db` must be up to date.
-    fn new(run: &Run, db: Db) -> Self {
+    fn new(run: &Run, db: Db, reached: Reached) -> Self {
         assert_eq!(db.latest_ts(), run.latest());
         assert_eq!(
             Vec::from_iter(db.pins().into_iter().map(|pin| (pin.name, pin.ts))),
@@ -32,12 +36,16 @@ impl View {
             let own = run.spaces[id].keeping.retention;
             assert_eq!(keyspace.retention(), own.unwrap_or(run.retention));
         }
-        Self { db, handles, pins: run.pins.values().map(|pin| pin.hold.clone()).collect() }
+        let pins = run.pins.values().map(|pin| pin.hold.clone()).collect();
+        Self { db, handles, pins, redatings: run.oracle.redatings(), reached }
     }
 
     fn refresh(&mut self, run: &Run) {
         assert_eq!(self.db.refresh().unwrap(), run.latest());
-        let old = std::mem::replace(self, Self::new(run, self.db.clone()));
+        // Re-dating sets its time back too.
+        let own = Some(self.reached).filter(|_| self.redatings == run.oracle.redatings());
+        let reached = own.unwrap_or_default().join(reached_in_files(run));
+        let old = std::mem::replace(self, Self::new(run, self.db.clone(), reached));
         for (&id, keyspace) in &old.handles {
             match self.handles.get_mut(&id) {
                 Some(kept) => *kept = keyspace.clone(),
@@ -57,7 +65,7 @@ impl View {
         &self,
         run: &mut Run,
         reader: Option<Timestamp>,
-    ) -> Result<Option<(Id, Snapshot)>> {
+    ) -> Result<Option<(Id, ReadAt, Snapshot)>> {
         let (&id, keyspace) = run.draw.rng.choice(&self.handles).unwrap();
         let ts = if run.draw.rng.bool() { self.db.latest_ts() } else { run.some_ts(id) };
         // Whether a reader of a read-only handle lends its timestamp to others is left open.
@@ -68,13 +76,31 @@ impl View {
         let Some(snapshot) = judge(&[self.limits(run, id)], &[ts], opened)? else {
             return Ok(None);
         };
-        check_snapshot(&mut run.draw, &snapshot, run.oracle.at(ts).state(id))?;
+        check_snapshot(&mut run.draw, &snapshot, run.oracle.at(ts).seen(id))?;
 
         let (&other, keyspace) = run.draw.rng.choice(&self.handles).unwrap();
-        let state = run.oracle.at(ts).state(other);
-        let read = check_snapshot(&mut run.draw, &snapshot.on(keyspace), state);
+        let seen = run.oracle.at(ts).seen(other);
+        let read = check_snapshot(&mut run.draw, &snapshot.on(keyspace), seen);
         judge(&[self.limits(run, other)], &[ts], read)?;
-        Ok(Some((id, snapshot)))
+        Ok(Some((id, run.oracle.read_at(ts), snapshot)))
+    }
+
+    /// Reads what it has caught up with, at the time of its own clock.
+    fn check_present(&mut self, run: &mut Run) -> Result<()> {
+        self.reached.settle(&self.db, run.wall());
+        let at = ReadAt { ts: self.db.latest_ts(), time: self.reached.present(run.wall()) };
+        let (&id, keyspace) = run.draw.rng.choice(&self.handles).unwrap();
+        let (key, seen) = (run.some_key(id), run.oracle.seen(id, at));
+        self.reached.take(at.time, false);
+        assert_eq!(keyspace.get(&key)?, seen.bytes(&key), "get {key:?} at {at:?} in {id}");
+        self.reached.take(at.time, seen.hides(&key) && !run.oracle.at(at.ts).seen(id).hides(&key));
+        if run.draw.rng.bool() {
+            let snapshot = keyspace.snapshot();
+            assert_eq!(ReadAt { ts: snapshot.ts(), time: to_millis(snapshot.time()) }, at);
+            self.reached.take(at.time, true);
+            check_snapshot(&mut run.draw, &snapshot, seen)?;
+        }
+        Ok(())
     }
 
     fn limits(&self, run: &Run, id: Id) -> Limits {
@@ -82,10 +108,14 @@ impl View {
     }
 }
 
+fn reached_in_files(run: &Run) -> Reached {
+    run.time.in_files(run.oracle.latest().time.unwrap_or(0))
+}
+
 /// A read-only handle. The writer keeps nothing for it, so its reads may be stale, but never wrong.
 pub struct Follower {
     view: View,
-    snapshot: Option<(Id, Snapshot)>,
+    snapshot: Option<(Id, ReadAt, Snapshot)>,
     feed: Option<Feed>,
 }
 
@@ -93,7 +123,7 @@ pub fn follow(run: &mut Run) {
     let Follower { mut view, mut snapshot, feed } = run.follower.take().unwrap_or_else(|| {
         run.log.note("open a follower".into());
         let db = run.rig.open_with(|options| options.read_only(true)).unwrap();
-        Follower { view: View::new(run, db), snapshot: None, feed: None }
+        Follower { view: View::new(run, db, reached_in_files(run)), snapshot: None, feed: None }
     });
     let refresh = run.draw.rng.bool();
     if refresh {
@@ -103,10 +133,9 @@ pub fn follow(run: &mut Run) {
     }
     view.check_floors(run);
 
-    if let Some((id, snapshot)) = &snapshot {
+    if let Some((id, at, snapshot)) = &snapshot {
         if view.handles.contains_key(id) {
-            let state = run.oracle.at(snapshot.ts()).state(*id);
-            unless_stale(check_snapshot(&mut run.draw, snapshot, state));
+            unless_stale(check_snapshot(&mut run.draw, snapshot, run.oracle.seen(*id, *at)));
         } else {
             try_each_read(snapshot)
                 .into_iter()
@@ -114,7 +143,8 @@ pub fn follow(run: &mut Run) {
         }
     }
     snapshot.take_if(|_| run.draw.one_in(3));
-    let read = view.check_some_moment(run, snapshot.as_ref().map(|(_, snapshot)| snapshot.ts()));
+    let reader = snapshot.as_ref().map(|(_, at, _)| at.ts);
+    let read = view.check_present(run).and_then(|()| view.check_some_moment(run, reader));
     let opened =
         if refresh && !run.config.threads { read.unwrap() } else { unless_stale(read).flatten() };
 
@@ -122,7 +152,7 @@ pub fn follow(run: &mut Run) {
         Some(feed) => read_feed(run, &mut view, feed),
         None => {
             let (scope, since) = Scope::draw(run);
-            Feed::open(&view.db, &view.handles, &run.spaces, scope, since)
+            Feed::open(&view.db, &view.handles, &run.spaces, scope, since, view.redatings)
         }
     };
     let follower = Follower { view, snapshot: snapshot.or(opened), feed };
@@ -157,7 +187,9 @@ pub fn checkpoint(run: &mut Run) {
     run.log.note("checkpoint".into());
     let dir = tempfile::tempdir().unwrap();
     assert_eq!(run.db.checkpoint(dir.path()).unwrap(), run.latest());
-    assert_eq!(check_copy(run, dir.path()).pins(), run.db.pins());
+    run.take_present(false);
+    let reached = run.time.handed_on(run.oracle.latest().time.unwrap_or(0));
+    assert_eq!(check_copy(run, dir.path(), reached).pins(), run.db.pins());
 }
 
 /// The database must be closed. Nothing is damaged, so nothing may be lost.
@@ -166,16 +198,19 @@ pub fn salvage(run: &mut Run) {
     let dir = tempfile::tempdir().unwrap();
     let report = run.rig.options.salvage(run.rig.path(), dir.path()).unwrap();
     assert!(report.losses.is_empty() && report.latest_ts == run.latest(), "{report:?}");
-    let time = check_copy(run, dir.path()).time_of(run.latest()).unwrap();
+    let time = check_copy(run, dir.path(), run.time.reached).time_of(run.latest()).unwrap();
     assert_eq!(time, run.oracle.latest().time.map(at_millis));
 }
 
-fn check_copy(run: &mut Run, dir: &Path) -> Db {
-    let copy = View::new(run, run.rig.options.clone().read_only(true).open(dir).unwrap());
+fn check_copy(run: &mut Run, dir: &Path, reached: Reached) -> Db {
+    let db = run.rig.options.clone().read_only(true).open(dir).unwrap();
+    let mut copy = View::new(run, db, reached);
     assert_eq!(copy.db.retention(), run.retention);
     copy.check_floors(run);
+    copy.check_present(run).unwrap();
+    let now = copy.reached.present(run.wall());
     for (&id, keyspace) in &copy.handles {
-        let expected = rows_in(run.oracle.latest().state(id), &(..).into());
+        let expected = run.oracle.latest().seen_at(id, now).rows_in(&(..).into());
         assert_eq!(Vec::from_iter(keyspace.scan(..).map(Result::unwrap)), expected, "in {id}");
     }
     for _ in 0..8 {

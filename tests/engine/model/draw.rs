@@ -1,18 +1,23 @@
-//! Random keys, values and ranges, chosen to collide.
+//! Random keys, edits and ranges, chosen to collide.
 
 use std::ops::Bound;
 use std::time::Duration;
 
 use fastrand::Rng;
-use mini_mvcc_lsm::{Bytes, KeyRange, Retention};
+use mini_mvcc_lsm::{Bytes, Expiry, KeyRange, Retention};
 
 use super::Config;
+use super::edits::Edit;
+use super::time::Millis;
+use crate::support::at_millis;
 
 /// With these, many keys are prefixes of one another, and the next byte looks like a timestamp's.
 const ALPHABET: [u8; 4] = [0, b'a', b'b', 0xff];
 /// Some keys start with one of these, so that comparisons also run past a machine word.
 const STEMS: [&[u8]; 2] = [b"a\0b\xffaaa", b"b\xff\xff\xff\xff\xff\xff\xff\xff\0\0\0\0\0\0\0\0a"];
 const HOT_KEY: &[u8] = b"ab";
+/// These mostly hold numbers, so that most adds have a result.
+const COUNTERS: [&[u8]; 3] = [b"\0a", b"ab\0", b"bb"];
 const DEFAULT_LARGE_VALUE_BYTES: usize = 4096;
 
 pub struct Draw {
@@ -50,9 +55,52 @@ impl Draw {
         (0..self.rng.usize(..5)).map(|_| self.key()).collect()
     }
 
-    /// A value to put, or `None` to delete.
-    pub fn write(&mut self) -> Option<Bytes> {
-        (self.rng.u32(..100) >= 18).then(|| self.value())
+    /// Any edit of any key. Deadlines lie around `now`.
+    pub fn edit(&mut self, now: Millis) -> (Bytes, Edit) {
+        let is_counter = self.one_in(5);
+        let key = if is_counter { self.rng.choice(COUNTERS).unwrap().into() } else { self.key() };
+        let edit = match (is_counter, self.rng.u32(..100)) {
+            (true, 0..60) | (false, 0) => Edit::Add(self.number(), self.expiry(now)),
+            (true, 60..68) => Edit::Append(self.rng.u8(..20).to_string().into()),
+            (false, 1..5) if !COUNTERS.contains(&&key[..]) => Edit::Append(self.value()),
+            _ => self.put_or_delete(&key, now),
+        };
+        (key, edit)
+    }
+
+    pub fn put_or_delete(&mut self, key: &[u8], now: Millis) -> Edit {
+        if self.rng.u32(..100) < 18 {
+            return Edit::Delete;
+        }
+        let is_number = COUNTERS.contains(&key) && !self.one_in(12);
+        let value = if is_number { self.number().to_string().into() } else { self.value() };
+        Edit::Put(value, self.expiry(now))
+    }
+
+    fn number(&mut self) -> i64 {
+        match self.rng.u32(..30) {
+            0 => i64::MAX - self.rng.i64(0..3),
+            1 => i64::MIN + self.rng.i64(0..3),
+            _ => self.rng.i64(-9..20),
+        }
+    }
+
+    /// Some have passed already, and some never do.
+    fn expiry(&mut self, now: Millis) -> Option<Expiry> {
+        if self.rng.u32(..100) >= self.config.deadline_share {
+            return None;
+        }
+        let lifetime = match self.rng.u32(..12) {
+            0 => self.rng.u64(..2),
+            1..7 => self.rng.u64(..2000),
+            7..11 => self.rng.u64(..20_000),
+            _ => 86_400_000,
+        };
+        Some(match self.rng.u32(..8) {
+            0 => at_millis(now - lifetime).into(),
+            1..3 => at_millis(now + lifetime).into(),
+            _ => Duration::from_millis(lifetime).into(),
+        })
     }
 
     /// Some lie just on either side of the size from which values are large. Some compress.

@@ -9,7 +9,9 @@ use super::keeping::{Limits, judge};
 use super::keyspaces::{Handles, Spaces};
 use super::oracle::{Commit, Id, Oracle, Parts};
 use super::run::{Log, Run};
-use crate::support::{Call, at_millis};
+use super::state::Value;
+use super::time::to_millis;
+use crate::support::Call;
 
 #[derive(Clone, Debug)]
 pub enum Scope {
@@ -42,6 +44,8 @@ pub struct Feed {
     scope: Scope,
     /// It must give all the changes of a keyspace that is dropped above this.
     whole_after: Timestamp,
+    /// The re-datings that its handle knew of when it was opened. It may have read ahead of later ones.
+    redatings: usize,
     /// The last commit that was given out whole.
     delivered: Timestamp,
     /// The changes given out since.
@@ -63,6 +67,7 @@ impl Feed {
         spaces: &Spaces,
         mut scope: Scope,
         since: Timestamp,
+        redatings: usize,
     ) -> Option<Self> {
         let mut limits = Vec::new();
         for (&id, keyspace) in handles.iter().filter(|(id, _)| scope.range_in(**id).is_some()) {
@@ -90,6 +95,7 @@ impl Feed {
             real: judge(&limits, &[since], outcome).unwrap()?,
             scope,
             whole_after: Timestamp::MAX,
+            redatings,
             delivered: since,
             partial: Parts::new(),
             skipped: BTreeSet::new(),
@@ -99,7 +105,8 @@ impl Feed {
     }
 
     fn in_writer(run: &Run, scope: Scope, since: Timestamp) -> Option<Self> {
-        let feed = Self::open(&run.db, &run.spaces.handles_of(&run.db), &run.spaces, scope, since)?;
+        let (handles, redatings) = (run.spaces.handles_of(&run.db), run.oracle.redatings());
+        let feed = Self::open(&run.db, &handles, &run.spaces, scope, since, redatings)?;
         Some(Self { whole_after: run.latest(), ..feed })
     }
 
@@ -185,7 +192,8 @@ impl Feed {
         let id = spaces.named_at(&change.keyspace, change.ts).expect(&context);
         // Nothing keeps a time for the sake of a keyspace that is gone.
         if change.time.is_some() || !self.may_skip(spaces, id) {
-            assert_eq!(change.time, commit.time.map(at_millis), "{context}");
+            let times = oracle.times_of(commit, self.redatings);
+            assert!(change.time.is_some_and(|time| times.contains(&to_millis(time))), "{context}");
         }
         for passed in oracle.after(self.delivered).iter().take_while(|passed| passed.ts < change.ts)
         {
@@ -206,7 +214,9 @@ impl Feed {
             partial.points.insert(key, value);
         };
         match change.kind {
-            ChangeKind::Put { key, value, .. } => add_point(key, Some(value)),
+            ChangeKind::Put { key, value, expires_at, .. } => {
+                add_point(key, Some(Value::new(value, expires_at)))
+            }
             ChangeKind::Delete { key, .. } => add_point(key, None),
             ChangeKind::DeleteRange { range, .. } => {
                 assert!(partial.points.is_empty() && !range.is_empty(), "{context}");

@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 
 use mini_mvcc_lsm::{Db, Error, Keyspace, Result, Retention, Snapshot, Timestamp};
 
-use super::oracle::{DEFAULT, Id};
+use super::oracle::{DEFAULT, Id, ReadAt};
 use super::run::Run;
+use super::time::Millis;
 
 /// What one keyspace keeps.
 #[derive(Default)]
@@ -25,13 +26,19 @@ pub struct Keeping {
 #[derive(Clone)]
 pub struct Hold {
     pub ts: Timestamp,
+    /// The time that it reads at.
+    pub time: Millis,
     /// The keyspaces that had lost `ts` when it was made.
     pub lacking: BTreeSet<Id>,
 }
 
 impl Hold {
-    pub fn whole(ts: Timestamp) -> Self {
-        Self { ts, lacking: BTreeSet::new() }
+    pub fn whole(ReadAt { ts, time }: ReadAt) -> Self {
+        Self { ts, time, lacking: BTreeSet::new() }
+    }
+
+    pub fn at(&self) -> ReadAt {
+        ReadAt { ts: self.ts, time: self.time }
     }
 }
 
@@ -61,11 +68,14 @@ fn expired(run: &Run, id: Id) -> Timestamp {
         Retention::None => run.latest(),
         Retention::Forever => 0,
         Retention::Timestamps(n) => run.latest().saturating_sub(n),
-        Retention::Age(age) => {
-            run.oracle.at_time(run.rig.clock.millis() - age.as_millis() as u64).ts
-        }
+        Retention::Age(age) => run.oracle.at_time(run.wall() - age.as_millis() as u64).ts,
         other => panic!("the model does not know {other:?}"),
     }
+}
+
+/// Whether some keyspace still needs the time of `ts`.
+pub fn is_dated(run: &Run, ts: Timestamp) -> bool {
+    run.spaces.alive().into_iter().any(|id| ts >= run.spaces.oldest_dated(id))
 }
 
 /// How far a compaction of the keyspace must collect.
@@ -121,8 +131,13 @@ pub fn read_at<T>(
 }
 
 /// Finds the keyspaces that a new snapshot lacks, and checks them against the limits from before it was made.
-pub fn read_hold(run: &mut Run, before: Vec<(Id, Limits)>, snapshot: &Snapshot) -> Hold {
-    let mut hold = Hold::whole(snapshot.ts());
+pub fn read_hold(
+    run: &mut Run,
+    before: Vec<(Id, Limits)>,
+    snapshot: &Snapshot,
+    at: ReadAt,
+) -> Hold {
+    let mut hold = Hold::whole(at);
     for (id, limits) in before {
         let outcome = snapshot.on(&limits.keyspace).get("a");
         if judge(&[limits], &[hold.ts], outcome).unwrap().is_none() {

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Debug;
 use std::ops::{Index, IndexMut};
+use std::time::Duration;
 
 use mini_mvcc_lsm::{
     Db, Error, KeyRange, Keyspace, LockMode, Result, Retention, Timestamp, WriteBatch,
@@ -12,7 +13,7 @@ use super::keeping::{self, Hold, Keeping};
 use super::oracle::{DEFAULT, Id, Parts};
 use super::readers::try_each_read;
 use super::run::Run;
-use super::{feeds, past};
+use super::{feeds, past, readers};
 
 /// They sort on both sides of `default`, and one is a prefix of another.
 const NAMES: [&str; 3] = ["a", "a/ø", "z"];
@@ -159,8 +160,9 @@ pub fn drop_one(run: &mut Run) {
     if id == DEFAULT {
         return assert_fails!(run.db.drop_keyspace(name), Error::InvalidKeyspaceName { .. });
     }
-    let sees_a_row =
-        |hold: &Hold| run.spaces.is_held(id, hold) && !run.oracle.at(hold.ts).state(id).is_empty();
+    let sees_a_row = |hold: &Hold| {
+        run.spaces.is_held(id, hold) && run.oracle.seen(id, hold.at()).values().next().is_some()
+    };
     let pins = run.pins.iter().filter(|(_, pin)| sees_a_row(&pin.hold));
     let pins = Vec::from_iter(pins.map(|(name, _)| name.clone()));
     if !pins.is_empty() {
@@ -185,7 +187,7 @@ pub fn drop_one(run: &mut Run) {
 
     let ts = run.db.drop_keyspace(name).unwrap();
     assert_eq!((ts, run.db.durable_ts()), (run.latest() + 1, ts));
-    run.oracle.commit(ts, run.rig.clock.millis(), Parts::new()).dropped = Some(id);
+    run.committed(ts, Parts::new()).dropped = Some(id);
     run.spaces[id].dropped_at = Some(ts);
     if run.draw.one_in(3) {
         let again = run.spaces.add(&run.db, name);
@@ -193,7 +195,7 @@ pub fn drop_one(run: &mut Run) {
     }
     run.spaces[id].assert_dropped(run.db.write(batch));
     run.spaces[id].assert_dropped(ingest.commit());
-    assert_eq!(run.db.get(&key).unwrap().as_ref(), run.oracle.latest().state(DEFAULT).get(&key));
+    readers::check_key(run, DEFAULT, &key);
 }
 
 /// Each call must fail, also when the name has been used again.
@@ -205,6 +207,10 @@ pub fn use_stale_handle(run: &mut Run) {
         keyspace.get("a").map(drop),
         keyspace.get_at("a", ts).map(drop),
         keyspace.put("a", "lost").map(drop),
+        keyspace.get_version("a").map(drop),
+        keyspace.put_expiring("a", "lost", Duration::ZERO).map(drop),
+        keyspace.add("a", 1).map(drop),
+        keyspace.append("a", "lost").map(drop),
         keyspace.delete_range(..).map(drop),
         keyspace.ingest([("a", "lost")]).map(drop),
         keyspace.snapshot_at(ts).map(drop),
@@ -219,6 +225,7 @@ pub fn use_stale_handle(run: &mut Run) {
     for outcome in own_calls.into_iter().chain(try_naming(db, keyspace)) {
         run.spaces[id].assert_dropped(outcome);
     }
+    run.take_present(true);
 }
 
 /// Takes new handles. The old ones are now those of another database.
@@ -228,9 +235,10 @@ pub fn reopened(run: &mut Run) {
     for outcome in try_naming(&run.db, run.draw.rng.choice(old.values()).unwrap()) {
         assert_fails!(outcome, Error::ForeignKeyspace { .. });
     }
+    run.take_present(true);
 }
 
-/// Makes each call of `db` that is given a keyspace.
+/// Makes each call of `db` that is given a keyspace. One of them takes a snapshot.
 fn try_naming(db: &Db, keyspace: &Keyspace) -> Vec<Result<()>> {
     let (ts, mut batch, mut txn) = (db.latest_ts(), WriteBatch::new(), db.begin());
     batch.put("a", "lost").on(keyspace).put("a", "lost");

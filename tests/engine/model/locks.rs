@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use mini_mvcc_lsm::{Bytes, ConflictKind, Error, Isolation, LockMode, Result};
 
-use super::oracle::Id;
+use super::oracle::{Id, ReadAt};
 use super::run::Run;
-use super::{txns, writes};
+use super::{conflicts, txns, writes};
 
 type Locks = BTreeMap<(Id, Bytes), LockMode>;
 
@@ -27,8 +27,9 @@ pub fn contend(run: &mut Run) {
         let (id, key) = (run.some_space(), run.draw.rng.choice(&keys).unwrap());
         challenge(run, index, &locks, id, key);
     }
-    txns::finish(run, index);
+    conflicts::finish(run, index);
 
+    run.open_reader();
     let mut next = run.db.begin();
     for (id, key) in locks.keys() {
         next.on_mut(run.spaces.handle(*id)).lock(key, LockMode::Exclusive).unwrap();
@@ -42,10 +43,11 @@ fn some_mode(run: &mut Run) -> LockMode {
 /// Returns the lock that it got.
 fn lock(run: &mut Run, index: usize, id: Id, key: &Bytes) -> Option<LockMode> {
     let (mode, for_update) = (some_mode(run), run.draw.rng.bool());
+    let now = run.take_present(false);
     let (txn, space, keyspace) =
         (&mut run.open.txns[index], &run.spaces[id], run.spaces.handle(id));
     run.log.note(format!("{:?} locks {key:?} in {id}, for update: {for_update}", txn.real));
-    let ts = txn.reads_at(&run.oracle);
+    let at @ ReadAt { ts, .. } = txn.reads_at(now);
     if !for_update || ts < space.since {
         aim!(id, txn.real, txn.real.on_mut(keyspace), lock(key, mode)).unwrap();
         return Some(mode);
@@ -54,7 +56,8 @@ fn lock(run: &mut Run, index: usize, id: Id, key: &Bytes) -> Option<LockMode> {
     let rivals = run.oracle.after(ts).iter().filter(|rival| rival.writes(id).of(key).is_some());
     let rivals = Vec::from_iter(rivals.map(|rival| rival.ts));
     if rivals.is_empty() {
-        assert_eq!(outcome.unwrap(), txn.read_key(&run.oracle, id, key));
+        let expected = txn.read_keys(run.oracle.seen(id, at), id, std::slice::from_ref(key));
+        txns::check_values(&run.spaces, outcome.map(|value| vec![value]), expected);
         return Some(LockMode::Exclusive);
     }
     assert_fails!(outcome, Error::Conflict { keyspace, key: named, ts, kind: ConflictKind::Write, .. }
@@ -69,6 +72,7 @@ fn challenge(run: &mut Run, index: usize, locks: &Locks, id: Id, key: &Bytes) {
         assert_fails!(outcome, Error::LockTimeout { keyspace: name, key: named, holders, .. }
             if name == keyspace.name() && named == key && holders == [holder]);
     };
+    run.open_reader();
     let locked = run.db.begin_with(Isolation::ReadCommitted).on_mut(&keyspace).lock(key, mode);
     match held {
         Some(LockMode::Shared) if mode == LockMode::Shared => locked.unwrap(),
@@ -87,9 +91,9 @@ fn challenge(run: &mut Run, index: usize, locks: &Locks, id: Id, key: &Bytes) {
     }
     if held.is_some() {
         assert_refused(keyspace.put(key, "lost").map(drop));
+        assert_refused(keyspace.append(key, "lost").map(drop));
         assert_refused(keyspace.delete_range(key..=key).map(drop));
     } else if run.draw.rng.bool() {
-        let value = run.draw.write();
-        writes::write(run, id, key.clone(), value);
+        writes::put_or_delete(run, id, key.clone());
     }
 }

@@ -12,8 +12,25 @@ macro_rules! aim {
     };
 }
 
+/// Makes an edit on a batch or a transaction, and does the rest to what that returns.
+macro_rules! edit {
+    ($target:expr, $key:expr, $edit:expr $(, $($then:tt)+)?) => {
+        match $edit {
+            Edit::Put(value, None) => _ = $target.put($key, value)$(.$($then)+)?,
+            Edit::Put(value, Some(expiry)) => _ = $target.put_expiring($key, value, *expiry)$(.$($then)+)?,
+            Edit::Delete => _ = $target.delete($key)$(.$($then)+)?,
+            Edit::Add(amount, None) => _ = $target.add($key, *amount)$(.$($then)+)?,
+            Edit::Add(amount, Some(expiry)) => _ = $target.add_expiring($key, *amount, *expiry)$(.$($then)+)?,
+            Edit::Append(bytes) => _ = $target.append($key, bytes)$(.$($then)+)?,
+        }
+    };
+}
+
+mod conflicts;
 mod copies;
 mod draw;
+mod edits;
+mod expiry;
 mod feeds;
 mod keeping;
 mod keyspaces;
@@ -22,6 +39,9 @@ mod oracle;
 mod past;
 mod readers;
 mod run;
+mod scans;
+mod state;
+mod time;
 mod txns;
 mod upkeep;
 mod writes;
@@ -63,6 +83,22 @@ const MILESTONES: &[&str] = &[
     "drop refused",
     "feed delivered a drop",
     "snapshot lacks a keyspace",
+    "add to text",
+    "add overflowed",
+    "update committed past a write of its key",
+    "transaction read its own update",
+    "transaction failed by an add",
+];
+
+/// The same, for the configurations with deadlines.
+const EXPIRY_MILESTONES: &[&str] = &[
+    "get found a value expired",
+    "expired value stayed away under a clock that stepped back",
+    "past read saw a value that has expired since",
+    "update started again after expiry",
+    "diff listed an expiry",
+    "conflict by expiry",
+    "re-dating deleted a value",
 ];
 
 #[derive(Clone, Copy, Debug)]
@@ -81,6 +117,10 @@ struct Config {
     key_depth: usize,
     /// The percentage of calls that go to the default keyspace before the rest are shared out.
     default_share: u32,
+    /// The percentage of puts and adds that give a deadline.
+    deadline_share: u32,
+    /// Runs stray from this too. Never with threads, whose commits would come between any two calls.
+    expiry_commits: bool,
 }
 
 const BASE: Config = Config {
@@ -94,6 +134,8 @@ const BASE: Config = Config {
     retention: Retention::None,
     key_depth: 4,
     default_share: 30,
+    deadline_share: 30,
+    expiry_commits: true,
 };
 
 fn check(config: Config, more_milestones: &[&str]) {
@@ -103,6 +145,7 @@ fn check(config: Config, more_milestones: &[&str]) {
         return;
     }
     let mut missed = BTreeSet::from_iter(MILESTONES.iter().chain(more_milestones).copied());
+    missed.extend(EXPIRY_MILESTONES.iter().filter(|_| config.deadline_share > 0));
     for seed in 0..MOST_SEEDS {
         if seed < SEEDS || !missed.is_empty() {
             missed = &missed - &run::run(config, seed, STEPS);
@@ -123,7 +166,7 @@ fn check(config: Config, more_milestones: &[&str]) {
 fn leveled_without_history() {
     check(
         Config { large_value_bytes: Some(40), ..BASE },
-        &["three levels", "recovered from a kill"],
+        &["three levels", "recovered from a kill", "idle commit"],
     );
 }
 
@@ -143,6 +186,7 @@ fn leveled_with_one_version_a_block_and_no_cache() {
             block_bytes: 1,
             cache_bytes: 0,
             key_depth: 2,
+            deadline_share: 60,
             ..BASE
         },
         &["three levels"],
@@ -154,6 +198,7 @@ fn leveled_with_threads_and_aged_history() {
     check(
         Config {
             threads: true,
+            expiry_commits: false,
             retention: Retention::Age(Duration::from_secs(20)),
             large_value_bytes: Some(90),
             ..BASE
@@ -179,10 +224,17 @@ fn tiered_with_aged_history() {
 
 #[test]
 fn tiered_with_threads_and_large_blocks() {
-    let sizes = Config { memtable_bytes: 4096, table_bytes: 4096, block_bytes: 1024, ..BASE };
+    let sizes = Config {
+        memtable_bytes: 4096,
+        table_bytes: 4096,
+        block_bytes: 1024,
+        deadline_share: 0,
+        ..BASE
+    };
     check(
         Config {
             threads: true,
+            expiry_commits: false,
             strategy: Strategy::Tiered,
             retention: Retention::Timestamps(200),
             ..sizes

@@ -1,14 +1,16 @@
 //! Gets, snapshots, scans and cursors. Readers stay open while other operations go on.
 
-use std::collections::VecDeque;
-
-use mini_mvcc_lsm::{Bytes, Cursor, Error, KeyRange, Keys, Result, Scan, Snapshot};
+use mini_mvcc_lsm::{Bytes, Error, KeyRange, Result, Snapshot};
 
 use super::draw::Draw;
 use super::keeping::{Hold, Limits, read_at, read_hold};
-use super::keyspaces::Spaces;
-use super::oracle::{Id, Row, State, overlap, rows_in, span};
+use super::oracle::{Id, ReadAt};
+use super::past;
 use super::run::Run;
+use super::scans::{OpenCursor, OpenScan, Source};
+use super::state::{Seen, Version};
+use super::time::to_millis;
+use crate::support::at_millis;
 
 const MOST_OPEN: usize = 4;
 
@@ -20,57 +22,118 @@ pub struct OpenSnapshot {
 }
 
 pub fn get(run: &mut Run) {
-    let (id, key) = (run.some_space(), run.draw.key());
-    assert_eq!(
-        aim!(id, run.db, run.spaces.handle(id), get(&key)).unwrap().as_ref(),
-        run.oracle.latest().state(id).get(&key),
-        "get {key:?} in {id}"
-    );
+    let id = run.some_space();
+    let key = run.some_key(id);
+    check_key(run, id, &key);
+}
+
+pub fn check_key(run: &mut Run, id: Id, key: &Bytes) {
+    let (latest, keyspace) = (run.oracle.latest(), run.spaces.handle(id));
+    let seen = latest.seen_at(id, run.present());
+    if run.draw.rng.bool() {
+        let found = aim!(id, run.db, keyspace, get(key)).unwrap();
+        assert_eq!(found, seen.bytes(key), "get {key:?} in {id}");
+    } else {
+        let found = aim!(id, run.db, keyspace, get_version(key)).unwrap().map(Version::from);
+        assert_eq!(found.as_ref(), seen.version(key), "get {key:?} in {id}");
+    }
+    if seen.hides(key) {
+        let is_early = !latest.seen_at(id, run.wall()).hides(key);
+        // What had expired for the last commit may have been collected, and shows no time then.
+        let is_binding = !latest.seen(id).hides(key);
+        run.log.reach("get found a value expired", true);
+        run.log.reach("expired value stayed away under a clock that stepped back", is_early);
+        run.take_present(is_binding);
+    }
 }
 
 pub fn get_many(run: &mut Run) {
-    let (id, keys) = (run.some_space(), run.draw.keys());
+    let (id, keys, at) = (run.some_space(), run.draw.keys(), run.open_reader());
     assert_eq!(
         aim!(id, run.db, run.spaces.handle(id), get_many(&keys)).unwrap(),
-        values_of(run.oracle.latest().state(id), &keys),
+        values_of(run.oracle.seen(id, at), &keys),
         "get {keys:?} in {id}"
     );
 }
 
-fn values_of(state: &State, keys: &[Bytes]) -> Vec<Option<Bytes>> {
-    keys.iter().map(|key| state.get(key).cloned()).collect()
+fn values_of(seen: Seen<'_>, keys: &[Bytes]) -> Vec<Option<Bytes>> {
+    keys.iter().map(|key| seen.bytes(key)).collect()
 }
 
 pub fn get_at(run: &mut Run) {
     let id = run.some_space();
-    let (key, ts) = (run.draw.key(), run.some_ts(id));
+    let (key, ts) = (run.some_key(id), run.some_ts(id));
     let get = |run: &Run| aim!(id, run.db, run.spaces.handle(id), get_at(&key, ts));
     if let Some(value) = read_at(run, &[id], &[ts], get) {
-        let expected = run.oracle.at(ts).state(id).get(&key);
-        assert_eq!(value.as_ref(), expected, "get {key:?} at {ts} in {id}");
+        let commit = run.oracle.at(ts);
+        assert_eq!(value, commit.seen(id).bytes(&key), "get {key:?} at {ts} in {id}");
+        let has_expired = value.is_some() && commit.seen_at(id, run.present()).hides(&key);
+        run.log.reach("past read saw a value that has expired since", has_expired);
     }
 }
 
 pub fn open_snapshot(run: &mut Run) {
     let (id, before) = (run.some_space(), Limits::of_each(run));
-    let (ts, snapshot) = if run.draw.rng.bool() {
-        (run.latest(), Some(aim!(id, run.db, run.spaces.handle(id), snapshot())))
-    } else {
-        let ts = run.some_ts(id);
-        let open = |run: &Run| aim!(id, run.db, run.spaces.handle(id), snapshot_at(ts));
-        (ts, read_at(run, &[id], &[ts], open))
+    let opened = match run.draw.rng.u32(..8) {
+        0..4 => {
+            let (at, real) =
+                (run.take_present(true), aim!(id, run.db, run.spaces.handle(id), snapshot()));
+            assert_eq!(to_millis(real.time()), at.time);
+            Some((at, real))
+        }
+        4..7 => snapshot_at(run, id),
+        _ => snapshot_at_time(run, id),
     };
-    let Some(real) = snapshot else { return };
-    run.log.note(format!("snapshot at {ts} from {id}"));
-    assert_eq!(real.ts(), ts);
-    let hold = read_hold(run, before, &real);
+    let Some((at, real)) = opened else { return };
+    run.log.note(format!("snapshot at {at:?} from {id}"));
+    assert_eq!(real.ts(), at.ts);
+    let hold = read_hold(run, before, &real, at);
     keep(&mut run.draw, &mut run.open.snapshots, OpenSnapshot { real, id, hold });
+}
+
+fn snapshot_at(run: &mut Run, id: Id) -> Option<(ReadAt, Snapshot)> {
+    let ts = run.some_ts(id);
+    let open = |run: &Run| aim!(id, run.db, run.spaces.handle(id), snapshot_at(ts));
+    let real = read_at(run, &[id], &[ts], open)?;
+    past::check_read_time(run, &real, 0);
+    Some((run.oracle.read_at(ts), real))
+}
+
+fn snapshot_at_time(run: &mut Run, id: Id) -> Option<(ReadAt, Snapshot)> {
+    let ts = run.some_ts(id);
+    let time = run.oracle.at(ts).time.unwrap_or(1) + run.draw.rng.u64(..1000);
+    let (keyspace, oldest) = (run.spaces.handle(id), run.spaces.handle(id).oldest_ts());
+    let opened = aim!(id, run.db, keyspace, snapshot_at_time(at_millis(time)));
+    past::check_ts_at(run, id, time, oldest, opened.as_ref().map(Snapshot::ts));
+    let real = opened.ok()?;
+    past::check_read_time(run, &real, time);
+    let at = run.oracle.read_at(real.ts());
+    Some((ReadAt { time: at.time.max(time), ..at }, real))
+}
+
+/// Each side is read at its own time.
+pub fn diff_snapshots(run: &mut Run) {
+    let Some(index) = run.draw.index(run.open.snapshots.len()) else { return };
+    let Some(OpenSnapshot { real, id, hold }) = aim_snapshot(run, index) else { return };
+    let (other, other_hold) = if run.draw.one_in(3) {
+        (run.db.snapshot(), Hold::whole(run.take_present(true)))
+    } else {
+        let other = run.draw.rng.choice(&run.open.snapshots).unwrap();
+        (other.real.clone(), other.hold.clone())
+    };
+    let range = run.draw.range();
+    let diff = real.diff(&range, &other);
+    if run.spaces.is_held(id, &other_hold) {
+        past::check_diff(run, diff.unwrap(), vec![(id, range)], hold.at(), other_hold.at());
+    } else {
+        assert_fails!(diff, Error::TooOld { ts, .. } if ts == other_hold.ts);
+    }
 }
 
 pub fn use_snapshot(run: &mut Run) {
     let Some(index) = run.draw.index(run.open.snapshots.len()) else { return };
     if let Some(OpenSnapshot { real, id, hold }) = aim_snapshot(run, index) {
-        check_snapshot(&mut run.draw, &real, run.oracle.at(hold.ts).state(id)).unwrap();
+        check_snapshot(&mut run.draw, &real, run.oracle.seen(id, hold.at())).unwrap();
     }
     if run.draw.one_in(6) {
         let ts = run.open.snapshots.swap_remove(index).hold.ts;
@@ -111,20 +174,19 @@ pub fn try_each_read(snapshot: &Snapshot) -> [Result<()>; 5] {
 }
 
 /// Compares a few gets and a scan.
-pub fn check_snapshot(draw: &mut Draw, snapshot: &Snapshot, state: &State) -> Result<()> {
-    for key in [draw.key(), draw.key(), draw.key()] {
-        assert_eq!(
-            snapshot.get(&key)?.as_ref(),
-            state.get(&key),
-            "get {key:?} at {}",
-            snapshot.ts()
-        );
+pub fn check_snapshot(draw: &mut Draw, snapshot: &Snapshot, seen: Seen<'_>) -> Result<()> {
+    let at = ReadAt { ts: snapshot.ts(), time: seen.time };
+    let key = draw.key();
+    assert_eq!(snapshot.get(&key)?, seen.bytes(&key), "get {key:?} at {at:?}");
+    for key in [draw.key(), draw.key()] {
+        let found = snapshot.get_version(&key)?.map(Version::from);
+        assert_eq!(found.as_ref(), seen.version(&key), "get {key:?} at {at:?}");
     }
     let keys = draw.keys();
-    assert_eq!(snapshot.get_many(&keys)?, values_of(state, &keys), "{keys:?} at {}", snapshot.ts());
+    assert_eq!(snapshot.get_many(&keys)?, values_of(seen, &keys), "{keys:?} at {at:?}");
     let range = draw.range();
     let rows: Vec<_> = snapshot.scan(&range).collect::<Result<_, _>>()?;
-    assert_eq!(rows, rows_in(state, &range), "scan {range:?} at {}", snapshot.ts());
+    assert_eq!(rows, seen.rows_in(&range), "scan {range:?} at {at:?}");
     Ok(())
 }
 
@@ -136,7 +198,7 @@ fn some_source(run: &mut Run) -> (Option<Snapshot>, Id, Hold) {
         .and_then(|index| aim_snapshot(run, index))
     {
         Some(OpenSnapshot { real, id, hold }) => (Some(real), id, hold),
-        None => (None, run.some_space(), Hold::whole(run.latest())),
+        None => (None, run.some_space(), Hold::whole(run.open_reader())),
     }
 }
 
@@ -154,7 +216,7 @@ pub fn open_scan(run: &mut Run) {
         (None, None) => aim!(id, run.db, keyspace, scan(&range)).into(),
     };
     run.log.note(format!("scan {range:?} at {} in {id}", hold.ts));
-    let scan = OpenScan::new(source, id, range, run.oracle.at(hold.ts).state(id));
+    let scan = OpenScan::new(source, id, range, run.oracle.seen(id, hold.at()));
     keep(&mut run.draw, &mut run.open.scans, (hold, scan));
 }
 
@@ -162,7 +224,7 @@ pub fn use_scan(run: &mut Run) {
     let Some(index) = run.draw.index(run.open.scans.len()) else { return };
     let scan = &mut run.open.scans[index].1;
     scan.advance(&mut run.draw, &run.spaces, 100);
-    if scan.finished || scan.failed {
+    if scan.is_over() {
         drop(run.open.scans.swap_remove(index));
     }
 }
@@ -174,7 +236,7 @@ pub fn open_cursor(run: &mut Run) {
         None => aim!(id, run.db, run.spaces.handle(id), cursor(&range)),
     };
     run.log.note(format!("cursor {range:?} at {} in {id}", hold.ts));
-    let cursor = OpenCursor::new(cursor, id, range, run.oracle.at(hold.ts).state(id));
+    let cursor = OpenCursor::new(cursor, id, range, run.oracle.seen(id, hold.at()));
     keep(&mut run.draw, &mut run.open.cursors, (hold, cursor));
 }
 
@@ -194,164 +256,4 @@ fn keep<T>(draw: &mut Draw, readers: &mut Vec<T>, reader: T) {
         readers.swap_remove(draw.rng.usize(..MOST_OPEN));
     }
     readers.push(reader);
-}
-
-#[derive(Debug)]
-pub enum Source {
-    Rows(Scan),
-    Keys(Keys),
-}
-
-impl From<Scan> for Source {
-    fn from(scan: Scan) -> Self {
-        Self::Rows(scan)
-    }
-}
-
-impl From<Keys> for Source {
-    fn from(keys: Keys) -> Self {
-        Self::Keys(keys)
-    }
-}
-
-impl Source {
-    /// A key alone comes with an empty value.
-    fn take(&mut self, forward: bool) -> Result<Option<Row>> {
-        match self {
-            Self::Rows(scan) => if forward { scan.next() } else { scan.next_back() }.transpose(),
-            Self::Keys(keys) => {
-                let key = if forward { keys.next() } else { keys.next_back() }.transpose()?;
-                Ok(key.map(|key| (key, Bytes::new())))
-            }
-        }
-    }
-}
-
-/// A scan, with the rows that it has yet to give.
-pub struct OpenScan {
-    scan: Source,
-    pub id: Id,
-    range: KeyRange,
-    left: VecDeque<Row>,
-    front: Option<Bytes>,
-    back: Option<Bytes>,
-    finished: bool,
-    failed: bool,
-}
-
-impl OpenScan {
-    pub fn new(scan: Source, id: Id, range: KeyRange, state: &State) -> Self {
-        let mut left = VecDeque::from(rows_in(state, &range));
-        if matches!(scan, Source::Keys(_)) {
-            left.iter_mut().for_each(|(_, value)| value.clear());
-        }
-        Self { scan, id, left, range, front: None, back: None, finished: false, failed: false }
-    }
-
-    /// Takes up to `most` rows: from the front, from the back, or from both.
-    pub fn advance(&mut self, draw: &mut Draw, spaces: &Spaces, most: usize) {
-        if spaces[self.id].dropped_at.is_some() {
-            if !self.finished && !self.failed {
-                spaces[self.id].assert_dropped(self.scan.take(draw.rng.bool()));
-                self.failed = true;
-            }
-            return assert_eq!(self.scan.take(draw.rng.bool()).unwrap(), None);
-        }
-        let forward_share = draw.rng.u32(0..=2);
-        for _ in 0..draw.rng.usize(..=most) {
-            let forward = draw.rng.u32(..2) < forward_share;
-            let (expected, last) = if forward {
-                (self.left.pop_front(), &mut self.front)
-            } else {
-                (self.left.pop_back(), &mut self.back)
-            };
-            assert_eq!(
-                self.scan.take(forward).unwrap(),
-                expected,
-                "{:?} in {}, forward: {forward}, after {last:?}",
-                self.scan,
-                self.id
-            );
-            match expected {
-                Some((key, _)) => *last = Some(key),
-                None => self.finished = true,
-            }
-        }
-    }
-
-    /// The keys whose presence or absence the caller has learnt.
-    pub fn consumed(&self) -> Vec<KeyRange> {
-        let front = self.front.as_deref().map(|key| (self.range.start()..=key).into());
-        let back = self.back.as_deref().map(|key| span(key, self.range.end()));
-        front.into_iter().chain(back).chain(self.finished.then(|| self.range.clone())).collect()
-    }
-}
-
-pub struct OpenCursor {
-    cursor: Cursor,
-    pub id: Id,
-    range: KeyRange,
-    rows: Vec<Row>,
-    /// The keys that it has moved over.
-    pub visited: Vec<KeyRange>,
-    /// From -1, before the rows, to their number, past them. `None` until the first move.
-    place: Option<isize>,
-}
-
-impl OpenCursor {
-    pub fn new(cursor: Cursor, id: Id, range: KeyRange, state: &State) -> Self {
-        Self { cursor, id, rows: rows_in(state, &range), range, visited: Vec::new(), place: None }
-    }
-
-    fn row_at(&self, place: isize) -> Option<&Row> {
-        self.rows.get(usize::try_from(place).ok()?)
-    }
-
-    pub fn step(&mut self, draw: &mut Draw, spaces: &Spaces) {
-        let (len, key) = (self.rows.len() as isize, draw.key());
-        let (name, moved, place) = match draw.rng.u32(..16) {
-            0 => ("seek_first", self.cursor.seek_first(), 0),
-            1 => ("seek_last", self.cursor.seek_last(), len - 1),
-            2..4 => (
-                "seek",
-                self.cursor.seek(&key),
-                self.rows.partition_point(|row| row.0 < key) as isize,
-            ),
-            4..10 => ("next", self.cursor.next(), self.place.map_or(0, |place| len.min(place + 1))),
-            _ => (
-                "prev",
-                self.cursor.prev(),
-                self.place.map_or(len - 1, |place| (place - 1).max(-1)),
-            ),
-        };
-        if spaces[self.id].dropped_at.is_some() {
-            spaces[self.id].assert_dropped(moved);
-            return assert_eq!(self.cursor.entry(), None);
-        }
-        moved.unwrap();
-        let expected = self.row_at(place).map(|(key, value)| (&key[..], &value[..]));
-        assert_eq!(
-            self.cursor.entry(),
-            expected,
-            "{:?}: {name} ({key:?}) from {:?} of {len}",
-            self.cursor,
-            self.place
-        );
-
-        let key_at = |place: Option<isize>| Some(&self.row_at(place?)?.0[..]);
-        let (left, reached) = (key_at(self.place), key_at(Some(place)));
-        let (low, high) = match name {
-            "seek" => (Some(&key[..]), reached),
-            "seek_first" => (None, reached),
-            "seek_last" => (reached, None),
-            _ if self.place == Some(place) => return,
-            "next" => (left, reached),
-            _ => (reached, left),
-        };
-        let low = low.unwrap_or_default();
-        let passed =
-            overlap(&high.map_or(span(low, None), |high| (low..=high).into()), &self.range);
-        self.visited.extend(Some(passed).filter(|passed| !passed.is_empty()));
-        self.place = Some(place);
-    }
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use mini_mvcc_lsm::{Db, KeyRange, Options, Retention, Strategy, Timestamp};
+use mini_mvcc_lsm::{Bytes, Db, KeyRange, Options, Retention, Strategy, Timestamp};
 
 use super::Config;
 use super::copies::{self, Follower};
@@ -11,17 +11,19 @@ use super::draw::Draw;
 use super::feeds::{self, Feed};
 use super::keeping::{self, Hold, Pinned};
 use super::keyspaces::{self, Spaces};
-use super::oracle::{DEFAULT, Id, Oracle, Parts};
-use super::readers::{self, OpenCursor, OpenScan, OpenSnapshot};
+use super::oracle::{Commit, DEFAULT, Id, Oracle, Parts, ReadAt};
+use super::readers::{self, OpenSnapshot};
+use super::scans::{OpenCursor, OpenScan};
+use super::time::{Millis, WriterTime};
 use super::txns::{self, Txn};
-use super::{locks, past, upkeep, writes};
+use super::{expiry, locks, past, upkeep, writes};
 use crate::support::{Rig, open};
 
 type Operation = fn(&mut Run);
 
 /// Each operation, with how often it is picked.
 const OPERATIONS: &[(u32, Operation)] = &[
-    (300, writes::put_or_delete),
+    (300, writes::edit_one),
     (20, writes::delete_range),
     (150, writes::batch),
     (20, writes::ingest),
@@ -31,6 +33,7 @@ const OPERATIONS: &[(u32, Operation)] = &[
     (80, readers::get_at),
     (25, readers::open_snapshot),
     (60, readers::use_snapshot),
+    (12, readers::diff_snapshots),
     (40, readers::open_scan),
     (60, readers::use_scan),
     (20, readers::open_cursor),
@@ -39,6 +42,7 @@ const OPERATIONS: &[(u32, Operation)] = &[
     (350, txns::work),
     (70, txns::end),
     (70, txns::duel),
+    (8, txns::race_deadline),
     (8, txns::transact),
     (15, locks::contend),
     (12, past::pin_or_unpin),
@@ -49,7 +53,10 @@ const OPERATIONS: &[(u32, Operation)] = &[
     (40, feeds::read),
     (25, copies::follow),
     (2, copies::checkpoint),
-    (60, upkeep::move_clock),
+    (60, expiry::move_clock),
+    (5, expiry::run_ahead),
+    (2, expiry::redate),
+    (3, expiry::give_invalid_deadline),
     (80, upkeep::background_work),
     (3, upkeep::compact),
     (2, upkeep::forget),
@@ -81,6 +88,8 @@ pub struct Run {
     pub retention: Retention,
     pub pins: BTreeMap<String, Pinned>,
     pub strategy: Strategy,
+    pub expiry_commits: bool,
+    pub time: WriterTime,
     pub open: Open,
     pub follower: Option<Follower>,
     pub db: Db,
@@ -122,7 +131,11 @@ impl Run {
             config.large_value_bytes.into_iter().fold(options, Options::large_value_bytes);
         let (rig, db) = open(if config.threads { options } else { options.manual_background() });
         db.close().unwrap();
-        let db = rig.open_with(|options| options.strategy(config.strategy)).unwrap();
+        let db = rig
+            .open_with(|options| {
+                options.strategy(config.strategy).expiry_commits(config.expiry_commits)
+            })
+            .unwrap();
         Self {
             config,
             draw: Draw::new(config, seed),
@@ -131,6 +144,8 @@ impl Run {
             retention: config.retention,
             pins: BTreeMap::new(),
             strategy: config.strategy,
+            expiry_commits: config.expiry_commits,
+            time: WriterTime::default(),
             open: Open::default(),
             follower: None,
             db,
@@ -143,10 +158,46 @@ impl Run {
         self.oracle.latest().ts
     }
 
+    pub fn wall(&self) -> Millis {
+        self.rig.clock.millis()
+    }
+
+    /// The time of a reader that opens now, and of a commit that is dated by the clock.
+    pub fn present(&self) -> Millis {
+        self.time.reached.present(self.wall())
+    }
+
+    /// Notes that a reader of the present opens. Any but a snapshot shows its time only by expiry.
+    pub fn open_reader(&mut self) -> ReadAt {
+        self.take_present(self.time.has_deadlines)
+    }
+
+    /// Notes a call that may keep the present from going back, and must if `is_binding`.
+    pub fn take_present(&mut self, is_binding: bool) -> ReadAt {
+        let time = self.present();
+        self.time.reached.take(time, is_binding);
+        ReadAt { ts: self.latest(), time }
+    }
+
     /// Records a commit that took the next timestamp and the clock's time.
-    pub fn committed(&mut self, ts: Timestamp, parts: Parts) {
+    pub fn committed(&mut self, ts: Timestamp, parts: Parts) -> &mut Commit {
         assert_eq!(ts, self.latest() + 1);
-        self.oracle.commit(ts, self.rig.clock.millis(), parts);
+        self.committed_at(ts, self.present(), parts)
+    }
+
+    pub fn committed_at(&mut self, ts: Timestamp, time: Millis, parts: Parts) -> &mut Commit {
+        let mut values = parts.values().flat_map(|writes| writes.points.values().flatten());
+        self.time.has_deadlines |= values.any(|value| value.deadline.is_some());
+        self.time.reached.take(time, true);
+        self.oracle.commit(ts, time, parts)
+    }
+
+    /// Often one that has a deadline, since few keys do.
+    pub fn some_key(&mut self, id: Id) -> Bytes {
+        let (key, state) = (self.draw.key(), self.oracle.latest().seen(id).state);
+        let mut expiring =
+            state.range(key.clone()..).filter(|(_, version)| version.value.deadline.is_some());
+        expiring.next().filter(|_| self.draw.one_in(3)).map_or(key, |(key, _)| key.clone())
     }
 
     pub fn reader_holds(&self) -> impl Iterator<Item = &Hold> {

@@ -1,25 +1,36 @@
-//! Interleaved transactions. The model says exactly which commits conflict.
+//! Interleaved transactions: what they write, and what they must then read.
+
+use std::time::Duration;
 
 use mini_mvcc_lsm::{
-    Bytes, ConflictKind, Error, Isolation, KeyRange, Savepoint, Timestamp, Transaction,
+    Bytes, ConflictKind, Error, Isolation, KeyRange, Result, Savepoint, Transaction,
 };
 
+use super::conflicts::{finish, guarded};
+use super::edits::{Draft, Edit, Failures};
 use super::keeping::Hold;
-use super::oracle::{Id, Oracle, Parts, Writes, overlap, writes_in};
-use super::readers::{OpenCursor, OpenScan};
+use super::keyspaces::Spaces;
+use super::oracle::{DEFAULT, Id, ReadAt};
 use super::run::Run;
-use super::writes;
+use super::scans::{OpenCursor, OpenScan};
+use super::state::{Seen, State, Value, Version, Writes, span};
+use super::{expiry, writes};
+
+/// What reading some keys must give.
+type Expected = Result<Vec<Option<Version>>, Failures>;
 
 pub struct Txn {
     pub real: Transaction,
-    isolation: Isolation,
-    hold: Hold,
-    /// None of them is empty.
-    parts: Parts,
+    pub isolation: Isolation,
+    pub hold: Hold,
+    /// None of its parts is empty.
+    pub draft: Draft,
+    /// How much such a scan counts as having read is left open, so the transaction is rolled back.
+    pub has_failed_scan: bool,
     gets: Vec<(Id, KeyRange)>,
     scans: Vec<(Hold, OpenScan)>,
     cursors: Vec<(Hold, OpenCursor)>,
-    savepoints: Vec<(Savepoint, Parts)>,
+    savepoints: Vec<(Savepoint, Draft)>,
     dropped_savepoints: Vec<Savepoint>,
 }
 
@@ -29,39 +40,41 @@ impl Txn {
         self.scans.iter().map(|scan| &scan.0).chain(cursors).chain([&self.hold])
     }
 
-    pub fn reads_at(&self, oracle: &Oracle) -> Timestamp {
-        if self.isolation == Isolation::ReadCommitted { oracle.latest().ts } else { self.hold.ts }
+    pub fn reads_at(&self, now: ReadAt) -> ReadAt {
+        if self.isolation == Isolation::ReadCommitted { now } else { self.hold.at() }
     }
 
-    /// Notes a read of `key`, and returns what it must give.
-    pub fn read_key(&mut self, oracle: &Oracle, id: Id, key: &Bytes) -> Option<Bytes> {
-        self.gets.push((id, (key..=key).into()));
-        let stored = || oracle.at(self.reads_at(oracle)).state(id).get(key).cloned();
-        writes_in(&self.parts, id).of(key).unwrap_or_else(stored)
+    /// Notes the reads of `keys`, up to the first that fails.
+    pub fn read_keys(&mut self, stored: Seen<'_>, id: Id, keys: &[Bytes]) -> Expected {
+        let read = |key: &Bytes| {
+            self.gets.push((id, (key..=key).into()));
+            let Some(own) = self.draft.get(&id).filter(|own| own.touches(key)) else {
+                return Ok(stored.version(key).cloned());
+            };
+            let value = own.result(key, stored);
+            let value = value.map_err(|failure| Failures(vec![(id, key.clone(), failure)]))?;
+            let value = value.filter(|value| !value.has_expired(stored.time));
+            Ok(value.map(|value| Version { ts: 0, value }))
+        };
+        keys.iter().map(read).collect()
     }
 
-    fn visited(&self) -> impl Iterator<Item = (Id, KeyRange)> {
+    /// A keyspace with its own edits laid over it, and those in `range` that have no result.
+    fn overlay(&self, stored: Seen<'_>, id: Id, range: &KeyRange) -> (State, Failures) {
+        let mut failures = Failures::default();
+        let own = self.draft.get(&id).map(|own| own.resolve(id, stored, &mut failures));
+        failures.0.retain(|(_, key, _)| range.contains(key));
+        (own.unwrap_or_default().applied_to(stored.state, 0), failures)
+    }
+
+    pub fn visited(&self) -> impl Iterator<Item = (Id, KeyRange)> {
         self.cursors.iter().flat_map(|(_, cursor)| each_in(cursor.id, cursor.visited.clone()))
     }
 
-    /// The keys that no other commit may have written, by the kind of conflict that it would be.
-    fn guarded(&self, kind: ConflictKind) -> Vec<(Id, KeyRange)> {
-        match (kind, self.isolation) {
-            _ if self.parts.is_empty() => Vec::new(),
-            (ConflictKind::Write, Isolation::Snapshot | Isolation::Serializable) => self
-                .parts
-                .iter()
-                .flat_map(|(&id, writes)| each_in(id, writes.footprint()))
-                .collect(),
-            (ConflictKind::Read, Isolation::Serializable) => self
-                .scans
-                .iter()
-                .flat_map(|(_, scan)| each_in(scan.id, scan.consumed()))
-                .chain(self.visited())
-                .chain(self.gets.clone())
-                .collect(),
-            _ => Vec::new(),
-        }
+    /// The keys whose presence or absence it has learnt.
+    pub fn reads(&self) -> Vec<(Id, KeyRange)> {
+        let scanned = self.scans.iter().flat_map(|(_, scan)| each_in(scan.id, scan.consumed()));
+        scanned.chain(self.visited()).chain(self.gets.clone()).collect()
     }
 }
 
@@ -88,15 +101,16 @@ pub fn begin(run: &mut Run) {
 /// Returns its index.
 pub fn begin_another(run: &mut Run) -> usize {
     let isolation = some_isolation(run);
-    let (real, hold) = (run.db.begin_with(isolation), Hold::whole(run.latest()));
+    let (real, hold) = (run.db.begin_with(isolation), Hold::whole(run.open_reader()));
     run.log.note(format!("begin {real:?}"));
     assert_eq!(real.read_ts(), hold.ts);
-    let (parts, gets, scans, cursors, savepoints, dropped_savepoints) = Default::default();
+    let (draft, gets, scans, cursors, savepoints, dropped_savepoints) = Default::default();
     run.open.txns.push(Txn {
         real,
         isolation,
         hold,
-        parts,
+        draft,
+        has_failed_scan: false,
         gets,
         scans,
         cursors,
@@ -115,27 +129,58 @@ pub fn duel(run: &mut Run) {
         read(run, index);
     }
     let txn = &run.open.txns[index];
-    let touched = [txn.guarded(ConflictKind::Write), txn.guarded(ConflictKind::Read)].concat();
+    let touched = [guarded(txn, ConflictKind::Write), guarded(txn, ConflictKind::Read)].concat();
+    let edited = txn
+        .draft
+        .iter()
+        .flat_map(|(&id, edits)| edits.points.keys().map(move |key| (id, key.clone())));
     let edges = touched.iter().flat_map(|(id, range)| {
         [Some(range.start()), range.end()]
             .into_iter()
             .flatten()
             .map(|key| (*id, Bytes::copy_from_slice(key)))
     });
-    let edge = run.draw.rng.choice(Vec::from_iter(edges));
+    let edge = run.draw.rng.choice(Vec::from_iter(edges.chain(edited)));
     let (id, key) = match (edge, run.draw.rng.u32(..8)) {
         (Some((_, key)), 0) => (run.some_space(), key),
         (Some(edge), 3..) => edge,
         _ => (run.some_space(), run.draw.key()),
     };
-    let value = run.draw.write().filter(|_| run.draw.rng.bool());
-    let is_delete = value.is_none();
-    writes::write(run, id, key, value);
+    let edit = match run.draw.rng.u32(..8) {
+        0..4 => Edit::Delete,
+        4 => Edit::Append("1".into()),
+        _ => run.draw.put_or_delete(&key, run.present()),
+    };
+    let is_delete = edit == Edit::Delete;
+    writes::write(run, id, key, edit);
     match run.draw.rng.u32(..8) {
-        0 if is_delete => aim!(id, run.db, run.spaces.handle(id), compact()).unwrap(),
+        0 if is_delete => {
+            aim!(id, run.db, run.spaces.handle(id), compact()).unwrap();
+            expiry::take_idle_commit(run);
+        }
         1 | 2 => run.db.flush().unwrap(),
         _ => {}
     }
+    finish(run, index);
+}
+
+/// A short transaction reads a value with a deadline, and commits just before that or at it.
+pub fn race_deadline(run: &mut Run) {
+    if run.config.deadline_share == 0 {
+        return;
+    }
+    let (id, key, lifetime) = (run.some_space(), run.draw.key(), run.draw.rng.u64(1..50));
+    let expiry = Duration::from_millis(lifetime).into();
+    writes::write(run, id, key.clone(), Edit::Put("1".into(), Some(expiry)));
+    let index = begin_another(run);
+    write(run, index);
+    if run.draw.rng.bool() {
+        read(run, index);
+    } else {
+        get(run, index, id, key);
+    }
+    let wait = run.present() + lifetime - run.wall() - run.draw.rng.u64(..2);
+    expiry::shift_clock(run, wait as i64);
     finish(run, index);
 }
 
@@ -147,11 +192,11 @@ pub fn transact(run: &mut Run) {
     let mut attempts = 0;
     let outcome = run.db.clone().transact_committed(isolation, |txn| {
         let value = txn.on(run.spaces.handle(from)).get(&key)?;
-        assert_eq!(value.as_ref(), run.oracle.latest().state(from).get(&key));
+        let at = run.open_reader();
+        assert_eq!(value, run.oracle.seen(from, at).bytes(&key));
         attempts += 1;
         if attempts == 1 {
-            let rival = run.draw.write();
-            writes::write(run, from, key.clone(), rival);
+            writes::put_or_delete(run, from, key.clone());
         }
         let value = value.unwrap_or_default();
         if does_write {
@@ -165,7 +210,8 @@ pub fn transact(run: &mut Run) {
     assert_eq!(attempts, if does_write && clashes { 2 } else { 1 });
     run.log.reach("transaction retried", attempts > 1);
     if does_write {
-        run.committed(ts, [(to, Writes::point(key, Some(value)))].into());
+        let points = [(key, Some(Value::new(value, None)))].into();
+        run.committed(ts, [(to, Writes { points, ranges: Vec::new() })].into());
     } else {
         assert_eq!(ts, began);
     }
@@ -183,7 +229,7 @@ pub fn work(run: &mut Run) {
 }
 
 fn write(run: &mut Run, index: usize) {
-    let id = run.some_space();
+    let (id, now) = (run.some_space(), run.present());
     let Run { draw, open, log, spaces, .. } = run;
     let (txn, keyspace) = (&mut open.txns[index], spaces.handle(id));
     if draw.one_in(8) {
@@ -191,72 +237,106 @@ fn write(run: &mut Run, index: usize) {
         log.note(format!("{:?} in {id} deletes {range:?}", txn.real));
         aim!(id, txn.real, txn.real.on_mut(keyspace), delete_range(&range)).unwrap();
         if !range.is_empty() {
-            txn.parts.entry(id).or_default().delete_range(range);
+            txn.draft.entry(id).or_default().delete_range(range);
         }
         return;
     }
-    let (key, value) = (draw.key(), draw.write());
-    log.note(format!("{:?} in {id} writes {key:?} {value:?}", txn.real));
-    match &value {
-        Some(value) => aim!(id, txn.real, txn.real.on_mut(keyspace), put(&key, value)).unwrap(),
-        None => aim!(id, txn.real, txn.real.on_mut(keyspace), delete(&key)).unwrap(),
+    let (key, edit) = draw.edit(now);
+    log.note(format!("{:?} in {id} writes {key:?} {edit:?}", txn.real));
+    if id == DEFAULT {
+        edit!(txn.real, &key, &edit, unwrap());
+    } else {
+        edit!(txn.real.on_mut(keyspace), &key, &edit, unwrap());
     }
-    txn.parts.entry(id).or_default().points.insert(key, value);
+    txn.draft.entry(id).or_default().push(key, edit);
 }
 
 fn read(run: &mut Run, index: usize) {
-    let any = run.some_space();
+    let (any, now) = (run.some_space(), run.take_present(false));
     let Run { draw, open, log, oracle, spaces, .. } = run;
     let txn = &mut open.txns[index];
-    let written = draw.rng.choice(txn.parts.keys()).copied();
+    let written = draw.rng.choice(txn.draft.keys()).copied();
     let id =
         written.filter(|&id| spaces[id].dropped_at.is_none() && draw.rng.bool()).unwrap_or(any);
-    let (ts, keyspace) = (txn.reads_at(oracle), spaces.handle(id));
-    if ts < spaces[id].since {
+    let (at, keyspace) = (txn.reads_at(now), spaces.handle(id));
+    if at.ts < spaces[id].since {
         let aimed = txn.real.on(keyspace);
         for outcome in [aimed.scan(..).next().transpose().map(drop), aimed.cursor(..).next()] {
             assert_fails!(outcome, Error::TooOld { keyspace, .. } if keyspace == spaces[id].name);
         }
         return;
     }
-    let own = writes_in(&txn.parts, id);
-    let seen = || own.applied_to(oracle.at(ts).state(id));
     let range = if draw.rng.bool() { draw.range() } else { draw.narrow_range() };
     match (draw.rng.u32(..9), draw.index(txn.scans.len()), draw.index(txn.cursors.len())) {
         (0 | 1, Some(scan), _) => txn.scans[scan].1.advance(draw, spaces, 8),
         (2, _, Some(cursor)) => (0..8).for_each(|_| txn.cursors[cursor].1.step(draw, spaces)),
-        (3 | 4, ..) => {
-            log.note(format!("{:?} in {id} scans {range:?}", txn.real));
-            let source = if draw.one_in(4) {
-                aim!(id, txn.real, txn.real.on(keyspace), keys(&range)).into()
+        (kind @ 3..7, ..) => {
+            let (state, failures) = txn.overlay(oracle.seen(id, at), id, &range);
+            let seen = Seen { state: &state, time: at.time };
+            if let Some((_, failing, _)) = failures.0.first() {
+                let rows = txn.real.on(keyspace).scan(&range);
+                let (rows, errors): (Vec<_>, Vec<_>) = rows.partition(Result::is_ok);
+                let before = seen.rows_in(&span(range.start(), Some(failing)));
+                assert_eq!(Vec::from_iter(rows.into_iter().flatten()), before);
+                assert!(matches!(&errors[..], [Err(error)] if failures.explain(spaces, error)));
+                txn.has_failed_scan = true;
+            } else if kind < 5 {
+                log.note(format!("{:?} in {id} scans {range:?}", txn.real));
+                let source = if draw.one_in(4) {
+                    aim!(id, txn.real, txn.real.on(keyspace), keys(&range)).into()
+                } else {
+                    aim!(id, txn.real, txn.real.on(keyspace), scan(&range)).into()
+                };
+                let mut scan = OpenScan::new(source, id, range, seen);
+                let most = if draw.one_in(4) { 300 } else { 3 };
+                scan.advance(draw, spaces, most);
+                txn.scans.push((Hold::whole(at), scan));
             } else {
-                aim!(id, txn.real, txn.real.on(keyspace), scan(&range)).into()
-            };
-            let mut scan = OpenScan::new(source, id, range, &seen());
-            let most = if draw.one_in(4) { 300 } else { 3 };
-            scan.advance(draw, spaces, most);
-            txn.scans.push((Hold::whole(ts), scan));
-        }
-        (5 | 6, ..) => {
-            log.note(format!("{:?} in {id} opens a cursor on {range:?}", txn.real));
-            let cursor = aim!(id, txn.real, txn.real.on(keyspace), cursor(&range));
-            let mut cursor = OpenCursor::new(cursor, id, range, &seen());
-            let most = if draw.one_in(4) { 60 } else { 4 };
-            (0..draw.rng.u32(..most)).for_each(|_| cursor.step(draw, spaces));
-            txn.cursors.push((Hold::whole(ts), cursor));
+                log.note(format!("{:?} in {id} opens a cursor on {range:?}", txn.real));
+                let cursor = aim!(id, txn.real, txn.real.on(keyspace), cursor(&range));
+                let mut cursor = OpenCursor::new(cursor, id, range, seen);
+                let most = if draw.one_in(4) { 60 } else { 4 };
+                (0..draw.rng.u32(..most)).for_each(|_| cursor.step(draw, spaces));
+                txn.cursors.push((Hold::whole(at), cursor));
+            }
         }
         _ => {
-            let own = draw.rng.choice(own.points.keys()).cloned().filter(|_| draw.one_in(4));
-            let mut keys = vec![own.unwrap_or_else(|| draw.key())];
-            let found = if draw.one_in(4) {
-                keys.extend(draw.keys());
-                aim!(id, txn.real, txn.real.on(keyspace), get_many(&keys)).unwrap()
-            } else {
-                vec![aim!(id, txn.real, txn.real.on(keyspace), get(&keys[0])).unwrap()]
-            };
-            log.note(format!("{:?} in {id} gets {keys:?}", txn.real));
-            assert_eq!(found, Vec::from_iter(keys.iter().map(|key| txn.read_key(oracle, id, key))));
+            let own = txn.draft.get(&id).and_then(|own| draw.rng.choice(own.points.keys()));
+            let key = own.cloned().filter(|_| draw.one_in(3)).unwrap_or_else(|| draw.key());
+            get(run, index, id, key);
         }
+    }
+}
+
+fn get(run: &mut Run, index: usize, id: Id, key: Bytes) {
+    let now = run.take_present(false);
+    let Run { draw, open, log, oracle, spaces, .. } = run;
+    let (txn, keyspace, kind) = (&mut open.txns[index], spaces.handle(id), draw.rng.u32(..4));
+    let own = txn.draft.get(&id).and_then(|own| own.points.get(&key));
+    log.reach("transaction read its own update", own.is_some_and(|edits| edits[0].is_update()));
+    let keys = [vec![key], if kind == 0 { draw.keys() } else { Vec::new() }].concat();
+    log.note(format!("{:?} in {id} gets {keys:?}", txn.real));
+    let expected = txn.read_keys(oracle.seen(id, txn.reads_at(now)), id, &keys);
+    let (plain, aimed) = (&txn.real, txn.real.on(keyspace));
+    let found = match (kind, &expected) {
+        (0, _) => aim!(id, plain, aimed, get_many(&keys)),
+        (1 | 2, Ok(expected)) => {
+            let found = aim!(id, plain, aimed, get_version(&keys[0])).unwrap();
+            return assert_eq!(found.map(Version::from), expected[0]);
+        }
+        _ => aim!(id, plain, aimed, get(&keys[0])).map(|value| vec![value]),
+    };
+    check_values(spaces, found, expected);
+}
+
+pub fn check_values(spaces: &Spaces, found: Result<Vec<Option<Bytes>>>, expected: Expected) {
+    match (found, expected) {
+        (Ok(found), Ok(expected)) => {
+            let values = expected.into_iter().map(|version| Some(version?.value.bytes));
+            assert_eq!(found, Vec::from_iter(values));
+        }
+        (Err(error), Err(failures)) if failures.explain(spaces, &error) => {}
+        (found, expected) => panic!("got {found:?}, not {expected:?}"),
     }
 }
 
@@ -266,18 +346,18 @@ pub fn use_savepoints(Run { draw, open, log, .. }: &mut Run, index: usize) {
         assert_fails!(txn.real.rollback_to(dropped), Error::InvalidSavepoint);
     }
     let Some(nth) = draw.index(txn.savepoints.len()).filter(|_| !draw.one_in(3)) else {
-        txn.savepoints.push((txn.real.savepoint(), txn.parts.clone()));
+        txn.savepoints.push((txn.real.savepoint(), txn.draft.clone()));
         return;
     };
-    let (savepoint, parts) = txn.savepoints[nth].clone();
+    let (savepoint, draft) = txn.savepoints[nth].clone();
     let kept = if draw.one_in(3) {
         txn.real.release(savepoint).unwrap();
         nth
     } else {
-        log.note(format!("{:?} rolls back to {parts:?}", txn.real));
-        log.reach("savepoint rolled back", parts != txn.parts);
+        log.note(format!("{:?} rolls back to {draft:?}", txn.real));
+        log.reach("savepoint rolled back", draft != txn.draft);
         txn.real.rollback_to(savepoint).unwrap();
-        txn.parts = parts;
+        txn.draft = draft;
         nth + 1
     };
     txn.dropped_savepoints.extend(txn.savepoints.drain(kept..).map(|(savepoint, _)| savepoint));
@@ -286,61 +366,5 @@ pub fn use_savepoints(Run { draw, open, log, .. }: &mut Run, index: usize) {
 pub fn end(run: &mut Run) {
     if let Some(index) = run.draw.index(run.open.txns.len()) {
         finish(run, index);
-    }
-}
-
-pub fn finish(run: &mut Run, index: usize) {
-    let txn = run.open.txns.swap_remove(index);
-    if run.draw.one_in(10) {
-        run.log.note(format!("roll back {:?}", txn.real));
-        return txn.real.rollback();
-    }
-    run.log.note(format!("at {} commit {:?}", run.latest() + 1, txn.real));
-    let (written, read) = (txn.guarded(ConflictKind::Write), txn.guarded(ConflictKind::Read));
-    let visited = Vec::from_iter(txn.visited());
-    let named = txn.parts.keys().chain(read.iter().map(|(id, _)| id)).map(|&id| &run.spaces[id]);
-    let dropped = Vec::from_iter(named.filter_map(|space| space.dropped_at.and(Some(space.name))));
-    let rivals = run.oracle.after(txn.hold.ts);
-    let clash = rivals.iter().find(|rival| {
-        rival.parts.iter().any(|(id, theirs)| {
-            let theirs = theirs.footprint();
-            let mut ours = written.iter().chain(&read).filter(|(ours, _)| ours == id);
-            ours.any(|(_, ours)| theirs.iter().any(|theirs| !overlap(ours, theirs).is_empty()))
-        })
-    });
-    match (txn.real.commit(), clash) {
-        (Ok(ts), None) if txn.parts.is_empty() => assert_eq!(ts, txn.hold.ts),
-        (Ok(ts), None) if dropped.is_empty() => {
-            run.log.reach(
-                "serializable commit past other commits",
-                !read.is_empty() && !rivals.is_empty(),
-            );
-            run.log.reach("transaction wrote several keyspaces", txn.parts.len() > 1);
-            run.committed(ts, txn.parts);
-        }
-        (Err(Error::KeyspaceDropped { name, .. }), _) if dropped.contains(&&*name) => {}
-        (Err(Error::Conflict { keyspace, key, ts, kind, .. }), Some(_)) => {
-            let id = run.spaces.named_at(&keyspace, ts).unwrap();
-            let named_rival =
-                rivals.iter().any(|rival| rival.ts == ts && rival.writes(id).of(&key).is_some());
-            assert!(named_rival, "no commit at {ts} wrote {key:?} in {id}");
-            let is_among = |ranges: &[(Id, KeyRange)]| {
-                ranges.iter().any(|(ours, range)| *ours == id && range.contains(&key))
-            };
-            let (ours, milestone) = if kind == ConflictKind::Write {
-                (written, "write conflict")
-            } else {
-                (read, "read conflict")
-            };
-            assert!(is_among(&ours), "{key:?} in {id} is no {milestone}");
-            run.log.reach(milestone, true);
-            run.log.reach("conflict outside the default keyspace", keyspace != "default");
-            let by_cursor = kind == ConflictKind::Read && is_among(&visited);
-            run.log.reach("conflict on what a cursor moved over", by_cursor);
-        }
-        (outcome, clash) => panic!(
-            "got {outcome:?}, but {dropped:?} are dropped and the clash is {:?}",
-            clash.map(|rival| (rival.ts, &rival.parts))
-        ),
     }
 }

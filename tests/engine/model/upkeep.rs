@@ -4,28 +4,27 @@ use std::collections::BTreeSet;
 
 use mini_mvcc_lsm::{Error, Retention, Strategy, Timestamp};
 
-use super::oracle::{DEFAULT, Id, rows_in};
+use super::oracle::{DEFAULT, Id};
 use super::run::{Open, Run};
-use super::{copies, keeping, keyspaces, past};
+use super::{copies, expiry, keeping, keyspaces, past};
 use crate::support::copy_files;
 
-pub fn move_clock(run: &mut Run) {
-    let millis =
-        if run.draw.one_in(20) { run.draw.rng.i64(-5000..0) } else { run.draw.rng.i64(0..1000) };
-    run.log.note(format!("move the clock by {millis}"));
-    run.rig.clock.shift(millis);
-}
-
 pub fn background_work(run: &mut Run) {
-    let (name, done) = match run.draw.rng.u32(..20) {
-        0 | 1 => ("flush", run.db.flush()),
-        2 => ("reclaim", run.db.reclaim()),
-        3 => ("settle", run.db.settle()),
-        4 => ("sync", run.db.sync().map(|()| assert_eq!(run.db.durable_ts(), run.latest()))),
-        _ => ("step", (0..run.draw.rng.u32(1..8)).try_for_each(|_| run.db.step().map(drop))),
-    };
-    run.log.note(name.into());
-    done.unwrap();
+    let kind = run.draw.rng.u32(..20);
+    for _ in 0..if kind < 5 { 1 } else { run.draw.rng.u32(1..8) } {
+        let (name, done) = match kind {
+            0 | 1 => ("flush", run.db.flush()),
+            2 => ("reclaim", run.db.reclaim()),
+            3 => ("settle", run.db.settle()),
+            4 => ("sync", run.db.sync().map(|()| assert_eq!(run.db.durable_ts(), run.latest()))),
+            _ => ("step", run.db.step().map(drop)),
+        };
+        run.log.note(name.into());
+        done.unwrap();
+        if !matches!(name, "flush" | "sync") {
+            expiry::take_idle_commit(run);
+        }
+    }
 }
 
 /// One keyspace, or `None` for the calls of `Db` that cover all; and those that are covered.
@@ -47,6 +46,7 @@ pub fn compact(run: &mut Run) {
         keyspace.map_or_else(|| run.db.gc_before(ts), |keyspace| keyspace.gc_before(ts)).unwrap();
         forgotten(run, &ids, ts);
     }
+    expiry::take_idle_commit(run);
     let stats = run.db.stats();
     for id in ids {
         let of = stats.keyspaces.iter().find(|of| of.name == run.spaces[id].name).unwrap();
@@ -126,6 +126,11 @@ pub fn reopen(run: &mut Run) {
     run.open = Open::default();
     keeping::check(run);
     run.db.close().unwrap();
+    let last_commit = run.oracle.latest().time.unwrap_or(0);
+    let time = &mut run.time;
+    time.reached =
+        if killed.is_some() { time.in_files(last_commit) } else { time.handed_on(last_commit) };
+    time.stored = time.reached.least;
     if let Some(files) = killed {
         run.log.reach("recovered from a kill", true);
         (run.follower, run.rig.dir) = (None, files);
@@ -153,21 +158,35 @@ pub fn reopen(run: &mut Run) {
     if run.draw.one_in(8) {
         options = options.large_value_bytes(run.draw.rng.usize(1..200));
     }
+    if !run.config.threads && run.draw.one_in(4) {
+        run.expiry_commits = !run.draw.one_in(3);
+        options = options.expiry_commits(run.expiry_commits);
+    }
     run.db = options.open(run.rig.path()).unwrap();
+    let (latest, wall) = (run.oracle.latest(), run.wall());
+    let has_deadline = |id| latest.seen(id).values().any(|(_, value)| value.deadline.is_some());
+    run.time.has_deadlines = run.spaces.alive().into_iter().any(has_deadline);
+    run.time.reached.settle(&run.db, wall);
     keyspaces::reopened(run);
     check_everything(run);
 }
 
-fn check_everything(run: &Run) {
+pub fn check_everything(run: &mut Run) {
     past::check_pins(run);
     run.spaces.alive().into_iter().for_each(|id| check_keyspace(run, id));
 }
 
-/// Reads the whole of the latest state and of each held one, in both directions.
-fn check_keyspace(run: &Run, id: Id) {
+/// Reads the whole of the present, and in both directions the latest commit and each held one.
+fn check_keyspace(run: &mut Run, id: Id) {
+    let now = run.open_reader();
+    assert_eq!(
+        Vec::from_iter(run.spaces.handle(id).scan(..).map(Result::unwrap)),
+        run.oracle.seen(id, now).rows_in(&(..).into()),
+        "at {now:?} in {id}"
+    );
     for ts in BTreeSet::from_iter(run.held(id).into_iter().chain([run.latest()])) {
         let snapshot = run.spaces.handle(id).snapshot_at(ts).unwrap();
-        let mut expected = rows_in(run.oracle.at(ts).state(id), &(..).into());
+        let mut expected = run.oracle.at(ts).seen(id).rows_in(&(..).into());
         assert_eq!(
             Vec::from_iter(snapshot.scan(..).map(Result::unwrap)),
             expected,
@@ -185,8 +204,8 @@ fn check_keyspace(run: &Run, id: Id) {
 pub fn check_stats(run: &mut Run) {
     let stats = run.db.stats();
     assert_eq!(
-        (stats.latest_ts, stats.retention, stats.strategy),
-        (run.latest(), run.retention, run.strategy)
+        (stats.latest_ts, stats.retention, stats.strategy, stats.expiry_commits),
+        (run.latest(), run.retention, run.strategy, run.expiry_commits)
     );
     assert_eq!(stats.open_transactions, run.open.txns.len() as u64);
     assert!(

@@ -2,39 +2,64 @@
 
 use mini_mvcc_lsm::{Bytes, Durability, Error, Result, Timestamp, WriteBatch};
 
+use super::edits::{Draft, Edit, Edits, Failure, Failures, resolve};
 use super::keeping::read_at;
-use super::oracle::{DEFAULT, Id, Parts, Writes};
+use super::oracle::{DEFAULT, Id, Parts};
 use super::run::Run;
+use super::time::Millis;
 use crate::support::at_millis;
 
-pub fn put_or_delete(run: &mut Run) {
-    let (id, key, value) = (run.some_space(), run.draw.key(), run.draw.write());
-    write(run, id, key, value);
+pub fn edit_one(run: &mut Run) {
+    let (id, (key, edit)) = (run.some_space(), run.draw.edit(run.present()));
+    write(run, id, key, edit);
 }
 
-pub fn write(run: &mut Run, id: Id, key: Bytes, value: Option<Bytes>) {
-    run.log.note(format!("at {} in {id} write {key:?} {value:?}", run.latest() + 1));
-    let ts = match &value {
-        Some(value) => aim!(id, run.db, run.spaces.handle(id), put(&key, value)),
-        None => aim!(id, run.db, run.spaces.handle(id), delete(&key)),
+pub fn put_or_delete(run: &mut Run, id: Id, key: Bytes) {
+    let edit = run.draw.put_or_delete(&key, run.present());
+    write(run, id, key, edit);
+}
+
+pub fn write(run: &mut Run, id: Id, key: Bytes, edit: Edit) {
+    run.log.note(format!("at {} in {id} write {key:?} {edit:?}", run.latest() + 1));
+    let (db, keyspace, mut sum) = (&run.db, run.spaces.handle(id), None);
+    let note_sum = |(number, ts): (i64, Timestamp)| {
+        sum = Some(number.to_string());
+        ts
     };
-    run.committed(ts.unwrap(), [(id, Writes::point(key, value))].into());
+    let outcome = match &edit {
+        Edit::Put(value, None) => aim!(id, db, keyspace, put(&key, value)),
+        Edit::Put(value, Some(expiry)) => {
+            aim!(id, db, keyspace, put_expiring(&key, value, *expiry))
+        }
+        Edit::Delete => aim!(id, db, keyspace, delete(&key)),
+        Edit::Add(amount, None) => aim!(id, db, keyspace, add(&key, *amount)).map(note_sum),
+        Edit::Add(amount, Some(expiry)) => {
+            aim!(id, db, keyspace, add_expiring(&key, *amount, *expiry)).map(note_sum)
+        }
+        Edit::Append(bytes) => aim!(id, db, keyspace, append(&key, bytes)),
+    };
+    let has_expired = run.oracle.latest().seen_at(id, run.present()).hides(&key);
+    run.log.reach("update started again after expiry", edit.is_update() && has_expired);
+    Stamp::default().record(run, outcome, &[(id, Edits::point(key.clone(), edit))].into());
+    if let Some(sum) = sum {
+        assert_eq!(sum, run.oracle.latest().writes(id).points[&key].as_ref().unwrap().bytes);
+    }
 }
 
 pub fn delete_range(run: &mut Run) {
-    let (id, range, mut writes) = (run.some_space(), run.draw.narrow_range(), Writes::default());
+    let (id, range, mut edits) = (run.some_space(), run.draw.narrow_range(), Edits::default());
     run.log.note(format!("at {} in {id} delete {range:?}", run.latest() + 1));
-    let ts = aim!(id, run.db, run.spaces.handle(id), delete_range(&range)).unwrap();
-    writes.delete_range(range);
-    run.committed(ts, [(id, writes)].into());
+    let outcome = aim!(id, run.db, run.spaces.handle(id), delete_range(&range));
+    edits.delete_range(range);
+    Stamp::default().record(run, outcome, &[(id, edits)].into());
 }
 
 pub fn batch(run: &mut Run) {
-    let (mut batch, mut parts, ids) = (WriteBatch::new(), Parts::new(), run.some_spaces());
+    let (mut batch, mut draft, ids) = (WriteBatch::new(), Draft::new(), run.some_spaces());
     let most = if run.draw.one_in(15) { 60 } else { 8 };
     for _ in 0..run.draw.rng.usize(..most) {
         let id = *run.draw.rng.choice(&ids).unwrap();
-        let (keyspace, writes) = (run.spaces.handle(id), parts.entry(id).or_default());
+        let (keyspace, edits) = (run.spaces.handle(id), draft.entry(id).or_default());
         let is_plain = id == DEFAULT && !run.draw.one_in(4);
         if run.draw.one_in(40) {
             let range = run.draw.narrow_range();
@@ -43,22 +68,21 @@ pub fn batch(run: &mut Run) {
             } else {
                 batch.on(keyspace).delete_range(&range);
             }
-            writes.delete_range(range);
+            edits.delete_range(range);
             continue;
         }
-        let (key, value) = (run.draw.key(), run.draw.write());
-        match (&value, is_plain) {
-            (Some(value), true) => _ = batch.put(&key, value),
-            (Some(value), false) => _ = batch.on(keyspace).put(&key, value),
-            (None, true) => _ = batch.delete(&key),
-            (None, false) => _ = batch.on(keyspace).delete(&key),
+        let (key, edit) = run.draw.edit(run.present());
+        if is_plain {
+            edit!(batch, &key, &edit);
+        } else {
+            edit!(batch.on(keyspace), &key, &edit);
         }
-        writes.points.insert(key, value);
+        edits.push(key, edit);
     }
     if run.draw.rng.bool() {
         batch.durability(Durability::Buffered);
     }
-    let stamp = Stamp::draw(run, "batch", &parts);
+    let stamp = Stamp::draw(run, "batch", &draft);
     if let Some(time) = stamp.time {
         batch.time(at_millis(time));
     }
@@ -66,31 +90,36 @@ pub fn batch(run: &mut Run) {
         Some(ts) => run.db.write_at(batch, ts),
         None => run.db.write(batch),
     };
-    stamp.record(run, outcome, parts);
+    stamp.record(run, outcome, &draft);
 }
 
 pub fn ingest(run: &mut Run) {
-    let (ranges, mut parts) = (run.some_ranges(), Parts::new());
+    let (ranges, mut draft) = (run.some_ranges(), Draft::new());
     let home = ranges[0].0;
     let mut ingest = aim!(home, run.db, run.spaces.handle(home), begin_ingest()).unwrap();
     for _ in 0..run.draw.rng.usize(..50) {
         let ((id, range), key) = (run.draw.rng.choice(&ranges).unwrap(), run.draw.key());
         if range.contains(&key) {
-            parts.entry(*id).or_default().points.insert(key, run.draw.write());
+            let edit = run.draw.put_or_delete(&key, run.present());
+            draft.entry(*id).or_default().push(key, edit);
         }
     }
     // By key, so that it keeps changing between the keyspaces.
-    let mut rows =
-        Vec::from_iter(parts.iter().flat_map(|(&id, writes)| {
-            writes.points.iter().map(move |(key, value)| (key, id, value))
-        }));
-    rows.sort();
-    for &(key, id, value) in &rows {
-        match (value, id == home) {
-            (Some(value), true) => ingest.put(key, value),
-            (Some(value), false) => ingest.on(run.spaces.handle(id)).put(key, value),
-            (None, true) => ingest.delete(key),
-            (None, false) => ingest.on(run.spaces.handle(id)).delete(key),
+    let mut rows = Vec::from_iter(draft.iter().flat_map(|(&id, edits)| {
+        edits.points.iter().map(move |(key, edits)| (key, id, &edits[0]))
+    }));
+    rows.sort_by_key(|&(key, id, _)| (key, id));
+    for &(key, id, edit) in &rows {
+        let keyspace = run.spaces.handle(id);
+        match (edit, id == home) {
+            (Edit::Put(value, None), true) => ingest.put(key, value),
+            (Edit::Put(value, None), false) => ingest.on(keyspace).put(key, value),
+            (Edit::Put(value, Some(expiry)), true) => ingest.put_expiring(key, value, *expiry),
+            (Edit::Put(value, Some(expiry)), false) => {
+                ingest.on(keyspace).put_expiring(key, value, *expiry)
+            }
+            (_, true) => ingest.delete(key),
+            (_, false) => ingest.on(keyspace).delete(key),
         }
         .unwrap();
     }
@@ -99,7 +128,7 @@ pub fn ingest(run: &mut Run) {
         assert_fails!(ingest.commit(), Error::OutOfOrder { .. });
         return;
     }
-    let stamp = Stamp::draw(run, "ingest", &parts);
+    let stamp = Stamp::draw(run, "ingest", &draft);
     if let Some(time) = stamp.time {
         ingest.time(at_millis(time));
     }
@@ -107,7 +136,7 @@ pub fn ingest(run: &mut Run) {
         Some(ts) => ingest.commit_at(ts),
         None => ingest.commit(),
     };
-    stamp.record(run, outcome, parts);
+    stamp.record(run, outcome, &draft);
 }
 
 pub fn revert(run: &mut Run) {
@@ -115,6 +144,7 @@ pub fn revert(run: &mut Run) {
     let ids = Vec::from_iter(ranges.iter().map(|(id, _)| *id));
     let past = run.some_ts(*ids.iter().max_by_key(|id| run.spaces[**id].keeping.ceiling).unwrap());
     run.log.note(format!("at {} revert to {past} {ranges:?}", run.latest() + 1));
+    let now = run.take_present(false);
     let Some(ts) = read_at(run, &ids, &[past], |run| match &ranges[..] {
         [(id, range)] => aim!(*id, run.db, run.spaces.handle(*id), revert(range, past)),
         _ => run.db.revert_in(run.spaces.select(&ranges), past),
@@ -123,8 +153,12 @@ pub fn revert(run: &mut Run) {
     };
     let mut parts = Parts::new();
     for (id, range) in &ranges {
-        for (key, [_, then]) in run.oracle.diff(*id, range, run.latest(), past) {
-            parts.entry(*id).or_default().points.insert(key, then);
+        let (present, past) = (run.oracle.seen(*id, now), run.oracle.at(past).seen(*id));
+        for (key, [value, then]) in present.diff(range, past) {
+            // A value that has expired since is not written over nothing.
+            if value.is_some() || then.as_ref().is_some_and(|then| !then.has_expired(now.time)) {
+                parts.entry(*id).or_default().points.insert(key, then);
+            }
         }
     }
     run.log.reach("revert changed rows", !parts.is_empty());
@@ -133,36 +167,57 @@ pub fn revert(run: &mut Run) {
 }
 
 /// The timestamp and the time that a caller may choose for a commit.
+#[derive(Default)]
 struct Stamp {
     ts: Option<Timestamp>,
-    time: Option<u64>,
+    time: Option<Millis>,
 }
 
 impl Stamp {
-    fn draw(run: &mut Run, what: &str, parts: &Parts) -> Self {
+    fn draw(run: &mut Run, what: &str, draft: &Draft) -> Self {
         let ts =
             run.draw.one_in(6).then(|| (run.latest() + run.draw.rng.u64(..12)).saturating_sub(1));
-        let time =
-            run.draw.one_in(10).then(|| run.rig.clock.millis() + run.draw.rng.u64(..2000) - 1000);
+        let time = run.draw.one_in(10).then(|| run.wall() + run.draw.rng.u64(..2000) - 1000);
         run.log.note(format!(
-            "at {} {what} {:?}",
+            "at {} {what} dated {time:?} {:?}",
             ts.unwrap_or(run.latest() + 1),
-            Vec::from_iter(parts.iter().map(|(id, writes)| (
+            Vec::from_iter(draft.iter().map(|(id, edits)| (
                 id,
-                &writes.ranges,
-                writes.points.keys()
+                &edits.ranges,
+                edits.points.keys()
             )))
         ));
         Self { ts, time }
     }
 
-    fn record(self, run: &mut Run, outcome: Result<Timestamp>, parts: Parts) {
+    fn record(self, run: &mut Run, outcome: Result<Timestamp>, draft: &Draft) {
         let ts = self.ts.unwrap_or(run.latest() + 1);
-        if ts <= run.latest() {
-            assert_fails!(outcome, Error::TimestampTaken { latest, .. } if latest == run.latest());
-        } else {
-            assert_eq!(outcome.unwrap(), ts);
-            run.oracle.commit(ts, self.time.unwrap_or(run.rig.clock.millis()), parts);
+        // A chosen time is raised to the previous commit's, and not to a reader's.
+        let previous = run.oracle.latest().time.unwrap_or(0);
+        let time = self.time.map_or(run.present(), |time| time.max(previous));
+        if draft.values().flat_map(|edits| edits.points.values().flatten()).any(Edit::is_update) {
+            run.take_present(false);
         }
+        match (outcome, resolve(draft, &run.oracle, time)) {
+            (Err(Error::TimestampTaken { latest, .. }), _) if ts <= run.latest() => {
+                assert_eq!(latest, run.latest());
+            }
+            (Err(error), Err(failures)) if failures.explain(&run.spaces, &error) => {
+                note_failures(run, &failures);
+            }
+            (Ok(found), Ok(parts)) if ts > run.latest() => {
+                assert_eq!(found, ts);
+                run.committed_at(ts, time, parts);
+            }
+            (outcome, expected) => panic!("got {outcome:?} for {expected:?} at {ts}"),
+        }
+    }
+}
+
+fn note_failures(run: &mut Run, failures: &Failures) {
+    run.log.note(format!("it fails: {failures:?}"));
+    if let [(_, _, failure)] = failures.0[..] {
+        run.log.reach("add to text", failure == Failure::NotANumber);
+        run.log.reach("add overflowed", failure == Failure::Overflow);
     }
 }
