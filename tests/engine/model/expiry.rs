@@ -4,7 +4,8 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use mini_mvcc_lsm::{ChangeKind, Error, Expiry, Timestamp, WriteBatch};
 
-use super::oracle::Parts;
+use super::edits::Edit;
+use super::oracle::{DEFAULT, Parts};
 use super::run::Run;
 use super::time::{Millis, Reached};
 use super::{copies, keeping, readers, upkeep, writes};
@@ -104,6 +105,29 @@ pub fn redate(run: &mut Run) {
     upkeep::check_everything(run);
 }
 
+/// Much expires in one keyspace while nothing is written, and the engine is given time to free it.
+pub fn fall_idle(run: &mut Run) {
+    if run.config.deadline_share == 0 {
+        return;
+    }
+    let (id, lifetime) = (run.some_space(), Duration::from_millis(500));
+    run.open.feeds.retain(|feed| !feed.follows(id));
+    for _ in 0..8 {
+        let (key, mut value) = (run.draw.key(), vec![0; 1000]);
+        run.draw.rng.fill(&mut value);
+        writes::write(run, id, key, Edit::Put(value.into(), Some(lifetime.into())));
+    }
+    shift_clock(run, (run.present() + 500 - run.wall()) as i64);
+    if run.draw.rng.bool() {
+        run.log.note("reclaim".into());
+        run.db.reclaim().unwrap();
+    } else {
+        run.log.note("step until nothing is left".into());
+        while run.db.step().unwrap() {}
+    }
+    take_idle_commit(run);
+}
+
 /// Takes in the empty commit that a call for upkeep may have made.
 pub fn take_idle_commit(run: &mut Run) {
     let ts = run.db.latest_ts();
@@ -152,5 +176,5 @@ pub fn give_invalid_deadline(run: &mut Run) {
         assert_fails!(outcome, Error::InvalidDeadline);
     }
     readers::check_key(run, id, &key);
-    readers::check_key(run, super::oracle::DEFAULT, &other);
+    readers::check_key(run, DEFAULT, &other);
 }

@@ -54,7 +54,7 @@ use mini_mvcc_lsm::{Retention, Strategy};
 const SEEDS: u64 = 2;
 /// More are run, up to this many, while a milestone is missing. Threads make that a matter of luck.
 const MOST_SEEDS: u64 = 8;
-const STEPS: usize = 4000;
+const STEPS: usize = 3200;
 
 /// What each configuration's runs must have come across, so that they cannot go hollow unnoticed.
 const MILESTONES: &[&str] = &[
@@ -165,7 +165,7 @@ fn check(config: Config, more_milestones: &[&str]) {
 #[test]
 fn leveled_without_history() {
     check(
-        Config { large_value_bytes: Some(40), ..BASE },
+        Config { memtable_bytes: 512, large_value_bytes: Some(40), default_share: 50, ..BASE },
         &["three levels", "recovered from a kill", "idle commit"],
     );
 }

@@ -56,6 +56,7 @@ const OPERATIONS: &[(u32, Operation)] = &[
     (60, expiry::move_clock),
     (5, expiry::run_ahead),
     (2, expiry::redate),
+    (2, expiry::fall_idle),
     (3, expiry::give_invalid_deadline),
     (80, upkeep::background_work),
     (3, upkeep::compact),
