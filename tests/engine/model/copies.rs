@@ -4,6 +4,7 @@ use std::path::Path;
 
 use mini_mvcc_lsm::{Db, Error, Result, Snapshot, Timestamp};
 
+use super::expiry;
 use super::feeds::{Feed, Scope};
 use super::keeping::{Hold, Limits, judge};
 use super::keyspaces::Handles;
@@ -184,6 +185,7 @@ fn unless_stale<T>(read: Result<T>) -> Option<T> {
 }
 
 pub fn checkpoint(run: &mut Run) {
+    expiry::maybe_read_ahead(run);
     run.log.note("checkpoint".into());
     let dir = tempfile::tempdir().unwrap();
     assert_eq!(run.db.checkpoint(dir.path()).unwrap(), run.latest());

@@ -8,7 +8,7 @@ use super::edits::Edit;
 use super::oracle::{DEFAULT, Parts};
 use super::run::Run;
 use super::time::{Millis, Reached};
-use super::{copies, keeping, readers, upkeep, writes};
+use super::{copies, keeping, past, readers, upkeep, writes};
 
 pub fn move_clock(run: &mut Run) {
     let millis = match (run.draw.rng.u32(..20), next_deadline(run)) {
@@ -41,8 +41,10 @@ pub fn run_ahead(run: &mut Run) {
     let lead = run.draw.rng.i64(1..if is_noticed { 30_000 } else { 2000 });
     shift_clock(run, lead);
     for _ in 0..run.draw.rng.u32(1..5) {
-        let calls: [fn(&mut Run); 6] = [
+        let calls: [fn(&mut Run); 8] = [
             writes::batch,
+            writes::delete_range,
+            past::pin_or_unpin,
             readers::get,
             readers::get_many,
             readers::open_snapshot,
@@ -53,13 +55,18 @@ pub fn run_ahead(run: &mut Run) {
         keeping::check(run);
     }
     shift_clock(run, -lead);
-    match run.draw.rng.u32(..10) {
-        0 => upkeep::reopen(run),
-        1 => copies::checkpoint(run),
-        _ => {}
-    }
     if is_noticed {
         redate(run);
+    }
+}
+
+/// At times lets a reader alone see a clock that is ahead, so that no commit bears that time.
+pub fn maybe_read_ahead(run: &mut Run) {
+    if run.draw.rng.bool() {
+        let lead = (run.present() - run.wall()) as i64 + run.draw.rng.i64(1..1500);
+        shift_clock(run, lead);
+        readers::get_many(run);
+        shift_clock(run, -lead);
     }
 }
 

@@ -121,6 +121,7 @@ pub fn verify(run: &mut Run) {
 }
 
 pub fn reopen(run: &mut Run) {
+    expiry::maybe_read_ahead(run);
     let killed = (!run.config.threads && run.draw.one_in(3)).then(|| copy_files(run.rig.path()));
     run.log.note(format!("reopen, killed: {}", killed.is_some()));
     run.open = Open::default();
