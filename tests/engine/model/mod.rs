@@ -29,6 +29,7 @@ macro_rules! edit {
 mod conflicts;
 mod copies;
 mod draw;
+mod duels;
 mod edits;
 mod expiry;
 mod feeds;

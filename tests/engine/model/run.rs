@@ -16,7 +16,7 @@ use super::readers::{self, OpenSnapshot};
 use super::scans::{OpenCursor, OpenScan};
 use super::time::{Millis, WriterTime};
 use super::txns::{self, Txn};
-use super::{expiry, locks, past, upkeep, writes};
+use super::{duels, expiry, locks, past, upkeep, writes};
 use crate::support::{Rig, open};
 
 type Operation = fn(&mut Run);
@@ -41,9 +41,9 @@ const OPERATIONS: &[(u32, Operation)] = &[
     (80, txns::begin),
     (350, txns::work),
     (70, txns::end),
-    (70, txns::duel),
-    (8, txns::race_deadline),
-    (8, txns::transact),
+    (70, duels::duel),
+    (8, duels::race_deadline),
+    (8, duels::transact),
     (15, locks::contend),
     (12, past::pin_or_unpin),
     (30, past::history),
