@@ -14,7 +14,7 @@ use crate::batch::Payload;
 use crate::fs::{FileKind, FileName, Fingerprint, Handle, OpenDir, unless_read_only};
 use crate::manifest::{Lineage, LogRecord, Manifest};
 use crate::table::Tables;
-use crate::value::ValueFiles;
+use crate::value::{ValueFiles, read_id};
 use crate::wal::{self, Commit, FILE_HEADER_BYTES};
 
 /// A position in the logs, which can go on from where it stopped as they grow.
@@ -32,6 +32,8 @@ pub(crate) struct Replay {
     /// Whether the last advance stopped at a commit that lacks a value.
     pub lacks_value: bool,
     values: Arc<ValueFiles>,
+    /// The value files of commits that were taken on the word of a living writer.
+    unsynced: HashSet<u64>,
 }
 
 struct Log {
@@ -87,6 +89,7 @@ impl Replay {
             next_keyspace: manifest.keyspaces.next_id,
             confirmed_only: false,
             lacks_value: false,
+            unsynced: HashSet::new(),
             values: tables.values.clone(),
         })
     }
@@ -127,14 +130,15 @@ impl Replay {
                     }
                     return self.check_nothing_durable_is_missing();
                 }
-                let log = &mut self.logs[index];
-                if self.confirmed_only && commit.extent.end > log.closed_len {
-                    let len = confirmed_len.map_or_else(|| log.confirmed_len(), Ok)?;
+                if self.confirmed_only && commit.extent.end > self.logs[index].closed_len {
+                    let len = confirmed_len.map_or_else(|| self.confirm(index), Ok)?;
+                    let log = &mut self.logs[index];
                     if commit.extent.end > *confirmed_len.insert(len) {
                         (log.offset, log.searched_size) = (commit.extent.start, Some(size));
                         return self.check_nothing_durable_is_missing();
                     }
                 }
+                let log = &self.logs[index];
                 if Payload::Writes(&commit.writes).keyspaces().any(|id| id >= self.next_keyspace) {
                     let reason = "a commit is in a keyspace that the manifest does not know";
                     return Err(Error::corruption(log.file.path(), commit.extent.start, reason));
@@ -152,6 +156,14 @@ impl Replay {
                     return self.check_nothing_durable_is_missing();
                 }
                 let log = &mut self.logs[index];
+                if self.confirmed_only && !is_durable {
+                    let files = commit.writes.values().flat_map(|uses| uses.files());
+                    self.unsynced.extend(
+                        files
+                            .map(|file| file.number())
+                            .filter(|number| !synced_files.contains(number)),
+                    );
+                }
                 apply(&commit);
                 log.last = commit.fingerprint;
                 // The manifest knows the epochs up to the last close.
@@ -176,6 +188,23 @@ impl Replay {
         self.check_nothing_durable_is_missing()
     }
 
+    /// How much of a log a reader may show. A writer that has died never syncs the values of its earlier
+    /// commits, and a power cut that tears one of those takes every later commit with it.
+    fn confirm(&mut self, log: usize) -> Result<u64> {
+        let len = self.logs[log].confirmed_len()?;
+        if !self.unsynced.is_empty() && self.logs[log].file.fence()?.is_none() {
+            for &number in &self.unsynced {
+                match self.values.get(number).persist_for_writer() {
+                    // The file is gone, which a read of its values reports.
+                    Err(Error::Corruption { .. } | Error::Stale { .. }) => {}
+                    synced => unless_read_only(synced)?,
+                }
+            }
+            self.unsynced.clear();
+        }
+        Ok(len)
+    }
+
     /// Reads the values of a commit that may not have been synced.
     fn has_its_values(
         &self,
@@ -191,7 +220,9 @@ impl Replay {
             for reference in writes.references() {
                 let reference = reference?;
                 let file = writes.values.require(&reference)?;
-                match file.check(&reference) {
+                // A cut may tear the header and keep the value.
+                let header = file.handle().and_then(|handle| read_id(&handle));
+                match header.and_then(|_| file.check(&reference)) {
                     Err(Error::Corruption { .. } | Error::Stale { .. }) => return Ok(false),
                     checked => checked?,
                 }
