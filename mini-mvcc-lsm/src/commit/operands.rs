@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use crate::base::clock::Millis;
 use crate::base::deadline::{Deadline, is_unexpired};
-use crate::base::entry::{Entry, Put, Stored};
+use crate::base::entry::{Content, Entry, Put, Stored};
 use crate::base::error::{Limit, Result};
 use crate::base::key::Timestamp;
 use crate::base::keyspace::KeyspaceId;
@@ -126,7 +126,11 @@ impl<'a> Operands<'a> {
             let number = if operand.may_be_large(self.log.threshold) {
                 let deadline = operand.course(time)?.deadline.map(Deadline);
                 let result = operand.large_result(view, time, self.log)?;
-                out.push_reference(key, deadline, &result.file, &result.reference);
+                match result.reference.bytes {
+                    // It would share its place, and so its entry in the cache, with the next value.
+                    0 => out.push(key, Content::put(&[], deadline)),
+                    _ => out.push_reference(key, deadline, &result.file, &result.reference),
+                }
                 result.number
             } else {
                 let put = operand.work_out(view, time)?;
