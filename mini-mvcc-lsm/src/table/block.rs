@@ -41,7 +41,7 @@ impl BlockCursor {
     /// Opens a block, to be followed by a seek. `spare` is an allocation to build keys in.
     #[inline]
     pub(super) fn new(data: Arc<[u8]>, spare: Vec<u8>) -> Decoded<Self> {
-        touch(&data[..data.len().min(TYPICAL_KEYS_BYTES)]);
+        touch_keys(&data);
         let mut header = Decoder(&data);
         let (restarts, keys_len) = (header.u32()? as usize, header.u32()? as usize);
         let keys_at = restarts.saturating_mul(RESTART_BYTES).saturating_add(HEADER_BYTES);
@@ -182,10 +182,11 @@ pub(super) fn resolve_lifetimes(data: Arc<[u8]>, ingest_time: Millis) -> Decoded
     }
 }
 
-/// Reads a byte of each cache line, so that the lines come from memory together and not in turn.
+/// Reads a byte of each cache line of the keys, so that the lines come from memory together and not in turn.
 #[inline]
-fn touch(bytes: &[u8]) {
-    std::hint::black_box(bytes.iter().step_by(64).fold(0, |sum, byte| sum ^ byte));
+pub(super) fn touch_keys(block: &[u8]) {
+    let keys = &block[..block.len().min(TYPICAL_KEYS_BYTES)];
+    std::hint::black_box(keys.iter().step_by(64).fold(0, |sum, byte| sum ^ byte));
 }
 
 #[inline(always)]

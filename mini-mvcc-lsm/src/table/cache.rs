@@ -8,6 +8,7 @@ use quick_cache::sync::Cache;
 use quick_cache::{OptionsBuilder, Weighter};
 
 use super::index::Segment;
+use super::shortcut::LinkedBlock;
 use crate::util::metrics::Counter;
 use crate::value::ValueCache;
 
@@ -17,10 +18,15 @@ pub(super) type Address = (u64, u64);
 /// What the cache and the allocator spend on an item, on top of its bytes.
 const ITEM_OVERHEAD: usize = 112;
 const MOST_SHARDS: usize = 256;
+/// The hash table of a smaller cache stays close to the processor, so shortcuts would only take room.
+const LEAST_BYTES_FOR_SHORTCUTS: usize = 32 << 20;
+/// A block that is hit through its shortcut is reported this often while the whole cache is replaced.
+const REPORTS_PER_TURNOVER: usize = 16;
 
 #[derive(Clone)]
 pub(super) enum Cached {
     Block(Arc<[u8]>),
+    LinkedBlock(Arc<LinkedBlock>),
     Segment(Arc<Segment>),
     Value(Bytes),
 }
@@ -32,6 +38,7 @@ impl Weighter<Address, Cached> for ByBytes {
     fn weight(&self, _: &Address, item: &Cached) -> u64 {
         let bytes = match item {
             Cached::Block(block) => block.len(),
+            Cached::LinkedBlock(block) => block.data.len() + 2 * size_of::<LinkedBlock>(),
             Cached::Segment(segment) => segment.bytes(),
             Cached::Value(value) => value.len(),
         };
@@ -46,10 +53,13 @@ pub(crate) struct BlockCache {
     pub misses: Counter,
     /// A cursor that has read this much of a table in order adds no more of it.
     pub(super) most_scanned_bytes: u64,
+    pub(super) uses_shortcuts: bool,
+    /// In misses.
+    pub(super) report_interval: u64,
 }
 
 impl BlockCache {
-    pub(crate) fn new(bytes: usize) -> Self {
+    pub(crate) fn new(bytes: usize, block_bytes: usize) -> Self {
         let expected_items = (bytes / 4096).clamp(1, 1 << 28);
         #[expect(clippy::expect_used, reason = "building fails only without a capacity")]
         let options = OptionsBuilder::new()
@@ -59,8 +69,14 @@ impl BlockCache {
             .build()
             .expect("the capacity is set");
         let items = Cache::with_options(options, ByBytes, Default::default(), Default::default());
-        let most_scanned_bytes = bytes as u64 / 2;
-        Self { items, dropped: Mutex::default(), misses: Counter::default(), most_scanned_bytes }
+        Self {
+            items,
+            dropped: Mutex::default(),
+            misses: Counter::default(),
+            most_scanned_bytes: bytes as u64 / 2,
+            uses_shortcuts: bytes >= LEAST_BYTES_FOR_SHORTCUTS,
+            report_interval: (bytes / block_bytes.max(1) / REPORTS_PER_TURNOVER) as u64,
+        }
     }
 
     pub(crate) fn bytes(&self) -> u64 {
@@ -85,7 +101,7 @@ impl ValueCache for BlockCache {
     fn get(&self, address: Address) -> Option<Bytes> {
         match self.items.get(&address)? {
             Cached::Value(value) => Some(value),
-            Cached::Block(_) | Cached::Segment(_) => None,
+            _ => None,
         }
     }
 
@@ -109,11 +125,12 @@ fn shards_for(bytes: usize) -> usize {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::table::shortcut::Shortcut;
 
     const MIB: usize = 1 << 20;
 
     fn keeps(cache_bytes: usize, block_bytes: usize) -> bool {
-        let cache = BlockCache::new(cache_bytes);
+        let cache = BlockCache::new(cache_bytes, block_bytes);
         cache.items.insert((1, 0), Cached::Block(vec![0; block_bytes].into()));
         assert!(cache.bytes() <= cache_bytes as u64);
         cache.items.get(&(1, 0)).is_some()
@@ -130,9 +147,25 @@ mod tests {
     }
 
     #[test]
+    fn a_shortcut_lasts_as_long_as_its_block_is_cached() {
+        let cache = BlockCache::new(MIB, 4096);
+        let shortcuts: Arc<[Shortcut]> = (0..1000).map(|_| Shortcut::default()).collect();
+        for number in (0..1000).chain([999]) {
+            let block = LinkedBlock::new(vec![0; 4096].into(), &shortcuts, number);
+            cache.items.insert((1, number as u64), Cached::LinkedBlock(block.clone()));
+            block.link();
+        }
+        let linked = || (0..1000).filter(|&n| shortcuts[n as usize].get().is_some());
+        assert!(linked().eq((0..1000).filter(|&n| cache.items.contains_key(&(1, n)))));
+        assert!((200..256).contains(&linked().count()));
+        cache.clear();
+        assert_eq!(linked().count(), 0);
+    }
+
+    #[test]
     fn larger_caches_have_more_locks_for_readers_to_spread_over() {
         for (capacity, shards) in [(0, 1), (64 * MIB, 8), (1024 * MIB, 32), (usize::MAX, 256)] {
-            assert_eq!(BlockCache::new(capacity).items.num_shards(), shards, "{capacity}");
+            assert_eq!(BlockCache::new(capacity, 4096).items.num_shards(), shards, "{capacity}");
         }
     }
 }

@@ -67,7 +67,7 @@ impl Table {
             for (j, slot) in segment.blocks.slots.iter().enumerate() {
                 let before = j.checked_sub(1).map(|j| segment.blocks.last_of(j)).or(before);
                 let error = |error| self.locate(error, slot.extent);
-                let sound = self.block(slot.extent, false, Vec::new()).and_then(|mut block| {
+                let sound = self.block(slot.extent).and_then(|mut block| {
                     check_block(&mut block, &segment, j, before).map_err(error)?;
                     Ok(block)
                 });

@@ -127,13 +127,7 @@ impl TableCursor {
     }
 
     fn blocks_of(&mut self, segment: usize) -> Result<&Index> {
-        let loaded = match self.segment.take() {
-            Some((number, loaded)) if number == segment => loaded,
-            _ => self
-                .table
-                .segment(self.table.root()?.segments.slots[segment].extent, self.plan.cached)?,
-        };
-        Ok(&self.segment.insert((segment, loaded)).1.blocks)
+        Ok(&load_segment(&mut self.segment, &self.table, segment, self.plan)?.blocks)
     }
 
     /// Enters a block, and positions the cursor in it with `seek`.
@@ -146,13 +140,10 @@ impl TableCursor {
         let mut block = match self.block.take() {
             Some(block) if (self.place.0, self.place.1) == (segment, number) => block,
             old => {
-                self.place = (segment, number, self.blocks_of(segment)?.slots[number].extent);
-                self.table.block_through(
-                    &mut self.buffer,
-                    self.place.2,
-                    self.plan.cached,
-                    old.map(BlockCursor::into_spare).unwrap_or_default(),
-                )?
+                let loaded = load_segment(&mut self.segment, &self.table, segment, self.plan)?;
+                self.place = (segment, number, loaded.blocks.slots[number].extent);
+                let spare = old.map(BlockCursor::into_spare).unwrap_or_default();
+                self.table.block_in(loaded, number, self.plan.cached, &mut self.buffer, spare)?
             }
         };
         seek(&mut block).map_err(|error| self.locate(error))?;
@@ -229,6 +220,20 @@ impl TableCursor {
     fn locate(&self, error: DecodeError) -> crate::base::error::Error {
         self.table.locate(error, self.place.2)
     }
+}
+
+/// Makes `last` the segment with this number.
+fn load_segment<'a>(
+    last: &'a mut Option<(usize, Arc<Segment>)>,
+    table: &Table,
+    segment: usize,
+    plan: ReadPlan,
+) -> Result<&'a Segment> {
+    let loaded = match last.take() {
+        Some((number, loaded)) if number == segment => loaded,
+        _ => table.segment(table.root()?.segments.slots[segment].extent, plan.cached)?,
+    };
+    Ok(&last.insert((segment, loaded)).1)
 }
 
 impl Source for TableCursor {

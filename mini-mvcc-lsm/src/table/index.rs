@@ -1,6 +1,9 @@
 //! Indexes of frames, and the segments that pair an index of blocks with their filter.
 
+use std::sync::Arc;
+
 use super::frame::Extent;
+use super::shortcut::Shortcut;
 use super::summary::Summary;
 use crate::base::key::{Position, Timestamp, compare_positions};
 use crate::util::codec::{DecodeError, Decoded, Decoder, Encode, ensure, skip_unknown};
@@ -119,6 +122,8 @@ impl Index {
 pub(super) struct Segment {
     pub filter: Filter,
     pub blocks: Index,
+    /// One for each block, in a cache that uses them.
+    pub shortcuts: Option<Arc<[Shortcut]>>,
 }
 
 impl Segment {
@@ -130,7 +135,7 @@ impl Segment {
         out
     }
 
-    pub(super) fn decode(bytes: &[u8]) -> Decoded<Self> {
+    pub(super) fn decode(bytes: &[u8], with_shortcuts: bool) -> Decoded<Self> {
         let (mut fields, mut blocks, mut filter) = (Decoder(bytes), None, None);
         let mut summaries = Decoder(&[]);
         while let Some((tag, field)) = fields.field()? {
@@ -144,7 +149,10 @@ impl Segment {
         let (blocks, filter) = blocks
             .zip(filter)
             .ok_or(DecodeError::Damaged("a segment lacks its index or its filter"))?;
-        Ok(Self { filter, blocks: Index::decode(blocks, summaries)? })
+        let blocks = Index::decode(blocks, summaries)?;
+        let shortcuts =
+            with_shortcuts.then(|| blocks.slots.iter().map(|_| Shortcut::default()).collect());
+        Ok(Self { filter, blocks, shortcuts })
     }
 
     pub(super) fn bytes(&self) -> usize {
@@ -153,5 +161,6 @@ impl Segment {
             + self.blocks.keys.bytes()
             + size_of_val(&*self.blocks.slots)
             + size_of_val(&*self.blocks.summaries)
+            + self.shortcuts.as_deref().map_or(0, size_of_val)
     }
 }

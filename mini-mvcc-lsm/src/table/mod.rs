@@ -20,6 +20,7 @@ mod reader;
 mod root;
 mod run_writer;
 mod sampling;
+mod shortcut;
 mod sink;
 mod summary;
 mod writer;
@@ -51,7 +52,7 @@ impl Tables {
     /// If the directory is `borrowed`, another process may remove its files.
     pub(crate) fn new(dir: OpenDir, config: &Config, borrowed: bool) -> Self {
         let dir = Directory::new(dir, config.max_open_files, borrowed);
-        let cache = Arc::new(BlockCache::new(config.cache_bytes));
+        let cache = Arc::new(BlockCache::new(config.cache_bytes, config.block_bytes));
         let values = Arc::new(ValueFiles::new(dir.clone(), cache.clone(), config));
         Self { dir, cache, values, block_bytes: config.block_bytes }
     }

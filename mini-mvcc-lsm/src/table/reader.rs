@@ -9,6 +9,7 @@ use super::frame::{self, Extent};
 use super::index::Segment;
 use super::read_ahead::ReadAhead;
 use super::root::Root;
+use super::shortcut::LinkedBlock;
 use super::{Role, TableMeta, Tables};
 use crate::base::clock::Millis;
 use crate::base::entry::Entry;
@@ -102,11 +103,13 @@ impl Table {
         if !segment.filter.may_contain(key) {
             return Ok(None);
         }
-        let Some(slot) = segment.blocks.slots.get(segment.blocks.find(target)) else {
+        let number = segment.blocks.find(target);
+        let Some(slot) = segment.blocks.slots.get(number) else {
             return Err(self
                 .locate(DecodeError::Damaged("a segment ends before the root says"), slot.extent));
         };
-        let mut block = self.block(slot.extent, true, Vec::with_capacity(key.bytes.len() + 24))?;
+        let spare = Vec::with_capacity(key.bytes.len() + 24);
+        let mut block = self.block_in(&segment, number, true, &mut ReadAhead::default(), spare)?;
         block.seek(target).map_err(|error| self.locate(error, slot.extent))?;
         Ok(Some(self.entry_of(&block))
             .filter(|entry| entry.key == key.bytes)
@@ -170,52 +173,87 @@ impl Table {
             return Ok(segment);
         }
         let segment = Arc::new(
-            Segment::decode(&self.read_frame(extent)?)
+            Segment::decode(&self.read_frame(extent)?, cached && self.cache.uses_shortcuts)
                 .map_err(|error| self.locate(error, extent))?,
         );
         if cached {
+            self.cache.misses.add(1);
             self.remember(extent, Cached::Segment(segment.clone()));
         }
         Ok(segment)
     }
 
-    #[inline]
-    pub(super) fn block(
-        &self,
-        extent: Extent,
-        cached: bool,
-        spare: Vec<u8>,
-    ) -> Result<BlockCursor> {
-        self.block_through(&mut ReadAhead::default(), extent, cached, spare)
+    /// A block, straight from the file.
+    pub(super) fn block(&self, extent: Extent) -> Result<BlockCursor> {
+        let data = self.read_block(&mut ReadAhead::default(), extent)?;
+        BlockCursor::new(data, Vec::new()).map_err(|error| self.locate(error, extent))
     }
 
+    /// One of the blocks of `segment`. `spare` is an allocation to build keys in.
     #[inline]
-    pub(super) fn block_through(
+    pub(super) fn block_in(
         &self,
-        buffer: &mut ReadAhead,
-        extent: Extent,
+        segment: &Segment,
+        number: usize,
         cached: bool,
+        buffer: &mut ReadAhead,
         spare: Vec<u8>,
     ) -> Result<BlockCursor> {
+        let slot = &segment.blocks.slots[number];
         // Until its ingest has committed, its lifetimes have no time to count from.
         let cached = cached && (self.meta.ingested || self.meta.summary.lifetimes.is_empty());
-        let data = if let Some(Cached::Block(data)) = self.lookup(extent, cached) {
+        let data = if !cached {
+            self.read_block(buffer, slot.extent)?
+        } else if let Some(shortcut) = segment.shortcuts.as_ref().map(|all| &all[number])
+            && let Some(data) = shortcut.get()
+        {
+            if shortcut.take_report(self.cache.misses.get(), self.cache.report_interval) {
+                self.lookup(slot.extent, true);
+            }
             data
         } else {
-            let mut data = self.read_frame_through(buffer, extent)?;
-            if !self.meta.summary.lifetimes.is_empty() {
-                data = resolve_lifetimes(data, self.meta.ingest_time)
-                    .map_err(|error| self.locate(error, extent))?;
-            }
-            // A scan that is too long for the cache would only push out its own blocks.
-            if cached && buffer.streak_bytes() <= self.cache.most_scanned_bytes {
-                self.remember(extent, Cached::Block(data.clone()));
-            } else if cached {
-                self.cache.misses.add(1);
-            }
-            data
+            self.load_block(segment, number, buffer)?
         };
-        BlockCursor::new(data, spare).map_err(|error| self.locate(error, extent))
+        BlockCursor::new(data, spare).map_err(|error| self.locate(error, slot.extent))
+    }
+
+    /// Finds a block in the cache, or puts it there.
+    fn load_block(
+        &self,
+        segment: &Segment,
+        number: usize,
+        buffer: &mut ReadAhead,
+    ) -> Result<Arc<[u8]>> {
+        let extent = segment.blocks.slots[number].extent;
+        let data = match self.lookup(extent, true) {
+            Some(Cached::Block(data)) => return Ok(data),
+            // It is linked to a copy of the segment that has left the cache.
+            Some(Cached::LinkedBlock(block)) => block.data.clone(),
+            _ => {
+                self.cache.misses.add(1);
+                self.read_block(buffer, extent)?
+            }
+        };
+        // A scan that is too long for the cache would only push out its own blocks.
+        if buffer.streak_bytes() > self.cache.most_scanned_bytes {
+            return Ok(data);
+        }
+        if let Some(shortcuts) = &segment.shortcuts {
+            let block = LinkedBlock::new(data.clone(), shortcuts, number);
+            self.remember(extent, Cached::LinkedBlock(block.clone()));
+            block.link();
+        } else {
+            self.remember(extent, Cached::Block(data.clone()));
+        }
+        Ok(data)
+    }
+
+    fn read_block(&self, buffer: &mut ReadAhead, extent: Extent) -> Result<Arc<[u8]>> {
+        let data = self.read_frame_through(buffer, extent)?;
+        if self.meta.summary.lifetimes.is_empty() {
+            return Ok(data);
+        }
+        resolve_lifetimes(data, self.meta.ingest_time).map_err(|error| self.locate(error, extent))
     }
 
     #[cold]
@@ -232,7 +270,6 @@ impl Table {
         if !self.has_cached_items.load(Ordering::Relaxed) {
             self.has_cached_items.store(true, Ordering::Relaxed);
         }
-        self.cache.misses.add(1);
         self.cache.items.insert((self.file.serial, extent.offset), item);
     }
 

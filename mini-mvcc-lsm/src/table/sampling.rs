@@ -73,7 +73,7 @@ impl Table {
         let segment = self.segment(find(&self.root()?.segments), false)?;
         let extent = find(&segment.blocks);
         let locate = |error: DecodeError| self.locate(error, extent);
-        let mut block = self.block(extent, false, Vec::new())?;
+        let mut block = self.block(extent)?;
         block.seek_first().map_err(locate)?;
         while let Some(rest) = left.checked_sub(Reference::bytes_of(block.entry())?)
             && block.next().map_err(locate)?
@@ -92,7 +92,7 @@ impl Table {
         let offset = (root.versions_end() as f64 * share) as u64;
         let segment = self.segment(root.segments.near(offset).extent, false)?;
         let extent = segment.blocks.near(offset).extent;
-        let mut block = self.block(extent, false, Vec::new())?;
+        let mut block = self.block(extent)?;
         let mut walk = || {
             let mut total = 0;
             block.seek_first()?;
