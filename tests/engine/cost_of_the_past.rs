@@ -164,6 +164,26 @@ fn a_flush_records_the_same_however_many_tables_there_are() -> Result<()> {
 }
 
 #[test]
+fn a_flush_writes_its_own_range_deletes_and_few_others() -> Result<()> {
+    let (rig, db) = open(uncached().retention(Retention::Forever));
+    let full = fill(&db, 0..5000, 0);
+    let delete = |db: &Db, keys: std::ops::Range<u32>| {
+        let mut batch = WriteBatch::new();
+        keys.for_each(|n| _ = batch.delete_range(key(2 * n)..=key(2 * n)));
+        db.write(batch).and_then(|_| db.flush())
+    };
+    delete(&db, 0..2000)?;
+    let before = rig.files("sst");
+    (2000..2100).try_for_each(|n| delete(&db, n..n + 1))?;
+    let new = rig.files("sst").into_iter().filter(|file| !before.contains(file));
+    let sizes: Vec<_> = new.map(|file| file.metadata().unwrap().len()).collect();
+    assert!(sizes.len() < 6 && sizes.iter().sum::<u64>() < 8000, "{sizes:?}");
+    let db = rig.reopen(db);
+    assert_eq!((db.scan(..).count(), db.snapshot_at(full)?.scan(..).count()), (2900, 5000));
+    Ok(())
+}
+
+#[test]
 fn flushes_level_0_and_other_keyspaces_go_on_beside_a_long_compaction() -> Result<()> {
     let (rig, db) = open(tiny().durability(Durability::Buffered));
     let other = db.keyspace("other")?;

@@ -75,7 +75,7 @@ impl Target {
                 RangeDeletes::write(tree.id(), tree.range_deletes.between(0, ts), &self.tables)?;
             manifest.keyspaces.edit(tree.id(), |record| {
                 record.levels.replace(&[], Slot::top(ts), &tables);
-                record.range_deletes = range_deletes;
+                record.range_deletes = Vec::from_iter(range_deletes);
             });
         }
         let marks = view.buffers().rev().flat_map(|buffer| buffer.with_marks(<[_]>::to_vec));

@@ -233,15 +233,16 @@ fn place_tables(
 ) -> Decoded<()> {
     let record =
         Arc::make_mut(record.ok_or(DecodeError::Damaged("a table belongs to no keyspace"))?);
-    let (data, mut range_deletes): (Vec<_>, _) =
+    let (data, range_deletes): (Vec<_>, _) =
         tables.into_iter().partition(|(_, table)| table.meta.role != Role::RangeDeletes);
     record.levels = Levels::of([Levels::new(data).all_runs(), &listed].concat());
     ensure(
         record.levels.all_runs().is_sorted_by(|a, b| a.slot < b.slot),
         "two runs have one place",
     )?;
-    record.range_deletes = range_deletes.pop().map(|(_, table)| table);
-    ensure(range_deletes.is_empty(), "range deletes are in two tables")
+    record.range_deletes = range_deletes.into_iter().map(|(_, table)| table).collect();
+    let in_order = record.range_deletes.is_sorted_by(|a, b| a.meta.max_ts < b.meta.min_ts);
+    ensure(in_order, "the tables of range deletes are out of order")
 }
 
 fn put_all(out: &mut Vec<u8>, numbers: &[u64]) {

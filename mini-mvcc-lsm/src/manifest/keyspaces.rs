@@ -24,8 +24,8 @@ pub(crate) struct KeyspaceRecord {
     /// The highest timestamp that `gc_before` was given.
     pub gc_floor: Timestamp,
     pub levels: Levels,
-    /// The flushed range deletes.
-    pub range_deletes: Option<Arc<Table>>,
+    /// The flushed range deletes, oldest first.
+    pub range_deletes: Vec<Arc<Table>>,
 }
 
 impl KeyspaceRecord {

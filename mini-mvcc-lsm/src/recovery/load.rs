@@ -35,7 +35,7 @@ pub(crate) struct Loaded {
 }
 
 impl Loaded {
-    /// Range deletes that `known` has read from the same table are not read again.
+    /// Range deletes that `known` has read from the same tables are not read again.
     pub(crate) fn new(
         manifest: Manifest,
         mut replay: Replay,
@@ -44,15 +44,15 @@ impl Loaded {
     ) -> Result<Self> {
         let mut range_deletes = BTreeMap::new();
         for (id, record) in manifest.keyspaces.iter() {
-            let table = record.range_deletes.as_ref();
+            let tables = &record.range_deletes;
             let is_same = |tree: &&Arc<Tree>| {
-                tree.record.range_deletes.as_ref().map(Arc::as_ptr) == table.map(Arc::as_ptr)
+                tree.record.range_deletes.iter().map(Arc::as_ptr).eq(tables.iter().map(Arc::as_ptr))
             };
             let known = known
                 .and_then(|view| view.tree(id))
-                .filter(|tree| table.is_some() && is_same(tree));
+                .filter(|tree| !tables.is_empty() && is_same(tree));
             let deletes = known
-                .map_or_else(|| RangeDeletes::read(table), |tree| Ok(tree.range_deletes.sealed()));
+                .map_or_else(|| RangeDeletes::read(tables), |tree| Ok(tree.range_deletes.sealed()));
             range_deletes.insert(id, deletes?);
         }
         let views = Views::new(manifest, range_deletes, memtable_bytes);

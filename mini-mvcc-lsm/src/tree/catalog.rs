@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use super::manifest_writer::ManifestWriter;
 use super::range_deletes::Replacement;
 use super::times::{append_times, redate};
-use super::{RangeDelete, RangeDeletes, View, Views};
+use super::{RangeDelete, View, Views};
 use crate::base::clock::Millis;
 use crate::base::error::Result;
 use crate::base::key::Stamp;
@@ -126,9 +126,9 @@ impl Catalog {
             if replacement.is_some() || tree.range_deletes.count_between(before, flushed_ts) > 0 {
                 let mut deletes = tree.range_deletes.clone();
                 replacement.into_iter().for_each(|replacement| deletes.replace(replacement));
-                let table =
-                    RangeDeletes::write(tree.id(), deletes.between(0, flushed_ts), &self.tables)?;
-                manifest.keyspaces.edit(tree.id(), |record| record.range_deletes = table);
+                let old = &tree.record.range_deletes;
+                let tables = deletes.write_changes(tree.id(), old, flushed_ts, &self.tables)?;
+                manifest.keyspaces.edit(tree.id(), |record| record.range_deletes = tables);
             }
         }
         Ok(())

@@ -10,6 +10,7 @@ mod keyspace_tree;
 mod manifest_writer;
 mod range_deletes;
 mod range_set;
+mod range_tables;
 mod rows;
 mod times;
 mod values;

@@ -1,6 +1,6 @@
 //! All the range deletes of a keyspace.
 //!
-//! They are kept apart from the versions that they hide: whole, in memory, and in one table of their
+//! They are kept apart from the versions that they hide: whole, in memory, and in tables of their
 //! own. No compaction ever has to split one at a table's edge, or carry one down the levels.
 //!
 //! Indexes are built outside any lock, and then spliced in. That is safe because each set has one
@@ -12,13 +12,8 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::range_set::{RangeDelete, RangeSet};
-use crate::base::entry::Entry;
-use crate::base::error::Result;
 use crate::base::key::{Position, Timestamp};
-use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
-use crate::table::{Damage, Role, Table, TableWriter, Tables};
-use crate::util::codec::{Decoder, Encode};
 
 /// Each set is at least this many times the size of the next, so there are few to search, and a
 /// delete is indexed again only a logarithmic number of times.
@@ -212,45 +207,6 @@ impl RangeDeletes {
             }
         }
         cover
-    }
-
-    /// Writes these deletes, which are in commit order, as a table.
-    pub(crate) fn write<'a>(
-        keyspace: KeyspaceId,
-        deletes: impl Iterator<Item = &'a Arc<RangeDelete>>,
-        tables: &Tables,
-    ) -> Result<Option<Arc<Table>>> {
-        let mut deletes = deletes.peekable();
-        if deletes.peek().is_none() {
-            return Ok(None);
-        }
-        let mut table = TableWriter::create(tables, Role::RangeDeletes, keyspace)?;
-        for (number, delete) in (0u64..).zip(deletes) {
-            let mut value = Vec::new();
-            value.put_range(&delete.range);
-            table.add(Entry::new(&number.to_be_bytes(), delete.ts, Some(&value)))?;
-        }
-        table.finish()
-    }
-
-    /// Reads such a table, as far as it can be read.
-    pub(crate) fn read_what_is_sound(
-        table: &Table,
-    ) -> Result<(Vec<Arc<RangeDelete>>, Vec<Damage>)> {
-        let mut deletes = Vec::new();
-        let damage = table.walk(|entry, _| {
-            let range =
-                Decoder(entry.value).range().map_err(|error| error.at(&table.file.path(), 0))?;
-            deletes.push(Arc::new(RangeDelete { ts: entry.ts, range }));
-            Ok(())
-        })?;
-        Ok((deletes, damage))
-    }
-
-    pub(crate) fn read(table: Option<&Arc<Table>>) -> Result<Self> {
-        let Some(table) = table else { return Ok(Self::default()) };
-        let (deletes, damage) = Self::read_what_is_sound(table)?;
-        damage.into_iter().next().map_or_else(|| Ok(Self::new(deletes)), |damage| Err(damage.cause))
     }
 }
 
