@@ -75,8 +75,10 @@ fn newest_version_wins_while_one_key_spans_tables_and_levels() -> Result<()> {
         assert_eq!(db.get("k")?.unwrap(), noise(n, 100));
     }
     let stats = db.stats();
-    let tables = stats.levels.iter().map(|level| level.tables).sum::<u64>() + stats.history.tables;
-    assert!(stats.compactions > 0 && tables > 1, "{stats:?}");
+    assert!(
+        stats.compactions > 0 && stats.levels.iter().map(|level| level.tables).sum::<u64>() > 1,
+        "{stats:?}"
+    );
     for n in 1..=1500 {
         assert_eq!(db.get_at("k", n.into())?.unwrap(), noise(n, 100));
     }

@@ -54,9 +54,9 @@ pub struct Stats {
     pub memtable_bytes: u64,
     /// The memory in use for cached blocks, indexes, filters and large values.
     pub cache_bytes: u64,
-    /// Every level, from 0 down, empty ones included.
+    /// Every level, from 0 down, empty ones included. The last also counts the tables of history.
     pub levels: Vec<LevelStats>,
-    /// The tables of replaced versions, which lie on no level.
+    /// The tables of replaced versions, which reads of the present pass by.
     pub history: LevelStats,
     /// Every keyspace, by name.
     pub keyspaces: Vec<KeyspaceStats>,
@@ -123,9 +123,9 @@ pub struct KeyspaceStats {
     pub disk_bytes: u64,
     /// The size of its writes that are not yet in tables.
     pub memtable_bytes: u64,
-    /// Every level, from 0 down, empty ones included.
+    /// Every level, from 0 down, empty ones included. The last also counts the tables of history.
     pub levels: Vec<LevelStats>,
-    /// The tables of replaced versions, which lie on no level.
+    /// The tables of replaced versions, which reads of the present pass by.
     pub history: LevelStats,
 }
 
@@ -140,7 +140,7 @@ impl KeyspaceStats {
             oldest_ts: tree.keyspace.oldest_ts(),
             versions: range_deletes
                 + tree.memtables().map(|memtable| memtable.versions()).sum::<u64>()
-                + levels.iter().chain([&history]).map(|level| level.versions).sum::<u64>(),
+                + levels.iter().map(|level| level.versions).sum::<u64>(),
             range_deletes,
             disk_bytes: tree
                 .record
@@ -292,5 +292,11 @@ fn level_stats<'a>(runs: impl IntoIterator<Item = &'a Run>) -> (Vec<LevelStats>,
         level.versions += run.tables().iter().map(|table| table.meta.versions).sum::<u64>();
     }
     let history = stats.pop().unwrap_or_default();
+    // So that the levels add up to all tables.
+    if let Some(last) = stats.last_mut() {
+        last.tables += history.tables;
+        last.bytes += history.bytes;
+        last.versions += history.versions;
+    }
     (stats, history)
 }

@@ -33,7 +33,8 @@ pub fn database(stats: &Stats, space: &Space, pins: usize, is_writer: bool) -> V
         "history_bytes": space.history_bytes,
         "garbage_bytes": space.garbage_bytes,
         "strategy": strategy(stats),
-        "levels": levels(&stats.levels),
+        "levels": stats.levels.iter().map(level).collect::<Value>(),
+        "history": level(&stats.history),
         "keyspaces": stats.keyspaces.iter().map(keyspace).collect::<Value>(),
         "open_transactions": own(stats.open_transactions),
         "oldest_reader": stats.oldest_reader.as_ref().filter(|_| is_writer).map(reader),
@@ -55,13 +56,13 @@ pub fn keyspace(stats: &KeyspaceStats) -> Value {
         "range_deletes": stats.range_deletes,
         "disk_bytes": stats.disk_bytes,
         "memtable_bytes": stats.memtable_bytes,
-        "levels": levels(&stats.levels),
+        "levels": stats.levels.iter().map(level).collect::<Value>(),
+        "history": level(&stats.history),
     })
 }
 
-fn levels(levels: &[LevelStats]) -> Value {
-    let level = |level: &LevelStats| json!({ "level": level.level, "runs": level.runs, "tables": level.tables, "bytes": level.bytes, "versions": level.versions });
-    levels.iter().map(level).collect()
+fn level(level: &LevelStats) -> Value {
+    json!({ "level": level.level, "runs": level.runs, "tables": level.tables, "bytes": level.bytes, "versions": level.versions })
 }
 
 pub fn strategy(stats: &Stats) -> String {
