@@ -36,6 +36,12 @@ impl Options {
         self
     }
 
+    /// Makes each level twice the size of the one above, so that a small database has many.
+    pub fn narrow_levels(mut self) -> Self {
+        self.config.fanout = 2;
+        self
+    }
+
     /// Starts no threads, so one thread's file operations are the same on every run. A commit that has
     /// no room left flushes, and all other background work waits for [`Db::step`].
     pub fn manual_background(mut self) -> Self {

@@ -45,6 +45,8 @@ pub enum Strategy {
 pub(crate) struct Sizes {
     pub memtable: usize,
     pub table: u64,
+    /// How many times larger each level is than the one above.
+    pub fanout: u64,
 }
 
 /// Everything that can be chosen at open, apart from the filesystem and the clock.
@@ -54,6 +56,7 @@ pub(crate) struct Config {
     pub memtable_bytes: usize,
     pub table_bytes: Option<usize>,
     pub block_bytes: usize,
+    pub fanout: u64,
     /// A value of this size or more goes into a value file.
     pub large_value_bytes: usize,
     pub max_open_files: usize,
@@ -77,6 +80,7 @@ impl Default for Config {
             memtable_bytes: 64 << 20,
             table_bytes: None,
             block_bytes: 4 << 10,
+            fanout: 10,
             large_value_bytes: 4 << 10,
             max_open_files: 128,
             durability: Durability::default(),
@@ -105,6 +109,7 @@ impl Config {
         Sizes {
             memtable: self.memtable_bytes,
             table: self.table_bytes.unwrap_or(self.memtable_bytes) as u64,
+            fanout: self.fanout,
         }
     }
 }

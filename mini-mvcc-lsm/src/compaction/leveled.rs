@@ -16,7 +16,6 @@ use crate::table::Table;
 /// Level 0 is compacted when it has this many runs. Filters make an extra run cheap for a get, and
 /// twice the runs halve how often the level below is rewritten.
 pub(super) const LEVEL_0_RUNS: usize = 8;
-const FANOUT: u64 = 10;
 
 /// The most urgent plan that `claims` allow.
 pub(super) fn pick(levels: &Levels, sizes: Sizes, claims: &Claims) -> Option<Plan> {
@@ -85,7 +84,7 @@ fn base_bytes(sizes: Sizes) -> u64 {
 /// How much a level may hold. 0 if the database is too small to need it.
 fn capacity(levels: &Levels, sizes: Sizes, level: u8) -> u64 {
     let bottom = levels.run(Slot::level(LAST_LEVEL)).map_or(0, |run| run.bytes);
-    let share = bottom / FANOUT.pow((LAST_LEVEL - level).into());
+    let share = bottom / sizes.fanout.pow((LAST_LEVEL - level).into());
     if share < base_bytes(sizes) / 2 { 0 } else { share.max(base_bytes(sizes)) }
 }
 
@@ -124,7 +123,7 @@ mod tests {
     use super::super::plan::fixtures::{levels, taken};
     use super::*;
 
-    const SIZES: Sizes = Sizes { memtable: 1000, table: 1000 };
+    const SIZES: Sizes = Sizes { memtable: 1000, table: 1000, fanout: 10 };
 
     fn flushes(
         count: u64,

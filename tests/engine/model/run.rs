@@ -123,6 +123,7 @@ impl Run {
         let options = Options::new()
             .memtable_bytes(config.memtable_bytes)
             .table_bytes(config.table_bytes)
+            .narrow_levels()
             .block_bytes(config.block_bytes)
             .cache_bytes(config.cache_bytes)
             .max_open_files(16)
