@@ -13,6 +13,8 @@ use crate::text::{DEFAULT_KEYSPACE, counted, one_line, quoted, quoted_names};
 
 /// How many lost values the text names. One missing file can take thousands.
 const MOST_VALUES: usize = 10;
+/// A loss is joined only to one of the first so many, which keeps a long report linear.
+const MOST_COMPARED: usize = 256;
 
 pub fn run(target: &Path, store: &Store, out: &mut Output) -> Result {
     let report =
@@ -23,8 +25,9 @@ pub fn run(target: &Path, store: &Store, out: &mut Output) -> Result {
         counted(report.versions, "version"),
         report.latest_ts
     )];
+    let losses = joined(&report.losses);
     let (values, others): (Vec<_>, Vec<_>) =
-        report.losses.iter().partition(|loss| is_one_value(loss));
+        losses.iter().partition(|(loss, _)| is_one_value(loss));
     let (named, unnamed) = values.split_at(values.len().min(MOST_VALUES));
     lines.extend(others.iter().chain(named).map(|loss| loss_text(loss, out)));
     if !unnamed.is_empty() {
@@ -34,12 +37,40 @@ pub fn run(target: &Path, store: &Store, out: &mut Output) -> Result {
     if report.losses.is_empty() {
         lines.push("nothing was lost".to_owned());
     }
-    let losses: Value = report.losses.iter().map(|loss| loss_json(loss, out)).collect();
+    let losses: Value = losses.iter().map(|loss| loss_json(loss, out)).collect();
     out.report(
         lines.join("\n"),
         &json!({ "versions": report.versions, "latest_ts": report.latest_ts, "losses": losses }),
     )?;
     if report.losses.iter().any(is_of_the_manifest) { note_new_names(target, out) } else { Ok(()) }
+}
+
+/// A loss, and the text of each of its causes.
+type Caused = (Loss, Vec<String>);
+
+/// The present and the history of the same keys lie in different tables, but are one loss to the user.
+fn joined(losses: &[Loss]) -> Vec<Caused> {
+    let takes_in = |outer: &Loss, inner: &Loss| {
+        outer.keyspace == inner.keyspace
+            && outer.keys.start() <= inner.keys.start()
+            && outer.keys.end().zip(inner.keys.end()).is_some_and(|(outer, inner)| inner <= outer)
+            && outer.first_ts <= inner.last_ts
+            && inner.first_ts <= outer.last_ts
+    };
+    let mut joined: Vec<Caused> = Vec::new();
+    for loss in losses {
+        let earlier = joined.iter_mut().take(MOST_COMPARED);
+        let mut outer = earlier.filter(|_| !loss.keys.is_empty() && !is_one_value(loss));
+        match outer.find(|(outer, _)| takes_in(outer, loss)) {
+            Some((outer, causes)) => {
+                outer.first_ts = outer.first_ts.min(loss.first_ts);
+                outer.last_ts = outer.last_ts.max(loss.last_ts);
+                causes.push(loss.cause.to_string());
+            }
+            None => joined.push((loss.clone(), vec![loss.cause.to_string()])),
+        }
+    }
+    joined
 }
 
 fn is_of_the_manifest(loss: &Loss) -> bool {
@@ -64,8 +95,8 @@ fn is_one_value(loss: &Loss) -> bool {
     is_in_a_value_file(&loss.cause) && loss.keys.end().is_some()
 }
 
-fn loss_text(loss: &Loss, out: &Output) -> String {
-    format!("{}\n  because {}", summary(loss, out), one_line(&loss.cause))
+fn loss_text((loss, causes): &Caused, out: &Output) -> String {
+    format!("{}\n  because {}", summary(loss, out), one_line(causes.join("; and ")))
 }
 
 fn summary(loss: &Loss, out: &Output) -> String {
@@ -92,7 +123,7 @@ fn summary(loss: &Loss, out: &Output) -> String {
     format!("may be missing or stale: {keys} in {keyspace}, timestamps {timestamps}")
 }
 
-fn loss_json(loss: &Loss, out: &Output) -> Value {
+fn loss_json((loss, causes): &Caused, out: &Output) -> Value {
     let hex = out.notation.hex;
     let start = Some(loss.keys.start()).filter(|start| !start.is_empty() || loss.keys.is_empty());
     let ((from, start), (to, end)) =
@@ -104,6 +135,6 @@ fn loss_json(loss: &Loss, out: &Output) -> Value {
         "first_ts": loss.first_ts,
         "last_ts": Some(loss.last_ts).filter(|&ts| ts != u64::MAX),
         "message": summary(loss, out),
-        "cause": loss.cause.to_string(),
+        "cause": causes.join("; and "),
     })
 }
