@@ -2,11 +2,18 @@
 //!
 //! They are apart so that none waits behind another's long job. They hold the engine's parts but not
 //! the engine, so dropping its last handle closes it.
+//!
+//! Those that only work beside another compaction start when one is first seen running. Each thread costs
+//! tens of megabytes of address space, which a short-lived process under a limit may not have.
 
+use std::collections::VecDeque;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
+
+use parking_lot::Mutex;
 
 use super::{Check, Jobs};
 use crate::base::clock::{Millis, Stopwatch};
@@ -28,39 +35,48 @@ const FIRST_RETRY_PAUSE: Duration = Duration::from_millis(10);
 /// the disk that the log needs too.
 const LONGEST_RETRY_PAUSE: Duration = Duration::from_secs(16);
 
-#[derive(Default)]
-pub(crate) struct Threads(Vec<JoinHandle<()>>);
+#[derive(Clone, Default)]
+pub(crate) struct Threads(Arc<Mutex<VecDeque<JoinHandle<()>>>>);
 
 impl Threads {
-    pub(crate) fn start(&mut self, jobs: &Arc<Jobs>, compactors: usize) -> Result<()> {
+    pub(crate) fn start(&self, jobs: &Arc<Jobs>, compactors: usize) -> Result<()> {
         let (mut pace, mut checks) = (SamplingPace::new(), CheckPace::new());
-        let worker = |job: &str, signal, longest_pause| Worker {
-            name: format!("mvcc-lsm-{job}"),
-            signal,
-            longest_pause,
-        };
-        let compactor = |job: &str| worker(job, |signals| &signals.compact, LONGEST_RETRY_PAUSE);
-        self.spawn(worker("flush", |signals| &signals.flush, TICK), jobs, Jobs::flush_frozen)?;
-        self.spawn(worker("cleanup", |signals| &signals.cleanup, TICK), jobs, move |jobs| {
-            checks.check_if_due(jobs).and(jobs.cleanup())
+        let flusher = Worker::new("flush", |signals| &signals.flush, TICK);
+        self.spawn(flusher, jobs, |jobs| jobs.flush_frozen())?;
+        let (threads, mut unstarted) = (self.clone(), 0..compactors);
+        self.spawn(Worker::new("cleanup", |signals| &signals.cleanup, TICK), jobs, move |jobs| {
+            let cleaned = checks.check_if_due(jobs).and(jobs.cleanup());
+            threads.start_compactors(jobs, &mut unstarted).and(cleaned)
         })?;
-        self.spawn(compactor("level-0"), jobs, |jobs| jobs.compactor.relieve())?;
-        self.spawn(compactor("compact"), jobs, move |jobs| {
+        self.spawn(Worker::compactor("compact"), jobs, move |jobs| {
             Ok(jobs.compactor.compact_due()?
                 || pace.sample_if_due(jobs)?
                 || pace.is_idle() && jobs.compactor.compact_while_idle()?
                 || jobs.vacate(if pace.is_idle() { Tolerance::Idle } else { Tolerance::Busy })?)
-        })?;
-        (1..compactors).try_for_each(|n| {
-            self.spawn(compactor(&format!("compact-{n}")), jobs, |jobs| {
-                jobs.compactor.compact_due()
-            })
         })
+    }
+
+    /// Number 0 is the one for level 0.
+    fn start_compactors(&self, jobs: &Arc<Jobs>, unstarted: &mut Range<usize>) -> Result<()> {
+        if Range::is_empty(unstarted) || jobs.compactor.running.is_idle() {
+            return Ok(());
+        }
+        for n in unstarted.clone() {
+            if n == 0 {
+                self.spawn(Worker::compactor("level-0"), jobs, |jobs| jobs.compactor.relieve())?;
+            } else {
+                let worker = Worker::compactor(&format!("compact-{n}"));
+                self.spawn(worker, jobs, |jobs| jobs.compactor.compact_due())?;
+            }
+            unstarted.start += 1;
+        }
+        Ok(())
     }
 
     /// Waits for the threads. The database must have been marked closed, and the signals raised.
     pub(crate) fn join(self) -> Result<()> {
-        let panics = self.0.into_iter().filter_map(|thread| thread.join().err()).count();
+        let threads = std::iter::from_fn(|| self.0.lock().pop_front());
+        let panics = threads.filter_map(|thread| thread.join().err()).count();
         if panics == 0 {
             Ok(())
         } else {
@@ -69,16 +85,17 @@ impl Threads {
     }
 
     fn spawn(
-        &mut self,
+        &self,
         worker: Worker,
         jobs: &Arc<Jobs>,
-        step: impl FnMut(&Jobs) -> Result<bool> + Send + 'static,
+        step: impl FnMut(&Arc<Jobs>) -> Result<bool> + Send + 'static,
     ) -> Result<()> {
         let jobs = jobs.clone();
         let thread = std::thread::Builder::new().name(worker.name.clone());
         let name = PathBuf::from(&worker.name);
         let thread = thread.spawn(move || worker.run(&jobs, step));
-        self.0.push(thread.context("start the thread", &name)?);
+        let thread = thread.context("start the thread", &name)?;
+        self.0.lock().push_back(thread);
         Ok(())
     }
 }
@@ -91,7 +108,15 @@ struct Worker {
 }
 
 impl Worker {
-    fn run(self, jobs: &Jobs, mut step: impl FnMut(&Jobs) -> Result<bool>) {
+    fn new(job: &str, signal: fn(&Signals) -> &Signal, longest_pause: Duration) -> Self {
+        Self { name: format!("mvcc-lsm-{job}"), signal, longest_pause }
+    }
+
+    fn compactor(job: &str) -> Self {
+        Self::new(job, |signals| &signals.compact, LONGEST_RETRY_PAUSE)
+    }
+
+    fn run(self, jobs: &Arc<Jobs>, mut step: impl FnMut(&Arc<Jobs>) -> Result<bool>) {
         let (health, signal) = (&jobs.health, (self.signal)(&jobs.signals));
         let (mut pause, mut heard) = (Duration::ZERO, 0);
         while health.check_open().is_ok() {

@@ -124,6 +124,10 @@ impl Running {
         }
     }
 
+    pub(crate) fn is_idle(&self) -> bool {
+        self.state.lock().jobs.is_empty()
+    }
+
     /// Waits for the jobs that have started so far, and says whether there were any.
     pub(crate) fn wait(&self) -> bool {
         let mut state = self.state.lock();
