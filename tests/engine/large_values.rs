@@ -7,7 +7,7 @@ use mini_mvcc_lsm::{
     ChangeKind, Db, Durability, Error, Isolation, Options, Result, Retention, WriteBatch,
 };
 
-use crate::support::{Call, contents, copy_files, key, noise, open};
+use crate::support::{Call, Rig, contents, copy_files, key, noise, open};
 
 const LARGE: usize = 64 << 10;
 
@@ -212,6 +212,31 @@ fn damage_costs_only_the_values_in_it() -> Result<()> {
         fill(&db, 2..4, 1);
         db.compact()?;
         assert!(db.verify()?.is_ok());
+    }
+    Ok(())
+}
+
+/// A database in which `k` was "old" at timestamp 1, and then got a large value whose file is gone.
+fn with_a_lost_value(is_flushed: bool) -> Result<Rig> {
+    let (rig, db) = open(options().retention(Retention::Forever));
+    db.put("k", "old")?;
+    db.put("k", noise(0, LARGE))?;
+    if is_flushed {
+        db.flush()?;
+    }
+    db.close()?;
+    fs::remove_file(&rig.files("val")[0]).unwrap();
+    Ok(rig)
+}
+
+#[test]
+fn salvage_puts_a_delete_in_the_place_of_a_lost_value() -> Result<()> {
+    for is_flushed in [false, true] {
+        let (rig, target) = (with_a_lost_value(is_flushed)?, tempfile::tempdir().unwrap());
+        assert_eq!(options().salvage(rig.path(), target.path())?.losses.len(), 1);
+        let saved = options().open(target.path())?;
+        assert_eq!((saved.get_at("k", 1)?, saved.get("k")?), (Some("old".into()), None));
+        assert_eq!((saved.diff(.., 1, 2)?.count(), saved.changes(.., 1)?.count()), (1, 1));
     }
     Ok(())
 }

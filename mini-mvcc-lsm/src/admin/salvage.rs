@@ -206,7 +206,7 @@ impl SalvageReport {
                         match copy.add_copy(entry, from, &reference) {
                             Err(cause) if from.is_unreadable(&cause) => {
                                 self.lose_value(entry, cause);
-                                Ok(())
+                                copy.add(Entry::new(entry.key, entry.ts, None))
                             }
                             copied => copied,
                         }
@@ -288,7 +288,7 @@ impl SalvageReport {
                     holes.extend((commit.stamp.previous > last).then(|| {
                         (last + 1, commit.stamp.previous, log.file.path(), commit.extent.start)
                     }));
-                    self.drop_lost_values(&mut commit, &views.current(), source);
+                    self.delete_lost_values(&mut commit, &views.current(), source);
                     views.apply(commit.stamp, &commit.writes, 0);
                     self.versions += commit.writes.points() as u64;
                     (last, end) = (commit.stamp.ts, commit.extent.end);
@@ -316,7 +316,7 @@ impl SalvageReport {
         }
     }
 
-    fn drop_lost_values(&mut self, commit: &mut wal::Commit, view: &View, source: &Tables) {
+    fn delete_lost_values(&mut self, commit: &mut wal::Commit, view: &View, source: &Tables) {
         let ts = commit.stamp.ts;
         if let Err(cause) = commit.writes.attach(&source.values, false) {
             commit.writes.parts.clear();
@@ -327,7 +327,7 @@ impl SalvageReport {
         {
             let (files, known_losses) = (writes.values.clone(), self.losses.len());
             let check = |reference: Reference| files.require(&reference)?.check(&reference);
-            writes.retain(ts, |entry| {
+            writes.delete_unless(ts, |entry| {
                 let checked =
                     Reference::of(entry).and_then(|reference| reference.map_or(Ok(()), check));
                 checked.map_err(|cause| self.lose_value(entry, cause)).is_ok()
@@ -338,6 +338,7 @@ impl SalvageReport {
         }
     }
 
+    /// A delete takes its place, so that no older value shows through.
     fn lose_value(&mut self, Entry { key, ts, .. }: Entry<'_>, cause: Error) {
         self.lose([Damage { keys: (key..=key).into(), min_ts: ts, max_ts: ts, cause }]);
     }

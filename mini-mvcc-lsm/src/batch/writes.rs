@@ -246,9 +246,11 @@ impl Writes {
         Self { ranges: self.ranges.clone(), values: self.values.clone(), ..Self::default() }
     }
 
-    /// Drops the puts and deletes that `keep` refuses. It must have no updates.
-    pub(crate) fn retain(&mut self, ts: Timestamp, mut keep: impl FnMut(Entry<'_>) -> bool) {
-        self.points.retain(|point| keep(point.entry(&self.data, ts)));
+    /// Turns the writes that `keep` refuses into deletes. It must have no updates.
+    pub(crate) fn delete_unless(&mut self, ts: Timestamp, mut keep: impl FnMut(Entry<'_>) -> bool) {
+        for point in self.points.iter_mut().filter(|point| !keep(point.entry(&self.data, ts))) {
+            (point.kind, point.value_len) = (Kind::Delete, 0);
+        }
     }
 
     pub(crate) fn references(&self) -> impl Iterator<Item = Result<Reference>> {
