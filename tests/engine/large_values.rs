@@ -242,6 +242,14 @@ fn salvage_puts_a_delete_in_the_place_of_a_lost_value() -> Result<()> {
 }
 
 #[test]
+fn a_checkpoint_names_a_missing_value_file_as_damage() -> Result<()> {
+    let (rig, target) = (with_a_lost_value(true)?, tempfile::tempdir().unwrap());
+    let refusal = rig.open_with(|options| options.read_only(true))?.checkpoint(target.path());
+    assert!(matches!(refusal, Err(Error::Corruption { .. })), "{refusal:?}");
+    Ok(())
+}
+
+#[test]
 fn an_unsynced_commit_that_lacks_its_value_is_a_torn_tail_and_a_synced_one_is_damage() -> Result<()>
 {
     for (durability, kept) in [(Durability::Buffered, 1), (Durability::Sync, 3)] {

@@ -90,6 +90,8 @@ impl Target {
         }
         let values = manifest.values();
         for file in values.files().filter(|file| file.number() < self.first_own_number) {
+            // It knows whether it is missing through damage.
+            file.handle()?;
             self.share(&file.stored, file.len(), link, |handle| file.check_identity(handle))?;
         }
         let dir = &self.tables.dir;
