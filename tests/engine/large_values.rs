@@ -250,6 +250,16 @@ fn a_checkpoint_names_a_missing_value_file_as_damage() -> Result<()> {
 }
 
 #[test]
+fn revert_replaces_a_damaged_value_and_refuses_to_bring_one_back() -> Result<()> {
+    let rig = with_a_lost_value(true)?;
+    let db = rig.open_with(|options| options)?;
+    db.revert(.., 1)?;
+    assert!(matches!(db.revert(.., 2), Err(Error::Corruption { .. })));
+    assert_eq!(db.get("k")?.unwrap(), "old");
+    Ok(())
+}
+
+#[test]
 fn an_unsynced_commit_that_lacks_its_value_is_a_torn_tail_and_a_synced_one_is_damage() -> Result<()>
 {
     for (durability, kept) in [(Durability::Buffered, 1), (Durability::Sync, 3)] {

@@ -13,7 +13,7 @@ use super::selection::{KeyspaceRange, select};
 use super::{next_or_end, split};
 use crate::base::clock::Millis;
 use crate::base::entry::{Entry, Put, Stored};
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::key::{ReadAt, Timestamp, first_of};
 use crate::base::keyspace::KeyspaceState;
 use crate::base::range::KeyRange;
@@ -126,9 +126,21 @@ impl Diff {
             parts.iter().try_for_each(|part| point.on(&part.keyspace).check())?;
         }
         parts.reverse();
-        let mut walks = Walks { earlier, later, reversed: from > to, current: None, ahead: parts };
+        let mut walks = Walks {
+            earlier,
+            later,
+            reversed: from > to,
+            replaces_later: false,
+            current: None,
+            ahead: parts,
+        };
         walks.start_next()?;
         Ok(Self(Some(walks)))
+    }
+
+    /// Has it take a damaged value on the later side for an empty one that differs.
+    pub(super) fn replacing_later(self) -> Self {
+        Self(self.0.map(|walks| Walks { replaces_later: true, ..walks }))
     }
 
     /// The next difference, with its keyspace.
@@ -141,6 +153,8 @@ struct Walks {
     earlier: ReadPoint,
     later: ReadPoint,
     reversed: bool,
+    /// Whether the later side is about to be overwritten, so that a damaged value there just differs.
+    replaces_later: bool,
     current: Option<Walk>,
     /// The next is last.
     ahead: Vec<KeyspaceRange>,
@@ -149,7 +163,7 @@ struct Walks {
 impl Walks {
     fn next(&mut self) -> Result<Option<(Arc<KeyspaceState>, Pair)>> {
         while let Some(walk) = &mut self.current {
-            if let Some(mut difference) = walk.next()? {
+            if let Some(mut difference) = walk.next(self.replaces_later)? {
                 if self.reversed {
                     std::mem::swap(&mut difference.old, &mut difference.new);
                 }
@@ -210,7 +224,7 @@ impl Walk {
         walk.find_deleted_row().map(|()| walk)
     }
 
-    fn next(&mut self) -> Result<Option<Pair>> {
+    fn next(&mut self, replaces_later: bool) -> Result<Option<Pair>> {
         self.later.check()?;
         loop {
             self.find_written()?;
@@ -248,6 +262,10 @@ impl Walk {
             }
             let [old, new] = [old, new]
                 .map(|side| side.map(|stored| self.tree.load_in_passing(stored)).transpose());
+            if replaces_later && matches!(new, Err(Error::Corruption { .. })) {
+                let new = Some(Put { ts: later.ts, deadline: None, value: Bytes::new() });
+                return Ok(Some(Pair { key, old: old?, new }));
+            }
             let (old, new) = (old?, new?);
             let [before, after] =
                 [&old, &new].map(|side| side.as_ref().map(|put| (&put.value, put.deadline)));

@@ -84,7 +84,8 @@ fn try_revert(
 ) -> Result<Timestamp> {
     let now = engine.hold_latest(ReaderKind::Transaction);
     let mut differences =
-        Diff::open(engine, parts.to_vec(), (now.ts(), Some(now.time)), (ts, None))?;
+        Diff::open(engine, parts.to_vec(), (now.ts(), Some(now.time)), (ts, None))?
+            .replacing_later();
     // A value that has expired since is not written over nothing.
     let is_a_change = |pair: &Pair| {
         pair.old.is_some()
