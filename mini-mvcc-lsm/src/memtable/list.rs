@@ -18,7 +18,7 @@ use smallvec::SmallVec;
 use super::{Chunk, ChunkBuilder};
 use crate::base::entry::{Entry, Kind};
 use crate::base::error::Result;
-use crate::base::key::{Position, Timestamp, compare_positions, first_of, split_stored, suffix};
+use crate::base::key::{Position, Timestamp, compare_positions, first_of};
 use crate::base::range::KeyRange;
 use crate::base::source::Source;
 use crate::util::filter::{HashedKey, pick};
@@ -30,20 +30,20 @@ type Node<'a> = crossbeam_skiplist::map::Entry<'a, StoredKey, (Kind, Bytes)>;
 
 /// Short keys lie inside their node, which saves a cache miss for each comparison.
 #[derive(PartialEq, Eq)]
-struct StoredKey(SmallVec<[u8; 48]>);
+struct StoredKey {
+    key: SmallVec<[u8; 40]>,
+    ts: Timestamp,
+}
 
 impl StoredKey {
     #[inline]
     fn new((key, ts): Position<'_>) -> Self {
-        let mut stored = SmallVec::with_capacity(key.len() + size_of::<Timestamp>());
-        stored.extend_from_slice(key);
-        stored.extend_from_slice(&suffix(ts));
-        Self(stored)
+        Self { key: SmallVec::from_slice(key), ts }
     }
 
     #[inline]
     fn position(&self) -> Position<'_> {
-        split_stored(&self.0).unwrap_or_default()
+        (&self.key, self.ts)
     }
 }
 
