@@ -36,7 +36,13 @@ pub(super) fn pick(levels: &Levels, sizes: Sizes, claims: &Claims) -> Option<Pla
             let plan = into_level(levels, sizes, level_0.to_vec(), base_slot(levels, sizes));
             // Many tiny flushes are no reason to rewrite a large level: they can merge among themselves.
             let is_tiny = bytes(level_0) < (sizes.memtable as u64 / 4).min(bytes(&plan.inputs) / 8);
-            let plan = if is_tiny { Plan::merge(level_0.to_vec()) } else { plan };
+            // Nor may they pass an older run, or its versions would come to lie on top of newer ones.
+            let older = &levels.level_0()[level_0.len()..];
+            let would_pass = older.iter().any(|run| !run.tables_in(&plan.extent()).is_empty());
+            if would_pass && level_0.len() < LEVEL_0_RUNS {
+                return None;
+            }
+            let plan = if is_tiny || would_pass { Plan::merge(level_0.to_vec()) } else { plan };
             let is_allowed = claims.allow(&plan);
             // If it has to wait, nothing less urgent may get in its way.
             claims.add(&plan);
@@ -162,6 +168,18 @@ mod tests {
         let plan = pick(&levels(flushes(8, 0, 9, 10).chain([(Slot::level(6), 0, 9, 5000)])), SIZES)
             .unwrap();
         assert_eq!((taken(&plan), plan.target), ((1..=8).collect(), Slot::top(1)));
+    }
+
+    #[test]
+    fn level_0_does_not_pass_an_older_run_that_lies_under_a_claimed_one() {
+        for (last_of_oldest, target) in [(9, Slot::level(6)), (10, Slot::top(3))] {
+            let older = [(Slot::top(1), 0, last_of_oldest, 500), (Slot::top(2), 90, 99, 500)];
+            let levels = levels(older.into_iter().chain(flushes(10, 10, 20, 500).skip(2)));
+            let mut claims = Claims::default();
+            claims.add(&Plan::merge(vec![levels.run(Slot::top(2)).unwrap().clone()]));
+            let plan = super::pick(&levels, SIZES, &claims).unwrap();
+            assert_eq!((taken(&plan), plan.target), ((3..=10).collect(), target));
+        }
     }
 
     #[test]
