@@ -4,7 +4,7 @@
 //! has no newer version of its key. And a delete stays in the stack for as long as it hides anything there.
 
 use crate::base::entry::{Entry, Kind};
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::key::{Timestamp, compare_keys, first_of};
 use crate::manifest::Run;
 use crate::mvcc::LiveTimestamps;
@@ -146,7 +146,18 @@ impl<'a> VersionFilter<'a> {
         let follow_a_reader =
             self.pending_deletes.iter().any(|(ts, ..)| *ts > self.live.watermark());
         Ok(are_replaced && self.may_lie_beneath()?
-            || (are_replaced || follow_a_reader) && holds(self.around.history, &self.key)?)
+            || (are_replaced || follow_a_reader) && self.may_lie_in_history()?)
+    }
+
+    fn may_lie_in_history(&self) -> Result<bool> {
+        match holds(self.around.history, &self.key) {
+            // Keeping a delete is always right, and damage to the past must not stop a flush.
+            Err(error @ Error::Corruption { .. }) => {
+                tracing::warn!(%error, "a table of history is damaged");
+                Ok(true)
+            }
+            holds => holds,
+        }
     }
 
     fn may_lie_beneath(&self) -> Result<bool> {
