@@ -164,6 +164,25 @@ fn a_flush_records_the_same_however_many_tables_there_are() -> Result<()> {
 }
 
 #[test]
+fn a_lost_listing_costs_salvage_only_its_word_for_that_keyspace() -> Result<()> {
+    let (rig, db) = open(stepped().table_bytes(1).block_bytes(1));
+    db.keyspace("other")?.put("a", "1")?;
+    db.pin("kept", db.ingest((0..60).map(|n| (key(n), "")))?)?;
+    db.close()?;
+    let listing = rig.files("sst").into_iter().max_by_key(|file| file.metadata().unwrap().len());
+    std::fs::remove_file(listing.unwrap()).unwrap();
+    assert!(rig.open_with(|options| options).is_err());
+
+    let target = tempfile::tempdir().unwrap();
+    let losses = Options::new().salvage(rig.path(), target.path())?.losses;
+    assert!(losses.len() == 1 && losses[0].keyspace.as_deref() == Some("default"), "{losses:?}");
+    let saved = Db::open(target.path())?;
+    assert_eq!((saved.scan(..).count(), saved.pins().len()), (60, 1));
+    assert_eq!(saved.keyspace("other")?.get("a")?.unwrap(), "1");
+    Ok(())
+}
+
+#[test]
 fn a_flush_writes_its_own_range_deletes_and_few_others() -> Result<()> {
     let (rig, db) = open(uncached().retention(Retention::Forever));
     let full = fill(&db, 0..5000, 0);

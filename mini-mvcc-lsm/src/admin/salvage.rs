@@ -13,7 +13,7 @@ use crate::base::keyspace::{KeyspaceId, MAX_ID, stand_in_name};
 use crate::base::range::KeyRange;
 use crate::batch::Payload;
 use crate::db::Options;
-use crate::fs::{FileKind, FileName, OpenDir};
+use crate::fs::{FileKind, FileName, OpenDir, StoredFile};
 use crate::iter::{Merge, RunCursor, SortedRun};
 use crate::manifest::{LAST_LEVEL, Levels, LogRecord, Manifest, Slot};
 use crate::recovery::read_manifest;
@@ -65,10 +65,19 @@ impl Options {
         let source = Tables::new(OpenDir::open(self.fs.clone(), from.as_ref())?, &config, false);
         let names = Vec::from_iter(source.dir.numbered_files()?);
         let mut report = SalvageReport::default();
-        let (mut old, found): (_, Vec<_>) = match read_manifest(&source.dir)
-            .and_then(|(_, bytes)| Manifest::decode(&bytes, &source, None))
+        let mut unlisted = BTreeMap::new();
+        let leave_out = |keyspace, cause| match cause {
+            Error::Corruption { .. } => Ok(_ = unlisted.insert(keyspace, cause)),
+            _ => Err(cause),
+        };
+        let (mut old, found) = match read_manifest(&source.dir)
+            .and_then(|(_, bytes)| Manifest::decode_without(&bytes, &source, None, leave_out))
         {
-            Ok(manifest) => (manifest.clone(), manifest.tables().cloned().collect()),
+            Ok(manifest) => {
+                let mut found = report.guess_runs(&source, &names, &manifest, unlisted);
+                found.extend(manifest.tables().cloned());
+                (manifest, found)
+            }
             Err(cause @ Error::Corruption { .. }) => report.guess_manifest(&source, &names, cause),
             Err(error) => return Err(error),
         };
@@ -129,6 +138,12 @@ impl SalvageReport {
     }
 }
 
+fn open_unnamed(file: Arc<StoredFile>, source: &Tables) -> Result<Arc<Table>> {
+    let table = Table::from_file(file, source)?;
+    // An ingested table's timestamp was listed with it. The earliest does least harm.
+    Ok(if table.meta.max_ts == 0 { table.ingested_at(1, 0) } else { table })
+}
+
 /// Adds the keyspaces that are in the tables or the logs, and newer than the manifest.
 fn name_unknown_keyspaces(manifest: &mut Manifest, tables: &[Arc<Table>]) {
     let mut ids: BTreeSet<_> = tables.iter().map(|table| table.meta.keyspace).collect();
@@ -163,9 +178,7 @@ impl SalvageReport {
             match file.name.kind {
                 FileKind::Log => manifest.logs.push(LogRecord { file, closed_len: 0 }),
                 FileKind::Values => {}
-                FileKind::Table => match Table::from_file(file, source) {
-                    // An ingested table's timestamp was in the manifest. The earliest does least harm.
-                    Ok(table) if table.meta.max_ts == 0 => found.push(table.ingested_at(1, 0)),
+                FileKind::Table => match open_unnamed(file, source) {
                     Ok(table) => found.push(table),
                     Err(cause) => self.lose_all_keys(0, Timestamp::MAX, cause),
                 },
@@ -186,6 +199,38 @@ impl SalvageReport {
                 .edit(meta.keyspace, |record| record.floor = record.floor.max(meta.swept_ts));
         }
         (manifest, found)
+    }
+
+    /// Finds the tables of the keyspaces that have lost a listing. A table that had been replaced cannot be told
+    /// from them, so nothing there can be vouched for.
+    fn guess_runs(
+        &mut self,
+        source: &Tables,
+        names: &[FileName],
+        manifest: &Manifest,
+        unlisted: BTreeMap<KeyspaceId, Error>,
+    ) -> Vec<Arc<Table>> {
+        let named: BTreeSet<_> = manifest.files().map(|file| file.name).collect();
+        let unnamed = names.iter().filter(|name| {
+            !unlisted.is_empty() && name.kind == FileKind::Table && !named.contains(name)
+        });
+        // The loss below covers those that cannot be opened.
+        let found = unnamed
+            .filter_map(|&name| open_unnamed(source.dir.adopt(name), source).ok())
+            .filter(|table| {
+                unlisted.contains_key(&table.meta.keyspace)
+                    && matches!(table.meta.role, Role::Data | Role::History)
+                    && table.meta.max_ts.max(table.meta.until) <= manifest.flushed_ts
+            })
+            .collect();
+        self.losses.extend(unlisted.into_iter().map(|(id, cause)| Loss {
+            keyspace: manifest.keyspaces.get(id).map(|record| record.name.clone()),
+            keys: KeyRange::default(),
+            first_ts: 0,
+            last_ts: manifest.flushed_ts,
+            cause,
+        }));
+        found
     }
 
     /// Copies the sound blocks of each table, then merges the copies into one run.

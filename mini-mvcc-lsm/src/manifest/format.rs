@@ -10,7 +10,7 @@ use super::{
     Slot,
 };
 use crate::base::config::{Retention, Strategy};
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceId, MAX_ID};
 use crate::fs::{FileKind, FileName, MANIFEST};
 use crate::table::{Role, Table, Tables};
@@ -98,20 +98,31 @@ impl Manifest {
 
     /// It reads the listings too, but for those that `previous` has.
     pub(crate) fn decode(bytes: &[u8], tables: &Tables, previous: Option<&Self>) -> Result<Self> {
+        Self::decode_without(bytes, tables, previous, |_, cause| Err(cause))
+    }
+
+    /// The same, but it leaves out a run whose listing cannot be read, if `leave_out` accepts the cause.
+    pub(crate) fn decode_without(
+        bytes: &[u8],
+        tables: &Tables,
+        previous: Option<&Self>,
+        mut leave_out: impl FnMut(KeyspaceId, Error) -> Result<()>,
+    ) -> Result<Self> {
         let locate = |error: DecodeError| error.at(&tables.dir.path_of(MANIFEST), 0);
         let parser = Parser::new(tables, previous);
         let (mut manifest, owned) = Self::parse(bytes, tables, &parser).map_err(locate)?;
         for (id, tables) in owned {
             let (listings, tables): (Vec<_>, _) =
                 tables.into_iter().partition(|(_, table)| table.meta.role == Role::Listing);
-            let listed =
-                listings.into_iter().map(|(slot, listing)| parser.listed_run(slot, listing));
-            place_tables(
-                manifest.keyspaces.records.get_mut(&id),
-                tables,
-                listed.collect::<Result<_>>()?,
-            )
-            .map_err(locate)?;
+            let mut listed = Vec::new();
+            for (slot, listing) in listings {
+                match parser.listed_run(slot, listing) {
+                    Ok(run) => listed.push(run),
+                    Err(cause) => leave_out(id, cause)?,
+                }
+            }
+            place_tables(manifest.keyspaces.records.get_mut(&id), tables, listed)
+                .map_err(locate)?;
         }
         manifest.check().map(|()| manifest).map_err(locate)
     }
