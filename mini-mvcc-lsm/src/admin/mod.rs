@@ -2,6 +2,8 @@
 
 mod checkpoint;
 mod estimate;
+mod guess;
+mod losses;
 mod maintenance;
 mod salvage;
 mod stats;
@@ -9,6 +11,6 @@ mod target;
 mod verify;
 
 pub use estimate::Estimate;
-pub use salvage::{Loss, SalvageReport};
+pub use losses::{Loss, SalvageReport};
 pub use stats::{KeyspaceStats, LevelStats, Space, Stats, WatermarkHolder};
 pub use verify::VerifyReport;

@@ -1,55 +1,27 @@
 //! Saving what can be saved from a damaged database.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::guess::name_unknown_keyspaces;
+use super::losses::SalvageReport;
 use super::target::Target;
-use crate::base::config::{Config, Retention};
+use crate::base::config::Config;
 use crate::base::entry::Entry;
 use crate::base::error::{Error, Result};
 use crate::base::key::{ReadAt, Timestamp};
-use crate::base::keyspace::{KeyspaceId, MAX_ID, stand_in_name};
+use crate::base::keyspace::KeyspaceId;
 use crate::base::range::KeyRange;
-use crate::batch::Payload;
 use crate::db::Options;
-use crate::fs::{FileKind, FileName, OpenDir, StoredFile};
+use crate::fs::OpenDir;
 use crate::iter::{Merge, RunCursor, SortedRun};
-use crate::manifest::{LAST_LEVEL, Levels, LogRecord, Manifest, Slot};
+use crate::manifest::{LAST_LEVEL, Levels, Manifest, Slot};
 use crate::recovery::read_manifest;
 use crate::table::{Damage, ReadPlan, Role, Table, Tables};
 use crate::tree::{RangeDeletes, View, Views};
 use crate::value::Reference;
 use crate::wal;
-
-/// What [`Options::salvage`] saved and what it could not.
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct SalvageReport {
-    /// The puts and deletes in the new database.
-    pub versions: u64,
-    /// Its latest timestamp.
-    pub latest_ts: Timestamp,
-    /// What may be missing from it. With none, it equals the original.
-    pub losses: Vec<Loss>,
-}
-
-/// Writes that may be missing from a salvaged database. A read of these keys at `first_ts` or later
-/// may be stale: an older value, a deleted key that is back, or a key that is absent.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Loss {
-    /// The name of the keyspace; `None` if it may be any.
-    pub keyspace: Option<String>,
-    /// The keys. Empty if no write was lost, but only commit times or bytes that hold no data.
-    pub keys: KeyRange,
-    /// The lowest timestamp of those writes.
-    pub first_ts: Timestamp,
-    /// The highest. `Timestamp::MAX` if the end of the history is missing, however long it was.
-    pub last_ts: Timestamp,
-    /// The damage.
-    pub cause: Error,
-}
 
 impl Options {
     /// Copies what is readable of the database in `from` into a new one in `to`, which must be absent
@@ -138,101 +110,7 @@ impl SalvageReport {
     }
 }
 
-fn open_unnamed(file: Arc<StoredFile>, source: &Tables) -> Result<Arc<Table>> {
-    let table = Table::from_file(file, source)?;
-    // An ingested table's timestamp was listed with it. The earliest does least harm.
-    Ok(if table.meta.max_ts == 0 { table.ingested_at(1, 0) } else { table })
-}
-
-/// Adds the keyspaces that are in the tables or the logs, and newer than the manifest.
-fn name_unknown_keyspaces(manifest: &mut Manifest, tables: &[Arc<Table>]) {
-    let mut ids: BTreeSet<_> = tables.iter().map(|table| table.meta.keyspace).collect();
-    for log in &manifest.logs {
-        // Its damage is reported when its commits are saved.
-        wal::walk(&log.file, log.closed_len, true, |commit| {
-            ids.extend(Payload::Writes(&commit.writes).keyspaces())
-        });
-    }
-    for &id in ids.range(manifest.keyspaces.next_id..).take_while(|&&id| id < MAX_ID) {
-        let mut name = stand_in_name(id);
-        while manifest.keyspaces.iter().any(|(_, record)| record.name == name) {
-            name.push('+');
-        }
-        manifest.keyspaces.create(id, &name);
-    }
-}
-
 impl SalvageReport {
-    /// Without the manifest, every file is taken to be in use, and nothing can be vouched for: pins,
-    /// times and the names of keyspaces are gone, and a table that had been replaced may bring deleted keys back.
-    fn guess_manifest(
-        &mut self,
-        source: &Tables,
-        names: &[FileName],
-        cause: Error,
-    ) -> (Manifest, Vec<Arc<Table>>) {
-        self.lose_all_keys(0, Timestamp::MAX, cause);
-        let (mut manifest, mut found) =
-            (Manifest { retention: Retention::Forever, ..Manifest::default() }, Vec::new());
-        for file in names.iter().map(|&name| source.dir.adopt(name)) {
-            match file.name.kind {
-                FileKind::Log => manifest.logs.push(LogRecord { file, closed_len: 0 }),
-                FileKind::Values => {}
-                FileKind::Table => match open_unnamed(file, source) {
-                    Ok(table) => found.push(table),
-                    Err(cause) => self.lose_all_keys(0, Timestamp::MAX, cause),
-                },
-            }
-        }
-        let metas = || {
-            found
-                .iter()
-                .map(|table| &table.meta)
-                .filter(|meta| matches!(meta.role, Role::Data | Role::History | Role::RangeDeletes))
-        };
-        manifest.flushed_ts =
-            metas().map(|meta| meta.max_ts.max(meta.swept_ts).max(meta.until)).max().unwrap_or(0);
-        name_unknown_keyspaces(&mut manifest, &found);
-        for meta in metas() {
-            manifest
-                .keyspaces
-                .edit(meta.keyspace, |record| record.floor = record.floor.max(meta.swept_ts));
-        }
-        (manifest, found)
-    }
-
-    /// Finds the tables of the keyspaces that have lost a listing. A table that had been replaced cannot be told
-    /// from them, so nothing there can be vouched for.
-    fn guess_runs(
-        &mut self,
-        source: &Tables,
-        names: &[FileName],
-        manifest: &Manifest,
-        unlisted: BTreeMap<KeyspaceId, Error>,
-    ) -> Vec<Arc<Table>> {
-        let named: BTreeSet<_> = manifest.files().map(|file| file.name).collect();
-        let unnamed = names.iter().filter(|name| {
-            !unlisted.is_empty() && name.kind == FileKind::Table && !named.contains(name)
-        });
-        // The loss below covers those that cannot be opened.
-        let found = unnamed
-            .filter_map(|&name| open_unnamed(source.dir.adopt(name), source).ok())
-            .filter(|table| {
-                unlisted.contains_key(&table.meta.keyspace)
-                    && matches!(table.meta.role, Role::Data | Role::History)
-                    && table.meta.max_ts.max(table.meta.until) <= manifest.flushed_ts
-            })
-            .collect();
-        self.losses.extend(unlisted.into_iter().map(|(id, cause)| Loss {
-            keyspace: manifest.keyspaces.get(id).map(|record| record.name.clone()),
-            keys: KeyRange::default(),
-            first_ts: 0,
-            last_ts: manifest.flushed_ts,
-            cause,
-        }));
-        found
-    }
-
     /// Copies the sound blocks of each table, then merges the copies into one run.
     fn save_versions<'a>(
         &mut self,
@@ -381,25 +259,5 @@ impl SalvageReport {
                 .iter_mut()
                 .for_each(|loss| loss.keyspace = Some(view.name_of(*id)));
         }
-    }
-
-    /// A delete takes its place, so that no older value shows through.
-    fn lose_value(&mut self, Entry { key, ts, .. }: Entry<'_>, cause: Error) {
-        self.lose([Damage { keys: (key..=key).into(), min_ts: ts, max_ts: ts, cause }]);
-    }
-
-    fn lose(&mut self, damage: impl IntoIterator<Item = Damage>) {
-        let loss = |Damage { keys, min_ts, max_ts, cause }| Loss {
-            keyspace: None,
-            keys,
-            first_ts: min_ts,
-            last_ts: max_ts,
-            cause,
-        };
-        self.losses.extend(damage.into_iter().map(loss));
-    }
-
-    fn lose_all_keys(&mut self, min_ts: Timestamp, max_ts: Timestamp, cause: Error) {
-        self.lose([Damage { keys: KeyRange::default(), min_ts, max_ts, cause }]);
     }
 }
