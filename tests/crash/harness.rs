@@ -4,10 +4,9 @@ use std::io::{self, Write};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 use std::{env, fmt, process, thread};
 
-use mini_mvcc_lsm::testing::Clock;
 use mini_mvcc_lsm::{Options, Scan};
 
 use crate::disk::Disk;
@@ -113,16 +112,7 @@ pub fn options_on(disk: &Disk) -> Options {
 
 /// With these, one thread makes the same calls on every run.
 pub fn stepped_on(disk: &Disk) -> Options {
-    options_on(disk).clock(Arc::new(StoppedClock)).manual_background()
-}
-
-#[derive(Debug)]
-struct StoppedClock;
-
-impl Clock for StoppedClock {
-    fn now(&self) -> SystemTime {
-        UNIX_EPOCH
-    }
+    options_on(disk).clock(Arc::new(disk.clone())).manual_background()
 }
 
 pub type Rows = std::collections::BTreeMap<String, String>;

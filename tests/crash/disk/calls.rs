@@ -107,6 +107,9 @@ impl Dir for OpenDir {
 
     fn hard_link(&self, name: &str, into: &dyn Dir) -> io::Result<()> {
         let into: &Self = (into as &dyn Any).downcast_ref().ok_or(io::ErrorKind::CrossesDevices)?;
+        if !self.disk.0.lock().has_hard_links {
+            return Err(io::ErrorKind::CrossesDevices.into());
+        }
         into.call(Op::Link, name, |image| {
             image.add_name(into.inode, name, Node::File(image.file(self.inode, name)?))
         })

@@ -5,6 +5,7 @@ use std::ffi::OsStr;
 use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use fastrand::Rng;
 
@@ -25,6 +26,8 @@ pub struct Image {
     /// another process would have found at that moment.
     pub(super) range_locks: BTreeMap<(Inode, u64), u64>,
     pub(super) ids_given: u64,
+    /// What the machine's clock shows.
+    pub time: SystemTime,
 }
 
 /// How much of what was not synced outlives a power cut.
@@ -44,6 +47,7 @@ impl Default for Image {
             directories: vec![Arc::default()],
             range_locks: BTreeMap::new(),
             ids_given: 0,
+            time: UNIX_EPOCH,
         }
     }
 }
@@ -51,7 +55,7 @@ impl Default for Image {
 impl Image {
     /// What the next boot finds.
     pub fn after_power_cut(&self, survival: Survival, rng: &mut Rng) -> Self {
-        let mut after = Self { ids_given: self.ids_given, ..Self::default() };
+        let mut after = Self { ids_given: self.ids_given, time: self.time, ..Self::default() };
         let mut renumbered = BTreeMap::new();
         let mut reachable = vec![(ROOT, ROOT)];
         while let Some((old, new)) = reachable.pop() {

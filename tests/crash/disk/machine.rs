@@ -5,9 +5,11 @@ use std::io::{self, ErrorKind};
 use std::path::Path;
 use std::sync::Arc;
 use std::thread::{self, ThreadId};
+use std::time::{Duration, SystemTime};
 use std::{fmt, mem, panic};
 
 use fastrand::Rng;
+use mini_mvcc_lsm::testing::Clock;
 use parking_lot::Mutex;
 
 use super::faults::{Call, Fate, Fault, INJECTED, Injector, Op, injected};
@@ -48,6 +50,7 @@ pub(super) struct Machine {
     pub booted_by: ThreadId,
     /// Whether writes are sometimes short without any failure, as the interface allows.
     pub splits_writes: bool,
+    pub has_hard_links: bool,
     sync_filter: Option<SyncFilter>,
     has_just_ignored_a_sync: bool,
     injector: Injector,
@@ -75,6 +78,7 @@ impl Disk {
                 rng: Rng::with_seed(seed),
                 booted_by: thread::current().id(),
                 splits_writes: false,
+                has_hard_links: true,
                 sync_filter: None,
                 has_just_ignored_a_sync: false,
                 injector: Injector::default(),
@@ -102,11 +106,17 @@ impl Disk {
         self.0.lock().image.clone()
     }
 
-    /// Goes back to `image`, and forgets the frames that have not been taken.
+    /// Goes back to `image`, and forgets the frames that have not been taken. The clock does not go back.
     pub fn restart_from(&self, mut image: Image) {
+        image.time = image.time.max(self.now());
         image.range_locks.clear();
         self.take_frames();
         self.0.lock().image = image;
+    }
+
+    /// Nothing else moves the clock.
+    pub fn pass_time(&self, duration: Duration) {
+        self.0.lock().image.time += duration;
     }
 
     /// Keeps a [`Frame`] of each change from now on, and splits some writes so that frames show
@@ -132,6 +142,11 @@ impl Disk {
 
     pub fn images_to_play(&self) -> usize {
         self.0.lock().future.len()
+    }
+
+    /// From now on, as if every other directory were on another filesystem.
+    pub fn refuse_hard_links(&self) {
+        self.0.lock().has_hard_links = false;
     }
 
     pub fn filter_syncs(&self, filter: SyncFilter) {
@@ -167,6 +182,10 @@ impl Disk {
 
     pub fn calls(&self) -> Vec<Call> {
         self.0.lock().calls.clone()
+    }
+
+    pub fn call_count(&self) -> usize {
+        self.0.lock().calls.len()
     }
 
     /// The calls that were made to fail since this was last asked.
@@ -233,6 +252,12 @@ impl Machine {
                 self.image = image;
             }
         }
+    }
+}
+
+impl Clock for Disk {
+    fn now(&self) -> SystemTime {
+        self.0.lock().image.time
     }
 }
 
