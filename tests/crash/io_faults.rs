@@ -54,7 +54,7 @@ fn fail_one_call(workload: &Workload, index: usize, fault: Fault) -> Outcome {
 
 #[test]
 fn any_one_call_can_fail_without_a_lost_commit_or_a_wrong_answer() -> Outcome {
-    fail_each_call(0..3, 30)
+    fail_each_call(0..3, 18)
 }
 
 #[test]

@@ -16,6 +16,7 @@ mod io_faults;
 mod mistakes;
 mod parsers;
 mod power_cuts;
+mod reach;
 mod read_only;
 mod sigkill;
 mod sync_calls;

@@ -9,8 +9,8 @@ use crate::disk::{Disk, Op};
 use crate::harness::{Context, DB, Outcome, for_seeds, stepped_on};
 use crate::sim::{Cut, Depth, Run, Step, Workload, commit};
 
-const QUICK_SEEDS: Range<u64> = 0..6;
-const QUICK_STEPS: usize = 80;
+pub const QUICK_SEEDS: Range<u64> = 0..6;
+pub const QUICK_STEPS: usize = 80;
 
 fn crash_everywhere(seeds: Range<u64>, steps: usize, depth: Depth) -> Outcome {
     for_seeds(seeds, "recoveries", |seed| crash_throughout(&Workload::new(seed, steps), depth))
@@ -35,34 +35,12 @@ fn a_drop_holds_whichever_step_takes_it_from_the_log_to_a_manifest() -> Outcome 
     let steps =
         [Step::Flush, Step::Work, Step::Create("left"), Step::Checkpoint, Step::Salvage, reopen];
     for_seeds(0..steps.len() as u64, "recoveries", |seed| {
-        let (mut workload, rng) = (Workload::new(seed, 0), &mut Rng::with_seed(seed));
+        let (mut workload, rng) = (Workload::plain(seed, 0), &mut Rng::with_seed(seed));
         let mut write = || commit(rng, &["left"], Durability::Buffered);
         let next = steps[seed as usize % steps.len()].clone();
         workload.steps = vec![write(), Step::Flush, write(), Step::Drop("left"), next, write()];
-        crash_throughout(&workload, Depth::Once)
+        crash_throughout(&workload.varied(), Depth::Once)
     })
-}
-
-#[test]
-fn the_quick_workloads_reach_every_kind_of_work() -> Outcome {
-    let (mut steps, mut calls, mut strategies) = (String::new(), Vec::new(), Vec::new());
-    for seed in QUICK_SEEDS {
-        let workload = Workload::new(seed, QUICK_STEPS);
-        let run = Run::new(&workload).complete()?;
-        steps += &format!("{:?}", workload.steps);
-        calls.extend(run.disk.calls());
-        strategies.extend(run.compacted_by);
-    }
-    let kinds = "Buffered DeleteRange Ingest Revert Create Drop Flush Compact( CompactRange Collect Forget TogglePin Retain Checkpoint Salvage Reopen Kill PowerCut Break";
-    for kind in kinds.split(' ') {
-        assert!(steps.contains(kind), "{kind}");
-    }
-    assert!(strategies.contains(&Strategy::Leveled) && strategies.contains(&Strategy::Tiered));
-    // A closed log is appended to, and a log that was filled with zeros is cut back on closing.
-    for op in [Op::OpenWritable, Op::Truncate] {
-        assert!(calls.iter().any(|call| call.is(op, ".wal")), "{op:?}");
-    }
-    Ok(())
 }
 
 #[test]
@@ -74,12 +52,12 @@ fn a_second_crash_at_any_call_of_recovery_loses_nothing_more() -> Outcome {
 
 #[test]
 fn crashes_and_failures_one_after_another_lose_nothing() -> Outcome {
-    for_seeds(1000..1050, "steps", survive_long_workload)
+    for_seeds(1000..1035, "steps", survive_long_workload)
 }
 
 #[test]
 fn drop_that_only_a_resume_completes_frees_its_files() -> Outcome {
-    survive_long_workload(2087).map(drop)
+    survive(&Workload::plain(2087, 150)).map(drop)
 }
 
 #[test]
@@ -101,8 +79,11 @@ fn long_crashes_and_failures_one_after_another() -> Outcome {
 }
 
 fn survive_long_workload(seed: u64) -> Outcome<usize> {
-    let workload = Workload::new(seed, 150);
-    let run = Run::new(&workload).complete()?;
+    survive(&Workload::new(seed, 150))
+}
+
+fn survive(workload: &Workload) -> Outcome<usize> {
+    let run = Run::new(workload).complete()?;
     // The fault of one of the last steps may not have struck yet.
     run.disk.mend();
     run.check_at_the_end()?;

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
 use fastrand::Rng;
+use mini_mvcc_lsm::testing::Clock;
 use mini_mvcc_lsm::{Db, Durability, Error, Options, Snapshot};
 
 use crate::child::Writer;
@@ -51,9 +52,12 @@ fn read_beside_a_replayed_writer(seed: u64) -> Outcome<usize> {
         let latest = db.latest_ts();
         ensure!(latest >= promised, "caught up to {latest}, but {promised} was acknowledged");
         for keyspace in db.keyspaces() {
-            let past = keyspace.snapshot_at(rng.u64(keyspace.oldest_ts()..=latest))?;
+            let past = keyspace.snapshot_at(rng.u64(keyspace.oldest_ts()..=latest));
+            // Only deadlines make it look up the commit's time in a table.
+            let past = if workload.has_deadlines() { unless_stale(past)? } else { Some(past?) };
             let identity = model.at(latest).identity(keyspace.name());
-            held.extend([(identity.clone(), keyspace.snapshot()), (identity, past)]);
+            let snapshots = [keyspace.snapshot()].into_iter().chain(past);
+            held.extend(snapshots.map(|snapshot| (identity.clone(), snapshot)));
         }
         while held.len() > 4 {
             let (keyspace, snapshot) = held.swap_remove(rng.usize(..held.len()));
@@ -61,10 +65,8 @@ fn read_beside_a_replayed_writer(seed: u64) -> Outcome<usize> {
             let is_dropped = matches!(read, Err(Error::KeyspaceDropped { .. }))
                 && !model.at(latest).is_alive(&keyspace);
             if !is_dropped && let Some(rows) = unless_stale(read)? {
-                ensure!(
-                    rows == *model.rows_at(&keyspace.name, ts),
-                    "{keyspace:?} is wrong at {ts}"
-                );
+                let expected = model.at(ts).contents.at(snapshot.time());
+                ensure!(rows == *expected.rows(&keyspace.name), "{keyspace:?} is wrong at {ts}");
                 reads += 1;
             }
         }
@@ -187,7 +189,10 @@ fn a_reader_gets_over_the_failure_of_any_one_call() -> Outcome {
             let mut spared = 0..spared;
             disk.inject(fault, move |_| spared.next().is_none());
             match db.refresh().and_then(|_| rows_of(db.scan(..))) {
-                Ok(rows) => assert_eq!(rows, *model.rows_at(DEFAULT, model.acknowledged)),
+                Ok(rows) => {
+                    let present = model.at(model.acknowledged).contents.at(disk.now());
+                    assert_eq!(rows, *present.rows(DEFAULT));
+                }
                 Err(error) => assert!(
                     fault != Fault::Interrupted && error.to_string().contains(INJECTED),
                     "{error}"

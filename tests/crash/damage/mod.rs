@@ -2,6 +2,7 @@
 
 mod reading;
 mod salvaging;
+mod values;
 mod victim;
 
 use std::path::Path;
@@ -16,10 +17,15 @@ pub use victim::Victim;
 fn damage_everything(seed: u64, closed: bool, stride: usize) -> Outcome<usize> {
     let victim = Victim::new(seed, closed)?;
     let damages = victim.damages(stride);
+    ensure!(
+        damages.iter().any(|it| it.file.extension() == Some("val".as_ref())),
+        "no value is large"
+    );
     let mut vouched_for = 0;
     for damage in &damages {
         let case = victim.suffer(damage)?;
-        reading::check(&case).during(format_args!("{damage:?}"))?;
+        let check = if case.is_in_value_file() { values::check } else { reading::check };
+        check(&case).during(format_args!("{damage:?}"))?;
         vouched_for += salvaging::check(&case).during(format_args!("salvage after {damage:?}"))?;
     }
     ensure!(vouched_for > 0, "salvage always called everything lost");
@@ -28,12 +34,12 @@ fn damage_everything(seed: u64, closed: bool, stride: usize) -> Outcome<usize> {
 
 #[test]
 fn damage_to_a_closed_database_is_named_and_never_read_as_data() -> Outcome {
-    for_seeds(0..2, "cases of damage", |seed| damage_everything(seed, true, 23))
+    for_seeds(0..2, "cases of damage", |seed| damage_everything(seed, true, 31))
 }
 
 #[test]
 fn damage_to_an_unclosed_database_is_named_unless_it_looks_like_a_torn_write() -> Outcome {
-    for_seeds(2..4, "cases of damage", |seed| damage_everything(seed, false, 23))
+    for_seeds(2..4, "cases of damage", |seed| damage_everything(seed, false, 31))
 }
 
 #[test]

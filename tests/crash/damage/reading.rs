@@ -21,14 +21,15 @@ pub fn check(case: &Case) -> Outcome {
         return Ok(());
     };
     ensure!(db.latest_ts() >= case.accountable_ts(), "opened silently at {}", db.latest_ts());
-    read_everything(case, &db)?;
+    let latest = db.latest_ts();
+    read_everything(case, &db, latest)?;
     // A compaction must not turn damage into data with good checksums.
     unless_damaged(case, db.compact()).during("compacting")?;
-    read_everything(case, &db).during("after compacting")
+    read_everything(case, &db, latest).during("after compacting")
 }
 
-fn read_everything(case: &Case, db: &Db) -> Outcome {
-    let (found, latest) = (db.keyspaces(), db.latest_ts());
+fn read_everything(case: &Case, db: &Db, latest: Timestamp) -> Outcome {
+    let found = db.keyspaces();
     let living = case.victim.model.living_at(latest);
     let is_right = found.iter().map(Keyspace::name).eq(living.iter().map(|it| &it.name));
     ensure!(is_right, "at {latest} there are {found:?}, not {living:?}");
@@ -41,7 +42,16 @@ fn read_keyspace(case: &Case, keyspace: &Keyspace, latest: Timestamp) -> Outcome
     let pinned = model.settings().pins_on(&identity).map(|(_, ts)| ts);
     for ts in (keyspace.oldest_ts()..=latest).chain(pinned) {
         let mut expected = model.rows_at(name, ts).iter().map(|(k, v)| (k.clone(), v.clone()));
-        let mut scan = keyspace.snapshot_at(ts)?.scan(..);
+        let mut scan = match keyspace.snapshot_at(ts) {
+            // Only deadlines make it look up the commit's time in a table.
+            snapshot if case.victim.workload.has_deadlines() => {
+                match unless_damaged(case, snapshot)? {
+                    Some(snapshot) => snapshot.scan(..),
+                    None => continue,
+                }
+            }
+            snapshot => snapshot?.scan(..),
+        };
         // Every row before an error must be right too.
         while let Some(row) = unless_damaged(case, scan.next().transpose())? {
             let row = row.map(|(key, value)| (text(key), text(value)));
@@ -51,19 +61,17 @@ fn read_keyspace(case: &Case, keyspace: &Keyspace, latest: Timestamp) -> Outcome
             }
         }
     }
+    let present = model.at(latest).contents.at(case.victim.image.time);
     for key in keys() {
         if let Some(value) = unless_damaged(case, keyspace.get(&key))? {
-            ensure!(
-                value.map(text).as_ref() == model.rows_at(name, latest).get(&key),
-                "{key} is wrong"
-            );
+            ensure!(value.map(text).as_ref() == present.rows(name).get(&key), "{key} is wrong");
         }
     }
     Ok(())
 }
 
 /// `None` for an error that points at the damage.
-fn unless_damaged<T>(case: &Case, result: Result<T>) -> Outcome<Option<T>> {
+pub fn unless_damaged<T>(case: &Case, result: Result<T>) -> Outcome<Option<T>> {
     let error = match result {
         Ok(value) => return Ok(Some(value)),
         Err(Error::Stopped { cause, .. }) => *cause,

@@ -2,8 +2,9 @@
 
 use mini_mvcc_lsm::{Db, Keyspace, Loss, SalvageReport};
 
+use super::names;
 use super::victim::{Case, Harm};
-use crate::harness::{Context, DB, Outcome, ensure, rows_of};
+use crate::harness::{Context, DB, Outcome, bail, ensure, rows_of};
 use crate::sim::{DEFAULT, keys};
 
 /// Returns how many answers lay outside every reported loss.
@@ -16,7 +17,11 @@ pub fn check(case: &Case) -> Outcome<usize> {
     ensure!(problems.is_empty(), "the copy has {problems:?}");
     ensure!(copy.latest_ts() == report.latest_ts, "the copy ends at {}", copy.latest_ts());
 
-    check_blame(case, &report)?;
+    if case.is_in_value_file() {
+        check_lost_values(case, &report)?;
+    } else {
+        check_blame(case, &report)?;
+    }
     if case.has_manifest() {
         check_names(case, &copy, &report)?;
     }
@@ -30,13 +35,32 @@ pub fn check(case: &Case) -> Outcome<usize> {
     copy.keyspaces().iter().map(check).sum()
 }
 
-/// A table belongs to one keyspace. A log or the manifest may have held anything.
+/// A table of versions belongs to one keyspace. A log or the manifest may have held anything, and
+/// commit times decide what had expired in any keyspace.
 fn check_blame(case: &Case, report: &SalvageReport) -> Outcome {
     let is_table = case.damage.file.extension().is_some_and(|extension| extension == "sst");
     let losses: Vec<_> = report.losses.iter().filter(|loss| !loss.keys.is_empty()).collect();
     for loss in &losses {
-        let is_right = loss.keyspace.is_some() == is_table && loss.keyspace == losses[0].keyspace;
+        let is_of_times = case.victim.workload.has_deadlines() && loss.first_ts == 0;
+        let is_right = loss.keyspace.is_some() == (is_table && !is_of_times)
+            && loss.keyspace == losses[0].keyspace;
         ensure!(is_right, "the blame is wrong in {losses:?}");
+    }
+    Ok(())
+}
+
+/// Each loss is one version of one key, whose value was hit.
+fn check_lost_values(case: &Case, report: &SalvageReport) -> Outcome {
+    for loss in &report.losses {
+        let lost = Vec::from_iter(keys().filter(|key| loss.keys.contains(key)));
+        let (Some(name), [key]) = (&loss.keyspace, &lost[..]) else {
+            bail!("{loss:?} is too wide")
+        };
+        ensure!(loss.first_ts == loss.last_ts, "{loss:?} is too long");
+        ensure!(names(&loss.cause, &case.damage.file), "{loss:?} does not name the damage");
+        // The model lacks a value that had expired by its own commit.
+        let value = case.victim.model.rows_at(name, loss.first_ts).get(key);
+        ensure!(value.is_none_or(|value| case.may_have_hit(value)), "{loss:?} lies elsewhere");
     }
     Ok(())
 }
@@ -89,7 +113,13 @@ fn check_answers(case: &Case, copy: &Keyspace, report: &SalvageReport) -> Outcom
         let rows = rows_of(copy.snapshot_at(ts.min(report.latest_ts))?.scan(..))?;
         for key in keys() {
             let value_at = |ts| model.rows_at(name, ts).get(&key);
-            let since = (0..ts).rfind(|&earlier| value_at(earlier) != value_at(ts));
+            let since = (0..ts).rfind(|&earlier| {
+                let (before, after) = (&model.at(earlier).contents, model.at(earlier + 1));
+                let unless_written = before
+                    .version(name, &key)
+                    .filter(|(_, deadline)| deadline.is_none_or(|deadline| deadline > after.time));
+                unless_written != after.contents.version(name, &key)
+            });
             let covers = |loss: &Loss| {
                 loss.keyspace.as_ref().is_none_or(|lost| lost == name)
                     && loss.keys.contains(&key)

@@ -10,11 +10,12 @@ use crate::harness::{DB, Outcome};
 use crate::sim::{DEFAULT, Model, Run, Step, Workload, Write, commit};
 
 const DOOMED: &str = "doomed";
+const LARGE_VALUE_BYTES: usize = 30;
 
 pub struct Victim {
     pub image: Image,
     pub model: Model,
-    workload: Workload,
+    pub workload: Workload,
     pub closed: bool,
 }
 
@@ -35,13 +36,15 @@ pub struct Case<'a> {
     pub victim: &'a Victim,
     pub damage: &'a Damage,
     image: Image,
+    /// The damaged file as it was.
+    original: Vec<u8>,
 }
 
 impl Victim {
     pub fn new(seed: u64, closed: bool) -> Outcome<Self> {
         use Durability::{Buffered, Sync};
         let (mut workload, rng) =
-            (Workload::new(seed, 30).undisturbed(), &mut Rng::with_seed(seed));
+            (Workload::plain(seed, 30).undisturbed(), &mut Rng::with_seed(seed));
         (workload.retention, workload.memtable_bytes) = (Retention::Forever, 16 << 10);
         workload.keyspaces = &[DEFAULT, "left", "right"];
         let mut commit = |durability| commit(rng, workload.keyspaces, durability);
@@ -61,6 +64,9 @@ impl Victim {
         // Until a close, only the log tells of this drop.
         workload.steps.push(Step::Drop(DOOMED));
         workload.steps.extend([Sync, Buffered, Sync, Buffered, Buffered].map(commit));
+        let mut workload = workload.varied();
+        workload.large_value_bytes = LARGE_VALUE_BYTES;
+        workload.reopened_large_value_bytes = LARGE_VALUE_BYTES;
         let run = Run::new(&workload).complete()?;
         if closed {
             run.db()?.close()?;
@@ -78,7 +84,7 @@ impl Victim {
             let mut harms = vec![Harm::Remove, Harm::CutTo(0), Harm::CutTo(bytes.len() - 1)];
             for offset in (rng.usize(..stride)..bytes.len()).step_by(stride) {
                 harms.push(Harm::Flip { offset, bit: rng.u8(..8) });
-                // Every length matters in a log. Elsewhere each loses the same footer or checksum.
+                // Every length matters in a log. Elsewhere most lose the same as their neighbours.
                 if is_log(&file) || rng.u8(..8) == 0 {
                     harms.push(Harm::CutTo(offset));
                 }
@@ -90,12 +96,18 @@ impl Victim {
 
     pub fn suffer<'a>(&'a self, damage: &'a Damage) -> Outcome<Case<'a>> {
         let mut bytes = self.image.files_in(DB).remove(&damage.file);
+        let original = bytes.clone().unwrap_or_default();
         match (damage.harm, &mut bytes) {
             (Harm::Flip { offset, bit }, Some(bytes)) => bytes[offset] ^= 1 << bit,
             (Harm::CutTo(length), Some(bytes)) => bytes.truncate(length),
             _ => bytes = None,
         }
-        Ok(Case { victim: self, damage, image: self.image.with_file(&damage.file, bytes)? })
+        Ok(Case {
+            victim: self,
+            damage,
+            original,
+            image: self.image.with_file(&damage.file, bytes)?,
+        })
     }
 }
 
@@ -116,11 +128,31 @@ impl Case<'_> {
         !self.damage.file.ends_with("MANIFEST")
     }
 
+    pub fn is_in_value_file(&self) -> bool {
+        self.damage.file.extension().is_some_and(|extension| extension == "val")
+    }
+
+    /// Whether `value` may be stored in bytes of a value file that have been harmed.
+    pub fn may_have_hit(&self, value: &str) -> bool {
+        let bytes = &self.original;
+        let harmed = match self.damage.harm {
+            Harm::Flip { offset, .. } => offset..offset + 1,
+            Harm::CutTo(length) => length..bytes.len(),
+            Harm::Remove => 0..bytes.len(),
+        };
+        let (start, end) =
+            ((harmed.start + 1).saturating_sub(value.len()), harmed.end + value.len());
+        let around = &bytes[start..(end - 1).min(bytes.len())];
+        // One that compresses cannot be searched for.
+        let compresses = value.contains("\0\0\0\0");
+        value.len() >= LARGE_VALUE_BYTES
+            && (compresses || around.windows(value.len()).any(|stored| stored == value.as_bytes()))
+    }
+
     /// Whether no reader could tell this damage from a write that a power cut tore.
     pub fn may_look_torn(&self) -> bool {
-        !self.victim.closed
-            && is_log(&self.damage.file)
-            && !matches!(self.damage.harm, Harm::Remove)
+        let is_torn_log = is_log(&self.damage.file) && !matches!(self.damage.harm, Harm::Remove);
+        !self.victim.closed && (is_torn_log || self.is_in_value_file())
     }
 
     /// The commits above this one may go without a word.
@@ -129,6 +161,7 @@ impl Case<'_> {
         match self.damage.harm {
             // The last two commits come after the last sync.
             Harm::Flip { .. } if self.may_look_torn() => latest - 2,
+            _ if self.may_look_torn() && self.is_in_value_file() => latest - 2,
             // Cutting the log also takes away the records that tell of its syncs.
             Harm::CutTo(_) if self.may_look_torn() => latest - 6,
             _ => latest,

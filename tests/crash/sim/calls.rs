@@ -1,7 +1,6 @@
 //! The steps that are calls on an open database, and what each means to the model.
 
-use std::time::{Duration, UNIX_EPOCH};
-
+use mini_mvcc_lsm::testing::Clock;
 use mini_mvcc_lsm::{Db, Durability, Error, Keyspace, Result, Timestamp, WriteBatch};
 
 use super::driver::Run;
@@ -35,36 +34,46 @@ impl Run<'_> {
 
     fn call(&mut self, db: &Db, step: &Step) -> Outcome {
         let latest = self.model.acknowledged;
-        let time = UNIX_EPOCH + Duration::from_secs(self.actions);
+        let time = self.disk.now();
         match *step {
             Step::Commit(ref writes, durability) => {
-                let (mut batch, mut next) = (WriteBatch::new(), self.model.next_state());
+                let (mut batch, mut next) = (WriteBatch::new(), self.model.next_state(time));
+                let mut is_refused = false;
                 for (name, write) in writes {
                     let mut batch = batch.on(&find(db, name)?);
                     match write {
                         Write::Put(key, value) => batch.put(key, value),
+                        Write::PutExpiring(key, value, at) => batch.put_expiring(key, value, *at),
+                        Write::Add(key, amount, None) => batch.add(key, *amount),
+                        Write::Add(key, amount, Some(at)) => batch.add_expiring(key, *amount, *at),
+                        Write::Append(key, tail) => batch.append(key, tail),
                         Write::Delete(key) => batch.delete(key),
                         Write::DeleteRange(start, end) => batch.delete_range(start..end),
                     };
-                    next.contents.apply(name, write);
+                    is_refused |= next.contents.apply(name, write, time).is_err();
                 }
-                batch.durability(durability).time(time);
-                (next.time, next.is_sync) = (Some(time), durability == Durability::Sync);
-                self.note_commit(db.write(batch), next)?;
+                batch.durability(durability);
+                next.is_sync = durability == Durability::Sync;
+                match db.write(batch) {
+                    Err(Error::NotANumber { .. }) if is_refused => {}
+                    written if is_refused => bail!("an add to text was committed at {}", written?),
+                    written => self.note_commit(written, next)?,
+                }
             }
             Step::Ingest(ref writes) => {
-                let (mut ingest, mut next) = (db.begin_ingest()?, self.model.next_state());
+                let (mut ingest, mut next) = (db.begin_ingest()?, self.model.next_state(time));
                 for (name, write) in writes {
                     let mut ingest = ingest.on(&find(db, name)?);
                     match write {
                         Write::Put(key, value) => ingest.put(key, value)?,
+                        Write::PutExpiring(key, value, at) => {
+                            ingest.put_expiring(key, value, *at)?
+                        }
                         Write::Delete(key) => ingest.delete(key)?,
-                        Write::DeleteRange(..) => bail!("an ingest cannot {write:?}"),
+                        _ => bail!("an ingest cannot {write:?}"),
                     }
-                    next.contents.apply(name, write);
+                    ensure!(next.contents.apply(name, write, time).is_ok(), "{write:?} is refused");
                 }
-                ingest.time(time);
-                next.time = Some(time);
                 self.note_commit(ingest.commit(), next)?;
             }
             Step::Revert(ref names, back) => {
@@ -72,16 +81,16 @@ impl Run<'_> {
                     names.iter().map(|name| find(db, name)).collect::<Outcome<_>>()?;
                 let oldest = keyspaces.iter().map(Keyspace::oldest_ts);
                 let ts = oldest.fold(latest.saturating_sub(back), Timestamp::max);
-                let mut next = self.model.next_state();
+                let mut next = self.model.next_state(time);
                 for name in names {
-                    next.contents.edit(name, |rows| rows.clone_from(self.model.rows_at(name, ts)));
+                    next.contents.revert(name, &self.model.at(ts).contents.at(time));
                 }
                 self.note_commit(db.revert_in(&keyspaces, ts), next)?;
             }
             Step::Create(_) => {}
             Step::Drop(name) => {
-                let (handle, mut next) = (find(db, name)?, self.model.next_state());
-                next.contents.edit(name, |rows| rows.clear());
+                let (handle, mut next) = (find(db, name)?, self.model.next_state(time));
+                next.contents.remove(name, |_| true);
                 next.drops.insert(latest + 1, name.into());
                 self.note_commit(db.drop_keyspace(name), next)?;
                 let put = handle.put("refused", "");
@@ -91,15 +100,15 @@ impl Run<'_> {
             Step::Flush => db.flush().map(|()| self.model.durable = latest)?,
             Step::Work => {
                 let before = db.stats();
-                db.step()?;
+                self.note_upkeep(db, db.step().map(drop))?;
                 self.compacted_by.extend(
                     (db.stats().compactions > before.compactions).then_some(before.strategy),
                 );
             }
-            Step::Compact(None) => db.compact()?,
-            Step::Compact(Some(name)) => find(db, name)?.compact()?,
+            Step::Compact(None) => self.note_upkeep(db, db.compact())?,
+            Step::Compact(Some(name)) => self.note_upkeep(db, find(db, name)?.compact())?,
             Step::CompactRange(name, ref range) => find(db, name)?.compact_range(range.clone())?,
-            Step::Reclaim => db.reclaim()?,
+            Step::Reclaim => self.note_upkeep(db, db.reclaim())?,
             Step::Collect(only, keep) | Step::Forget(only, keep) => {
                 let ts = latest.saturating_sub(keep);
                 for keyspace in self.model.living_at(latest) {
@@ -108,8 +117,10 @@ impl Run<'_> {
                     }
                 }
                 match (step, only) {
-                    (Step::Collect(..), None) => db.gc_before(ts)?,
-                    (Step::Collect(..), Some(name)) => find(db, name)?.gc_before(ts)?,
+                    (Step::Collect(..), None) => self.note_upkeep(db, db.gc_before(ts))?,
+                    (Step::Collect(..), Some(name)) => {
+                        self.note_upkeep(db, find(db, name)?.gc_before(ts))?
+                    }
                     (_, None) => db.forget_before(ts)?,
                     (_, Some(name)) => find(db, name)?.forget_before(ts)?,
                 }
@@ -151,6 +162,20 @@ impl Run<'_> {
         let pins = self.model.settings().pins_on(&keyspace);
         let with_rows = pins.filter(|&(_, ts)| !self.model.rows_at(name, ts).is_empty());
         with_rows.map(|(pin, _)| pin.clone()).collect()
+    }
+
+    /// Work that frees space may make one empty commit, to let expired values go.
+    fn note_upkeep(&mut self, db: &Db, result: Result<()>) -> Outcome {
+        let commit = match &result {
+            Err(unknown @ Error::CommitUnknown { .. }) => Err(unknown.clone()),
+            _ if db.latest_ts() > self.model.acknowledged => Ok(db.latest_ts()),
+            _ => return Ok(result?),
+        };
+        ensure!(self.workload.expiry_commits, "it made a commit, though that is turned off");
+        self.expiry_commits += 1;
+        let next = State { is_sync: false, ..self.model.next_state(self.disk.now()) };
+        self.note_commit(commit, next)?;
+        Ok(result?)
     }
 
     fn note_commit(&mut self, result: Result<Timestamp>, state: State) -> Outcome {

@@ -2,9 +2,10 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::{Duration, UNIX_EPOCH};
 
 use fastrand::Rng;
-use mini_mvcc_lsm::Error;
+use mini_mvcc_lsm::{Db, Error};
 
 use super::leaks::{check_new_keyspaces_are_empty, check_no_leak};
 use super::model::Model;
@@ -55,7 +56,8 @@ impl Cut {
     pub fn check_after_a_reader(&self, workload: &Workload, rng: &mut Rng) -> Outcome<usize> {
         // A writer that dies between a failed sync and its next call leaves no sign of the failure, and
         // the reader's own sync then succeeds. The book names this limit.
-        let is_untold = self.frame.has_failed && self.frame.call.is(Op::Sync, ".wal");
+        let is_untold = self.frame.has_failed
+            && [".wal", ".val"].iter().any(|kind| self.frame.call.is(Op::Sync, kind));
         let start = if rng.bool() && !is_untold { Disk::boot } else { Disk::beside_writer };
         let (disk, mut model) = (start(self.frame.image.clone(), 0), Model::clone(&self.model));
         if let Some(mut observer) = Observer::open(workload.options(&disk))? {
@@ -76,9 +78,15 @@ impl Cut {
         rng: &mut Rng,
     ) -> Outcome<usize> {
         let Frame { call, image, .. } = &self.frame;
-        let (image, model) = match survival {
+        let (mut image, model) = match survival {
             Some(kept) => (image.after_power_cut(kept, rng), self.model.after_power_cut()),
             None => (image.clone(), Model::clone(&self.model)),
+        };
+        // The machine may stay down for long, or come up with its clock reset.
+        image.time = match rng.u8(..4) {
+            0 => image.time + Duration::from_secs(rng.u64(..400)),
+            1 => UNIX_EPOCH,
+            _ => image.time,
         };
         let mut check = || {
             if let Some(backup) = &self.backup {
@@ -120,13 +128,16 @@ fn check_recovery(
     }
     let db = workload.options(&disk).open(DB)?;
     let recovered = model.check(&db)?;
+    ensure!(db.snapshot().time() >= image.time, "the present lies before the clock");
     let frames = disk.take_frames();
     let next = db.put(MARKER, "")?;
     ensure!(next > recovered.acknowledged, "the timestamp {next} was given out again");
     let written = disk.image();
-    if !recovered.at(recovered.acknowledged).drops.is_empty() && rng.u8(..8) == 0 {
+    let has_drops = !recovered.at(recovered.acknowledged).drops.is_empty();
+    if rng.u8(..if has_drops { 8 } else { 24 }) == 0 {
         check_new_keyspaces_are_empty(&db, workload)?;
         check_no_leak(&db, &disk)?;
+        check_copy_without_links(&db, &disk, workload)?;
     }
 
     let (during, recovered) = (Arc::new(model.clone()), Arc::new(recovered));
@@ -138,6 +149,15 @@ fn check_recovery(
         recoveries += cut.check(workload, Some(survival), Depth::Once, rng).during("recovering")?;
     }
     Ok((recoveries, written))
+}
+
+/// Whatever crashes have left at the ends of its files, a database can be copied to another filesystem.
+pub(super) fn check_copy_without_links(db: &Db, disk: &Disk, workload: &Workload) -> Outcome {
+    disk.refuse_hard_links();
+    db.checkpoint("/elsewhere").during("copying to another filesystem")?;
+    let problems = workload.options(disk).verify("/elsewhere")?.problems;
+    ensure!(problems.is_empty(), "a copy on another filesystem has {problems:?}");
+    Ok(())
 }
 
 /// What a crash leaves is not damage, and a read-only handle can read it as it is.

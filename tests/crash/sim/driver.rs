@@ -2,11 +2,12 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use fastrand::Rng;
 use mini_mvcc_lsm::{Db, Options, Strategy, Timestamp};
 
-use super::cut::{Backup, Cut};
+use super::cut::{Backup, Cut, check_copy_without_links};
 use super::failure;
 use super::leaks::check_no_leak;
 use super::model::Model;
@@ -22,6 +23,10 @@ pub struct Run<'a> {
     pub cuts: Vec<Cut>,
     /// The strategy behind each background compaction.
     pub compacted_by: Vec<Strategy>,
+    /// How many calls had been made by the end of each step, the creation first.
+    pub calls_by_step: Vec<usize>,
+    /// The empty commits that the database has made to let expired values go.
+    pub expiry_commits: usize,
     pub(super) db: Option<Db>,
     observer: Option<Observer>,
     /// Chooses where to crash, and how to recover from a failure.
@@ -30,6 +35,7 @@ pub struct Run<'a> {
     last_action: usize,
     backup: Option<Backup>,
     pub(super) actions: u64,
+    openings: u64,
 }
 
 impl<'a> Run<'a> {
@@ -44,12 +50,15 @@ impl<'a> Run<'a> {
             model,
             cuts: Vec::new(),
             compacted_by: Vec::new(),
+            calls_by_step: Vec::new(),
+            expiry_commits: 0,
             db: None,
             observer: None,
             rng,
             last_action: 0,
             backup: None,
             actions: 0,
+            openings: 0,
         }
     }
 
@@ -61,6 +70,7 @@ impl<'a> Run<'a> {
             let result = self.take(step);
             failure::recover(&mut self, step, result)
                 .during(format_args!("step {index}, {:.60}", format!("{step:?}")))?;
+            self.calls_by_step.push(self.disk.call_count());
         }
         Ok(self)
     }
@@ -69,7 +79,8 @@ impl<'a> Run<'a> {
     pub fn check_at_the_end(&self) -> Outcome {
         self.model.check(&self.db()?)?;
         self.disk.mend();
-        check_no_leak(&self.db()?, &self.disk).during("at the end")
+        check_no_leak(&self.db()?, &self.disk).during("at the end")?;
+        check_copy_without_links(&self.db()?, &self.disk, self.workload)
     }
 
     pub fn db(&self) -> Outcome<Db> {
@@ -121,6 +132,10 @@ impl<'a> Run<'a> {
                 (self.model, self.backup) = (Model::clone(&cut.model), cut.backup.clone());
                 self.crash(image, matches!(step, Step::PowerCut))
             }
+            &Step::Wait(duration) => {
+                self.disk.pass_time(duration);
+                self.prepare_and_call(&Step::Read)
+            }
             &Step::Break(fault, mut calls) => {
                 self.disk.inject(fault, move |call| {
                     calls = calls.saturating_sub(usize::from(!call.op.only_reads()));
@@ -145,7 +160,14 @@ impl<'a> Run<'a> {
     }
 
     pub(super) fn open(&mut self, strategy: Option<Strategy>) -> Outcome {
-        let options = strategy.into_iter().fold(self.options(), Options::strategy);
+        let mut options = strategy.into_iter().fold(self.options(), Options::strategy);
+        if !self.workload.expiry_commits {
+            options = options.expiry_commits(false);
+        }
+        self.openings += 1;
+        if self.openings.is_multiple_of(3) {
+            options = options.large_value_bytes(self.workload.reopened_large_value_bytes);
+        }
         self.act(|run| {
             let db = run.db.insert(options.open(DB)?);
             run.model = run.model.check(db)?;
@@ -182,9 +204,11 @@ impl<'a> Run<'a> {
 
     /// Runs `action` and notes a cut after each change that it makes to the disk. The last cut is
     /// also the moment after it returns, so that one is held to everything it promised.
+    /// Each action has a second of its own on the clock.
     pub(super) fn act(&mut self, action: impl FnOnce(&mut Self) -> Outcome) -> Outcome {
         let (before, backup_before) = (self.model.clone(), self.backup.clone());
         self.actions += 1;
+        self.disk.pass_time(Duration::from_secs(1));
         let result = action(self);
         if let Some(db) = &self.db {
             self.model.durable = self.model.durable.max(db.durable_ts());

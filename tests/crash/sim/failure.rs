@@ -16,7 +16,12 @@ pub fn recover(run: &mut Run, step: &Step, result: Outcome) -> Outcome {
     let was_check =
         |call: &Call| matches!(call.op, Op::Status | Op::Read) && !call.is(call.op, ".sst");
     let has_stopped = || run.db.as_ref().is_some_and(|db| db.stats().failure.is_some());
-    let must_stop = must_stop || failed.iter().any(was_check) && has_stopped();
+    // Before a commit is logged, its calls do not tell its own value file from that of a flush that it does.
+    let was_new_value = |call: &Call| {
+        matches!(step, Step::Commit(..) | Step::Revert(..)) && call.is(Op::Sync, ".val")
+    };
+    let may_stop = failed.iter().any(|call| was_check(call) || was_new_value(call));
+    let must_stop = must_stop || may_stop && has_stopped();
     match result {
         Err(failure) if !failure.0.contains(INJECTED) => return Err(failure),
         Ok(()) if !must_stop => return Ok(()),
@@ -60,7 +65,8 @@ pub fn recover(run: &mut Run, step: &Step, result: Outcome) -> Outcome {
     recovered
 }
 
-/// Only a failed change to a log in use, or to the directory's names, may stop writes, and it must.
+/// Only a failed change to a log in use or to the directory's names, or a failed sync of the values of
+/// logged commits, may stop writes, and it must.
 fn leaves_doubt(call: &Call, disk: &Disk) -> bool {
     // A new log is written and synced before the manifest that puts it to use is renamed.
     let is_in_use = || {
@@ -72,9 +78,21 @@ fn leaves_doubt(call: &Call, disk: &Disk) -> bool {
         let mut up_to_last_try = since_created.skip_while(|later| *later != call);
         up_to_last_try.any(|earlier| earlier.is(Op::Rename, "MANIFEST"))
     };
+    // A job finishes its own value file before anything more is logged.
+    let serves_the_log = || {
+        let calls = disk.calls();
+        let is_opening =
+            |it: &Call| it.path == call.path && matches!(it.op, Op::Create | Op::OpenWritable);
+        let since_opened = calls.iter().rev().take_while(|earlier| !is_opening(earlier));
+        let was_reopened =
+            calls.iter().rfind(|it| is_opening(it)).is_some_and(|it| it.op != Op::Create);
+        was_reopened
+            || since_opened.skip_while(|later| *later != call).any(|it| it.is(Op::Write, ".wal"))
+    };
     call.path.starts_with(DB)
         && match call.op {
             Op::Rename | Op::SyncDir => true,
+            Op::Sync if call.is(Op::Sync, ".val") => serves_the_log(),
             Op::Write | Op::Sync | Op::Truncate => call.is(call.op, ".wal") && is_in_use(),
             Op::LockRange => is_in_use(),
             _ => false,

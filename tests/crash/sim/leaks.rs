@@ -1,4 +1,7 @@
-//! A drop leaves nothing behind, on the disk or under its name.
+//! No file outlives its use, and a drop leaves nothing behind under its name.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
 
 use mini_mvcc_lsm::Db;
 
@@ -6,7 +9,7 @@ use super::workload::Workload;
 use crate::disk::Disk;
 use crate::harness::{DB, Outcome, ensure, rows_of};
 
-/// After a flush, every table on the disk is in use, and holds only versions of living keyspaces.
+/// After a flush, every table and value file on the disk is in use, and only by living keyspaces.
 pub fn check_no_leak(db: &Db, disk: &Disk) -> Outcome {
     db.flush()?;
     let (stats, report) = (db.stats(), db.verify()?);
@@ -14,15 +17,26 @@ pub fn check_no_leak(db: &Db, disk: &Disk) -> Outcome {
     let living: u64 = stats.keyspaces.iter().map(|of| of.versions - of.range_deletes).sum();
     ensure!(report.versions == living, "{} versions are stored, not {living}", report.versions);
 
-    let mut tables = disk.image().files_in(DB);
-    tables.retain(|path, _| path.extension().is_some_and(|extension| extension == "sst"));
-    // A power cut can leave junk in an unfinished table. The engine takes that for someone else's file.
-    let is_ours = |(&byte, magic): (&u8, &u8)| byte == *magic || byte == 0;
-    tables.retain(|_, bytes| bytes.iter().zip(b"mvccSST\n").all(is_ours));
-    let stored: u64 = tables.values().map(|bytes| bytes.len() as u64).sum();
-    let in_use = stats.disk_bytes - stats.wal_bytes;
-    ensure!(stored == in_use, "{in_use} of the {stored} bytes in {:?} are in use", tables.keys());
+    let [logs, tables, values] =
+        [("wal", "WAL"), ("sst", "SST"), ("val", "VAL")].map(|kind| files_of_kind(disk, kind));
+    let (stored, in_use) =
+        (tables.values().sum::<u64>(), stats.disk_bytes - stats.wal_bytes - stats.value_file_bytes);
+    ensure!(stored == in_use, "{in_use} of the {stored} bytes in {tables:?} are in use");
+    // Value files are counted, since after a crash the engine need not know where one ends.
+    let named = report.files as usize - 1;
+    let is_all = named == logs.len() + tables.len() + values.len();
+    ensure!(is_all, "{named} are in use of {logs:?}, {tables:?} and {values:?}");
     Ok(())
+}
+
+/// With their sizes.
+fn files_of_kind(disk: &Disk, (extension, tag): (&str, &str)) -> BTreeMap<PathBuf, u64> {
+    let (mut files, magic) = (disk.image().files_in(DB), format!("mvcc{tag}\n"));
+    files.retain(|path, _| path.extension().is_some_and(|found| found == extension));
+    // A power cut can leave junk in an unfinished file. The engine takes that for someone else's.
+    let is_ours = |(&byte, magic): (&u8, u8)| byte == magic || byte == 0;
+    files.retain(|_, bytes| bytes.iter().zip(magic.bytes()).all(is_ours));
+    files.into_iter().map(|(path, bytes)| (path, bytes.len() as u64)).collect()
 }
 
 /// Creates each keyspace that is absent, which must then be empty.

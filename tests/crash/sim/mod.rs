@@ -9,6 +9,7 @@ mod leaks;
 mod model;
 mod observer;
 mod settings;
+mod variety;
 mod workload;
 
 pub use cut::{Cut, Depth};

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use mini_mvcc_lsm::{Db, Error, Keyspace, Retention, Timestamp};
 
@@ -27,12 +27,15 @@ pub struct Model {
     settings: Vec<Arc<Settings>>,
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub struct State {
+    /// Without what has expired by `time`.
     pub contents: Contents,
     /// The name of the keyspace that each drop so far took, by its timestamp.
     pub drops: BTreeMap<Timestamp, String>,
-    pub time: Option<SystemTime>,
+    pub time: SystemTime,
+    /// False if the commit may have used up its timestamp and left no record.
+    pub is_dated: bool,
     pub is_sync: bool,
 }
 
@@ -50,8 +53,10 @@ impl State {
 
 impl Model {
     pub fn new(retention: Retention) -> Self {
+        let (contents, drops) = Default::default();
+        let empty = State { contents, drops, time: UNIX_EPOCH, is_dated: false, is_sync: true };
         Self {
-            states: BTreeMap::from([(0, Arc::new(State { is_sync: true, ..State::default() }))]),
+            states: BTreeMap::from([(0, Arc::new(empty))]),
             unknown: None,
             acknowledged: 0,
             durable: 0,
@@ -87,9 +92,16 @@ impl Model {
         self.retained_from.get(keyspace).copied().unwrap_or(keyspace.since)
     }
 
-    /// A synced commit of no known time that changes nothing, for the caller to fill in.
-    pub fn next_state(&self) -> State {
-        State { time: None, is_sync: true, ..self.at(self.acknowledged).clone() }
+    /// A synced commit at `time` that writes nothing, for the caller to fill in.
+    pub fn next_state(&self, time: SystemTime) -> State {
+        let State { contents, drops, .. } = self.at(self.acknowledged);
+        State {
+            contents: contents.at(time),
+            drops: drops.clone(),
+            time,
+            is_dated: true,
+            is_sync: true,
+        }
     }
 
     /// Adds a commit that may have been stored.
@@ -157,7 +169,7 @@ impl Model {
         }
         for (&ts, state) in settled.states.range(dated_from.max(1)..) {
             let time = db.time_of(ts)?;
-            ensure!(state.time.is_none() || time == state.time, "{ts} is dated {time:?}");
+            ensure!(!state.is_dated || time == Some(state.time), "{ts} is dated {time:?}");
         }
         Ok(settled)
     }
@@ -180,10 +192,13 @@ impl Model {
                 }
             }
         }
+        let (state, now) = (self.at(latest), keyspace.snapshot().time());
+        ensure!(now >= state.time || !state.is_dated, "the present lies before the last commit");
+        let present = state.contents.at(now);
         for key in keys() {
-            let value = keyspace.get(&key)?.map(text);
-            let expected = self.rows_at(name, latest).get(&key);
-            ensure!(value.as_ref() == expected, "{key} reads as {value:?}");
+            let found = keyspace.get_version(&key)?.map(|it| (text(it.value), it.expires_at));
+            let found = found.as_ref().map(|(value, deadline)| (value, *deadline));
+            ensure!(found == present.version(name, &key), "{key} reads as {found:?}");
         }
         Ok(())
     }
@@ -217,7 +232,7 @@ impl Model {
             None => Contents::latest_in(db)? == state.contents,
         };
         let settled = self.at(if is_stored { latest } else { latest - 1 }).clone();
-        Ok(Arc::new(State { time: None, is_sync: state.is_sync, ..settled }))
+        Ok(Arc::new(State { is_dated: false, is_sync: state.is_sync, ..settled }))
     }
 
     /// Which of the possible settings `db` has, when `state` is its latest.

@@ -42,9 +42,10 @@ impl Observer {
     /// A handle works until its keyspace is dropped, and never passes to the next of that name.
     fn check_handles(&mut self, model: &Model) -> Outcome {
         let state = model.at(self.db.latest_ts());
+        let present = state.contents.at(self.db.snapshot().time());
         for (keyspace, handle) in &self.handles {
             match (rows_of(handle.scan(..)), state.is_alive(keyspace)) {
-                (Ok(rows), true) if rows == *state.contents.rows(&keyspace.name) => {}
+                (Ok(rows), true) if rows == *present.rows(&keyspace.name) => {}
                 (Err(Error::KeyspaceDropped { .. }), false) => {}
                 (read, _) => bail!("an old handle of {keyspace:?} reads {read:?}"),
             }
@@ -101,17 +102,17 @@ impl Feed {
             let (ts, name) = (change.ts, change.keyspace);
             ensure!(self.follows(&name), "it gave a change in {name}");
             match change.kind {
-                ChangeKind::Put { key, value, .. } => {
-                    self.contents.edit(&name, |rows| _ = rows.insert(text(key), text(value)))
+                ChangeKind::Put { key, value, expires_at, .. } => {
+                    self.contents.put(&name, &text(key), text(value), expires_at)
                 }
                 ChangeKind::Delete { key, .. } => {
-                    self.contents.edit(&name, |rows| _ = rows.remove(&text(key)))
+                    self.contents.remove(&name, |other| *other == key)
                 }
                 ChangeKind::DeleteRange { range, .. } => {
-                    self.contents.edit(&name, |rows| rows.retain(|key, _| !range.contains(key)))
+                    self.contents.remove(&name, |key| range.contains(key))
                 }
                 ChangeKind::DropKeyspace => {
-                    self.contents.edit(&name, |rows| rows.clear());
+                    self.contents.remove(&name, |_| true);
                     drops.push((ts, name.clone()));
                 }
                 other => bail!("it gave {other:?}"),
@@ -132,10 +133,12 @@ impl Feed {
     }
 
     fn agrees_with(&self, model: &Model, ts: Timestamp, is_due: impl Fn(&str) -> bool) -> bool {
-        let expected = &model.at(ts).contents;
-        let names = self.contents.names().chain(expected.names());
-        names
-            .filter(|name| self.follows(name) && is_due(name))
-            .all(|name| self.contents.rows(name) == expected.rows(name))
+        let (found, expected) = (self.contents.at(model.at(ts).time), &model.at(ts).contents);
+        let names = found.names().chain(expected.names());
+        names.filter(|name| self.follows(name) && is_due(name)).all(|name| {
+            let has_its_deadline =
+                |key: &String| found.deadline(name, key) == expected.deadline(name, key);
+            found.rows(name) == expected.rows(name) && found.rows(name).keys().all(has_its_deadline)
+        })
     }
 }

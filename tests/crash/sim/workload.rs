@@ -2,14 +2,17 @@
 
 use std::iter;
 use std::ops::Range;
+use std::time::Duration;
 
 use fastrand::Rng;
-use mini_mvcc_lsm::{Durability, Options, Retention, Strategy};
+use mini_mvcc_lsm::{Durability, Expiry, Options, Retention, Strategy};
 
 use crate::disk::{Disk, Fault};
 use crate::harness::stepped_on;
 
-const KEYS: usize = 20;
+pub(super) const KEYS: usize = 20;
+/// These keys follow the others, and only ever hold numbers.
+pub(super) const COUNTERS: usize = 2;
 pub const DEFAULT: Name = "default";
 const KEYSPACES: [Name; 3] = [DEFAULT, "left", "right"];
 
@@ -17,16 +20,19 @@ const KEYSPACES: [Name; 3] = [DEFAULT, "left", "right"];
 pub type Name = &'static str;
 
 pub fn keys() -> impl Iterator<Item = String> {
-    (0..KEYS).map(key)
+    (0..KEYS + COUNTERS).map(key)
 }
 
-fn key(index: usize) -> String {
+pub(super) fn key(index: usize) -> String {
     format!("k{index:02}")
 }
 
 #[derive(Clone, Debug)]
 pub enum Write {
     Put(String, String),
+    PutExpiring(String, String, Expiry),
+    Add(String, i64, Option<Expiry>),
+    Append(String, String),
     Delete(String),
     DeleteRange(String, String),
 }
@@ -56,6 +62,8 @@ pub enum Step {
     TogglePin(Name, String, u64),
     Retain(Name, Option<Retention>),
     Read,
+    /// Lets deadlines pass.
+    Wait(Duration),
     Checkpoint,
     Salvage,
     Reopen(Strategy),
@@ -96,13 +104,23 @@ pub struct Workload {
     pub strategy: Strategy,
     pub memtable_bytes: usize,
     pub max_open_files: usize,
+    pub large_value_bytes: usize,
+    /// What every third opening of the run has instead.
+    pub reopened_large_value_bytes: usize,
+    pub expiry_commits: bool,
     pub steps: Vec<Step>,
 }
 
 impl Workload {
+    pub fn new(seed: u64, steps: usize) -> Self {
+        Self::plain(seed, steps).varied()
+    }
+
+    /// It has only small values, and no deadline, `add` or `append`.
+    ///
     /// Any six seeds in a row cover both strategies with each size of memtable. One in five
     /// creates no keyspace, since such a database is stored differently.
-    pub fn new(seed: u64, steps: usize) -> Self {
+    pub fn plain(seed: u64, steps: usize) -> Self {
         let rng = &mut Rng::with_seed(seed);
         let keyspaces = &KEYSPACES[..[3, 2, 3, 3, 1][seed as usize % 5]];
         Self {
@@ -112,6 +130,9 @@ impl Workload {
             strategy: [Strategy::Leveled, Strategy::Tiered][seed as usize % 2],
             memtable_bytes: [500, 2000, 16 << 10][seed as usize % 3],
             max_open_files: [2, 128][rng.usize(..2)],
+            large_value_bytes: usize::MAX,
+            reopened_large_value_bytes: usize::MAX,
+            expiry_commits: true,
             steps: iter::repeat_with(|| episode(rng, keyspaces)).flatten().take(steps).collect(),
         }
     }
@@ -129,6 +150,7 @@ impl Workload {
             .block_bytes(128)
             .cache_bytes(1 << 20)
             .max_open_files(self.max_open_files)
+            .large_value_bytes(self.large_value_bytes)
             .initial_retention(self.retention)
     }
 }
@@ -207,7 +229,7 @@ fn ingest(rng: &mut Rng, names: &[Name]) -> Step {
         let name = rng.bool().then(|| names[rng.usize(..names.len())])?;
         Some((name, if rng.u8(..6) > 0 { Write::Put(key, value(rng)) } else { Write::Delete(key) }))
     };
-    Step::Ingest(keys().filter_map(write).collect())
+    Step::Ingest(keys().take(KEYS).filter_map(write).collect())
 }
 
 /// At least one.
