@@ -15,6 +15,18 @@ use crate::harness::{Outcome, ensure};
 use crate::sim::{Depth, Run, Workload};
 
 const LIBRARY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../mini-mvcc-lsm/src");
+/// The syncs themselves, and the calls that ask for those of a value file.
+const CALLS: [&str; 9] = [
+    ".sync(",
+    ".sync_through(",
+    ".sync_with_name(",
+    ".persist(",
+    "::persist)",
+    ".persist_for_writer(",
+    "file.finish(",
+    "values.finish(",
+    ".finish_value_file(",
+];
 
 /// Each sync call below `dir`, as a backtrace shows it: `src/wal/writer.rs:10:`.
 fn sync_calls(dir: &Path) -> Outcome<Vec<String>> {
@@ -32,8 +44,7 @@ fn sync_calls(dir: &Path) -> Outcome<Vec<String>> {
         let (source, name) = (fs::read_to_string(&path)?, path.strip_prefix(LIBRARY)?.display());
         let code = source.lines().take_while(|line| !line.starts_with("#[cfg(test)]"));
         let is_call = |line: &str| {
-            !line.trim_start().starts_with("//")
-                && [".sync(", ".sync_through("].iter().any(|call| line.contains(call))
+            !line.trim_start().starts_with("//") && CALLS.iter().any(|call| line.contains(call))
         };
         let lines = (1..).zip(code).filter(|(_, line)| is_call(line));
         calls.extend(lines.map(|(number, _)| format!("src/{name}:{number}:")));
