@@ -91,23 +91,32 @@ fn a_read_only_handle_copies_a_database_that_another_process_is_writing() -> Out
 }
 
 #[test]
-fn a_checkpoint_links_tables_and_then_lives_a_life_of_its_own() -> Outcome {
+fn a_checkpoint_links_finished_files_and_then_lives_a_life_of_its_own() -> Outcome {
     let disk = Disk::empty();
     let db = filled(stepped_on(&disk), DB)?;
     db.checkpoint("/copy")?;
     let image = disk.image();
-    let mut tables = 0;
+    let (mut tables, mut value_files) = (0, Vec::new());
     for path in image.files_in("/copy").keys() {
         let original = image.inode(&Path::new(DB).join(path.strip_prefix("/copy")?));
         let is_table = path.extension().is_some_and(|extension| extension == "sst");
         let is_linked = original.ok() == Some(image.inode(path)?);
-        assert!(is_table || !is_linked, "{} is shared, but changes", path.display());
-        tables += usize::from(is_linked);
+        let has_values = path.extension().is_some_and(|extension| extension == "val");
+        assert!(is_table || has_values || !is_linked, "{} is shared, but changes", path.display());
+        tables += usize::from(is_linked && is_table);
+        value_files.extend(has_values.then_some(is_linked));
     }
+    // The values of commits that are only in the log lie in a file that is still growing.
+    assert!(value_files.contains(&true) && value_files.contains(&false));
     assert!(
         tables >= db.stats().levels.iter().map(|level| level.tables as usize).sum::<usize>().max(1)
     );
 
+    load::commit(&db, 0, 61, Durability::Sync)?;
+    db.close()?;
+    let db = load::tiny(stepped_on(&disk)).open(DB)?;
+    (62..70).try_for_each(|number| load::commit(&db, 0, number, Durability::Sync).map(drop))?;
+    assert!(disk.image().files_in("/copy") == image.files_in("/copy"));
     db.delete_range(..)?;
     db.unpin("early")?;
     db.gc_before(db.latest_ts())?;

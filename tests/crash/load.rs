@@ -5,23 +5,27 @@
 //! counts add up to the timestamp.
 
 use std::thread;
+use std::time::Duration;
 
 use mini_mvcc_lsm::{Db, Durability, Options, Result, Retention, Timestamp, WriteBatch};
 
 use crate::harness::{Outcome, Rows, ensure, join, rows_of};
 
 pub const WRITERS: usize = 3;
+pub const LARGE_VALUE_BYTES: usize = 40;
 const SLOTS: u64 = 16;
+const CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
 
 /// How many commits of each writer there are.
 pub type Counts = [u64; WRITERS];
 
-/// Sizes at which a few dozen commits cause flushes and compactions.
+/// Sizes at which a few dozen commits cause flushes and compactions, and some values are large.
 pub fn tiny(options: Options) -> Options {
     options
         .memtable_bytes(2000)
         .table_bytes(1000)
         .block_bytes(256)
+        .large_value_bytes(LARGE_VALUE_BYTES)
         .cache_bytes(64 << 10)
         .initial_retention(Retention::Timestamps(20))
 }
@@ -51,9 +55,14 @@ pub fn commit(db: &Db, writer: usize, number: u64, durability: Durability) -> Re
     if let Some(range) = deleted_range(writer, number) {
         batch.delete_range(range);
     }
-    for (key, value) in puts(writer, number) {
-        batch.put(key, value);
-    }
+    // The same rows come about in each of these ways.
+    let [(counter, count), (slot, value)] = puts(writer, number);
+    let (head, tail) = value.split_at(value.len() / 2);
+    match number % 3 {
+        0 => batch.put(counter, count).put(slot, &value),
+        1 => batch.add(counter, 1).put(&slot, head).append(slot, tail),
+        _ => batch.put(counter, count).put_expiring(slot, &value, CENTURY),
+    };
     batch.durability(durability);
     db.write(batch)
 }

@@ -6,7 +6,7 @@ use fastrand::Rng;
 use mini_mvcc_lsm::{Db, Durability, Error, Options};
 
 use crate::disk::{Disk, Mistake, Survival};
-use crate::harness::{Context, DB, Outcome, ensure, for_seeds, stepped_on};
+use crate::harness::{Context, DB, Outcome, ensure, for_seeds, rows_of, stepped_on};
 use crate::load;
 
 const BACKUP: &str = "/data/backup";
@@ -97,8 +97,13 @@ fn suffer(case: &Case, spared: usize) -> Outcome<bool> {
             Err(Error::Replaced { .. }) if is_gone => {}
             followed => assert_eq!((followed?, is_gone), (number, false)),
         }
-        feed.by_ref().try_for_each(|change| change.map(drop))?;
-        load::check_latest(&reader, [FIRST - 1, 0, 0])?;
+        let fed = feed.by_ref().try_for_each(|change| change.map(drop));
+        match fed.and_then(|()| rows_of(reader.scan(..))) {
+            // A value file is opened only when one of its values is wanted.
+            Err(Error::Stale { file, .. })
+                if is_gone && file.extension() == Some("val".as_ref()) => {}
+            rows => _ = load::check_rows(&rows?, [FIRST - 1, 0, 0])?,
+        }
     }
     let closed = db.close();
     if !disk.has_struck() {
