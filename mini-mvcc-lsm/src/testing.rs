@@ -15,7 +15,11 @@ use crate::fs::{Handle, OpenDir};
 use crate::manifest::Manifest;
 use crate::table::{ReadPlan, Table, TableCursor, Tables};
 use crate::util::codec::IGNORE_CHECKSUMS;
+use crate::value::{Reference, read_id};
 use crate::{Db, Options, Result, wal};
+
+/// Stands in errors for bytes that are in no file of a database.
+const SCRATCH: &str = "scratch";
 
 impl Options {
     /// Replaces the filesystem.
@@ -70,16 +74,18 @@ pub fn ignoring_checksums<T>(read: impl FnOnce() -> T) -> T {
 pub fn read_wal(bytes: &[u8], number: u64) -> Result<usize> {
     let mut reader = wal::Reader::new(&scratch_file(bytes)?, number, 0)?;
     let mut commits = 0;
-    while reader.next_commit()?.is_some() {
+    while let Some(commit) = reader.next_commit()? {
+        for (_, writes) in &commit.writes.parts {
+            writes.references().try_for_each(|reference| reference.map(drop))?;
+        }
         commits += 1;
     }
     Ok(commits)
 }
 
-/// Parses `bytes` as a table, reads it in every way, and counts its versions.
+/// Parses `bytes` as a table, reads it in every way, and counts its versions. It follows no reference.
 pub fn read_table(bytes: &[u8]) -> Result<usize> {
-    let tables = scratch_tables()?;
-    let table = Table::from_file(tables.dir.adopt_temporary(scratch_file(bytes)?), &tables)?;
+    let table = scratch_table(bytes)?;
     let mut forward = TableCursor::new(table.clone(), ReadPlan::UNCACHED);
     let mut probe = TableCursor::new(table.clone(), ReadPlan::UNCACHED);
     let mut versions = 0;
@@ -92,12 +98,62 @@ pub fn read_table(bytes: &[u8]) -> Result<usize> {
         versions += 1;
         forward.next()?;
     }
-    table.check().into_iter().next().map_or(Ok(versions), Err)
+    let damage = table.walk(|entry, _| {
+        Reference::of(entry)?.iter().try_for_each(|it| table.values.require(it).map(drop))
+    })?;
+    damage.into_iter().next().map_or(Ok(versions), |damage| Err(damage.cause))
+}
+
+/// Parses `input` as references and then their value file, reads each value in every way, and counts
+/// them. Each reference follows its length in one byte, and a length of 0 ends them.
+pub fn read_values(mut input: &[u8]) -> Result<usize> {
+    let mut references = Vec::new();
+    while let Some(reference) = input
+        .split_off_first()
+        .filter(|&&len| len > 0)
+        .and_then(|&len| input.split_off(..len.into()))
+    {
+        references
+            .push(Reference::decode(reference).map_err(|error| error.at(SCRATCH.as_ref(), 0))?);
+    }
+    let file = scratch_tables()?.values.get(1);
+    file.stored.keep_open(Arc::new(scratch_file(input)?));
+    read_id(&*file.handle()?)?;
+    for reference in &references {
+        file.read(reference, false)?;
+        file.check(reference)?;
+    }
+    Ok(references.len())
+}
+
+/// The input of [`read_values`] for the value file with this number, as far as `tables` refer to it.
+pub fn value_input<'a>(
+    file: &[u8],
+    number: u64,
+    tables: impl IntoIterator<Item = &'a [u8]>,
+) -> Result<Vec<u8>> {
+    let mut input = Vec::new();
+    for table in tables {
+        scratch_table(table)?.walk(|entry, _| {
+            if let Some(reference) = Reference::of(entry)?.filter(|it| it.file == number) {
+                let encoded = reference.encode();
+                input.push(encoded.len() as u8);
+                input.extend(encoded);
+            }
+            Ok(())
+        })?;
+    }
+    Ok([&input, &[0][..], file].concat())
 }
 
 /// Parses `bytes` as a manifest, and counts the files that it names.
 pub fn read_manifest(bytes: &[u8]) -> Result<usize> {
     Ok(Manifest::decode(bytes, &scratch_tables()?, None)?.files().count())
+}
+
+fn scratch_table(bytes: &[u8]) -> Result<Arc<Table>> {
+    let tables = scratch_tables()?;
+    Table::from_file(tables.dir.adopt_temporary(scratch_file(bytes)?), &tables)
 }
 
 fn scratch_tables() -> Result<Tables> {
@@ -106,7 +162,7 @@ fn scratch_tables() -> Result<Tables> {
 }
 
 fn scratch_file(bytes: &[u8]) -> Result<Handle> {
-    let path = Path::new("scratch");
+    let path = Path::new(SCRATCH);
     let write = || -> io::Result<std::fs::File> {
         let mut file = tempfile::tempfile()?;
         file.write_all(bytes)?;

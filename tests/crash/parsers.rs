@@ -1,11 +1,13 @@
-//! The readers of logs, tables and manifests, on bytes that no writer made.
+//! The readers of logs, tables, value files and manifests, on bytes that no writer made.
 //!
 //! Checksums are ignored, so the changes reach the parsers. `tests/fuzz` does the same with coverage as
 //! its guide.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use mini_mvcc_lsm::testing::{ignoring_checksums, read_manifest, read_table, read_wal};
+use mini_mvcc_lsm::testing::{
+    ignoring_checksums, read_manifest, read_table, read_values, read_wal, value_input,
+};
 use mini_mvcc_lsm::{Error, Result};
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
@@ -50,11 +52,30 @@ impl Mutation {
     }
 }
 
-fn read(path: &Path, bytes: &[u8]) -> Result<usize> {
+fn kind_and_number(path: &Path) -> (Option<&str>, Option<u64>) {
     let number = path.file_stem().and_then(|stem| stem.to_str()?.parse().ok());
-    match (path.extension().and_then(|extension| extension.to_str()), number) {
+    (path.extension().and_then(|extension| extension.to_str()), number)
+}
+
+/// The files of a database. Each value file comes with the references to it.
+fn inputs(seed: u64) -> Outcome<Vec<(PathBuf, Vec<u8>)>> {
+    let files = Victim::new(seed, true)?.image.files_in(DB);
+    let tables = files.iter().filter(|(path, _)| kind_and_number(path).0 == Some("sst"));
+    let input = |(path, bytes): (&PathBuf, &Vec<u8>)| match kind_and_number(path) {
+        (Some("val"), Some(number)) => {
+            let tables = tables.clone().map(|(_, table)| &table[..]);
+            Ok((path.clone(), value_input(bytes, number, tables)?))
+        }
+        _ => Ok((path.clone(), bytes.clone())),
+    };
+    files.iter().map(input).collect()
+}
+
+fn read(path: &Path, bytes: &[u8]) -> Result<usize> {
+    match kind_and_number(path) {
         (Some("wal"), Some(number)) => read_wal(bytes, number),
         (Some("sst"), _) => read_table(bytes),
+        (Some("val"), _) => read_values(bytes),
         _ => read_manifest(bytes),
     }
 }
@@ -62,7 +83,7 @@ fn read(path: &Path, bytes: &[u8]) -> Result<usize> {
 fn mutate_files_ending(suffix: &str) -> Outcome {
     const CASES: u32 = 1000;
     for_seeds(0..3, "mutated files", |seed| {
-        let mut files: Vec<_> = Victim::new(seed, true)?.image.files_in(DB).into_iter().collect();
+        let mut files = inputs(seed)?;
         files.retain(|(path, _)| path.to_string_lossy().ends_with(suffix));
         let entries = files.iter().map(|(path, bytes)| read(path, bytes)).sum::<Result<usize>>()?;
         assert!(entries > 0);
@@ -94,6 +115,11 @@ fn any_log_is_read_or_refused_without_a_panic() -> Outcome {
 #[test]
 fn any_table_is_read_or_refused_without_a_panic() -> Outcome {
     mutate_files_ending(".sst")
+}
+
+#[test]
+fn any_value_file_is_read_or_refused_without_a_panic_whatever_refers_to_it() -> Outcome {
+    mutate_files_ending(".val")
 }
 
 #[test]
