@@ -1,13 +1,14 @@
 //! A crash after every call that changes the disk.
 
 use std::ops::Range;
+use std::time::Duration;
 
 use fastrand::Rng;
 use mini_mvcc_lsm::{Durability, Strategy};
 
 use crate::disk::{Disk, Op};
 use crate::harness::{Context, DB, Outcome, for_seeds, stepped_on};
-use crate::sim::{Cut, Depth, Run, Step, Workload, commit};
+use crate::sim::{Cut, DEFAULT, Depth, Run, Step, Workload, Write, commit};
 
 pub const QUICK_SEEDS: Range<u64> = 0..6;
 pub const QUICK_STEPS: usize = 80;
@@ -58,6 +59,19 @@ fn crashes_and_failures_one_after_another_lose_nothing() -> Outcome {
 #[test]
 fn drop_that_only_a_resume_completes_frees_its_files() -> Outcome {
     survive(&Workload::plain(2087, 150)).map(drop)
+}
+
+#[test]
+fn an_empty_append_to_an_expired_large_value_leaves_the_next_value_whole() -> Outcome {
+    let (mut workload, large) = (Workload::plain(0, 0), "large".repeat(9));
+    let writes = [
+        Write::PutExpiring("k00".into(), large.clone(), Duration::from_secs(1).into()),
+        Write::Append("k00".into(), String::new()),
+        Write::Put("k01".into(), large),
+    ];
+    workload.large_value_bytes = 30;
+    workload.steps = writes.map(|it| Step::Commit(vec![(DEFAULT, it)], Durability::Sync)).into();
+    survive(&workload).map(drop)
 }
 
 #[test]

@@ -11,9 +11,10 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use crate::harness::{Outcome, ensure};
+use crate::harness::{Context, Outcome, ensure};
 use crate::sim::{Depth, Run, Workload};
 
+const STEPS: usize = 60;
 const LIBRARY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../mini-mvcc-lsm/src");
 /// The syncs themselves, and the calls that ask for those of a value file.
 const CALLS: [&str; 9] = [
@@ -54,7 +55,7 @@ fn sync_calls(dir: &Path) -> Outcome<Vec<String>> {
 }
 
 fn run_without(sync_call: &str, seed: u64) -> Outcome {
-    let (workload, mut rng) = (Workload::new(seed, 60), Rng::with_seed(seed));
+    let (workload, mut rng) = (Workload::new(seed, STEPS), Rng::with_seed(seed));
     let (run, line) = (Run::new(&workload), sync_call.to_owned());
     run.disk
         .filter_syncs(Arc::new(move || !Backtrace::force_capture().to_string().contains(&line)));
@@ -75,7 +76,12 @@ fn taking_out_any_sync_call_loses_data() -> Outcome {
     let mut unnoticed = Vec::new();
     for call in calls {
         match (0..300).find_map(|seed| Some((seed, run_without(&call, seed).err()?))) {
-            Some((seed, loss)) => println!("{call} seed {seed}: {:.160}", loss.0),
+            Some((seed, loss)) => {
+                Run::new(&Workload::new(seed, STEPS))
+                    .complete()
+                    .during(format_args!("seed {seed} with every sync"))?;
+                println!("{call} seed {seed}: {:.160}", loss.0);
+            }
             None => unnoticed.push(call),
         }
     }

@@ -64,7 +64,7 @@ impl Victim {
         // Until a close, only the log tells of this drop.
         workload.steps.push(Step::Drop(DOOMED));
         workload.steps.extend([Sync, Buffered, Sync, Buffered, Buffered].map(commit));
-        let mut workload = workload.varied();
+        let mut workload = workload.varied().undisturbed();
         workload.large_value_bytes = LARGE_VALUE_BYTES;
         workload.reopened_large_value_bytes = LARGE_VALUE_BYTES;
         let run = Run::new(&workload).complete()?;
@@ -157,13 +157,13 @@ impl Case<'_> {
 
     /// The commits above this one may go without a word.
     pub fn accountable_ts(&self) -> Timestamp {
-        let latest = self.victim.model.acknowledged;
+        let (model, latest) = (&self.victim.model, self.victim.model.acknowledged);
+        let last_sync = (0..=latest).rfind(|&ts| model.at(ts).is_sync).unwrap_or(0);
         match self.damage.harm {
-            // The last two commits come after the last sync.
-            Harm::Flip { .. } if self.may_look_torn() => latest - 2,
-            _ if self.may_look_torn() && self.is_in_value_file() => latest - 2,
+            Harm::Flip { .. } if self.may_look_torn() => last_sync,
+            _ if self.may_look_torn() && self.is_in_value_file() => last_sync,
             // Cutting the log also takes away the records that tell of its syncs.
-            Harm::CutTo(_) if self.may_look_torn() => latest - 6,
+            Harm::CutTo(_) if self.may_look_torn() => model.identity(DOOMED).since - 1,
             _ => latest,
         }
     }

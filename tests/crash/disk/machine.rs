@@ -56,6 +56,7 @@ pub(super) struct Machine {
     injector: Injector,
     calls: Vec<Call>,
     failed: Vec<Call>,
+    first_failure: usize,
     has_struck: bool,
     frames: Option<Vec<Frame>>,
     future: VecDeque<Image>,
@@ -84,6 +85,7 @@ impl Disk {
                 injector: Injector::default(),
                 calls: Vec::new(),
                 failed: Vec::new(),
+                first_failure: 0,
                 has_struck: false,
                 frames: None,
                 future: VecDeque::new(),
@@ -193,6 +195,11 @@ impl Disk {
         mem::take(&mut self.0.lock().failed)
     }
 
+    /// Where the first of the latest [failed calls](Self::take_failed) is among all calls.
+    pub fn first_failure(&self) -> usize {
+        self.0.lock().first_failure
+    }
+
     /// Makes one call. `effect` runs unless the call fails outright.
     pub(super) fn call<T>(
         &self,
@@ -216,6 +223,9 @@ impl Disk {
         }
         machine.has_struck |= fate != Fate::Succeeds;
         if !matches!(fate, Fate::Succeeds | Fate::WritesHalf | Fate::Interrupted) {
+            if machine.failed.is_empty() {
+                machine.first_failure = machine.calls.len() - 1;
+            }
             machine.failed.push(call.clone());
         }
         let result = match fate {

@@ -9,7 +9,10 @@ use crate::harness::{Context, DB, Outcome, bail, ensure};
 
 /// Judges the `result` of `step`, and leaves the database open and writable.
 pub fn recover(run: &mut Run, step: &Step, result: Outcome) -> Outcome {
-    let failed = run.disk.take_failed();
+    let mut failed = run.disk.take_failed();
+    if let Some(first) = failed.first_mut() {
+        *first = as_part_of(first.clone(), &run.disk);
+    }
     let must_stop = !matches!(step, Step::Reopen(_) | Step::Salvage)
         && failed.iter().any(|call| leaves_doubt(call, &run.disk));
     // A commit or a manifest that cannot be confirmed to be in place is in doubt too.
@@ -63,6 +66,13 @@ pub fn recover(run: &mut Run, step: &Step, result: Outcome) -> Outcome {
     };
     run.disk.take_failed();
     recovered
+}
+
+/// The first sync of a value file goes on to its directory, and fails if that does.
+fn as_part_of(call: Call, disk: &Disk) -> Call {
+    let calls = if call.op == Op::SyncDir { disk.calls() } else { return call };
+    let mut before = calls[..disk.first_failure()].iter().rev().filter(|it| !it.op.only_reads());
+    before.next().filter(|earlier| earlier.is(Op::Sync, ".val")).cloned().unwrap_or(call)
 }
 
 /// Only a failed change to a log in use or to the directory's names, or a failed sync of the values of

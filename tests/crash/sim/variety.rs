@@ -1,11 +1,11 @@
 //! Gives a workload of plain puts its large values, deadlines, `add`s and `append`s.
 //!
-//! It draws from a generator of its own, so a seed has the same steps with and without them.
+//! It draws from a generator of its own, and only adds steps, so a seed keeps all that it has without them.
 
 use std::time::{Duration, UNIX_EPOCH};
 
 use fastrand::Rng;
-use mini_mvcc_lsm::Expiry;
+use mini_mvcc_lsm::{Durability, Expiry};
 
 use super::workload::{COUNTERS, KEYS, Step, Workload, Write, key};
 
@@ -61,6 +61,12 @@ impl Variety {
                 let first = self.rng.usize(..KEYS - 6);
                 let put = |index| (writes[0].0, Write::Put(key(index), self.long_value()));
                 vec![Step::Commit((first..first + 6).map(put).collect(), *durability), step]
+            }
+            // A reader may find this sync commit before the value below it has been synced.
+            Step::Commit(writes, Durability::Sync) if self.rng.u8(..12) == 0 => {
+                let put = |value| vec![(writes[0].0, Write::Put(key(0), value))];
+                let large = Step::Commit(put(self.long_value()), Durability::Buffered);
+                vec![large, Step::Commit(put(String::new()), Durability::Sync), Step::Kill, step]
             }
             Step::Work | Step::Compact(_) | Step::Reclaim if self.rng.u8(..3) == 0 => {
                 vec![Step::Wait(Duration::from_secs(60)), step]
