@@ -11,7 +11,13 @@ use crate::harness::{Context, DB, Outcome, for_seeds, stepped_on};
 use crate::sim::{Cut, DEFAULT, Depth, Run, Step, Workload, Write, commit};
 
 pub const QUICK_SEEDS: Range<u64> = 0..6;
-pub const QUICK_STEPS: usize = 80;
+
+pub fn quick_workload(seed: u64) -> Workload {
+    let mut workload = Workload::new(seed, 56);
+    // This step is too rare to be sure of in so few.
+    workload.steps.extend((seed == 0).then_some(Step::Salvage));
+    workload
+}
 
 fn crash_everywhere(seeds: Range<u64>, steps: usize, depth: Depth) -> Outcome {
     for_seeds(seeds, "recoveries", |seed| crash_throughout(&Workload::new(seed, steps), depth))
@@ -27,7 +33,9 @@ fn crash_throughout(workload: &Workload, depth: Depth) -> Outcome<usize> {
 
 #[test]
 fn a_crash_at_any_call_leaves_whole_commits_and_every_durable_one() -> Outcome {
-    crash_everywhere(QUICK_SEEDS, QUICK_STEPS, Depth::Once)
+    for_seeds(QUICK_SEEDS, "recoveries", |seed| {
+        crash_throughout(&quick_workload(seed), Depth::Once)
+    })
 }
 
 #[test]

@@ -6,14 +6,14 @@ use mini_mvcc_lsm::Strategy;
 
 use crate::disk::{Call, Op};
 use crate::harness::Outcome;
-use crate::power_cuts::{QUICK_SEEDS, QUICK_STEPS};
-use crate::sim::{Run, Step, Workload, Write};
+use crate::power_cuts::{QUICK_SEEDS, quick_workload};
+use crate::sim::{Run, Step, Write};
 
 #[test]
 fn the_quick_workloads_reach_every_kind_of_work() -> Outcome {
     let (mut steps, mut calls, mut strategies) = (String::new(), Vec::new(), Vec::new());
     for seed in QUICK_SEEDS {
-        let workload = Workload::new(seed, QUICK_STEPS);
+        let workload = quick_workload(seed);
         let run = Run::new(&workload).complete()?;
         steps += &format!("{:?}", workload.steps);
         calls.extend(run.disk.calls());
@@ -44,7 +44,7 @@ fn the_quick_workloads_reach_every_turn_in_the_life_of_a_value() -> Outcome {
         "expiry commit",
     ]);
     for seed in QUICK_SEEDS {
-        let workload = Workload::new(seed, QUICK_STEPS);
+        let workload = quick_workload(seed);
         let run = Run::new(&workload).complete()?;
         let calls = run.disk.calls();
         let by_step = run.calls_by_step.windows(2).map(|ends| &calls[ends[0]..ends[1]]);

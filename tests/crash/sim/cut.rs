@@ -7,6 +7,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use fastrand::Rng;
 use mini_mvcc_lsm::{Db, Error};
 
+use super::contents::Contents;
 use super::leaks::{check_new_keyspaces_are_empty, check_no_leak};
 use super::model::Model;
 use super::observer::Observer;
@@ -99,7 +100,9 @@ impl Cut {
             if survival.is_none() {
                 // What the killed process left unsynced is now the foundation of a synced commit.
                 let disk = Disk::boot(written.after_power_cut(Survival::Nothing, rng), 0);
-                let marker = workload.options(&disk).open(DB)?.get(MARKER)?;
+                let db = workload.options(&disk).open(DB)?;
+                Contents::latest_in(&db).during("after the reopen and a power cut")?;
+                let marker = db.get(MARKER)?;
                 ensure!(
                     marker.is_some(),
                     "a commit synced after the reopen is lost in a power cut"
