@@ -104,7 +104,7 @@ impl<'a> Run<'a> {
     }
 
     fn take(&mut self, step: &Step) -> Outcome {
-        if !matches!(step, Step::Kill | Step::PowerCut) {
+        if !matches!(step, Step::Kill | Step::PowerCut | Step::EndReader) {
             self.observe()?;
         }
         match step {
@@ -131,6 +131,10 @@ impl<'a> Run<'a> {
                 let image = cut.frame.image.clone();
                 (self.model, self.backup) = (Model::clone(&cut.model), cut.backup.clone());
                 self.crash(image, matches!(step, Step::PowerCut))
+            }
+            Step::EndReader => {
+                self.observer = None;
+                Ok(())
             }
             &Step::Wait(duration) => {
                 self.disk.pass_time(duration);

@@ -66,7 +66,9 @@ impl Variety {
             Step::Commit(writes, Durability::Sync) if self.rng.u8(..12) == 0 => {
                 let put = |value| vec![(writes[0].0, Write::Put(key(0), value))];
                 let large = Step::Commit(put(self.long_value()), Durability::Buffered);
-                vec![large, Step::Commit(put(String::new()), Durability::Sync), Step::Kill, step]
+                let mut steps = vec![large, Step::Commit(put(String::new()), Durability::Sync)];
+                steps.extend(self.steps_taken.is_multiple_of(2).then_some(Step::EndReader));
+                steps.into_iter().chain([Step::Kill, step]).collect()
             }
             Step::Work | Step::Compact(_) | Step::Reclaim if self.rng.u8(..3) == 0 => {
                 vec![Step::Wait(Duration::from_secs(60)), step]

@@ -64,6 +64,8 @@ pub enum Step {
     Read,
     /// Lets deadlines pass.
     Wait(Duration),
+    /// The reader in another process ends, and the next look is by a new one.
+    EndReader,
     Checkpoint,
     Salvage,
     Reopen(Strategy),
