@@ -12,7 +12,6 @@ use mini_mvcc_lsm::{Db, Durability, Options, Result, Retention, Timestamp, Write
 use crate::harness::{Outcome, Rows, ensure, join, rows_of};
 
 pub const WRITERS: usize = 3;
-pub const LARGE_VALUE_BYTES: usize = 40;
 const SLOTS: u64 = 16;
 const CENTURY: Duration = Duration::from_secs(100 * 365 * 86_400);
 
@@ -25,7 +24,7 @@ pub fn tiny(options: Options) -> Options {
         .memtable_bytes(2000)
         .table_bytes(1000)
         .block_bytes(256)
-        .large_value_bytes(LARGE_VALUE_BYTES)
+        .large_value_bytes(40)
         .cache_bytes(64 << 10)
         .initial_retention(Retention::Timestamps(20))
 }

@@ -124,8 +124,7 @@ fn a_background_failure_that_leaves_no_file_in_doubt_is_retried() -> Outcome {
     let faults = [Op::Create, Op::Write, Op::Sync, Op::Read, Op::Open, Op::Remove]
         .map(|op| (Fault::Error, op));
     for_seeds(0..18, "injected faults", |seed| {
-        // No value is large, since a flush that fails to finish a value file stops writes.
-        let (disk, db, _) = fail_in_the_background(&faults, seed, usize::MAX)?;
+        let (disk, db, _) = fail_in_the_background(&faults, seed)?;
         let mut commits = 0;
         while !disk.has_struck() || db.stats().failure.is_some() || commits % 100 > 0 {
             commits += 1;
@@ -138,21 +137,16 @@ fn a_background_failure_that_leaves_no_file_in_doubt_is_retried() -> Outcome {
 }
 
 /// Opens a database whose background threads will meet one of the faults.
-fn fail_in_the_background(
-    faults: &[(Fault, Op)],
-    seed: u64,
-    large_value_bytes: usize,
-) -> Outcome<(Disk, Db, Fault)> {
+fn fail_in_the_background(faults: &[(Fault, Op)], seed: u64) -> Outcome<(Disk, Db, Fault)> {
     let (disk, round) = (Disk::empty(), seed / faults.len() as u64);
     // With room for all its tables, the writer would never open one.
-    let db = busy_options(&disk, round)
-        .max_open_files(1)
-        .large_value_bytes(large_value_bytes)
-        .open(DB)?;
+    let db = busy_options(&disk, round).max_open_files(1).open(DB)?;
     let ((fault, op), writer) = (faults[seed as usize % faults.len()], thread::current().id());
     let mut spared = 0..round * 5;
     disk.inject(fault, move |call| {
-        thread::current().id() != writer && call.op == op && spared.next().is_none()
+        // A failed sync of a value file may leave commits in doubt, as that of a log does.
+        let is_meant = call.op == op && !(fault == Fault::Error && call.is(Op::Sync, ".val"));
+        thread::current().id() != writer && is_meant && spared.next().is_none()
     });
     Ok((disk, db, fault))
 }
@@ -163,7 +157,7 @@ fn a_background_panic_or_doubtful_manifest_reaches_the_next_write_and_close() ->
     let errors = [Op::SyncDir, Op::Rename].map(|op| (Fault::Error, op));
     let faults = [&ops.map(|op| (Fault::Panic, op))[..], &errors].concat();
     for_seeds(0..24, "injected faults", |seed| {
-        let (disk, db, fault) = fail_in_the_background(&faults, seed, load::LARGE_VALUE_BYTES)?;
+        let (disk, db, fault) = fail_in_the_background(&faults, seed)?;
         let refusal = (1..100_000).find_map(|number| {
             Some((number, load::commit(&db, 0, number, Durability::Sync).err()?))
         });
