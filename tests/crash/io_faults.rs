@@ -107,6 +107,28 @@ fn a_commit_whose_sync_failed_is_unknown_and_unseen_and_the_log_is_not_synced_ag
 }
 
 #[test]
+fn a_commit_that_was_taken_back_and_returns_in_a_power_cut_has_its_value() -> Outcome {
+    let (disk, db) = started()?;
+    disk.inject(Fault::ErrorAfterEffect, |call| call.is(Op::Sync, ".wal"));
+    assert!(db.put("doubtful", [7; 5000]).is_err());
+    drop(db);
+    disk.record();
+    let db = stepped_on(&disk).open(DB)?;
+    assert_eq!(db.latest_ts(), 1);
+    assert!(disk.image().files_in(DB).keys().all(|file| file.extension() != Some("val".as_ref())));
+    let mut returned = 0;
+    for frame in disk.take_frames() {
+        for seed in 0..40 {
+            let image = frame.image.after_power_cut(Survival::Random, &mut Rng::with_seed(seed));
+            let db = stepped_on(&Disk::boot(image, 0)).open(DB)?;
+            returned += db.get("doubtful")?.into_iter().count();
+        }
+    }
+    assert!(returned > 0);
+    Ok(())
+}
+
+#[test]
 fn a_drop_whose_sync_failed_is_unknown_and_unseen() -> Outcome {
     let (disk, db) = started()?;
     let doomed = db.keyspace("doomed")?;

@@ -175,6 +175,7 @@ fn first_log(
             // Before the new log exists, so that an open that keeps failing adds no files.
             let flushed = flusher.flush_frozen();
             flushed.and(tables.dir.purge())?;
+            replay.leftover_values.iter().try_for_each(|&name| tables.dir.remove(name))?;
             logs.take()
         }
         None => logs.take(),

@@ -31,6 +31,8 @@ pub(crate) struct Replay {
     confirmed_only: bool,
     /// Whether the last advance stopped at a commit that lacks a value.
     pub lacks_value: bool,
+    /// Value files that nothing names, to be removed once the logs are gone.
+    pub leftover_values: Vec<FileName>,
     values: Arc<ValueFiles>,
     /// The value files of commits that were taken on the word of a living writer.
     unsynced: HashSet<u64>,
@@ -89,6 +91,7 @@ impl Replay {
             next_keyspace: manifest.keyspaces.next_id,
             confirmed_only: false,
             lacks_value: false,
+            leftover_values: Vec::new(),
             unsynced: HashSet::new(),
             values: tables.values.clone(),
         })
@@ -265,6 +268,12 @@ impl Replay {
     /// Whether this has read every commit that `earlier` has, and not others in their place.
     pub(crate) fn continues(&self, earlier: &Self) -> bool {
         self.last.ts >= earlier.last.ts && self.lineage.continues(&earlier.lineage, earlier.last.ts)
+    }
+
+    /// Whether a log ends in the one byte that is left of commits that were taken back. That was not
+    /// synced, so a power cut may bring them back.
+    pub(crate) fn has_a_retraction(&self) -> bool {
+        self.logs.iter().any(|log| log.searched_size == Some(log.offset + 1))
     }
 
     /// Whether there is one log, just as it was closed, and no hard-linked copy of the database

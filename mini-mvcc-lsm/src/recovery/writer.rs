@@ -48,10 +48,17 @@ pub(crate) fn open_for_writing(
     dir.skip_numbers_below(manifest.next_number);
     let replay = Replay::new(&manifest, tables)?;
     open_tables(&manifest, dir, 0)?;
-    let loaded = Loaded::new(manifest, replay, None, config.memtable_bytes)?;
+    let mut loaded = Loaded::new(manifest, replay, None, config.memtable_bytes)?;
     // The last writer may have died between renaming this manifest and making that durable.
     dir.confirm_manifest()?;
-    remove_leftovers(dir, &loaded.views.current())?;
+    for name in find_leftovers(dir, &loaded.views.current())? {
+        if name.kind == FileKind::Values && loaded.replay.has_a_retraction() {
+            loaded.replay.leftover_values.push(name);
+        } else {
+            tracing::debug!(%name, "removing a leftover");
+            dir.remove(name)?;
+        }
+    }
     tables.values.take_over()?;
     Ok((lock, loaded))
 }
@@ -83,8 +90,8 @@ fn lock(dir: &Directory, config: &Config) -> Result<(DirectoryLock, Option<Vec<u
     }
 }
 
-/// Removes the files of jobs that were cut short. A file that only has a name like ours is left.
-fn remove_leftovers(dir: &Arc<Directory>, view: &View) -> Result<()> {
+/// The files of jobs that were cut short. A file that only has a name like ours is not one.
+fn find_leftovers(dir: &Arc<Directory>, view: &View) -> Result<Vec<FileName>> {
     let (manifest, values) = (&view.manifest, view.values());
     let named = manifest.files().chain(values.files().map(|file| &file.stored));
     let named: HashSet<_> = named.map(|file| file.name).collect();
@@ -96,6 +103,7 @@ fn remove_leftovers(dir: &Arc<Directory>, view: &View) -> Result<()> {
             check_unused(&dir.adopt(name))?;
         }
     }
+    let mut ours = Vec::new();
     for name in leftovers {
         dir.skip_numbers_below(name.number + 1);
         let mut start = [0; 8];
@@ -105,11 +113,10 @@ fn remove_leftovers(dir: &Arc<Directory>, view: &View) -> Result<()> {
         };
         // Zeros stand where a power cut kept a file's length but not its first bytes.
         if start.iter().zip(name.kind.magic()).all(|(&byte, magic)| byte == magic || byte == 0) {
-            tracing::debug!(%name, "removing a leftover");
-            dir.remove(name)?;
+            ours.push(name);
         }
     }
-    Ok(())
+    Ok(ours)
 }
 
 /// A manifest names a log before any commit goes into it. So one with commits is newer than the
