@@ -14,6 +14,7 @@ mod damage;
 mod endurance;
 mod io_faults;
 mod mistakes;
+mod overlap;
 mod parsers;
 mod power_cuts;
 mod reach;

@@ -40,6 +40,9 @@ pub struct Frame {
 /// Asked about each sync, on the thread that makes it. The disk ignores those that it refuses.
 pub type SyncFilter = Arc<dyn Fn() -> bool + Send + Sync>;
 
+/// Runs on the thread that makes a call, while other threads can use the disk.
+pub type CallHook = Arc<dyn Fn(&Call) + Send + Sync>;
+
 /// Something that an operator does to the disk.
 pub type Mistake = fn(&mut Image) -> io::Result<()>;
 
@@ -52,6 +55,7 @@ pub(super) struct Machine {
     pub splits_writes: bool,
     pub has_hard_links: bool,
     sync_filter: Option<SyncFilter>,
+    hook: Option<CallHook>,
     has_just_ignored_a_sync: bool,
     injector: Injector,
     calls: Vec<Call>,
@@ -81,6 +85,7 @@ impl Disk {
                 splits_writes: false,
                 has_hard_links: true,
                 sync_filter: None,
+                hook: None,
                 has_just_ignored_a_sync: false,
                 injector: Injector::default(),
                 calls: Vec::new(),
@@ -155,6 +160,10 @@ impl Disk {
         self.0.lock().sync_filter = Some(filter);
     }
 
+    pub fn before_each_call(&self, hook: CallHook) {
+        self.0.lock().hook = Some(hook);
+    }
+
     /// Strikes the first call that `trigger` picks and that `fault` applies to.
     pub fn inject(&self, fault: Fault, trigger: impl FnMut(&Call) -> bool + Send + 'static) {
         self.0.lock().injector = Injector::Armed(fault, Box::new(trigger));
@@ -208,6 +217,8 @@ impl Disk {
         effect: impl FnOnce(&mut Machine, Fate) -> io::Result<T>,
     ) -> io::Result<T> {
         let call = Call { op, path: path.to_owned() };
+        let hook = self.0.lock().hook.clone();
+        hook.into_iter().for_each(|hook| hook(&call));
         let machine = &mut *self.0.lock();
         machine.play_some();
         let mut fate = Fate::Succeeds;
