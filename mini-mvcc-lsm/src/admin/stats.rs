@@ -142,11 +142,7 @@ impl KeyspaceStats {
                 + tree.memtables().map(|memtable| memtable.versions()).sum::<u64>()
                 + levels.iter().map(|level| level.versions).sum::<u64>(),
             range_deletes,
-            disk_bytes: tree
-                .record
-                .tables()
-                .map(|table| table.meta.size_with_values())
-                .sum::<u64>()
+            disk_bytes: tree.record.bytes(|run| run.bytes_with_values)
                 + tree.unflushed_values().bytes(),
             memtable_bytes: tree.memtables().map(|memtable| memtable.bytes() as u64).sum(),
             levels,
@@ -230,7 +226,7 @@ impl Db {
             range_deletes: keyspaces.iter().map(|keyspace| keyspace.range_deletes).sum(),
             disk_bytes: wal_bytes
                 + value_file_bytes
-                + manifest.tables().map(|table| table.meta.size).sum::<u64>(),
+                + manifest.table_bytes(),
             wal_bytes,
             value_file_bytes,
             value_bytes_written: engine.value_bytes_written(),
@@ -289,7 +285,7 @@ fn level_stats<'a>(runs: impl IntoIterator<Item = &'a Run>) -> (Vec<LevelStats>,
         level.runs += 1;
         level.tables += run.tables().len() as u64;
         level.bytes += run.bytes;
-        level.versions += run.tables().iter().map(|table| table.meta.versions).sum::<u64>();
+        level.versions += run.versions;
     }
     let history = stats.pop().unwrap_or_default();
     // So that the levels add up to all tables.

@@ -9,7 +9,7 @@ use crate::base::error::Result;
 use crate::base::key::{Position, Timestamp, compare_keys};
 use crate::base::range::{KeyRange, successor};
 use crate::base::source::Source;
-use crate::table::{ReadPlan, Role, Table, TableCursor};
+use crate::table::{ReadPlan, Role, Table, TableCursor, TableMeta};
 use crate::util::search::SortedKeys;
 use crate::value::Uses;
 
@@ -22,6 +22,8 @@ pub(crate) struct SortedRun {
     /// For history: no reader at or above this sees anything in it.
     pub until: Timestamp,
     pub bytes: u64,
+    pub bytes_with_values: u64,
+    pub versions: u64,
     pub deadlines: Deadlines,
     pub values: Uses,
 }
@@ -30,12 +32,15 @@ impl SortedRun {
     pub(crate) fn new(mut tables: Vec<Arc<Table>>) -> Arc<Self> {
         tables.sort_by(|a, b| a.meta.first.cmp(&b.meta.first));
         let metas = || tables.iter().map(|table| &table.meta);
+        let sum = |of: fn(&TableMeta) -> u64| metas().map(of).fold(0, u64::saturating_add);
         Arc::new(Self {
             last_keys: SortedKeys::new(&metas().map(|meta| &meta.last[..]).collect::<Vec<_>>()),
             min_ts: metas().map(|meta| meta.min_ts).min().unwrap_or(0),
             max_ts: metas().map(|meta| meta.max_ts).max().unwrap_or(0),
             until: metas().map(|meta| meta.until).max().unwrap_or(0),
-            bytes: metas().fold(0, |bytes, meta| meta.size.saturating_add(bytes)),
+            bytes: sum(|meta| meta.size),
+            bytes_with_values: sum(TableMeta::size_with_values),
+            versions: sum(|meta| meta.versions),
             deadlines: metas().fold(Deadlines::default(), |all, meta| all.and(meta.deadlines())),
             values: tables.iter().map(|table| &table.values).collect(),
             tables,

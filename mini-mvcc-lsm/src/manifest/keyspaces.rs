@@ -32,6 +32,13 @@ impl KeyspaceRecord {
     pub(crate) fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
         self.range_deletes.iter().chain(self.levels.all_runs().iter().flat_map(Run::all_tables))
     }
+
+    /// The size of its tables, with `of_run` giving that of a run's.
+    pub(crate) fn bytes(&self, of_run: fn(&Run) -> u64) -> u64 {
+        let runs = self.levels.all_runs();
+        let others = self.range_deletes.iter().chain(runs.iter().flat_map(|run| &run.listing));
+        runs.iter().map(of_run).chain(others.map(|table| table.meta.size)).sum()
+    }
 }
 
 #[derive(Clone, PartialEq, Eq)]

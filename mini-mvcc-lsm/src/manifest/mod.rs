@@ -87,6 +87,11 @@ impl Manifest {
             .chain(&self.former_times)
     }
 
+    pub(crate) fn table_bytes(&self) -> u64 {
+        let times = self.times.iter().chain(&self.former_times).map(|table| table.meta.size);
+        self.keyspaces.iter().map(|(_, record)| record.bytes(|run| run.bytes)).chain(times).sum()
+    }
+
     /// Its logs and tables. Value files are not among them: the loss of one costs only its values.
     pub(crate) fn files(&self) -> impl Iterator<Item = &Arc<StoredFile>> {
         self.logs.iter().map(|log| &log.file).chain(self.tables().map(|table| &table.file))

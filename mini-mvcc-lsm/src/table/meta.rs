@@ -74,7 +74,7 @@ pub(crate) struct TableMeta {
 impl TableMeta {
     /// Its own size, and that of the values which it refers to.
     pub(crate) fn size_with_values(&self) -> u64 {
-        self.size + self.summary.value_bytes
+        self.size.saturating_add(self.summary.value_bytes)
     }
 
     pub(crate) fn deadlines(&self) -> Deadlines {
