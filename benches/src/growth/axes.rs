@@ -51,10 +51,6 @@ const UNFLUSHED: &str = "set-up flush settle checkpoint open-read-only close";
 /// Range deletes are held in memory, so opening reads them all.
 const RANGES: &str = "open open-read-only checkpoint";
 
-/// Recent writes are found by key, not by time. A diff of them pays for that as a feed does.
-const FEEDS: (&str, &str) = ("feeds", "changes changes-wait diff-recent");
-const DELETED_KEYS: (&str, &str) =
-    ("runs of deleted keys", "scan scan-back keys cursor txn-scan scan-all");
 const MANIFEST: (&str, &str) =
     ("manifest", "ingest pin set_retention flush settle close refresh-manifest");
 
@@ -74,7 +70,6 @@ pub const AXES: &[Axis] = &[
         set_up: |f| f.each(|f, i| f.db.put(key(BASE_ROWS + i), VALUE)),
         own: &[SET_UP],
         linear: &[WHOLE, UNFLUSHED],
-        known: &[FEEDS],
         ..PLAIN
     },
     Axis {
@@ -87,7 +82,6 @@ pub const AXES: &[Axis] = &[
         set_up: look_halfway_back,
         own: &[repeated("history-all", |f| drain(f.db.history(key(HOT))))],
         linear: &[WHOLE, "history-all"],
-        known: &[FEEDS],
         ..PLAIN
     },
     Axis {
@@ -95,7 +89,6 @@ pub const AXES: &[Axis] = &[
         set_up: |f| overwrite(f).and_then(|()| look_halfway_back(f)),
         own: &[SET_UP],
         linear: &[WHOLE, UNFLUSHED],
-        known: &[FEEDS],
         ..PLAIN
     },
     Axis {
@@ -107,7 +100,7 @@ pub const AXES: &[Axis] = &[
             used(f.db.compact()?)
         },
         linear: &[WHOLE, "snapshot_at"],
-        known: &[DELETED_KEYS, FEEDS],
+        known: &[("commit index", "changes")],
         ..PLAIN
     },
     Axis {
@@ -128,7 +121,6 @@ pub const AXES: &[Axis] = &[
             }),
         ],
         linear: &[WHOLE, RANGES, "commit-ranges"],
-        known: &[("table of range deletes", "flush-range")],
         ..PLAIN
     },
     Axis {
@@ -137,7 +129,6 @@ pub const AXES: &[Axis] = &[
         own: &[SET_UP],
         // Each of them touches the row that `diff` and `revert` are asked about.
         linear: &[WHOLE, UNFLUSHED, RANGES, "diff revert"],
-        known: &[FEEDS],
         ..PLAIN
     },
     Axis {
@@ -175,7 +166,6 @@ pub const AXES: &[Axis] = &[
             once("revert-all", |f| used(f.db.revert(.., f.past)?)),
         ],
         linear: &[WHOLE, UNFLUSHED, "write-with-ranges begin_ingest revert-all"],
-        known: &[FEEDS],
         ..PLAIN
     },
     Axis {
@@ -184,7 +174,6 @@ pub const AXES: &[Axis] = &[
         set_up: |f| f.each(|f, i| f.db.write(puts((i + 1) * BASE_ROWS..(i + 2) * BASE_ROWS))),
         own: &[SET_UP],
         linear: &[WHOLE, UNFLUSHED],
-        known: &[FEEDS],
         ..PLAIN
     },
     Axis {
@@ -198,7 +187,6 @@ pub const AXES: &[Axis] = &[
             used(f.db.compact()?)
         },
         linear: &[WHOLE, "checkpoint open open-read-only"],
-        known: &[MANIFEST],
         ..PLAIN
     },
     Axis {
@@ -214,7 +202,8 @@ pub const AXES: &[Axis] = &[
             once("create-keyspace", |f| used(f.db.keyspace("new")?)),
             once("drop_keyspace", |f| used(f.db.drop_keyspace("7")?)),
         ],
-        linear: &[WHOLE, "keyspaces stats checkpoint open open-read-only"],
+        // A resume looks for every file.
+        linear: &[WHOLE, "keyspaces stats checkpoint open open-read-only resume"],
         known: &[MANIFEST, ("manifest", "create-keyspace")],
         ..PLAIN
     },
@@ -274,7 +263,7 @@ pub const AXES: &[Axis] = &[
             used(f.db.compact()?)
         },
         // These return or check the large value. The others are about its neighbour.
-        linear: &["scan scan-all txn-scan verify salvage"],
+        linear: &["get_many scan scan-all cursor txn-scan verify salvage"],
         ..PLAIN
     },
     Axis {
