@@ -55,7 +55,8 @@ impl Run {
                 }
                 1..4 => _ = (batch.delete(&key), rows.remove(&key)),
                 _ => {
-                    let value = String::from_iter((0..self.rng.u8(..100)).map(|_| self.rng.alphabetic()));
+                    let value =
+                        String::from_iter((0..self.rng.u8(..100)).map(|_| self.rng.alphabetic()));
                     batch.put(&key, &value);
                     rows.insert(key, value);
                 }
@@ -81,7 +82,8 @@ impl Run {
         let [older, held, _] = regions;
         [older, held].into_iter().try_for_each(|region| self.flush_a_commit(region))?;
 
-        let ((reached, has_reached), (release, released)) = (mpsc::channel(), mpsc::channel::<()>());
+        let ((reached, has_reached), (release, released)) =
+            (mpsc::channel(), mpsc::channel::<()>());
         let (gate, main) = (Mutex::new(Some((reached.clone(), released))), thread::current().id());
         self.disk.before_each_call(Arc::new(move |call| {
             let is_its_table = thread::current().id() != main && call.is(Op::Create, ".sst");
@@ -99,7 +101,8 @@ impl Run {
         let (is_held, before) = (has_reached.recv()?, self.db.stats().compactions);
         let favourite = regions[self.rng.usize(..3)];
         for _ in 0..self.rng.u8(8..20) {
-            let region = if self.rng.u8(..10) == 0 { regions[self.rng.usize(..3)] } else { favourite };
+            let region =
+                if self.rng.u8(..10) == 0 { regions[self.rng.usize(..3)] } else { favourite };
             self.flush_a_commit(region)?;
             self.db.step()?;
             self.check(&self.db, self.db.latest_ts()).during("beside the held job")?;
@@ -133,7 +136,8 @@ impl Run {
             let image = image.after_power_cut(Survival::Random, &mut Rng::with_seed(number as u64));
             let db = options(&Disk::boot(image, 0), self.seed).open(DB)?;
             ensure!(db.latest_ts() >= *acknowledged, "cut {number} lost commit {acknowledged}");
-            self.check(&db, db.latest_ts().saturating_sub(3)).during(format_args!("cut {number}"))?;
+            self.check(&db, db.latest_ts().saturating_sub(3))
+                .during(format_args!("cut {number}"))?;
             ensure!(db.verify()?.is_ok(), "cut {number} left damage");
         }
         Ok(())

@@ -224,9 +224,7 @@ impl Db {
             failure: engine.failure().map(|error| error.to_string()),
             versions: keyspaces.iter().map(|keyspace| keyspace.versions).sum(),
             range_deletes: keyspaces.iter().map(|keyspace| keyspace.range_deletes).sum(),
-            disk_bytes: wal_bytes
-                + value_file_bytes
-                + manifest.table_bytes(),
+            disk_bytes: wal_bytes + value_file_bytes + manifest.table_bytes(),
             wal_bytes,
             value_file_bytes,
             value_bytes_written: engine.value_bytes_written(),

@@ -64,7 +64,7 @@ impl<S: Source> Merge<S> {
         self.restart(false, |source| source.seek_before(end))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn next(&mut self) -> Result<()> {
         self.move_first(S::next)
     }

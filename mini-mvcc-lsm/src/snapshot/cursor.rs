@@ -69,7 +69,7 @@ impl Cursor {
     }
 
     /// The key and value of the row that the cursor is on.
-    #[inline]
+    #[inline(always)]
     pub fn entry(&self) -> Option<(&[u8], &[u8])> {
         match &self.own {
             None => self.stored_entry(),

@@ -64,12 +64,12 @@ impl BlockCursor {
         self.stored_key
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn position(&self) -> Position<'_> {
         split_stored(&self.stored_key).unwrap_or_default()
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn entry(&self) -> Entry<'_> {
         let (key, ts) = self.position();
         Entry {
@@ -112,7 +112,7 @@ impl BlockCursor {
     }
 
     /// Steps on, unless this is the last entry.
-    #[inline]
+    #[inline(always)]
     pub(super) fn next(&mut self) -> Decoded<bool> {
         if self.next_at >= self.values_at {
             return Ok(false);

@@ -118,12 +118,14 @@ impl TableCursor {
         self.block.is_some()
     }
 
-    #[inline]
-    fn adjusted_entry<'a>(&self, block: &'a BlockCursor) -> Entry<'a> {
-        let entry = self.table.entry_of(block);
+    /// The timestamp, the kind and the value's length that it shows. A whole entry would be returned through memory,
+    /// and the compiler would then take plain ones that way too.
+    #[inline(never)]
+    fn adjustment(&self, block: &BlockCursor) -> (Timestamp, Kind, usize) {
+        let Entry { ts, kind, value, .. } = self.table.entry_of(block);
         let has_ended =
             self.table.until_of(block).is_some_and(|until| !self.plan.wants_history(until));
-        if has_ended { Entry { kind: Kind::Expired, value: &[], ..entry } } else { entry }
+        if has_ended { (ts, Kind::Expired, 0) } else { (ts, kind, value.len()) }
     }
 
     fn blocks_of(&mut self, segment: usize) -> Result<&Index> {
@@ -240,7 +242,13 @@ impl Source for TableCursor {
     #[inline(always)]
     fn entry(&self) -> Option<Entry<'_>> {
         let block = self.block.as_ref()?;
-        Some(if self.is_plain { block.entry() } else { self.adjusted_entry(block) })
+        let Entry { key, mut ts, mut kind, mut value } = block.entry();
+        if !self.is_plain {
+            let len;
+            (ts, kind, len) = self.adjustment(block);
+            value = &value[..len];
+        }
+        Some(Entry { key, ts, kind, value })
     }
 
     fn until(&self) -> Option<Timestamp> {

@@ -116,7 +116,7 @@ impl Table {
             .map(|entry| read(entry, self.until_of(&block))))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn entry_of<'a>(&self, block: &'a BlockCursor) -> Entry<'a> {
         let entry = block.entry();
         if self.meta.ingested {

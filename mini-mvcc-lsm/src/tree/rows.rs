@@ -141,6 +141,27 @@ impl Rows {
 
     #[inline]
     pub(crate) fn next(&mut self) -> Result<()> {
+        if matches!(self.place, Place::Forward) {
+            self.versions.next()?;
+            // The usual case: the very next version is the next row.
+            if let Some(Entry { key, ts, kind: Kind::Put, .. }) = self.versions.entry()
+                && ts <= self.at.ts
+                && self.covers.is_none()
+                && compare_keys(key, &self.key).is_ne()
+                && self.range.ends_after(key)
+            {
+                self.key.clear();
+                self.key.extend_from_slice(key);
+                self.kind = Kind::Put;
+                return Ok(());
+            }
+        }
+        self.search_forward()
+    }
+
+    /// If it was on a row, `versions` has moved one on from there.
+    #[inline(never)]
+    fn search_forward(&mut self) -> Result<()> {
         match self.place {
             Place::Forward => self.leave_key()?,
             Place::Backward => self.versions.seek((&self.key, 0))?,
@@ -218,7 +239,6 @@ impl Rows {
     /// Moves `versions` past the rest of `self.key`.
     #[inline(always)]
     fn leave_key(&mut self) -> Result<()> {
-        self.versions.next()?;
         if self.versions.entry().is_some_and(|entry| compare_keys(entry.key, &self.key).is_eq()) {
             self.versions.forward_to((&self.key, 0))?;
         }
@@ -243,6 +263,7 @@ impl Rows {
                 return Ok(());
             } else {
                 let deadline = self.versions.entry().and_then(|entry| entry.deadline());
+                self.versions.next()?;
                 self.leave_key()?;
                 self.pass_dead_key(deadline, true)?;
             }
