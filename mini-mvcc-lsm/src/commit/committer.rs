@@ -17,10 +17,11 @@ use super::write_guard::WriteGuard;
 use super::{Pipeline, Request, Validation, validate};
 use crate::base::clock::{Stopwatch, to_millis};
 use crate::base::config::{Config, Durability};
+use crate::base::entry::Content;
 use crate::base::error::{ConflictKind, Error, Result};
 use crate::base::key::{ReadAt, Timestamp};
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
-use crate::batch::{Operation, Payload, WriteBatch, WriteSet};
+use crate::batch::{Operation, Payload, WriteBatch, WriteSet, Writes, point_size};
 use crate::lock::{KeySet, LockMode, Locks, Obstacle, Owner, lock_name};
 use crate::memtable::WriteBuffer;
 use crate::mvcc::{CommitProgress, ReaderKind, Readers};
@@ -79,6 +80,19 @@ impl Committer {
             owner_ids,
             config,
         }
+    }
+
+    /// Commits one put or delete. Building a batch for it would cost a twentieth of its time.
+    pub(crate) fn set(
+        &self,
+        keyspace: KeyspaceId,
+        key: &[u8],
+        content: Content<'_>,
+    ) -> Result<Timestamp> {
+        let mut writes = WriteSet { size: point_size(key, content)?, ..WriteSet::default() };
+        writes.parts.push((keyspace, Writes::default()));
+        writes.parts[0].1.push(key, content);
+        self.commit(Payload::Writes(&writes), &Request::default())
     }
 
     /// Commits one `add`, and returns the sum too.

@@ -102,7 +102,7 @@ impl Keyspace {
 
     /// As [`Db::put`], in this keyspace.
     pub fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<Timestamp> {
-        self.commit(|batch| batch.set(self.state.id, key.as_ref(), Some(value.as_ref())))
+        self.set(key.as_ref(), Some(value.as_ref()))
     }
 
     /// As [`Db::put_expiring`], in this keyspace.
@@ -119,7 +119,7 @@ impl Keyspace {
 
     /// As [`Db::delete`], in this keyspace.
     pub fn delete(&self, key: impl AsRef<[u8]>) -> Result<Timestamp> {
-        self.commit(|batch| batch.set(self.state.id, key.as_ref(), None))
+        self.set(key.as_ref(), None)
     }
 
     /// As [`Db::add`], in this keyspace.
@@ -161,6 +161,11 @@ impl Keyspace {
     #[inline]
     pub(crate) fn check(&self) -> Result<()> {
         self.engine.check_keyspace(&self.state)
+    }
+
+    fn set(&self, key: &[u8], value: Option<&[u8]>) -> Result<Timestamp> {
+        self.state.check_alive()?;
+        self.engine.committer()?.set(self.state.id, key, value.into())
     }
 
     #[inline]
