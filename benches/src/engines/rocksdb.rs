@@ -59,9 +59,7 @@ impl Engine for RocksDb {
             options.set_enable_blob_files(true);
             options.set_min_blob_size(BLOCK_BYTES as u64);
             options.set_enable_blob_gc(true);
-            if std::env::var_os("BLOB_CACHE").is_some() {
-                options.set_blob_cache(&cache);
-            }
+            options.set_blob_cache(&cache);
         }
 
         let mut write = WriteOptions::default();
