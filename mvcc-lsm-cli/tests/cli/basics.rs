@@ -107,7 +107,7 @@ fn stats_tell_live_data_from_history_and_name_what_holds_the_watermark() {
     );
     let text = s.ok("stats");
     assert!(
-        text.contains("1, held by the pin \"old\"") && text.contains("1 table, 2 versions"),
+        text.contains("1, held by the pin \"old\"") && text.contains("2 tables, 2 versions"),
         "{text}"
     );
 }
