@@ -27,6 +27,7 @@ pub struct Setup {
     /// Whether a peer is asked to keep large values apart from their keys, as this engine always does.
     pub separation: bool,
     /// Whether counters are read while they are raised.
+    #[cfg_attr(not(feature = "rocksdb"), expect(dead_code, reason = "only RocksDB needs to know"))]
     pub reads_counters: bool,
 }
 
