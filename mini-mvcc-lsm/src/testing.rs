@@ -59,6 +59,12 @@ impl Db {
     pub fn step(&self) -> Result<bool> {
         self.engine.step()
     }
+
+    /// Runs the compaction that is most due among those that need not wait for another, and says
+    /// whether there was one.
+    pub fn compact_if_due(&self) -> Result<bool> {
+        self.engine.compact_if_due()
+    }
 }
 
 /// Runs `read` with every checksum on this thread taken as right, so that damaged bytes reach the

@@ -17,7 +17,7 @@ use crate::harness::{Context, DB, Outcome, Rows, ensure, for_seeds, rows_of, ste
 const REGIONS: [&str; 3] = ["a", "m", "z"];
 const KEYS_PER_REGION: u8 = 12;
 /// A held job goes on by itself after this long, in case another has to wait for it.
-const LONGEST_HOLD: Duration = Duration::from_secs(5);
+const LONGEST_HOLD: Duration = Duration::from_secs(30);
 
 struct Run {
     seed: u64,
@@ -104,7 +104,7 @@ impl Run {
             let region =
                 if self.rng.u8(..10) == 0 { regions[self.rng.usize(..3)] } else { favourite };
             self.flush_a_commit(region)?;
-            self.db.step()?;
+            self.db.compact_if_due()?;
             self.check(&self.db, self.db.latest_ts()).during("beside the held job")?;
         }
         let beside = if is_held { self.db.stats().compactions - before } else { 0 };

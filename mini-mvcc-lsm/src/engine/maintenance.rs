@@ -39,6 +39,11 @@ impl Engine {
         self.writer()?.jobs.step()
     }
 
+    #[cfg(feature = "testing")]
+    pub(crate) fn compact_if_due(&self) -> Result<bool> {
+        self.writer()?.jobs.compactor.compact_due()
+    }
+
     pub(crate) fn redate(&self) -> Result<Option<Timestamp>> {
         let first = self.writer()?.pipeline.redate()?;
         self.readers.read_clock().map(|()| first)
