@@ -103,7 +103,7 @@ mod tests {
     #[test]
     fn the_worst_files_are_vacated_once_the_waste_is_worth_the_tables() {
         let (mixed, small) = ([(900, 100), (100, 900), (500, 500), (1000, 0)], [(5, 0); 19]);
-        let cases: [(&[(u64, u64)], u64, Tolerance, Vec<usize>); 7] = [
+        let cases: [(&[_], _, _, Vec<usize>); 7] = [
             (&mixed, 10, Idle, vec![1, 2]),
             (&mixed, 10, Busy, vec![]),
             (&mixed, 5000, Idle, vec![]),
