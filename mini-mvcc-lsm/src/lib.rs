@@ -67,7 +67,9 @@ pub use admin::{
 pub use base::config::{Durability, Retention, Strategy};
 pub use base::deadline::Expiry;
 pub use base::error::{ConflictKind, Error, Limit, Result};
-pub use base::key::{MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Timestamp};
+pub use base::key::{
+    MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_MESSAGE_BYTES, MAX_VALUE_BYTES, Timestamp,
+};
 pub use base::range::KeyRange;
 pub use batch::WriteBatch;
 pub use db::{BatchOn, Db, Ingest, IngestOn, Keyspace, Options};

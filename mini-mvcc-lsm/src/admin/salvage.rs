@@ -94,10 +94,10 @@ impl SalvageReport {
                 loss.keyspace = Some(record.name.clone());
             }
         }
+        manifest.messages.retain(|table| self.is_sound(table));
         let known_losses = self.losses.len();
         manifest.times = self.save_times(&old.times);
-        manifest.former_times =
-            old.former_times.chunks(1).flat_map(|table| self.save_times(table)).collect();
+        manifest.former_times.retain(|table| self.is_sound(table));
         let views = Views::new(manifest, range_deletes, memtable_bytes);
         // Without its time, a timestamp is read at a later one, by which more may have expired.
         if old.tables().any(|table| !table.meta.deadlines().is_empty()) {
@@ -183,20 +183,16 @@ impl SalvageReport {
     fn save_times(&mut self, times: &[Arc<Table>]) -> Vec<Arc<Table>> {
         let mut kept = Vec::new();
         for table in times {
-            match table.check().into_iter().next() {
-                Some(cause) => {
-                    self.lose([Damage {
-                        keys: KeyRange::from(""..""),
-                        min_ts: 0,
-                        max_ts: 0,
-                        cause,
-                    }]);
-                    kept.clear();
-                }
-                None => kept.push(table.clone()),
-            }
+            if self.is_sound(table) { kept.push(table.clone()) } else { kept.clear() }
         }
         kept
+    }
+
+    /// Checks a table that holds no user's keys, and reports its loss.
+    fn is_sound(&mut self, table: &Arc<Table>) -> bool {
+        let Some(cause) = table.check().into_iter().next() else { return true };
+        self.lose([Damage { keys: KeyRange::from(""..""), min_ts: 0, max_ts: 0, cause }]);
+        false
     }
 
     /// Takes every intact commit. The chain between them shows exactly which are missing.

@@ -12,7 +12,7 @@ use crate::fs::{FileName, Fs, Handle, INCOMPLETE, MANIFEST, MANIFEST_DRAFT, Open
 use crate::iter::Merge;
 use crate::manifest::{Lineage, Manifest, Slot};
 use crate::table::{ReadPlan, RunWriter, Table, Tables};
-use crate::tree::{RangeDeletes, Tree, View, append_times, memtable_sources};
+use crate::tree::{RangeDeletes, Tree, View, append_messages, append_times, memtable_sources};
 use crate::value::Reference;
 
 const COPY_BUFFER_BYTES: u64 = 1 << 20;
@@ -82,6 +82,9 @@ impl Target {
         let marks: Vec<_> = marks.filter(|mark| mark.ts <= ts).collect();
         manifest.flushed_time = marks.last().map_or(manifest.flushed_time, |mark| mark.time);
         append_times(&mut manifest.times, &marks, manifest.times_floor, &self.tables)?;
+        let messages = view.buffers().rev().flat_map(|buffer| buffer.messages());
+        let messages: Vec<_> = messages.filter(|(of, _)| *of <= ts).collect();
+        append_messages(&mut manifest, &messages, &self.tables)?;
 
         for table in
             manifest.tables().filter(|table| table.file.name.number < self.first_own_number)

@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::base::key::{MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Timestamp};
+use crate::base::key::{
+    MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_MESSAGE_BYTES, MAX_VALUE_BYTES, Timestamp,
+};
 
 /// The result of a call into the engine.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -421,6 +423,8 @@ pub enum Limit {
     Value,
     /// [`MAX_BATCH_BYTES`].
     Batch,
+    /// [`MAX_MESSAGE_BYTES`].
+    Message,
 }
 
 impl Limit {
@@ -430,6 +434,7 @@ impl Limit {
             Self::Key => MAX_KEY_BYTES,
             Self::Value => MAX_VALUE_BYTES,
             Self::Batch => MAX_BATCH_BYTES,
+            Self::Message => MAX_MESSAGE_BYTES,
         }
     }
 
@@ -442,6 +447,7 @@ impl Limit {
             Self::Key => "a key",
             Self::Value => "a value",
             Self::Batch => "a commit",
+            Self::Message => "a message",
         }
     }
 }

@@ -17,6 +17,8 @@ pub const MAX_KEY_BYTES: usize = 65_535;
 pub const MAX_VALUE_BYTES: usize = 256 << 20;
 /// The largest batch or transaction: its keys and values, plus 8 bytes for each write.
 pub const MAX_BATCH_BYTES: usize = 1 << 30;
+/// The longest message of a commit.
+pub const MAX_MESSAGE_BYTES: usize = 4 << 10;
 
 /// The length of the timestamp at the end of a stored key.
 pub(crate) const SUFFIX_BYTES: usize = 8;

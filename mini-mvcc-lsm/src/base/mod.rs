@@ -8,6 +8,7 @@ pub(crate) mod entry;
 pub(crate) mod error;
 pub(crate) mod key;
 pub(crate) mod keyspace;
+pub(crate) mod message;
 pub(crate) mod range;
 pub(crate) mod range_union;
 pub(crate) mod source;

@@ -18,6 +18,7 @@ use crate::base::deadline::{Deadline, Expiry};
 use crate::base::entry::Content;
 use crate::base::error::{Error, Limit, Result};
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceId, KeyspaceState};
+use crate::base::message::{Message, new_message};
 use crate::base::range::KeyRange;
 
 /// What a write counts towards the limit of a commit, on top of its bytes.
@@ -26,7 +27,7 @@ const WRITE_OVERHEAD: usize = 8;
 /// Writes that commit together, at one timestamp. Of several writes to one key, the last wins; an `add`
 /// or an `append` builds on those before it.
 ///
-/// A key, value, deadline or batch over its limit is not stored, and makes [`Db::write`](crate::Db::write)
+/// A key, value, deadline, message or batch over its limit is not stored, and makes [`Db::write`](crate::Db::write)
 /// refuse the whole batch.
 ///
 /// ```
@@ -51,6 +52,7 @@ pub struct WriteBatch {
     refusal: Option<Box<Error>>,
     pub(crate) durability: Option<Durability>,
     pub(crate) time: Option<SystemTime>,
+    pub(crate) message: Option<Message>,
 }
 
 impl WriteBatch {
@@ -114,6 +116,17 @@ impl WriteBatch {
     /// before the previous commit's is raised to it.
     pub fn time(&mut self, time: SystemTime) -> &mut Self {
         self.time = Some(time);
+        self
+    }
+
+    /// Says who makes the commit, or why, in up to [`MAX_MESSAGE_BYTES`](crate::MAX_MESSAGE_BYTES).
+    /// [`Db::log`](crate::Db::log) and feeds show the text for as long as the commit's history is kept.
+    /// An empty text is no message.
+    pub fn message(&mut self, text: impl AsRef<str>) -> &mut Self {
+        match new_message(text.as_ref()) {
+            Ok(message) => self.message = message,
+            Err(error) => _ = self.refuse(error),
+        }
         self
     }
 
@@ -224,7 +237,7 @@ impl WriteBatch {
         if let Some(refusal) = self.refusal {
             return Err(*refusal);
         }
-        let mut set = WriteSet { size: self.size, ..WriteSet::default() };
+        let mut set = WriteSet { size: self.size, message: self.message, ..WriteSet::default() };
         if self.default.len() > 0 {
             set.parts.push((DEFAULT_ID, self.default.sort()));
         }

@@ -7,14 +7,15 @@ use smallvec::SmallVec;
 use super::Writes;
 use crate::base::error::Result;
 use crate::base::keyspace::KeyspaceId;
+use crate::base::message::Message;
 use crate::table::Table;
 use crate::value::{Uses, ValueFiles, ValueLog};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Payload<'a> {
     Writes(&'a WriteSet),
-    /// Finished runs, to be ingested: by keyspace, and then by key.
-    Tables(&'a [Arc<Table>]),
+    /// Finished runs, to be ingested: by keyspace, and then by key. The commit's message goes with them.
+    Tables(&'a [Arc<Table>], Option<&'a Message>),
 }
 
 impl<'a> Payload<'a> {
@@ -23,7 +24,7 @@ impl<'a> Payload<'a> {
     pub(crate) fn keyspaces(self) -> impl Iterator<Item = KeyspaceId> + 'a {
         let (parts, dropped, tables) = match self {
             Self::Writes(writes) => (&writes.parts[..], writes.dropped, &[][..]),
-            Self::Tables(tables) => (&[][..], None, tables),
+            Self::Tables(tables, _) => (&[][..], None, tables),
         };
         let ingested = tables.iter().map(|table| table.meta.keyspace);
         parts.iter().map(|(id, _)| *id).chain(dropped).chain(ingested)
@@ -37,6 +38,7 @@ pub(crate) struct WriteSet {
     pub parts: SmallVec<[(KeyspaceId, Writes); 1]>,
     /// The keyspace that it drops.
     pub dropped: Option<KeyspaceId>,
+    pub message: Option<Message>,
     /// What its batch counted towards the limit of a commit.
     pub size: usize,
 }
@@ -83,7 +85,8 @@ impl WriteSet {
         let separate = |(id, writes): &(KeyspaceId, Writes)| {
             Ok((*id, writes.separated(log.threshold, |value| log.append(value))?))
         };
-        Ok(Self { parts: self.parts.iter().map(separate).collect::<Result<_>>()?, ..*self })
+        let parts = self.parts.iter().map(separate).collect::<Result<_>>()?;
+        Ok(Self { parts, message: self.message.clone(), ..*self })
     }
 
     /// Has a commit that was read from a log hold the files that it refers to.

@@ -21,6 +21,7 @@ use crate::base::entry::Content;
 use crate::base::error::{ConflictKind, Error, Result};
 use crate::base::key::{ReadAt, Timestamp};
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceId};
+use crate::base::message::Message;
 use crate::batch::{Operation, Payload, WriteBatch, WriteSet, Writes, point_size};
 use crate::lock::{KeySet, LockMode, Locks, Obstacle, Owner, lock_name};
 use crate::memtable::WriteBuffer;
@@ -127,7 +128,7 @@ impl Committer {
                 payload = Payload::Writes(&separated);
             }
             Payload::Writes(writes) => self.wait_for_room(writes.point_bytes())?,
-            Payload::Tables(_) => {
+            Payload::Tables(..) => {
                 // It adds a run, as a whole memtable of writes would.
                 self.wait_for_room(self.config.memtable_bytes)?;
                 // Leaves little for the flush that has to happen while other writers wait.
@@ -175,13 +176,14 @@ impl Committer {
     pub(crate) fn drop_keyspace(
         &self,
         id: KeyspaceId,
+        message: Option<Message>,
         before: impl FnOnce(Arc<Tree>),
     ) -> Result<Timestamp> {
         let mut guard = self.pipeline.lock()?;
         if let Some(tree) = self.views.current().tree(id) {
             before(tree.clone());
         }
-        let writes = WriteSet { dropped: Some(id), ..WriteSet::default() };
+        let writes = WriteSet { dropped: Some(id), message, ..WriteSet::default() };
         let stamp = guard.next_stamp(&Request::default())?;
         let outcome = guard.commit(Payload::Writes(&writes), stamp, true);
         outcome.inspect(|_| self.metrics.commits.add(1))

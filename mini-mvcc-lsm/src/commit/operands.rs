@@ -116,7 +116,8 @@ impl<'a> Operands<'a> {
         time: Millis,
         sum: Option<&Cell<i64>>,
     ) -> Result<WriteSet> {
-        let (mut resolved, mut operands) = (WriteSet::default(), self.operands.into_iter());
+        let mut resolved = WriteSet { message: self.writes.message.clone(), ..WriteSet::default() };
+        let mut operands = self.operands.into_iter();
         let mut size = self.writes.size;
         let mut put_result = |out: &mut Writes| {
             let Some(mut operand) = operands.next() else { return Ok(()) };

@@ -92,7 +92,7 @@ impl WriteGuard<'_> {
         self.make_room(payload)?;
         let stored = match payload {
             Payload::Writes(writes) => health.stop_on_failure(|| self.append(stamp, writes, sync)),
-            Payload::Tables(tables) => match flusher.ingest(tables, stamp) {
+            Payload::Tables(tables, message) => match flusher.ingest(tables, stamp, message) {
                 // Nothing is in doubt, so the manifest in force knows nothing of this commit.
                 Err(error) if health.check_not_stopped().is_ok() => return Err(error),
                 ingested => ingested,
@@ -111,7 +111,7 @@ impl WriteGuard<'_> {
     fn make_room(&mut self, payload: Payload<'_>) -> Result<()> {
         let pipeline = self.pipeline;
         match payload {
-            Payload::Tables(_) => self.drain_if_needed(),
+            Payload::Tables(..) => self.drain_if_needed(),
             // With no new log to be had, the memtable grows no further than it does during a flush.
             Payload::Writes(_)
                 if self.state.retry_rotation_at > 0

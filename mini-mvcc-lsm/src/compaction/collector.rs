@@ -15,7 +15,7 @@ use crate::iter::{Leaf, Merge};
 use crate::manifest::Manifest;
 use crate::mvcc::{LiveByKeyspace, LiveTimestamps, Readers, Scope};
 use crate::table::{RunWriter, Table, Tables};
-use crate::tree::{Catalog, Spent, Tree, View, Views, drop_old_times};
+use crate::tree::{Catalog, Spent, Tree, View, Views, drop_old_messages, drop_old_times};
 use crate::value::{Reference, Uses, ValueFile};
 
 /// Judging this many range deletes costs about as much as the least that a job does. With more
@@ -131,6 +131,7 @@ impl Collector {
         manifest.times_floor =
             manifest.times_floor.max(manifest.keyspaces.lowest_floor().min(reader));
         drop_old_times(&mut manifest.times, manifest.times_floor);
+        drop_old_messages(manifest);
         let oldest = manifest
             .pins
             .values()

@@ -9,6 +9,7 @@ use super::filter::{Surroundings, VersionFilter};
 use crate::base::deadline::representable;
 use crate::base::error::Result;
 use crate::base::key::Stamp;
+use crate::base::message::Message;
 use crate::base::range::KeyRange;
 use crate::manifest::{Manifest, Slot};
 use crate::mvcc::{CommitProgress, Scope};
@@ -52,14 +53,23 @@ impl Flusher {
     }
 
     /// Commits `tables` at `stamp`. Every earlier commit must have been flushed.
-    pub(crate) fn ingest(&self, tables: &[Arc<Table>], stamp: Stamp) -> Result<()> {
+    pub(crate) fn ingest(
+        &self,
+        tables: &[Arc<Table>],
+        stamp: Stamp,
+        message: Option<&Message>,
+    ) -> Result<()> {
         let tables: Vec<_> =
             tables.iter().map(|table| table.ingested_at(stamp.ts, stamp.time)).collect();
         tables
             .iter()
             .try_for_each(|table| representable(table.meta.deadlines().latest).map(drop))?;
+        let messages = Vec::from_iter(message.map(|message| (stamp.ts, message.clone())));
         self.health.guard(|| {
-            self.catalog.commit(|manifest| self.add_runs(manifest, &tables, stamp, &[stamp]))
+            self.catalog.commit(|manifest| {
+                add_runs(manifest, &tables, stamp);
+                self.catalog.append_commits(manifest, &[stamp], &messages)
+            })
         })?;
         self.progress.mark_stored(stamp.ts);
         self.signals.raise_all();
@@ -100,12 +110,13 @@ impl Flusher {
             tables.extend(written.stack.into_iter().chain(written.history));
             versions_before += memtable.versions();
         }
-        let marks = buffer.with_marks(<[_]>::to_vec);
+        let (marks, messages) = (buffer.with_marks(<[_]>::to_vec), buffer.messages());
         self.collector.commit(&lives, |manifest| {
             manifest.logs.retain(|log| log.file.name.number >= *next_log);
             let drops = view.pending_drops.iter().filter(|dropped| dropped.ts <= last.ts);
             drops.for_each(|dropped| manifest.keyspaces.remove(dropped));
-            self.add_runs(manifest, &tables, *last, &marks)
+            add_runs(manifest, &tables, *last);
+            self.catalog.append_commits(manifest, &marks, &messages)
         })?;
         self.progress.mark_stored(last.ts);
 
@@ -116,27 +127,17 @@ impl Flusher {
         tracing::debug!(up_to = last.ts, bytes, versions, "flushed");
         Ok(())
     }
+}
 
-    fn add_runs(
-        &self,
-        manifest: &mut Manifest,
-        tables: &[Arc<Table>],
-        last: Stamp,
-        marks: &[Stamp],
-    ) -> Result<()> {
-        (manifest.flushed_ts, manifest.flushed_time) = (last.ts, last.time);
-        for run in
-            tables.chunk_by(|a, b| (a.meta.keyspace, a.meta.role) == (b.meta.keyspace, b.meta.role))
-        {
-            let slot = if run[0].meta.role == Role::History {
-                Slot::history(run)
-            } else {
-                Slot::top(last.ts)
-            };
-            manifest
-                .keyspaces
-                .edit(run[0].meta.keyspace, |record| record.levels.replace(&[], slot, run));
-        }
-        self.catalog.append_times(manifest, marks)
+fn add_runs(manifest: &mut Manifest, tables: &[Arc<Table>], last: Stamp) {
+    (manifest.flushed_ts, manifest.flushed_time) = (last.ts, last.time);
+    for run in
+        tables.chunk_by(|a, b| (a.meta.keyspace, a.meta.role) == (b.meta.keyspace, b.meta.role))
+    {
+        let slot =
+            if run[0].meta.role == Role::History { Slot::history(run) } else { Slot::top(last.ts) };
+        manifest
+            .keyspaces
+            .edit(run[0].meta.keyspace, |record| record.levels.replace(&[], slot, run));
     }
 }

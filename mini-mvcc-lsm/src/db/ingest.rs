@@ -14,6 +14,7 @@ use crate::base::entry::Content;
 use crate::base::error::{Error, Result};
 use crate::base::key::{Timestamp, compare_keys};
 use crate::base::keyspace::KeyspaceId;
+use crate::base::message::{Message, new_message};
 use crate::batch::{Payload, point_size};
 use crate::commit::Request;
 use crate::engine::Engine;
@@ -75,12 +76,19 @@ pub struct Ingest {
     home: KeyspaceId,
     runs: Result<Runs>,
     time: Option<SystemTime>,
+    pub(crate) message: Option<Message>,
 }
 
 impl Ingest {
     pub(crate) fn begin(engine: &Arc<Engine>, home: KeyspaceId) -> Result<Self> {
         engine.check_writable()?;
-        Ok(Self { engine: engine.clone(), home, runs: Ok(Runs::default()), time: None })
+        Ok(Self {
+            engine: engine.clone(),
+            home,
+            runs: Ok(Runs::default()),
+            time: None,
+            message: None,
+        })
     }
 
     /// Adds a row. Its key must be above every key so far.
@@ -117,6 +125,16 @@ impl Ingest {
     /// Dates the commit, as [`WriteBatch::time`](crate::WriteBatch::time) does.
     pub fn time(&mut self, time: SystemTime) -> &mut Self {
         self.time = Some(time);
+        self
+    }
+
+    /// Gives the commit a message, as [`WriteBatch::message`](crate::WriteBatch::message) does.
+    pub fn message(&mut self, text: impl AsRef<str>) -> &mut Self {
+        match new_message(text.as_ref()) {
+            Ok(message) => self.message = message,
+            Err(error) if self.runs.is_ok() => self.runs = Err(error),
+            Err(_) => {}
+        }
         self
     }
 
@@ -169,7 +187,7 @@ impl Ingest {
         self.engine.view().check_alive(self.home)?;
         let tables = runs.finish()?;
         let request = Request { time: self.time.map(to_millis), ..request };
-        committer.commit(Payload::Tables(&tables), &request)
+        committer.commit(Payload::Tables(&tables, self.message.as_ref()), &request)
     }
 }
 

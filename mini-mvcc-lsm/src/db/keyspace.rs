@@ -11,6 +11,7 @@ use crate::base::entry::value_of;
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 use crate::base::keyspace::KeyspaceState;
+use crate::base::message::new_message;
 use crate::base::range::KeyRange;
 use crate::batch::{Operation, WriteBatch};
 use crate::engine::Engine;
@@ -66,8 +67,18 @@ impl Db {
     /// It is refused for `default`, and while a pin holds rows of the keyspace. To empty one and keep
     /// its past, use [`Keyspace::delete_range`].
     pub fn drop_keyspace(&self, name: impl AsRef<str>) -> Result<Timestamp> {
+        self.drop_keyspace_with_message(name, "")
+    }
+
+    /// [`drop_keyspace`](Self::drop_keyspace) with a [message](crate::WriteBatch::message), which feeds
+    /// report with the drop.
+    pub fn drop_keyspace_with_message(
+        &self,
+        name: impl AsRef<str>,
+        message: impl AsRef<str>,
+    ) -> Result<Timestamp> {
         Keyspace::check_name(name.as_ref())?;
-        self.engine.drop_keyspace(name.as_ref())
+        self.engine.drop_keyspace(name.as_ref(), new_message(message.as_ref())?)
     }
 
     fn handle(&self, state: Arc<KeyspaceState>) -> Keyspace {

@@ -6,6 +6,7 @@ use super::Engine;
 use crate::base::error::{Error, Result};
 use crate::base::key::{ReadAt, Timestamp};
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceState};
+use crate::base::message::Message;
 use crate::base::range::KeyRange;
 use crate::tree::Rows;
 
@@ -39,7 +40,7 @@ impl Engine {
         self.existing_keyspace(name)
     }
 
-    pub(crate) fn drop_keyspace(&self, name: &str) -> Result<Timestamp> {
+    pub(crate) fn drop_keyspace(&self, name: &str, message: Option<Message>) -> Result<Timestamp> {
         let writer = self.writer()?;
         let _alone = writer.keyspace_changes.lock();
         let keyspace = self.existing_keyspace(name)?;
@@ -48,8 +49,9 @@ impl Engine {
             return Err(Error::InvalidKeyspaceName { name: name.to_owned(), reason });
         }
         self.check_unpinned(&keyspace)?;
-        let dropped =
-            writer.committer.drop_keyspace(keyspace.id, |tree| self.readers.begin_drop(tree));
+        let dropped = writer
+            .committer
+            .drop_keyspace(keyspace.id, message, |tree| self.readers.begin_drop(tree));
         self.readers.end_drop();
         writer.jobs.signals.cleanup.raise();
         dropped

@@ -71,6 +71,8 @@ pub struct Change {
     pub ts: Timestamp,
     /// When it was made, if known.
     pub time: Option<SystemTime>,
+    /// The commit's [message](crate::WriteBatch::message), if it has one.
+    pub message: Option<Arc<str>>,
     /// The name of the keyspace.
     pub keyspace: String,
     /// What was written.

@@ -10,6 +10,7 @@ use crate::base::entry::{Content, Put};
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 use crate::base::keyspace::DEFAULT_ID;
+use crate::base::message::{Message, new_message};
 use crate::base::range::KeyRange;
 use crate::batch::{Payload, WriteBatch};
 use crate::commit::{Reads, Request, Validation};
@@ -51,25 +52,40 @@ impl Db {
         keyspaces: impl IntoIterator<Item = impl Into<KeyspaceRange>>,
         ts: Timestamp,
     ) -> Result<Timestamp> {
-        revert(&self.engine, &select(&self.engine, keyspaces)?, ts)
+        self.revert_with_message(keyspaces, ts, "")
+    }
+
+    /// [`revert_in`](Self::revert_in) with a [message](crate::WriteBatch::message).
+    pub fn revert_with_message(
+        &self,
+        keyspaces: impl IntoIterator<Item = impl Into<KeyspaceRange>>,
+        ts: Timestamp,
+        message: impl AsRef<str>,
+    ) -> Result<Timestamp> {
+        revert(&self.engine, &select(&self.engine, keyspaces)?, ts, new_message(message.as_ref())?)
     }
 }
 
 impl Keyspace {
     /// As [`Db::revert`], in this keyspace.
     pub fn revert(&self, range: impl Into<KeyRange>, ts: Timestamp) -> Result<Timestamp> {
-        revert(&self.engine, &[(self, range).into()], ts)
+        revert(&self.engine, &[(self, range).into()], ts, None)
     }
 }
 
-fn revert(engine: &Arc<Engine>, parts: &[KeyspaceRange], ts: Timestamp) -> Result<Timestamp> {
+fn revert(
+    engine: &Arc<Engine>,
+    parts: &[KeyspaceRange],
+    ts: Timestamp,
+    message: Option<Message>,
+) -> Result<Timestamp> {
     let committer = engine.committer()?;
     let first = parts.first().map_or(engine.default_keyspace(), |part| &part.keyspace);
     let _past = ReadPoint::at(engine, first, ts, ReaderKind::Snapshot)?;
     let ranges = parts.iter().map(|part| lock_range(part.keyspace.id, &part.range));
     let claim = committer.claim(KeySet::new(Vec::new(), ranges.collect()))?;
     loop {
-        match try_revert(engine, parts, ts, claim.owner) {
+        match try_revert(engine, parts, ts, claim.owner, message.clone()) {
             Err(Error::Conflict { ts: winner, .. }) if claim.was_ahead(winner) => {}
             outcome => return outcome,
         }
@@ -81,6 +97,7 @@ fn try_revert(
     parts: &[KeyspaceRange],
     ts: Timestamp,
     owner: Owner,
+    message: Option<Message>,
 ) -> Result<Timestamp> {
     let now = engine.hold_latest(ReaderKind::Transaction);
     let mut differences =
@@ -103,6 +120,7 @@ fn try_revert(
         Request { validation: Some(&validation), owner: Some(owner), ..Request::default() };
 
     let mut batch = WriteBatch::new();
+    batch.message.clone_from(&message);
     while batch.size_bytes() <= LARGEST_BATCH.min(engine.config().memtable_bytes) {
         let Some((keyspace, difference)) = writes.next().transpose()? else {
             return engine.committer()?.commit(Payload::Writes(&batch.into_writes()?), &request);
@@ -110,6 +128,7 @@ fn try_revert(
         batch.set(keyspace.id, &difference.key, content(&difference));
     }
     let mut ingest = Ingest::begin(engine, DEFAULT_ID)?;
+    ingest.message = message;
     for (keyspace, writes) in batch.into_writes()?.parts {
         writes.entries(0).try_for_each(|entry| ingest.add(keyspace, entry.key, entry))?;
     }

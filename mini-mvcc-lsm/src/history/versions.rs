@@ -54,7 +54,7 @@ impl Keyspace {
             at: point.ts(),
             gap_next: false,
             point,
-            times: view.times_only(),
+            times: view.commits_only(),
             tree,
         }))
     }

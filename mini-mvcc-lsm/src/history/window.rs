@@ -16,6 +16,7 @@ use crate::base::entry::Entry;
 use crate::base::error::{Error, Result};
 use crate::base::key::{Timestamp, first_of};
 use crate::base::keyspace::{DEFAULT_NAME, KeyspaceId, KeyspaceState};
+use crate::base::message::Message;
 use crate::base::range::KeyRange;
 use crate::engine::Engine;
 use crate::mvcc::{FeedScope, ReaderGuard};
@@ -103,14 +104,14 @@ impl Followed {
 }
 
 pub(super) struct Window {
-    times: View,
+    commits: View,
     points: Sorted,
     values: Uses,
     /// Range deletes and drops. The next is last.
     others: Vec<(Timestamp, KeyspaceId, ChangeKind)>,
     names: BTreeMap<KeyspaceId, String>,
-    /// The time of the commit that is being given out.
-    time: Option<(Timestamp, Option<SystemTime>)>,
+    /// The commit that is being given out, with its time and message.
+    commit: Option<(Timestamp, Option<SystemTime>, Option<Message>)>,
 }
 
 impl Window {
@@ -152,8 +153,8 @@ impl Window {
             values,
             others,
             names,
-            times: view.times_only(),
-            time: None,
+            commits: view.commits_only(),
+            commit: None,
         })
     }
 
@@ -174,13 +175,17 @@ impl Window {
                 self.points.next()?;
                 kind
             };
-        let time = match self.time {
-            Some((of, time)) if of == ts => time,
-            _ => self.time.insert((ts, self.times.time_of(ts)?.map(from_millis))).1,
-        };
+        let (_, time, message) = match &self.commit {
+            Some(commit) if commit.0 == ts => commit,
+            _ => {
+                let time = self.commits.time_of(ts)?.map(from_millis);
+                self.commit.insert((ts, time, self.commits.message_of(ts)?))
+            }
+        }
+        .clone();
         let keyspace = self.names.get(&id).cloned().unwrap_or_default();
         let ends_commit = self.peek().is_none_or(|(next, _)| next != ts);
-        Ok(Some(Change { ts, time, keyspace, kind, ends_commit }))
+        Ok(Some(Change { ts, time, message, keyspace, kind, ends_commit }))
     }
 }
 

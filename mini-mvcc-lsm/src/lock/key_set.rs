@@ -52,7 +52,7 @@ impl KeySet {
                 }
                 Self::new(keys, ranges)
             }
-            Payload::Tables(tables) => {
+            Payload::Tables(tables, _) => {
                 Self::new(Vec::new(), tables.iter().map(|table| lock_span(table)).collect())
             }
         }

@@ -75,7 +75,7 @@ impl Locks {
     pub(crate) fn claim_commit(&self, owner: &Owner, payload: Payload<'_>, keys: Arc<KeySet>) {
         let tables = match payload {
             Payload::Writes(_) => &[],
-            Payload::Tables(tables) => tables,
+            Payload::Tables(tables, _) => tables,
         };
         self.change(|table| table.claim_commit(owner, keys, tables));
     }
@@ -191,7 +191,7 @@ impl Locks {
                     .cloned()
                     .map(Obstacle::Lock));
             }
-            Payload::Tables(tables) => tables,
+            Payload::Tables(tables, _) => tables,
         };
         let locked = Vec::from_iter(tables.iter().flat_map(|file| {
             let span = lock_span(file);

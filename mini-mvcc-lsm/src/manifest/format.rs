@@ -172,6 +172,7 @@ impl Manifest {
                     match table.meta.role {
                         Role::Times => manifest.times.push(table),
                         Role::FormerTimes => manifest.former_times.push(table),
+                        Role::Messages => manifest.messages.push(table),
                         _ => owned.entry(table.meta.keyspace).or_default().push((slot, table)),
                     }
                 }
@@ -211,6 +212,8 @@ impl Manifest {
             "file numbers clash",
         )?;
         ensure(self.logs.is_sorted_by_key(|log| log.file.name), "the logs are out of order")?;
+        let in_order = self.messages.is_sorted_by(|a, b| a.meta.max_ts < b.meta.min_ts);
+        ensure(in_order, "the tables of messages are out of order")?;
         let (keyspaces, mut names) = (&self.keyspaces, HashSet::new());
         let is_distinct = |(id, record): (_, &Arc<KeyspaceRecord>)| {
             id < keyspaces.next_id && names.insert(record.name.clone())
@@ -270,8 +273,7 @@ fn put_retention(out: &mut Vec<u8>, retention: Retention) {
 }
 
 fn parse_name(field: &mut Decoder<'_>) -> Decoded<String> {
-    let name = str::from_utf8(field.bytes()?);
-    name.map(str::to_owned).map_err(|_| DecodeError::Damaged("a name is not text"))
+    Decoder(field.bytes()?).text().map(str::to_owned)
 }
 
 fn parse_pin(mut field: Decoder<'_>) -> Decoded<PinRecord> {

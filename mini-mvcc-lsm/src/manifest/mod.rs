@@ -55,7 +55,9 @@ pub(crate) struct Manifest {
     /// The times that re-dated commits had, which reads by timestamp still go by. Each table covers
     /// the timestamps from its first key to its last.
     pub former_times: Vec<Arc<Table>>,
-    /// Times are known from this timestamp on.
+    /// The messages of the flushed commits, oldest first.
+    pub messages: Vec<Arc<Table>>,
+    /// Times are known from this timestamp on, and messages above it.
     pub times_floor: Timestamp,
 }
 
@@ -80,16 +82,17 @@ impl Manifest {
     }
 
     pub(crate) fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
-        self.keyspaces
-            .iter()
-            .flat_map(|(_, record)| record.tables())
-            .chain(&self.times)
-            .chain(&self.former_times)
+        self.keyspaces.iter().flat_map(|(_, record)| record.tables()).chain(self.commit_tables())
+    }
+
+    /// The tables that describe commits, and so belong to no keyspace.
+    fn commit_tables(&self) -> impl Iterator<Item = &Arc<Table>> {
+        self.times.iter().chain(&self.former_times).chain(&self.messages)
     }
 
     pub(crate) fn table_bytes(&self) -> u64 {
-        let times = self.times.iter().chain(&self.former_times).map(|table| table.meta.size);
-        self.keyspaces.iter().map(|(_, record)| record.bytes(|run| run.bytes)).chain(times).sum()
+        let shared = self.commit_tables().map(|table| table.meta.size);
+        self.keyspaces.iter().map(|(_, record)| record.bytes(|run| run.bytes)).chain(shared).sum()
     }
 
     /// Its logs and tables. Value files are not among them: the loss of one costs only its values.
@@ -116,7 +119,7 @@ impl Manifest {
             let runs = mine.levels.all_runs().iter().filter(move |run| !is_shared(run));
             runs.flat_map(Run::all_tables).chain(&mine.range_deletes)
         });
-        let tables = tables.chain(&self.times).chain(&self.former_times);
+        let tables = tables.chain(self.commit_tables());
         self.logs.iter().map(|log| &log.file).chain(tables.map(|table| &table.file))
     }
 

@@ -30,7 +30,7 @@ impl Manifest {
             run.as_listed().iter().for_each(|table| encode_table(out, run.slot, table));
         }
         let range_deletes = records().flat_map(|record| &record.range_deletes);
-        for table in self.times.iter().chain(&self.former_times).chain(range_deletes) {
+        for table in self.commit_tables().chain(range_deletes) {
             encode_table(out, Slot::level(0), table);
         }
         let values: Uses =

@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 use parking_lot::Mutex;
 
 use super::Memtable;
-use crate::base::key::Stamp;
+use crate::base::key::{Stamp, Timestamp};
+use crate::base::message::Message;
 
 /// A smaller list takes inserts a little faster, but is sealed so often that the pause shows in the
 /// 99.9th percentile of writes.
@@ -16,6 +17,8 @@ const LEAST_LIST_BYTES: usize = 256;
 const LARGE_LISTS: usize = 4;
 /// Counted for each commit, so that empty ones also fill the buffer and its log stays bounded.
 const COMMIT_OVERHEAD: usize = 16;
+/// What a message takes in memory, on top of its text.
+const MESSAGE_OVERHEAD: usize = 64;
 /// So many bytes in value files count as one. They take no memory, but a recovery may have to check
 /// them, and none is freed before its flush.
 const VALUE_BYTES_PER_BYTE: u64 = 4;
@@ -30,13 +33,15 @@ pub(crate) struct WriteBuffer {
     memtables: AtomicUsize,
     /// The first commit, and the first of each later millisecond.
     marks: Mutex<Vec<Stamp>>,
+    /// Oldest first.
+    messages: Mutex<Vec<(Timestamp, Message)>>,
 }
 
 impl WriteBuffer {
     pub(crate) fn new(budget: usize) -> Self {
         let list_bytes = (budget / 64).clamp(LEAST_LIST_BYTES, MOST_LIST_BYTES);
-        let (bytes, log_bytes, value_bytes, memtables, marks) = Default::default();
-        Self { list_bytes, bytes, log_bytes, value_bytes, memtables, marks }
+        let (bytes, log_bytes, value_bytes, memtables, marks, messages) = Default::default();
+        Self { list_bytes, bytes, log_bytes, value_bytes, memtables, marks, messages }
     }
 
     /// For a keyspace's first write.
@@ -54,6 +59,21 @@ impl WriteBuffer {
         if marks.last().is_none_or(|last| last.time != stamp.time) {
             marks.push(stamp);
         }
+    }
+
+    pub(crate) fn note_message(&self, ts: Timestamp, message: &Message) {
+        self.bytes.fetch_add(message.len() + MESSAGE_OVERHEAD, Relaxed);
+        self.messages.lock().push((ts, message.clone()));
+    }
+
+    pub(crate) fn message_of(&self, ts: Timestamp) -> Option<Message> {
+        let messages = self.messages.lock();
+        messages.binary_search_by_key(&ts, |(ts, _)| *ts).ok().map(|at| messages[at].1.clone())
+    }
+
+    /// Oldest first.
+    pub(crate) fn messages(&self) -> Vec<(Timestamp, Message)> {
+        self.messages.lock().clone()
     }
 
     pub(super) fn note_values(&self, bytes: u64) {

@@ -39,6 +39,8 @@ pub(crate) enum Role {
     History = 4,
     /// The tables of one long run, which the manifest then need not list.
     Listing = 5,
+    /// The messages of commits.
+    Messages = 6,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -139,6 +141,7 @@ impl TableMeta {
                         Role::FormerTimes,
                         Role::History,
                         Role::Listing,
+                        Role::Messages,
                     ]
                     .into_iter()
                     .find(|role| *role as u64 == number);

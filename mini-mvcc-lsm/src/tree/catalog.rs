@@ -9,13 +9,15 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::manifest_writer::ManifestWriter;
+use super::messages::append_messages;
 use super::range_deletes::Replacement;
 use super::times::{append_times, redate};
 use super::{RangeDelete, View, Views};
 use crate::base::clock::Millis;
 use crate::base::error::Result;
-use crate::base::key::Stamp;
+use crate::base::key::{Stamp, Timestamp};
 use crate::base::keyspace::KeyspaceId;
+use crate::base::message::Message;
 use crate::manifest::{Lineage, Manifest};
 use crate::table::Tables;
 use crate::util::health::Health;
@@ -57,9 +59,15 @@ impl Catalog {
         self.commit_with(edit, &Replacements::new())
     }
 
-    /// Writes the times of newly flushed commits, for a change that is being made.
-    pub(crate) fn append_times(&self, manifest: &mut Manifest, marks: &[Stamp]) -> Result<()> {
-        append_times(&mut manifest.times, marks, manifest.times_floor, &self.tables)
+    /// Writes the times and messages of newly flushed commits, for a change that is being made.
+    pub(crate) fn append_commits(
+        &self,
+        manifest: &mut Manifest,
+        marks: &[Stamp],
+        messages: &[(Timestamp, Message)],
+    ) -> Result<()> {
+        append_times(&mut manifest.times, marks, manifest.times_floor, &self.tables)?;
+        append_messages(manifest, messages, &self.tables)
     }
 
     /// Dates every flushed commit that was made after `now` at `now`.

@@ -123,11 +123,13 @@ impl View {
         }
     }
 
-    /// A view that tells the times of commits as this one does, and keeps no keyspace's data alive.
-    pub(crate) fn times_only(&self) -> Self {
-        let (times, former_times) =
-            (self.manifest.times.clone(), self.manifest.former_times.clone());
-        let manifest = Arc::new(Manifest { times, former_times, ..Manifest::default() });
+    /// A view that tells the times and messages of commits as this one does, and keeps no keyspace's data
+    /// alive.
+    pub(crate) fn commits_only(&self) -> Self {
+        let Manifest { times, former_times, messages, .. } = &*self.manifest;
+        let (times, former_times, messages) =
+            (times.clone(), former_times.clone(), messages.clone());
+        let manifest = Arc::new(Manifest { times, former_times, messages, ..Manifest::default() });
         Self { manifest, trees: Map::default(), by_name: Map::default(), ..self.clone() }
     }
 

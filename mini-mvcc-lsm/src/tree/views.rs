@@ -100,6 +100,9 @@ impl Views {
     pub(crate) fn apply_unsynced(&self, stamp: Stamp, writes: &WriteSet, log_bytes: u64) -> bool {
         let view = self.current();
         view.active.note_commit(stamp, log_bytes);
+        if let Some(message) = &writes.message {
+            view.active.note_message(stamp.ts, message);
+        }
         let mut changes = Vec::new();
         for (keyspace, writes) in &writes.parts {
             self.note_deadlines(|| writes.has_deadlines);

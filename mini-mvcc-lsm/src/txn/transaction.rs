@@ -16,6 +16,7 @@ use crate::base::entry::{Content, value_of};
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 use crate::base::keyspace::DEFAULT_ID;
+use crate::base::message::{Message, new_message};
 use crate::base::range::KeyRange;
 use crate::batch::{Operation, Payload};
 use crate::commit::{Request, Validation};
@@ -61,6 +62,7 @@ pub struct Transaction {
     pub(super) may_hold_locks: bool,
     pub(super) writes: Overlays,
     pub(super) reads: Mutex<ReadLog>,
+    message: Option<Message>,
     /// Oldest first, each with the writes as they were.
     savepoints: Vec<(Savepoint, Overlays)>,
     /// Set when a deadlock took the locks away. The transaction can then only end.
@@ -106,6 +108,7 @@ impl Transaction {
             may_hold_locks: false,
             writes: Overlays::default(),
             reads: Mutex::default(),
+            message: None,
             savepoints: Vec::new(),
             aborted: None,
             lost_race: None,
@@ -216,6 +219,14 @@ impl Transaction {
         self.delete_range_in(DEFAULT_ID, range.into())
     }
 
+    /// Gives the commit a message, as [`WriteBatch::message`](crate::WriteBatch::message) does. A later call
+    /// replaces it, and rolling back to a savepoint leaves it as it is.
+    pub fn message(&mut self, text: impl AsRef<str>) -> Result<()> {
+        self.check_writable()?;
+        self.message = new_message(text.as_ref())?;
+        Ok(())
+    }
+
     /// Locks `key` until the transaction ends, waiting its turn. No one else can then write the key,
     /// with or without a transaction. A shared lock can be upgraded by asking again.
     ///
@@ -274,6 +285,7 @@ impl Transaction {
         }
         self.check_live()?;
         let mut writes = self.writes.to_writes()?;
+        writes.message = self.message.take();
         if writes.has_updates() {
             self.reads.get_mut().mark_updates(&mut writes);
         }

@@ -198,6 +198,11 @@ impl<'a> Decoder<'a> {
         self.take(len)
     }
 
+    /// All that is left, which must be UTF-8.
+    pub(crate) fn text(self) -> Decoded<&'a str> {
+        str::from_utf8(self.0).map_err(|_| DecodeError::Damaged("a text is not UTF-8"))
+    }
+
     pub(crate) fn range(&mut self) -> Decoded<KeyRange> {
         let (start, end) = (self.bytes()?, self.bytes()?);
         let range =

@@ -26,6 +26,7 @@ const KEYSPACE: u64 = 10;
 const VALUES_SYNCED: u64 = 11;
 const DROP: u64 = 12;
 const OTHER_PUT: u64 = 14;
+const MESSAGE: u64 = 16;
 
 /// A decoded record.
 pub(crate) struct Commit {
@@ -93,6 +94,9 @@ pub(super) fn encode(
     });
     if let Some(id) = epoch {
         out.put_field(EPOCH, |out| out.put_u64(id));
+    }
+    if let Some(message) = &writes.message {
+        out.put_field(MESSAGE, |out| out.extend_from_slice(message.as_bytes()));
     }
     if writes.values().next().is_some() && writes.values().all(Uses::is_durable) {
         out.put_field(VALUES_SYNCED, |_| ());
@@ -185,6 +189,7 @@ impl<'a> Intact<'a> {
                     ensure((1..=ts).contains(&step), "a commit is not above the one before it")?;
                     stamp = Some(Stamp { ts, previous: ts - step, time });
                 }
+                MESSAGE => _ = batch.message(field.text()?),
                 VALUES_SYNCED => values_synced = true,
                 EPOCH => epoch = Some(field.u64()?),
                 _ => skip_unknown(tag)?,
