@@ -74,7 +74,8 @@ pub use base::range::KeyRange;
 pub use batch::WriteBatch;
 pub use db::{BatchOn, Db, Ingest, IngestOn, Keyspace, Options};
 pub use history::{
-    Change, ChangeKind, Changes, Diff, Difference, History, HistoryEntry, KeyspaceRange, Pin,
+    Change, ChangeKind, Changes, Diff, Difference, History, HistoryEntry, KeyspaceRange, Log,
+    LogEntry, Pin,
 };
 pub use lock::LockMode;
 pub use mvcc::{ReaderInfo, ReaderKind};

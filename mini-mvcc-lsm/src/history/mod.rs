@@ -1,7 +1,8 @@
-//! The past as a feature: pins, clock time, a key's versions, change feeds, diff and revert.
+//! The past as a feature: pins, clock time, a key's versions, the log, change feeds, diff and revert.
 
 mod changes;
 mod diff;
+mod log;
 mod pins;
 mod revert;
 mod selection;
@@ -16,6 +17,7 @@ use bytes::Bytes;
 
 pub use changes::{Change, ChangeKind, Changes};
 pub use diff::{Diff, Difference};
+pub use log::{Log, LogEntry};
 pub use pins::Pin;
 pub use selection::KeyspaceRange;
 pub use versions::{History, HistoryEntry};

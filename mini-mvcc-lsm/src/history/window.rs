@@ -24,6 +24,11 @@ use crate::table::ReadPlan;
 use crate::tree::{Tree, View};
 use crate::value::{Reference, Uses};
 
+/// Windows start small and grow, so that the first changes of a long backlog cost no more than those of a
+/// short one, and all of it takes few windows.
+pub(super) const FIRST_SPAN: u64 = 2;
+pub(super) const GROWTH: u64 = 6;
+
 /// What a feed follows.
 pub(super) enum Followed {
     All(KeyRange),
@@ -129,14 +134,20 @@ impl Window {
         let (scope, dropped) = (followed.scope(), start.dropped_trees(&view));
         for tree in scope.trees(&view).chain(&dropped) {
             let Some(range) = followed.range_in(tree.id()) else { continue };
-            let plan = ReadPlan { after, until, by_commit: true, ..ReadPlan::CACHED };
             let before = others.len();
             let deletes = tree.range_deletes.within(range, after, until);
             others.extend(
                 deletes.map(|(ts, range)| (ts, tree.id(), ChangeKind::DeleteRange { range })),
             );
-            if gather_points(tree, range, plan, &mut sorter, &mut values)? || others.len() > before
-            {
+            let mut any = others.len() > before;
+            visit_points(tree, range, (after, until), |entry| {
+                if let Some(reference) = Reference::of(entry)? {
+                    values.add_reference(&tree.value_file(&reference)?, &reference);
+                }
+                any = true;
+                sorter.add(tree.id(), entry)
+            })?;
+            if any {
                 names.insert(tree.id(), tree.keyspace.name.clone());
             }
         }
@@ -189,27 +200,23 @@ impl Window {
     }
 }
 
-/// Says whether there were any.
-fn gather_points(
+/// Visits the puts and deletes in `range` that are above `after` and at or below `until`, by key.
+pub(super) fn visit_points(
     tree: &Tree,
     range: &KeyRange,
-    plan: ReadPlan,
-    sorter: &mut Sorter,
-    values: &mut Uses,
-) -> Result<bool> {
-    let (mut versions, mut any) = (tree.versions(range, plan), false);
+    (after, until): (Timestamp, Timestamp),
+    mut visit: impl FnMut(Entry<'_>) -> Result<()>,
+) -> Result<()> {
+    let plan = ReadPlan { after, until, by_commit: true, ..ReadPlan::CACHED };
+    let mut versions = tree.versions(range, plan);
     versions.seek(first_of(range.start()))?;
     while let Some(entry) = versions.entry().filter(|entry| range.ends_after(entry.key)) {
-        if entry.ts > plan.after && entry.ts <= plan.until {
-            if let Some(reference) = Reference::of(entry)? {
-                values.add_reference(&tree.value_file(&reference)?, &reference);
-            }
-            sorter.add(tree.id(), entry)?;
-            any = true;
+        if entry.ts > after && entry.ts <= until {
+            visit(entry)?;
         }
         versions.next()?;
     }
-    Ok(any)
+    Ok(())
 }
 
 fn point_change(entry: Entry<'_>, values: &Uses) -> Result<ChangeKind> {
