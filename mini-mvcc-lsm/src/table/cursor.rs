@@ -80,7 +80,7 @@ pub(crate) struct TableCursor {
     plan: ReadPlan,
     /// Whether versions are just as they are stored.
     is_plain: bool,
-    /// Going forwards, it enters no other blocks than these.
+    /// Going on from a block, it enters no others than these.
     only: Option<Vec<BlockId>>,
     /// The segment last used, by its number.
     segment: Option<(usize, Arc<Segment>)>,
@@ -159,6 +159,9 @@ impl TableCursor {
         mut segment: usize,
         mut number: usize,
     ) -> Result<Option<(usize, usize)>> {
+        if std::mem::take(&mut self.plan.by_commit) {
+            self.only = self.table.blocks_written(self.plan.after, self.plan.until)?;
+        }
         let plan = self.plan;
         if let Some(only) = &self.only {
             let passed =
@@ -256,14 +259,18 @@ impl Source for TableCursor {
     }
 
     fn seek(&mut self, target: Position<'_>) -> Result<()> {
-        if std::mem::take(&mut self.plan.by_commit) {
-            self.only = self.table.blocks_written(self.plan.after, self.plan.until)?;
-        }
         let segments = &self.table.root()?.segments;
-        let segment = segments.find(target);
-        let wanted = self.plan.wants_frame(segments, segment);
-        let number = if wanted { self.blocks_of(segment)?.find(target) } else { 0 };
-        match self.first_wanted(segment, number)? {
+        let (plan, segment) = (self.plan, segments.find(target));
+        let (mut number, mut is_wanted) = (0, false);
+        if plan.wants_frame(segments, segment) {
+            let blocks = self.blocks_of(segment)?;
+            number = blocks.find(target);
+            is_wanted = plan.wants_frame(blocks, number);
+        }
+        // A narrow range ends in this block, and then never needs the index of commits.
+        let first =
+            if is_wanted { Some((segment, number)) } else { self.first_wanted(segment, number)? };
+        match first {
             Some(found) if found == (segment, number) => {
                 self.enter(segment, number, |block| block.seek(target))?
             }
