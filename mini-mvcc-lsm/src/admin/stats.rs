@@ -199,7 +199,7 @@ impl Db {
         let manifest = &view.manifest;
         let readers = engine.readers(engine.default_keyspace());
         let (watermark, oldest_reader) = (readers.watermark, readers.oldest_reader);
-        let pin = view.pin_at(watermark).map(|(_, name)| name.clone());
+        let pin = view.manifest.pins.at(watermark).map(|(name, _)| name.to_owned());
         let reader = oldest_reader.clone().filter(|reader| reader.ts == watermark);
         let holder = pin.map(WatermarkHolder::Pin).or(reader.map(WatermarkHolder::Reader));
 

@@ -77,7 +77,7 @@ impl KeyspaceState {
 }
 
 /// Some keyspaces. Clones are cheap, and the empty set needs no memory.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct KeyspaceSet(Option<Arc<[KeyspaceId]>>);
 
 impl KeyspaceSet {

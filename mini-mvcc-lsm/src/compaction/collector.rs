@@ -132,11 +132,8 @@ impl Collector {
             manifest.times_floor.max(manifest.keyspaces.lowest_floor().min(reader));
         drop_old_times(&mut manifest.times, manifest.times_floor);
         drop_old_messages(manifest);
-        let oldest = manifest
-            .pins
-            .values()
-            .map(|pin| pin.ts)
-            .fold(manifest.times_floor.min(reader), Timestamp::min);
+        let oldest =
+            manifest.times_floor.min(reader).min(manifest.pins.oldest_ts().unwrap_or(reader));
         manifest.former_times.retain(|table| table.meta.last[..] >= oldest.to_be_bytes()[..]);
     }
 }

@@ -64,7 +64,8 @@ impl Engine {
     /// Fails if a pin sees a row of `keyspace`.
     fn check_unpinned(&self, keyspace: &Arc<KeyspaceState>) -> Result<()> {
         let view = self.view();
-        for (pin, name) in view.pins.iter().filter(|(pin, _)| !pin.lacking.contains(keyspace.id)) {
+        let pins = view.manifest.pins.starting_at(0);
+        for (name, pin) in pins.filter(|(_, pin)| !pin.lacking.contains(keyspace.id)) {
             let at = ReadAt { ts: pin.ts, time: view.read_time(pin.ts, pin.time)? };
             let mut rows =
                 view.with_tree(keyspace, |tree| Rows::new(tree, KeyRange::default(), at));
@@ -72,7 +73,7 @@ impl Engine {
             if rows.key().is_some() {
                 return Err(Error::KeyspacePinned {
                     name: keyspace.name.clone(),
-                    pin: name.clone(),
+                    pin: name.to_owned(),
                 });
             }
         }

@@ -96,22 +96,22 @@ impl Engine {
         self.change_manifest(|manifest| {
             // Looked up here, where no re-dating can come between.
             let time = self.view().time_of(ts)?.or(held.pin_time);
-            let lacking = held.lacking();
-            for pin in manifest.pins.values_mut().filter(|pin| pin.ts == ts) {
-                pin.lacking = lacking.clone();
+            if let Some(taken) = manifest.pins.get(name) {
+                return Err(Error::PinExists { name: name.to_owned(), ts: taken.ts });
             }
-            let pin = PinRecord { ts, time, lacking: lacking.clone() };
-            match manifest.pins.insert(name.to_owned(), pin) {
-                Some(taken) => Err(Error::PinExists { name: name.to_owned(), ts: taken.ts }),
-                None => Ok(()),
+            let (lacking, pins) = (held.lacking(), manifest.pins.clone());
+            let alike = pins.starting_at(ts).take_while(|(_, pin)| pin.ts == ts);
+            for (other, pin) in alike.filter(|(_, pin)| pin.lacking != *lacking) {
+                manifest.pins.insert(other, PinRecord { lacking: lacking.clone(), ..pin.clone() });
             }
+            manifest.pins.insert(name, PinRecord { ts, time, lacking: lacking.clone() });
+            Ok(())
         })
     }
 
     pub(crate) fn unpin(&self, name: &str) -> Result<Timestamp> {
         self.change_manifest(|manifest| {
-            let pin = manifest.pins.remove(name);
-            pin.map(|pin| pin.ts).ok_or_else(|| Error::NoSuchPin { name: name.to_owned() })
+            manifest.pins.remove(name).ok_or_else(|| Error::NoSuchPin { name: name.to_owned() })
         })
     }
 

@@ -57,12 +57,12 @@ impl Db {
 
     /// Every pin, by name.
     pub fn pins(&self) -> Vec<Pin> {
-        let pin = |(name, pin): (&String, &PinRecord)| Pin {
-            name: name.clone(),
+        let pin = |(name, pin): (&str, &PinRecord)| Pin {
+            name: name.to_owned(),
             ts: pin.ts,
             time: pin.time.map(from_millis),
         };
-        self.engine.view().manifest.pins.iter().map(pin).collect()
+        self.engine.view().manifest.pins.by_name().map(pin).collect()
     }
 }
 

@@ -63,7 +63,7 @@ impl Manifest {
             out.put_field(LOG, |out| put_all(out, &[log.file.name.number, log.closed_len]));
         }
         self.encode_tables(&mut out);
-        for (name, pin) in &self.pins {
+        for (name, pin) in self.pins.by_name() {
             out.put_field(PIN, |out| {
                 out.put_bytes(name.as_bytes());
                 put_all(out, &[pin.ts, pin.time.is_some().into(), pin.time.unwrap_or(0)]);
@@ -179,7 +179,7 @@ impl Manifest {
                 VALUE_FILE => parser.value_file(field)?,
                 PIN => {
                     let name = parse_name(&mut field)?;
-                    manifest.pins.insert(name, parse_pin(field)?);
+                    manifest.pins.insert(&name, parse_pin(field)?);
                 }
                 KEYSPACES => {
                     let Keyspaces { next_id, forgotten_ts, .. } = &mut manifest.keyspaces;

@@ -7,21 +7,21 @@ mod format;
 mod keyspaces;
 mod levels;
 mod lineage;
+mod pins;
 mod tables;
 
-use std::collections::BTreeMap;
 use std::collections::HashSet;
 use std::sync::Arc;
 
 pub(crate) use keyspaces::{DropRecord, KeyspaceRecord, Keyspaces};
 pub(crate) use levels::{HISTORY_LEVEL, LAST_LEVEL, Levels, Run, Slot};
 pub(crate) use lineage::Lineage;
+pub(crate) use pins::{PinRecord, Pins};
 
 use crate::base::clock::Millis;
 use crate::base::config::{Retention, Strategy};
 use crate::base::error::Result;
 use crate::base::key::Timestamp;
-use crate::base::keyspace::KeyspaceSet;
 use crate::fs::{Directory, MANIFEST_DRAFT, ManifestFile, StoredFile};
 use crate::table::Table;
 use crate::value::Uses;
@@ -46,7 +46,7 @@ pub(crate) struct Manifest {
     pub strategy: Strategy,
     /// Whether the engine may make no commit of its own.
     pub no_expiry_commits: bool,
-    pub pins: BTreeMap<String, PinRecord>,
+    pub pins: Pins,
     /// Oldest first.
     pub logs: Vec<LogRecord>,
     pub keyspaces: Keyspaces,
@@ -59,14 +59,6 @@ pub(crate) struct Manifest {
     pub messages: Vec<Arc<Table>>,
     /// Times are known from this timestamp on, and messages above it.
     pub times_floor: Timestamp,
-}
-
-#[derive(Clone, Default)]
-pub(crate) struct PinRecord {
-    pub ts: Timestamp,
-    pub time: Option<Millis>,
-    /// The keyspaces that had lost this moment when it was pinned.
-    pub lacking: KeyspaceSet,
 }
 
 #[derive(Clone)]
@@ -138,8 +130,7 @@ impl Manifest {
 
     /// The highest timestamp that it mentions, all of which were durable when it was written.
     pub(crate) fn durable_ts(&self) -> Timestamp {
-        let pins = self.pins.values().map(|pin| pin.ts);
-        pins.fold(self.flushed_ts.max(self.keyspaces.last_drop_ts()), Timestamp::max)
+        self.flushed_ts.max(self.keyspaces.last_drop_ts()).max(self.pins.newest_ts().unwrap_or(0))
     }
 
     /// Whether it may be a later state of `earlier` in which the logs so far mean just what they did.

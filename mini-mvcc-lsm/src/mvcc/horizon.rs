@@ -200,5 +200,6 @@ impl Readers {
 
 /// The timestamps of the pins that hold a keyspace, in order.
 fn pinned_in(view: &View, keyspace: KeyspaceId) -> impl Iterator<Item = Timestamp> {
-    view.pins.iter().filter(move |(pin, _)| !pin.lacking.contains(keyspace)).map(|(pin, _)| pin.ts)
+    let pins = view.manifest.pins.starting_at(0).map(|(_, pin)| pin);
+    pins.filter(move |pin| !pin.lacking.contains(keyspace)).map(|pin| pin.ts)
 }

@@ -117,7 +117,7 @@ impl Readers {
         let Past { lacking, pin_time } = if !self.unprotected && state.open.holds(ts) {
             state.past.get(&ts).cloned().unwrap_or_default()
         } else {
-            let pin = view.pin_at(ts).map(|(pin, _)| pin);
+            let pin = view.manifest.pins.at(ts).map(|(_, pin)| pin);
             let collected =
                 view.trees().filter(|tree| tree.keyspace.floor() > ts).map(|tree| tree.id());
             let lacking = collected.filter(|&id| pin.is_none_or(|pin| pin.lacking.contains(id)));

@@ -14,7 +14,7 @@ use crate::base::key::{Stamp, Timestamp};
 use crate::base::keyspace::DEFAULT_ID;
 use crate::base::range::successor;
 use crate::base::source::Source;
-use crate::manifest::Manifest;
+use crate::manifest::{Manifest, PinRecord};
 use crate::table::{ReadPlan, Role, Table, TableCursor, TableWriter, Tables};
 use crate::util::codec::{Decoder, Encode};
 
@@ -33,7 +33,7 @@ impl View {
         let key = ts.to_be_bytes();
         let Some(table) = self.manifest.times.iter().rfind(|table| table.meta.first[..] <= key[..])
         else {
-            return Ok(self.pin_at(ts).and_then(|(pin, _)| pin.time));
+            return Ok(self.manifest.pins.at(ts).and_then(|(_, pin)| pin.time));
         };
         time_in(table, &key)
     }
@@ -122,9 +122,11 @@ pub(crate) fn redate(manifest: &mut Manifest, now: Millis, tables: &Tables) -> R
         manifest.times.splice(first.., write_marks(&marks, Role::Times, tables)?);
     }
     manifest.redatings = manifest.redatings.wrapping_add(1);
-    let pins = manifest.pins.values_mut().filter_map(|pin| pin.time.as_mut());
-    pins.chain([&mut manifest.flushed_time, &mut manifest.reached_time])
-        .for_each(|time| *time = now.min(*time));
+    for (name, pin) in manifest.pins.clone().by_name().filter(|(_, pin)| pin.time > Some(now)) {
+        manifest.pins.insert(name, PinRecord { time: Some(now), ..pin.clone() });
+    }
+    manifest.flushed_time = manifest.flushed_time.min(now);
+    manifest.reached_time = manifest.reached_time.min(now);
     Ok(())
 }
 
@@ -140,7 +142,7 @@ fn keep_former_times(manifest: &mut Manifest, now: Millis, tables: &Tables) -> R
         manifest.former_times.extend(write_marks(&marks, Role::FormerTimes, tables)?);
         end = start.saturating_sub(1);
     }
-    for pin in manifest.pins.values().filter(|pin| pin.ts <= end) {
+    for (_, pin) in manifest.pins.by_name().filter(|(_, pin)| pin.ts <= end) {
         let marks =
             Vec::from_iter(pin.time.filter(|&time| time > now).map(|time| mark(pin.ts, time)));
         if !marks.is_empty() {

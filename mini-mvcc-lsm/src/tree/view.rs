@@ -8,9 +8,8 @@ use super::Tree;
 use crate::base::error::{Error, Result};
 use crate::base::key::{Stamp, Timestamp};
 use crate::base::keyspace::{KeyspaceId, KeyspaceState, stand_in_name};
-use crate::manifest::{DropRecord, Manifest, PinRecord};
+use crate::manifest::{DropRecord, Manifest};
 use crate::memtable::WriteBuffer;
-use crate::util::search::bisect;
 
 /// It holds every commit that was published before it was loaded. A clone costs the same however
 /// many keyspaces there are.
@@ -19,8 +18,6 @@ pub(crate) struct View {
     pub active: Arc<WriteBuffer>,
     pub frozen: Option<Frozen>,
     pub manifest: Arc<Manifest>,
-    /// The manifest's pins, by timestamp and then by name.
-    pub pins: Arc<[(PinRecord, String)]>,
     /// The most runs that any keyspace has on level 0, and in all.
     pub most_runs: (usize, usize),
     /// The drops that are in the log, but not yet in the manifest. Their trees are still here, since a
@@ -45,13 +42,12 @@ pub(crate) struct Frozen {
 impl View {
     pub(super) fn empty(default_keyspace: Arc<KeyspaceState>, memtable_bytes: usize) -> Self {
         let active = Arc::new(WriteBuffer::new(memtable_bytes));
-        let (manifest, pins, most_runs, pending_drops, trees, by_name) = Default::default();
+        let (manifest, most_runs, pending_drops, trees, by_name) = Default::default();
         let database = default_keyspace.database;
         let mut view = Self {
             active,
             frozen: None,
             manifest,
-            pins,
             most_runs,
             pending_drops,
             database,
@@ -126,20 +122,21 @@ impl View {
     /// A view that tells the times and messages of commits as this one does, and keeps no keyspace's data
     /// alive.
     pub(crate) fn commits_only(&self) -> Self {
-        let Manifest { times, former_times, messages, .. } = &*self.manifest;
+        let Manifest { times, former_times, messages, pins, .. } = &*self.manifest;
         let (times, former_times, messages) =
             (times.clone(), former_times.clone(), messages.clone());
-        let manifest = Arc::new(Manifest { times, former_times, messages, ..Manifest::default() });
+        let manifest = Arc::new(Manifest {
+            times,
+            former_times,
+            messages,
+            pins: pins.clone(),
+            ..Manifest::default()
+        });
         Self { manifest, trees: Map::default(), by_name: Map::default(), ..self.clone() }
     }
 
     pub(crate) fn pending_drop_of(&self, id: KeyspaceId) -> Option<Timestamp> {
         self.pending_drops.iter().find(|dropped| dropped.id == id).map(|dropped| dropped.ts)
-    }
-
-    pub(crate) fn pin_at(&self, ts: Timestamp) -> Option<&(PinRecord, String)> {
-        let first = bisect(0..self.pins.len(), |i| self.pins[i].0.ts < ts);
-        self.pins.get(first).filter(|(pin, _)| pin.ts == ts)
     }
 
     /// Changes a keyspace's tree, if it is there.
@@ -157,7 +154,7 @@ impl View {
     }
 
     /// Switches to `manifest`, and lets go of the frozen buffer if it has flushed that.
-    pub(super) fn install(&mut self, pins: Arc<[(PinRecord, String)]>, manifest: Manifest) {
+    pub(super) fn install(&mut self, manifest: Manifest) {
         let is_flushed = |frozen: &mut Frozen| {
             manifest.logs.iter().all(|log| log.file.name.number >= frozen.next_log)
         };
@@ -190,7 +187,7 @@ impl View {
                 tree.record = record.clone();
             });
         }
-        (self.manifest, self.pins) = (Arc::new(manifest), pins);
+        self.manifest = Arc::new(manifest);
     }
 
     /// Takes over the content of `other`, which was loaded apart. The handles of keyspaces stay valid.
@@ -246,34 +243,4 @@ impl View {
 fn drop_ts(manifest: &Manifest, id: KeyspaceId) -> Timestamp {
     let dropped = manifest.keyspaces.drops.iter().rfind(|dropped| dropped.id == id);
     dropped.map_or(manifest.keyspaces.forgotten_ts, |dropped| dropped.ts)
-}
-
-pub(super) fn pins_by_ts(manifest: &Manifest) -> Arc<[(PinRecord, String)]> {
-    let mut pins: Vec<_> =
-        manifest.pins.iter().map(|(name, pin)| (pin.clone(), name.clone())).collect();
-    pins.sort_by_key(|(pin, _)| pin.ts);
-    pins.into()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::base::steps::assert_growth;
-    use crate::tree::Views;
-
-    #[test]
-    fn finding_a_pinned_timestamp_takes_few_steps_among_many() {
-        assert_growth(2, |count| {
-            let pins = (1..=count)
-                .map(|n| (n.to_string(), PinRecord { ts: 2 * n, ..PinRecord::default() }));
-            let manifest = Manifest { pins: pins.collect(), ..Manifest::default() };
-            let view = Views::new(manifest, Default::default(), 1024).current_owned();
-            move || {
-                assert!([2, count, 2 * count].into_iter().all(|ts| view.pin_at(ts).is_some()));
-                assert!(
-                    ![0, count + 1, 2 * count + 1].into_iter().any(|ts| view.pin_at(ts).is_some())
-                );
-            }
-        });
-    }
 }

@@ -13,7 +13,6 @@ use arc_swap::{ArcSwap, Guard};
 use parking_lot::Mutex;
 
 use super::range_deletes::Addition;
-use super::view::pins_by_ts;
 use super::{Frozen, RangeDeletes, Tree, View, consolidate};
 use crate::base::error::Result;
 use crate::base::key::{Stamp, Timestamp};
@@ -46,7 +45,7 @@ impl Views {
         let default_keyspace =
             KeyspaceState::new(DATABASES.fetch_add(1, Relaxed), DEFAULT_ID, DEFAULT_NAME, 0);
         let mut view = View::empty(default_keyspace.clone(), memtable_bytes);
-        view.install(pins_by_ts(&manifest), manifest);
+        view.install(manifest);
         for (id, deletes) in range_deletes {
             view.edit_tree(id, |tree| tree.range_deletes = deletes);
         }
@@ -148,9 +147,8 @@ impl Views {
 
     /// Switches to a manifest that is on disk.
     pub(crate) fn install(&self, manifest: Manifest) {
-        let pins = pins_by_ts(&manifest);
         self.note_deadlines(|| manifest.has_deadlines());
-        self.edit(|view| view.install(pins, manifest));
+        self.edit(|view| view.install(manifest));
     }
 
     /// Takes over the content of a view that was loaded apart.
