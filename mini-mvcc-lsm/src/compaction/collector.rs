@@ -125,7 +125,9 @@ impl Collector {
 
     fn raise_floors(&self, manifest: &mut Manifest, lives: &LiveByKeyspace) {
         for (&id, live) in lives {
-            manifest.keyspaces.edit(id, |record| record.floor = record.floor.max(live.horizon()));
+            if manifest.keyspaces.get(id).is_some_and(|record| record.floor < live.horizon()) {
+                manifest.keyspaces.edit(id, |record| record.floor = live.horizon());
+            }
         }
         let reader = self.readers.oldest_reader().map_or(Timestamp::MAX, |reader| reader.ts);
         manifest.times_floor =

@@ -11,15 +11,17 @@ pub(crate) struct ManifestFile {
 }
 
 impl ManifestFile {
-    /// `file` must hold `bytes`, which end with their checksum.
-    pub(crate) fn new(file: Handle, bytes: &[u8]) -> Self {
-        Self { file, content: Fingerprint::ending(bytes, 0) }
+    /// `content` is the checksum that `file` ends with.
+    pub(crate) fn new(file: Handle, content: Fingerprint) -> Self {
+        Self { file, content }
     }
 
     /// The directory's manifest and its bytes, if it has one.
     pub(crate) fn read(dir: &OpenDir) -> Result<Option<(Self, Vec<u8>)>> {
         match dir.open_file(MANIFEST) {
-            Ok(file) => file.read_to_end(0).map(|bytes| Some((Self::new(file, &bytes), bytes))),
+            Ok(file) => file
+                .read_to_end(0)
+                .map(|bytes| Some((Self::new(file, Fingerprint::ending(&bytes, 0)), bytes))),
             Err(error) if error.is_io(ErrorKind::NotFound) => Ok(None),
             Err(error) => Err(error),
         }

@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::tables::{Parser, TABLE, VALUE_FILE};
+use super::draft::Draft;
+use super::pins::PinParser;
+use super::tables::{Parser, TABLE, VALUE_FILE, encode_tables};
 use super::{
     DropRecord, KeyspaceRecord, Keyspaces, Levels, Lineage, LogRecord, Manifest, PinRecord, Run,
     Slot,
@@ -12,7 +14,7 @@ use super::{
 use crate::base::config::{Retention, Strategy};
 use crate::base::error::{Error, Result};
 use crate::base::keyspace::{DEFAULT_ID, KeyspaceId, MAX_ID};
-use crate::fs::{FileKind, FileName, MANIFEST};
+use crate::fs::{FileKind, FileName, Handle, MANIFEST, ManifestFile};
 use crate::table::{Role, Table, Tables};
 use crate::util::codec::{
     DecodeError, Decoded, Decoder, Encode, FORMAT_VERSION, check_version, ensure, skip_unknown,
@@ -35,8 +37,36 @@ const DROP: u64 = 18;
 const NO_EXPIRY_COMMITS: u64 = 19;
 
 impl Manifest {
-    pub(super) fn encode(&self, next_number: u64) -> Vec<u8> {
-        let mut out = MAGIC.to_vec();
+    /// Writes it into an empty file.
+    pub(super) fn encode(&self, next_number: u64, file: Handle) -> Result<ManifestFile> {
+        let mut draft = Draft::new(file);
+        draft.add(|out| self.encode_state(out, next_number))?;
+        for (id, record) in self.keyspaces.iter() {
+            draft.add(|out| encode_keyspace(out, id, record))?;
+        }
+        for dropped in &self.keyspaces.drops {
+            draft.add(|out| {
+                out.put_field(DROP, |out| {
+                    out.put_bytes(dropped.name.as_bytes());
+                    put_all(out, &[dropped.id, dropped.ts]);
+                })
+            })?;
+        }
+        draft.add(|out| self.encode_value_files(out))?;
+        for (name, pin) in self.pins.by_name() {
+            draft.add(|out| {
+                out.put_field(PIN, |out| {
+                    out.put_bytes(name.as_bytes());
+                    put_all(out, &[pin.ts, pin.time.is_some().into(), pin.time.unwrap_or(0)]);
+                    put_all(out, pin.lacking.ids());
+                })
+            })?;
+        }
+        draft.finish()
+    }
+
+    fn encode_state(&self, out: &mut Vec<u8>, next_number: u64) {
+        out.extend(MAGIC);
         out.put_u32(FORMAT_VERSION);
         let floors = self.keyspaces.get(DEFAULT_ID).map(|record| (record.floor, record.gc_floor));
         let (floor, gc_floor) = floors.unwrap_or_default();
@@ -44,7 +74,13 @@ impl Manifest {
             put_all(out, &[self.flushed_ts, self.flushed_time, floor, gc_floor, next_number])
         });
         out.put_field(RETENTION, |out| put_retention(out, self.retention));
-        self.encode_keyspaces(&mut out);
+        let Keyspaces { next_id, forgotten_ts, .. } = self.keyspaces;
+        // Left out until a keyspace has been created, so that the first release can still read it.
+        if next_id > DEFAULT_ID + 1 {
+            out.put_field(KEYSPACES, |out| {
+                put_all(out, &[next_id, forgotten_ts, self.times_floor])
+            });
+        }
         out.put_field(STRATEGY, |out| match self.strategy {
             Strategy::Leveled => out.put_varint(0),
             Strategy::Tiered => out.put_varint(1),
@@ -62,41 +98,10 @@ impl Manifest {
         for log in &self.logs {
             out.put_field(LOG, |out| put_all(out, &[log.file.name.number, log.closed_len]));
         }
-        self.encode_tables(&mut out);
-        for (name, pin) in self.pins.by_name() {
-            out.put_field(PIN, |out| {
-                out.put_bytes(name.as_bytes());
-                put_all(out, &[pin.ts, pin.time.is_some().into(), pin.time.unwrap_or(0)]);
-                put_all(out, pin.lacking.ids());
-            });
-        }
-        out.put_checksum(0);
-        out
+        self.encode_commit_tables(out);
     }
 
-    /// Writes nothing until a keyspace has been created, so that the first release can still read it.
-    fn encode_keyspaces(&self, out: &mut Vec<u8>) {
-        let Keyspaces { next_id, drops, forgotten_ts, .. } = &self.keyspaces;
-        if *next_id == DEFAULT_ID + 1 {
-            return;
-        }
-        out.put_field(KEYSPACES, |out| put_all(out, &[*next_id, *forgotten_ts, self.times_floor]));
-        for (id, record) in self.keyspaces.iter().filter(|(id, _)| *id != DEFAULT_ID) {
-            out.put_field(KEYSPACE, |out| {
-                out.put_bytes(record.name.as_bytes());
-                put_all(out, &[id, record.since, record.floor, record.gc_floor]);
-                record.retention.into_iter().for_each(|retention| put_retention(out, retention));
-            });
-        }
-        for dropped in drops {
-            out.put_field(DROP, |out| {
-                out.put_bytes(dropped.name.as_bytes());
-                put_all(out, &[dropped.id, dropped.ts]);
-            });
-        }
-    }
-
-    /// It reads the listings too, but for those that `previous` has.
+    /// It reads the listings too. What `previous` has already is shared with it, not read again.
     pub(crate) fn decode(bytes: &[u8], tables: &Tables, previous: Option<&Self>) -> Result<Self> {
         Self::decode_without(bytes, tables, previous, |_, cause| Err(cause))
     }
@@ -109,8 +114,10 @@ impl Manifest {
         mut leave_out: impl FnMut(KeyspaceId, Error) -> Result<()>,
     ) -> Result<Self> {
         let locate = |error: DecodeError| error.at(&tables.dir.path_of(MANIFEST), 0);
-        let parser = Parser::new(tables, previous);
-        let (mut manifest, owned) = Self::parse(bytes, tables, &parser).map_err(locate)?;
+        let (mut parser, nothing) = (Parser::new(tables), Self::default());
+        let (mut manifest, owned) =
+            Self::parse(bytes, tables, previous.unwrap_or(&nothing), &mut parser)
+                .map_err(locate)?;
         for (id, tables) in owned {
             let (listings, tables): (Vec<_>, _) =
                 tables.into_iter().partition(|(_, table)| table.meta.role == Role::Listing);
@@ -128,16 +135,20 @@ impl Manifest {
     }
 
     /// The tables of keyspaces are returned apart.
-    fn parse(
+    fn parse<'a>(
         bytes: &[u8],
         tables: &Tables,
-        parser: &Parser<'_>,
+        previous: &'a Self,
+        parser: &mut Parser<'a>,
     ) -> Decoded<(Self, BTreeMap<KeyspaceId, Placed>)> {
         let mut fields = Decoder(strip_checksum(bytes)?);
         ensure(fields.array()? == MAGIC, "this is not a manifest")?;
         check_version(fields.u32()?)?;
         let (mut manifest, mut owned) = (Self::default(), BTreeMap::<_, Vec<_>>::new());
-        while let Some((tag, mut field)) = fields.field()? {
+        let mut pins = PinParser::new(&previous.pins);
+        parser.learn_tables(previous.commit_tables());
+        previous.keyspaces.get(DEFAULT_ID).into_iter().for_each(|record| parser.learn(record));
+        while let (from_here, Some((tag, mut field))) = (fields, fields.field()?) {
             match tag {
                 STATE => {
                     (manifest.flushed_ts, manifest.flushed_time) =
@@ -177,10 +188,7 @@ impl Manifest {
                     }
                 }
                 VALUE_FILE => parser.value_file(field)?,
-                PIN => {
-                    let name = parse_name(&mut field)?;
-                    manifest.pins.insert(&name, parse_pin(field)?);
-                }
+                PIN => pins.add(Decoder(field.bytes()?).text()?, parse_pin(field)?),
                 KEYSPACES => {
                     let Keyspaces { next_id, forgotten_ts, .. } = &mut manifest.keyspaces;
                     (*next_id, *forgotten_ts) = (field.varint()?, field.varint()?);
@@ -188,7 +196,19 @@ impl Manifest {
                 }
                 KEYSPACE => {
                     let (id, record) = parse_keyspace(field)?;
-                    let is_new = manifest.keyspaces.records.insert(id, Arc::new(record)).is_none();
+                    let known = previous.keyspaces.get(id);
+                    let record = match known.zip(known.and_then(|known| past(from_here, id, known)))
+                    {
+                        Some((known, rest)) => {
+                            fields = rest;
+                            known.clone()
+                        }
+                        None => {
+                            known.into_iter().for_each(|known| parser.learn(known));
+                            Arc::new(record)
+                        }
+                    };
+                    let is_new = manifest.keyspaces.records.insert(id, record).is_none();
                     ensure(is_new, "two keyspaces have one id")?;
                 }
                 DROP => {
@@ -199,6 +219,7 @@ impl Manifest {
                 _ => skip_unknown(tag)?,
             }
         }
+        manifest.pins = pins.finish();
         Ok((manifest, owned))
     }
 
@@ -215,13 +236,10 @@ impl Manifest {
         let in_order = self.messages.is_sorted_by(|a, b| a.meta.max_ts < b.meta.min_ts);
         ensure(in_order, "the tables of messages are out of order")?;
         let (keyspaces, mut names) = (&self.keyspaces, HashSet::new());
-        let is_distinct = |(id, record): (_, &Arc<KeyspaceRecord>)| {
-            id < keyspaces.next_id && names.insert(record.name.clone())
-        };
-        ensure(
-            keyspaces.iter().all(is_distinct) && keyspaces.next_id <= MAX_ID,
-            "keyspaces clash",
-        )?;
+        let are_distinct = keyspaces
+            .iter()
+            .all(|(id, record)| id < keyspaces.next_id && names.insert(&record.name));
+        ensure(are_distinct && keyspaces.next_id <= MAX_ID, "keyspaces clash")?;
         self.keyspaces.iter().try_for_each(|(_, record)| self.check_keyspace(record))
     }
 
@@ -236,6 +254,26 @@ impl Manifest {
             .chain([record.floor, record.gc_floor]);
         ensure(timestamps.all(|ts| ts <= self.flushed_ts), "a timestamp is above the last flush")
     }
+}
+
+/// A keyspace's fields lie together, so that a reader can tell by their bytes that it has not changed.
+fn encode_keyspace(out: &mut Vec<u8>, id: KeyspaceId, record: &KeyspaceRecord) {
+    if id != DEFAULT_ID {
+        out.put_field(KEYSPACE, |out| {
+            out.put_bytes(record.name.as_bytes());
+            put_all(out, &[id, record.since, record.floor, record.gc_floor]);
+            record.retention.into_iter().for_each(|retention| put_retention(out, retention));
+        });
+    }
+    encode_tables(out, record);
+}
+
+/// What follows the keyspace that `fields` begin with, if that is just as `known` has it.
+fn past<'a>(fields: Decoder<'a>, id: KeyspaceId, known: &KeyspaceRecord) -> Option<Decoder<'a>> {
+    let mut encoded = Vec::new();
+    encode_keyspace(&mut encoded, id, known);
+    let rest = Decoder(fields.0.strip_prefix(&encoded[..])?);
+    ({ rest }.varint().ok() != Some(TABLE)).then_some(rest)
 }
 
 type Placed = Vec<(Slot, Arc<Table>)>;

@@ -3,6 +3,7 @@
 //! It is one small file, replaced whole on every change. So it has no history to replay or to grow,
 //! and damage to it can never be taken for an older state.
 
+mod draft;
 mod format;
 mod keyspaces;
 mod levels;
@@ -161,10 +162,10 @@ impl Manifest {
     /// Writes and syncs it beside the manifest in force, ready for [`Directory::install`].
     pub(crate) fn write_draft(&self, dir: &Directory) -> Result<ManifestFile> {
         dir.remove(MANIFEST_DRAFT)?;
-        let (draft, bytes) = (dir.create(MANIFEST_DRAFT)?, self.encode(dir.next_number()));
-        draft.write_all(&bytes, 0)?;
-        draft.sync()?;
-        draft.fence_off(0)?;
-        Ok(ManifestFile::new(draft, &bytes))
+        let file = dir.create(MANIFEST_DRAFT)?;
+        let draft = self.encode(dir.next_number(), file)?;
+        draft.file.sync()?;
+        draft.file.fence_off(0)?;
+        Ok(draft)
     }
 }

@@ -1,5 +1,6 @@
 //! The pins, by name and by timestamp. A clone shares them, so it costs the same however many there are.
 
+use std::iter::Peekable;
 use std::sync::Arc;
 
 use rpds::RedBlackTreeMapSync as Map;
@@ -62,6 +63,35 @@ impl Pins {
 
     pub(crate) fn newest_ts(&self) -> Option<Timestamp> {
         self.by_ts.last().map(|(_, pin)| pin.ts)
+    }
+}
+
+/// Makes the pins of a manifest that is being read, by changing those of the previous one where they differ.
+pub(super) struct PinParser<'a> {
+    pins: Pins,
+    /// The previous pins whose names have not been reached.
+    ahead: Peekable<Box<dyn Iterator<Item = (&'a str, &'a PinRecord)> + 'a>>,
+}
+
+impl<'a> PinParser<'a> {
+    pub(super) fn new(previous: &'a Pins) -> Self {
+        let ahead: Box<dyn Iterator<Item = _>> = Box::new(previous.by_name());
+        Self { pins: previous.clone(), ahead: ahead.peekable() }
+    }
+
+    /// Pins are stored by name. Any other order is only slower.
+    pub(super) fn add(&mut self, name: &str, pin: PinRecord) {
+        while let Some((gone, _)) = self.ahead.next_if(|(known, _)| *known < name) {
+            self.pins.remove(gone);
+        }
+        if self.ahead.next_if(|(known, _)| *known == name).is_none_or(|(_, known)| *known != pin) {
+            self.pins.insert(name, pin);
+        }
+    }
+
+    pub(super) fn finish(mut self) -> Pins {
+        self.ahead.for_each(|(gone, _)| _ = self.pins.remove(gone));
+        self.pins
     }
 }
 

@@ -7,7 +7,7 @@ use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::{HISTORY_LEVEL, LAST_LEVEL, Manifest, Run, Slot};
+use super::{HISTORY_LEVEL, KeyspaceRecord, LAST_LEVEL, Manifest, Run, Slot};
 use crate::base::entry::Entry;
 use crate::base::error::Result;
 use crate::base::keyspace::KeyspaceId;
@@ -23,18 +23,15 @@ pub(super) const VALUE_FILE: u64 = 20;
 const MOST_LISTED: usize = 48;
 
 impl Manifest {
-    pub(super) fn encode_tables(&self, out: &mut Vec<u8>) {
-        let records = || self.keyspaces.iter().map(|(_, record)| record);
-        let runs = || records().flat_map(|record| record.levels.all_runs());
-        for run in runs() {
-            run.as_listed().iter().for_each(|table| encode_table(out, run.slot, table));
-        }
-        let range_deletes = records().flat_map(|record| &record.range_deletes);
-        for table in self.commit_tables().chain(range_deletes) {
-            encode_table(out, Slot::level(0), table);
-        }
+    pub(super) fn encode_commit_tables(&self, out: &mut Vec<u8>) {
+        self.commit_tables().for_each(|table| encode_table(out, Slot::level(0), table));
+    }
+
+    /// Those that no listing has. They come after all tables.
+    pub(super) fn encode_value_files(&self, out: &mut Vec<u8>) {
+        let runs = self.keyspaces.iter().flat_map(|(_, record)| record.levels.all_runs());
         let values: Uses =
-            runs().filter(|run| run.listing.is_none()).map(|run| &run.values).collect();
+            runs.filter(|run| run.listing.is_none()).map(|run| &run.values).collect();
         values.files().for_each(|file| encode_value_file(out, file));
     }
 
@@ -52,6 +49,13 @@ impl Manifest {
         }
         Ok(())
     }
+}
+
+pub(super) fn encode_tables(out: &mut Vec<u8>, record: &KeyspaceRecord) {
+    for run in record.levels.all_runs() {
+        run.as_listed().iter().for_each(|table| encode_table(out, run.slot, table));
+    }
+    record.range_deletes.iter().for_each(|table| encode_table(out, Slot::level(0), table));
 }
 
 fn write_listing(keyspace: KeyspaceId, run: &Run, tables: &Tables) -> Result<Option<Arc<Table>>> {
@@ -92,15 +96,19 @@ pub(super) struct Parser<'a> {
 }
 
 impl<'a> Parser<'a> {
-    pub(super) fn new(tables: &'a Tables, previous: Option<&'a Manifest>) -> Self {
-        let known =
-            previous.iter().flat_map(|old| old.tables()).map(|table| (table.file.name, table));
-        let runs = previous
-            .iter()
-            .flat_map(|old| old.keyspaces.iter())
-            .flat_map(|(_, record)| record.levels.all_runs());
-        let known_runs = runs.filter_map(|run| Some((run.listing.as_ref()?.file.name, run)));
-        Self { tables, known: known.collect(), known_runs: known_runs.collect() }
+    pub(super) fn new(tables: &'a Tables) -> Self {
+        Self { tables, known: HashMap::new(), known_runs: HashMap::new() }
+    }
+
+    /// Takes in what the previous manifest has of a keyspace.
+    pub(super) fn learn(&mut self, record: &'a KeyspaceRecord) {
+        self.learn_tables(record.tables());
+        let runs = record.levels.all_runs().iter();
+        self.known_runs.extend(runs.filter_map(|run| Some((run.listing.as_ref()?.file.name, run))));
+    }
+
+    pub(super) fn learn_tables(&mut self, tables: impl Iterator<Item = &'a Arc<Table>>) {
+        self.known.extend(tables.map(|table| (table.file.name, table)));
     }
 
     pub(super) fn table(&self, mut field: Decoder<'_>) -> Decoded<(Slot, Arc<Table>)> {
