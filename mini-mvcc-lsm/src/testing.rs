@@ -16,7 +16,7 @@ use crate::manifest::Manifest;
 use crate::table::{ReadPlan, Table, TableCursor, Tables};
 use crate::util::codec::IGNORE_CHECKSUMS;
 use crate::value::{Reference, read_id};
-use crate::{Db, Options, Result, wal};
+use crate::{Db, Error, Options, Result, wal};
 
 /// Stands in errors for bytes that are in no file of a database.
 const SCRATCH: &str = "scratch";
@@ -152,9 +152,14 @@ pub fn value_input<'a>(
     Ok([&input, &[0][..], file].concat())
 }
 
-/// Parses `bytes` as a manifest, and counts the files that it names.
+/// Parses `bytes` as a manifest, and again as a reader that already has it. Counts the files that it names.
+/// No listing is there, so naming one is damage.
 pub fn read_manifest(bytes: &[u8]) -> Result<usize> {
-    Ok(Manifest::decode(bytes, &scratch_tables()?, None)?.files().count())
+    let tables = scratch_tables()?;
+    let decode =
+        |previous| Manifest::decode(bytes, &tables, previous).map_err(Error::when_nothing_moved);
+    let first = decode(None)?;
+    Ok(decode(Some(&first))?.files().count())
 }
 
 fn scratch_table(bytes: &[u8]) -> Result<Arc<Table>> {
