@@ -20,8 +20,6 @@ pub struct Axis {
     own: &'static [Call],
     /// Lists of the calls whose job is linear. All others need constant or logarithmic time.
     pub linear: &'static [&'static str],
-    /// Lists of the calls that are known to grow faster, each with the cause.
-    pub known: &'static [(&'static str, &'static str)],
 }
 
 impl Axis {
@@ -39,7 +37,6 @@ const PLAIN: Axis = Axis {
     set_up: |_| Ok(()),
     own: &[],
     linear: &[],
-    known: &[],
 };
 
 const SET_UP: Call = call("set-up", Run::SetUp);
@@ -50,9 +47,6 @@ const WHOLE: &str = "scan-all reclaim compact gc_before space verify salvage";
 const UNFLUSHED: &str = "set-up flush settle checkpoint open-read-only close";
 /// Range deletes are held in memory, so opening reads them all.
 const RANGES: &str = "open open-read-only checkpoint";
-
-const MANIFEST: (&str, &str) =
-    ("manifest", "ingest pin set_retention flush settle close refresh-manifest");
 
 pub const AXES: &[Axis] = &[
     Axis {
@@ -100,7 +94,6 @@ pub const AXES: &[Axis] = &[
             used(f.db.compact()?)
         },
         linear: &[WHOLE, "snapshot_at"],
-        known: &[("commit index", "changes")],
         ..PLAIN
     },
     Axis {
@@ -204,7 +197,6 @@ pub const AXES: &[Axis] = &[
         ],
         // A resume looks for every file.
         linear: &[WHOLE, "keyspaces stats checkpoint open open-read-only resume"],
-        known: &[MANIFEST, ("manifest", "create-keyspace")],
         ..PLAIN
     },
     Axis {
@@ -219,7 +211,6 @@ pub const AXES: &[Axis] = &[
             Ok(())
         },
         linear: &[WHOLE, "pins checkpoint open open-read-only"],
-        known: &[MANIFEST],
         ..PLAIN
     },
     Axis {

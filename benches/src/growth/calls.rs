@@ -147,6 +147,7 @@ pub const CALLS: &[Call] = &[
     repeated("diff-recent", |f| drain(f.db.diff(.., f.db.latest_ts() - 1, f.db.latest_ts())?))
         .after(put),
     repeated("changes", |f| drain(f.db.changes(keys(HOT..HOT + 1), f.db.oldest_ts())?.take(1))),
+    repeated("log", |f| drain(f.db.log(..)?.take(1))).after(|f| (0..8).try_for_each(|_| put(f))),
     repeated("changes-wait", |f| {
         let mut feed = f.db.changes(.., f.db.latest_ts())?;
         put(f)?;

@@ -57,7 +57,7 @@ fn main() -> Result<()> {
             };
             let row = measure(args.rounds)?;
             // Among a thousand rows some meet a slow spell of the machine, so a mark has to repeat.
-            rows.push(if row.is_unexpected() { measure(2 * args.rounds)? } else { row });
+            rows.push(if row.grows_faster() { measure(2 * args.rounds)? } else { row });
         }
     }
     report::publish(&rows, args.marked)

@@ -24,12 +24,8 @@ impl Row {
         Self { axis, call: call.name, costs }
     }
 
-    /// Whether it grows faster than its job needs, for no known cause.
-    pub fn is_unexpected(&self) -> bool {
-        self.grows_faster() && self.known_cause().is_none()
-    }
-
-    fn grows_faster(&self) -> bool {
+    /// Whether it grows faster than its job needs.
+    pub fn grows_faster(&self) -> bool {
         let ideal = if self.is_linear() { FACTOR as f64 } else { 1.0 };
         self.ratios().into_iter().any(|ratio| ratio > SLACK * ideal)
     }
@@ -45,20 +41,12 @@ impl Row {
         self.axis.linear.iter().any(|calls| self.is_among(calls))
     }
 
-    fn known_cause(&self) -> Option<&str> {
-        self.axis.known.iter().find(|(_, calls)| self.is_among(calls)).map(|(cause, _)| *cause)
-    }
-
     fn is_among(&self, calls: &str) -> bool {
         calls.split(' ').any(|name| name == self.call || name == "*")
     }
 
     fn cells(&self) -> Vec<String> {
-        let mark = match self.known_cause() {
-            _ if !self.grows_faster() => String::new(),
-            Some(cause) => format!("known: {cause}"),
-            None => "FASTER".to_owned(),
-        };
+        let mark = if self.grows_faster() { "FASTER" } else { "" };
         let needs = if self.is_linear() { "linear" } else { "constant" };
         let ([usual, _], [time, memory]) = (self.costs, self.ratios());
         let figures = [
@@ -68,7 +56,7 @@ impl Row {
             usual.memory as f64 / 1024.0,
             memory,
         ];
-        let words = [self.axis.name, self.call, needs, &mark].map(str::to_owned);
+        let words = [self.axis.name, self.call, needs, mark].map(str::to_owned);
         words.into_iter().chain(figures.map(figure)).collect()
     }
 }
@@ -78,10 +66,9 @@ pub fn publish(rows: &[Row], only_marked: bool) -> Result<()> {
     let shown = rows.iter().filter(|row| !only_marked || row.grows_faster());
     print(&table(&header, 4, &shown.map(Row::cells).collect::<Vec<_>>()))?;
     print(&format!(
-        "Of {} rows, {} grow faster than their job needs, {} of them for no known cause.\nHardware: {}.",
+        "Of {} rows, {} grow faster than their job needs.\nHardware: {}.",
         rows.len(),
         rows.iter().filter(|row| row.grows_faster()).count(),
-        rows.iter().filter(|row| row.is_unexpected()).count(),
         hardware()?
     ))
 }
@@ -96,7 +83,7 @@ mod tests {
     #[test]
     fn every_call_that_an_axis_lists_exists() {
         for axis in AXES {
-            let lists = axis.linear.iter().chain(axis.known.iter().map(|(_, calls)| calls));
+            let lists = axis.linear.iter();
             for name in lists.flat_map(|calls| calls.split(' ')).filter(|&name| name != "*") {
                 assert!(axis.calls().any(|call| call.name == name), "{}: {name}", axis.name);
             }
@@ -108,7 +95,7 @@ mod tests {
         let cost = |times: u64| Cost { time: Duration::from_micros(times), memory: times << 20 };
         let is_marked = |call, time, memory| {
             let large = Cost { time: cost(time).time, ..cost(memory) };
-            Row { axis: &AXES[0], call, costs: [cost(1), large] }.is_unexpected()
+            Row { axis: &AXES[0], call, costs: [cost(1), large] }.grows_faster()
         };
         assert!(!is_marked("get", 2, 1) && !is_marked("scan-all", 13, 10));
         assert!(is_marked("get", 10, 1) && is_marked("get", 1, 10));
