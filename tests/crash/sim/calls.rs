@@ -35,6 +35,8 @@ impl Run<'_> {
     fn call(&mut self, db: &Db, step: &Step) -> Outcome {
         let latest = self.model.acknowledged;
         let time = self.disk.now();
+        // Rare, since a flush that has one writes a further table.
+        let message = (latest % 8 == 3).then(|| format!("after {latest}"));
         match *step {
             Step::Commit(ref writes, durability) => {
                 let (mut batch, mut next) = (WriteBatch::new(), self.model.next_state(time));
@@ -52,7 +54,8 @@ impl Run<'_> {
                     };
                     is_refused |= next.contents.apply(name, write, time).is_err();
                 }
-                batch.durability(durability);
+                batch.durability(durability).message(message.as_deref().unwrap_or_default());
+                next.message = message;
                 next.is_sync = durability == Durability::Sync;
                 match db.write(batch) {
                     Err(Error::NotANumber { .. }) if is_refused => {}
@@ -74,7 +77,8 @@ impl Run<'_> {
                     }
                     ensure!(next.contents.apply(name, write, time).is_ok(), "{write:?} is refused");
                 }
-                self.note_commit(ingest.commit(), next)?;
+                ingest.message(message.as_deref().unwrap_or_default());
+                self.note_commit(ingest.commit(), State { message, ..next })?;
             }
             Step::Revert(ref names, back) => {
                 let keyspaces: Vec<_> =

@@ -37,6 +37,7 @@ pub struct State {
     /// False if the commit may have used up its timestamp and left no record.
     pub is_dated: bool,
     pub is_sync: bool,
+    pub message: Option<String>,
 }
 
 impl State {
@@ -54,7 +55,14 @@ impl State {
 impl Model {
     pub fn new(retention: Retention) -> Self {
         let (contents, drops) = Default::default();
-        let empty = State { contents, drops, time: UNIX_EPOCH, is_dated: false, is_sync: true };
+        let empty = State {
+            contents,
+            drops,
+            time: UNIX_EPOCH,
+            is_dated: false,
+            is_sync: true,
+            message: None,
+        };
         Self {
             states: BTreeMap::from([(0, Arc::new(empty))]),
             unknown: None,
@@ -101,6 +109,7 @@ impl Model {
             time,
             is_dated: true,
             is_sync: true,
+            message: None,
         }
     }
 
@@ -191,6 +200,14 @@ impl Model {
                     ensure!(rows == *expected, "at {ts} read {rows:?}, not {expected:?}");
                 }
             }
+        }
+        for entry in keyspace.log(..)? {
+            let entry = entry?;
+            let State { is_dated, message, .. } = self.at(entry.ts);
+            ensure!(
+                !is_dated || entry.message.as_deref() == message.as_deref(),
+                "the log has {entry:?}"
+            );
         }
         let (state, now) = (self.at(latest), keyspace.snapshot().time());
         ensure!(now >= state.time || !state.is_dated, "the present lies before the last commit");

@@ -1,6 +1,7 @@
 //! The past as a feature.
 
 mod changes;
+mod log;
 mod pins;
 mod range_deletes;
 mod revert;

@@ -194,6 +194,7 @@ impl Feed {
         if change.time.is_some() || !self.may_skip(spaces, id) {
             let times = oracle.times_of(commit, self.redatings);
             assert!(change.time.is_some_and(|time| times.contains(&to_millis(time))), "{context}");
+            assert_eq!(change.message.as_deref(), commit.message.as_deref(), "{context}");
         }
         for passed in oracle.after(self.delivered).iter().take_while(|passed| passed.ts < change.ts)
         {

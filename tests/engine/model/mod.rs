@@ -36,6 +36,7 @@ mod feeds;
 mod keeping;
 mod keyspaces;
 mod locks;
+mod log;
 mod oracle;
 mod past;
 mod readers;
@@ -69,6 +70,7 @@ const MILESTONES: &[&str] = &[
     "serializable commit past other commits",
     "savepoint rolled back",
     "history gap",
+    "log listed a message",
     "feed delivered a range delete",
     "feed spilled",
     "follower refreshed",

@@ -32,6 +32,7 @@ pub struct Commit {
     /// None of them is empty.
     pub parts: Parts,
     pub dropped: Option<Id>,
+    pub message: Option<String>,
     states: BTreeMap<Id, Rc<State>>,
 }
 
@@ -81,6 +82,7 @@ impl Oracle {
             read_time: time,
             parts,
             dropped: None,
+            message: None,
             states,
         });
         self.commits.last_mut().unwrap()

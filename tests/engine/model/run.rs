@@ -16,7 +16,7 @@ use super::readers::{self, OpenSnapshot};
 use super::scans::{OpenCursor, OpenScan};
 use super::time::{Millis, WriterTime};
 use super::txns::{self, Txn};
-use super::{duels, expiry, locks, past, upkeep, writes};
+use super::{duels, expiry, locks, log, past, upkeep, writes};
 use crate::support::{Rig, open};
 
 type Operation = fn(&mut Run);
@@ -48,6 +48,7 @@ const OPERATIONS: &[(u32, Operation)] = &[
     (12, past::pin_or_unpin),
     (30, past::history),
     (25, past::diff),
+    (15, log::read),
     (25, past::convert_time),
     (12, feeds::open),
     (40, feeds::read),

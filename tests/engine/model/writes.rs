@@ -4,6 +4,7 @@ use mini_mvcc_lsm::{Bytes, Durability, Error, Result, Timestamp, WriteBatch};
 
 use super::edits::{Draft, Edit, Edits, Failure, Failures, resolve};
 use super::keeping::read_at;
+use super::log::draw_message;
 use super::oracle::{DEFAULT, Id, Parts};
 use super::run::Run;
 use super::time::Millis;
@@ -86,6 +87,7 @@ pub fn batch(run: &mut Run) {
     if let Some(time) = stamp.time {
         batch.time(at_millis(time));
     }
+    batch.message(stamp.message.as_deref().unwrap_or_default());
     let outcome = match stamp.ts {
         Some(ts) => run.db.write_at(batch, ts),
         None => run.db.write(batch),
@@ -132,6 +134,7 @@ pub fn ingest(run: &mut Run) {
     if let Some(time) = stamp.time {
         ingest.time(at_millis(time));
     }
+    ingest.message(stamp.message.as_deref().unwrap_or_default());
     let outcome = match stamp.ts {
         Some(ts) => ingest.commit_at(ts),
         None => ingest.commit(),
@@ -144,8 +147,11 @@ pub fn revert(run: &mut Run) {
     let ids = Vec::from_iter(ranges.iter().map(|(id, _)| *id));
     let past = run.some_ts(*ids.iter().max_by_key(|id| run.spaces[**id].keeping.ceiling).unwrap());
     run.log.note(format!("at {} revert to {past} {ranges:?}", run.latest() + 1));
-    let now = run.take_present(false);
+    let (now, message) = (run.take_present(false), draw_message(run));
     let Some(ts) = read_at(run, &ids, &[past], |run| match &ranges[..] {
+        _ if let Some(text) = &message => {
+            run.db.revert_with_message(run.spaces.select(&ranges), past, text)
+        }
         [(id, range)] => aim!(*id, run.db, run.spaces.handle(*id), revert(range, past)),
         _ => run.db.revert_in(run.spaces.select(&ranges), past),
     }) else {
@@ -163,14 +169,15 @@ pub fn revert(run: &mut Run) {
     }
     run.log.reach("revert changed rows", !parts.is_empty());
     run.log.reach("revert changed several keyspaces", parts.len() > 1);
-    run.committed(ts, parts);
+    run.committed(ts, parts).message = message;
 }
 
-/// The timestamp and the time that a caller may choose for a commit.
+/// The timestamp, the time and the message that a caller may choose for a commit.
 #[derive(Default)]
 struct Stamp {
     ts: Option<Timestamp>,
     time: Option<Millis>,
+    message: Option<String>,
 }
 
 impl Stamp {
@@ -187,7 +194,7 @@ impl Stamp {
                 edits.points.keys()
             )))
         ));
-        Self { ts, time }
+        Self { ts, time, message: draw_message(run) }
     }
 
     fn record(self, run: &mut Run, outcome: Result<Timestamp>, draft: &Draft) {
@@ -207,7 +214,7 @@ impl Stamp {
             }
             (Ok(found), Ok(parts)) if ts > run.latest() => {
                 assert_eq!(found, ts);
-                run.committed_at(ts, time, parts);
+                run.committed_at(ts, time, parts).message = self.message;
             }
             (outcome, expected) => panic!("got {outcome:?} for {expected:?} at {ts}"),
         }
