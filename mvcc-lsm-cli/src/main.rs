@@ -10,6 +10,7 @@
 mod clock;
 mod failure;
 mod interrupt;
+mod json_text;
 mod notation;
 mod text;
 

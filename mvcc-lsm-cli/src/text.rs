@@ -79,6 +79,18 @@ pub fn shell_word(name: &str) -> String {
     shlex::try_quote(&name).map_or_else(|_| name.clone(), Into::into)
 }
 
+/// A flag with its value, for such a command. A value that starts with a hyphen needs the `=`.
+pub fn shell_flag(flag: &str, value: &str) -> String {
+    format!("--{flag}{}{}", if value.starts_with('-') { '=' } else { ' ' }, shell_word(value))
+}
+
+/// `name`, or if that is taken the first of `name (2)`, `name (3)` and so on that is not.
+pub fn unused_name(name: &str, is_taken: impl Fn(&str) -> bool) -> String {
+    let mut names =
+        std::iter::once(name.to_owned()).chain((2u64..).map(|n| format!("{name} ({n})")));
+    names.find(|name| !is_taken(name)).unwrap_or_default()
+}
+
 /// Names for use in a message: the first few in quotes, and the number of the rest.
 pub fn quoted_names(names: impl IntoIterator<Item = impl AsRef<[u8]>>) -> String {
     const MOST: usize = 20;

@@ -247,7 +247,7 @@ Examples:
   mvcc-lsm redate")]
     Redate,
 
-    /// Load JSON Lines, CSV or TSV; a bad row changes nothing
+    /// Load JSON, CSV or TSV, also from gzip; a bad row changes nothing
     #[command(after_help = "\
 Without --key, rows are as `export` writes them: {\"key\":\"a\",\"value\":\"x\"}. After the header row \
 of `export --all-keyspaces`, each goes into the keyspace that it names.

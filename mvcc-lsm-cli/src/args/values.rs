@@ -72,6 +72,7 @@ pub struct ScopeArgs {
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Format {
     Jsonl,
+    Json,
     Csv,
     Tsv,
 }

@@ -95,6 +95,9 @@ impl Import<'_> {
         let fate = if is_durable { "are kept" } else { "were written, but not synced" };
         let by_stats = "--skip the lines whose \"ts\" is not above";
         let hint = match self.line.map(|line| line - 1) {
+            _ if !self.spool.can_skip_lines => format!(
+                "to go on from there, turn the file into JSON Lines, as `jq -c` does, import that, and {by_stats} the latest timestamp in `mvcc-lsm stats`"
+            ),
             Some(skip) if is_durable => {
                 format!("to go on from there, run the import again with --skip {skip}")
             }

@@ -9,11 +9,12 @@ use mini_mvcc_lsm::Error;
 use serde_json::error::Category;
 use serde_json::value::RawValue;
 
-use super::header::same_name;
+use super::names::closest;
 use crate::clock::{is_a_possible_deadline, parse_exact_time};
 use crate::failure::{Failure, Result};
+use crate::json_text;
 use crate::notation::Notation;
-use crate::text::{quoted, quoted_names};
+use crate::text::{quoted, quoted_names, shell_word};
 
 const SHAPE: &str = "a row is one JSON object on one line, such as {\"key\":\"a\",\"value\":\"x\"}";
 /// How far the clock of the machine that wrote a file may be ahead of this one.
@@ -21,16 +22,9 @@ const CLOCK_SKEW: Duration = Duration::from_secs(5 * 60);
 
 pub fn parse(text: &str) -> Result<BTreeMap<String, &RawValue>> {
     serde_json::from_str(text).map_err(|error| {
-        let one_a_line =
-            |filter| format!("`jq -c '{filter}' FILE` turns it into one object a line");
         match (text.trim_start().as_bytes(), error.classify()) {
-            ([b'[', ..], _) => {
-                Failure::bad_input("this is a JSON array, not JSON Lines").hint(one_a_line(".[]"))
-            }
-            ([b'{'], _) => {
-                Failure::bad_input("the object goes on past the line, so this is not JSON Lines")
-                    .hint(one_a_line("."))
-            }
+            ([b'[', ..], _) => Failure::bad_input("this is a JSON array among rows of JSON Lines")
+                .hint("a file is one array of objects, or has no array around any; import the two parts one by one"),
             ([b'{', ..], Category::Syntax | Category::Eof) => {
                 let reason = error.to_string().replace(" at line 1 column ", " at column ");
                 Failure::bad_input(format!("invalid JSON: {reason}")).hint(SHAPE)
@@ -50,7 +44,9 @@ impl<'a> Fields<'a> {
     pub fn take(&mut self, name: &str) -> Option<&'a str> {
         let exact = self.unread.remove(name);
         let value = exact.or_else(|| {
-            Some(self.unread.extract_if(.., |field, _| same_name(field, name)).next()?.1)
+            let position = *closest(self.unread.keys(), name).first()?;
+            let field = self.unread.keys().nth(position)?.clone();
+            self.unread.remove(&field)
         });
         value.map(RawValue::get)
     }
@@ -147,17 +143,29 @@ impl<'a> Fields<'a> {
         };
         Failure::bad_input(format!("the row has no {}{others}", quoted(name)))
     }
+
+    /// The same for the key, which a file that wraps its rows in an object lacks too.
+    pub fn missing_key(&self, name: &str) -> Failure {
+        let holds_rows = |json: &str| {
+            json.strip_prefix('[').is_some_and(|rest| rest.trim_start().starts_with('{'))
+        };
+        self.missing(name).hint(match self.unread.iter().find(|(_, json)| holds_rows(json.get())) {
+            Some((field, _)) => format!(
+                "if the rows are in {}, take them out first: jq {} FILE | mvcc-lsm import -",
+                quoted(field),
+                shell_word(&format!(".{}", serde_json::Value::from(field.as_str())))
+            ),
+            None => "name the field that holds the key with --key".to_owned(),
+        })
+    }
 }
 
 /// The text of `json` if it is a string. It is copied only if it has escapes.
 fn string(json: &str) -> Result<Option<Cow<'_, str>>> {
-    let Some(inner) = json.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) else {
+    if !json.starts_with('"') {
         return Ok(None);
-    };
-    if !inner.contains('\\') {
-        return Ok(Some(inner.into()));
     }
-    serde_json::from_str(json).map(|text: String| Some(text.into())).map_err(|_| {
+    json_text::string(json).map(Some).ok_or_else(|| {
         Failure::bad_input("a string has half of a UTF-16 surrogate pair")
             .hint("bytes that are not text go in \"value_base64\"")
     })

@@ -5,6 +5,7 @@
 //! too, so a line above it is skipped only if it has fewer cells filled.
 
 use super::cells::{Cells, Dialect};
+use super::names::{closest, same_name};
 use crate::args::{Format, ImportArgs};
 use crate::failure::{Failure, Result};
 use crate::input::Line;
@@ -20,6 +21,8 @@ pub struct Header {
     pub dialect: Dialect,
     /// Trimmed, and without empty ones at the end.
     pub names: Vec<String>,
+    /// How many cells it has, those empty ones included.
+    pub width: usize,
 }
 
 impl Header {
@@ -94,21 +97,17 @@ impl Header {
                 .all(|after| after.starts_with(' ') || after.is_empty());
         let mut names: Vec<_> = row.cells.iter().map(|name| name.trim().to_owned()).collect();
         while names.pop_if(|name| name.is_empty()).is_some() {}
-        Some(Self { lines: start..start + taken, dialect, names })
+        Some(Self { lines: start..start + taken, dialect, names, width: row.cells.len() })
     }
 
     fn named(&self) -> usize {
         self.names.iter().filter(|name| !name.is_empty()).count()
     }
 
-    /// The column called `wanted`. An exact match outranks one in another case.
+    /// The column called `wanted`. An exact match outranks one that only looks the same.
     pub fn column(&self, wanted: &str) -> Result<usize> {
-        let exact = self.names.iter().any(|name| name == wanted);
-        let mut matches = (0..self.names.len()).filter(|&i| {
-            if exact { self.names[i] == wanted } else { same_name(&self.names[i], wanted) }
-        });
-        match (matches.next(), matches.next()) {
-            (Some(column), None) => Ok(column),
+        match closest(&self.names, wanted)[..] {
+            [column] => Ok(column),
             _ => Err(Failure::bad_input(format!("{} names more than one column", quoted(wanted)))
                 .hint("rename one of them")),
         }
@@ -139,14 +138,4 @@ fn not_found(
         }),
     };
     failure.at_line(sample[start].number)
-}
-
-/// Whether two names differ only in case, spaces, hyphens and underscores.
-pub fn same_name(a: &str, b: &str) -> bool {
-    fn normalized(name: &str) -> impl Iterator<Item = char> {
-        name.chars()
-            .filter(|&c| !c.is_whitespace() && c != '_' && c != '-')
-            .flat_map(char::to_lowercase)
-    }
-    normalized(a).eq(normalized(b))
 }

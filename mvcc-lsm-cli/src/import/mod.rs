@@ -8,15 +8,20 @@ mod cells;
 mod commit;
 mod fields;
 mod floors;
+mod format;
 mod header;
-mod jsonl;
+mod json;
+mod layout;
+mod names;
 mod record;
+mod repeats;
 mod replace;
 mod sorter;
 mod spool;
 mod spooler;
 mod table;
 mod targets;
+mod unique;
 
 use std::io::IsTerminal;
 
@@ -25,7 +30,7 @@ use mini_mvcc_lsm::KeyRange;
 use crate::args::{Format, ImportArgs};
 use crate::expiry_hold::ExpiryHold;
 use crate::failure::{Failure, Result};
-use crate::input::{Line, Lines, Source, is_stdin};
+use crate::input::{Lines, Source, is_stdin};
 use crate::keyspaces;
 use crate::notation::Notation;
 use crate::output::{Output, Progress};
@@ -62,7 +67,8 @@ pub fn run(args: &ImportArgs, store: &mut Store, out: &mut Output) -> Result {
     notes.iter().try_for_each(|note| out.note(note))
 }
 
-fn read(
+/// Reads and checks all of `source`, without touching the database.
+pub fn read(
     mut source: Source,
     args: &ImportArgs,
     keyspace: Option<&str>,
@@ -75,47 +81,41 @@ fn read(
     if let Some(bar) = progress.bar() {
         source.reader = Box::new(bar.wrap_read(source.reader));
     }
-    let mut lines = Lines::new(source, args.encoding, notation.hex)?;
+    let mut lines = Lines::new(source.unpacked()?, args.encoding, notation.hex)?;
     let mut spooler = Spooler::new(keyspace, prefix, args.replace)?;
-    if let Some(first) = first_line(&mut lines, args, notation, &mut spooler)? {
-        match format(args, &first) {
-            Some(Format::Jsonl) => jsonl::read(first, &mut lines, args, notation, &mut spooler)?,
-            format => table::read(first, &mut lines, format, args, notation, &mut spooler)?,
-        }
-    }
+    read_rows(&mut lines, args, notation, &mut spooler)?;
     drop(progress);
     let mut spool = Progress::during("sorting", || spooler.finish())?;
     spool.notes.extend(lines.guess().map(str::to_owned));
     Ok(spool)
 }
 
-fn first_line(
+fn read_rows(
     lines: &mut Lines,
     args: &ImportArgs,
     notation: Notation,
     spooler: &mut Spooler<'_>,
-) -> Result<Option<Line>> {
-    while let Some(line) = lines.next_line()? {
-        if line.number > args.skip && !line.is_blank() {
-            return Ok(Some(line));
-        }
+) -> Result {
+    for _ in 0..args.skip {
+        let Some(line) = lines.next_line()? else { return Ok(()) };
         if args.key.is_none() {
-            jsonl::read_skipped(&line, notation, spooler)?;
+            json::read_skipped(&line, notation, spooler)?;
         }
     }
-    Ok(None)
-}
-
-/// By the flags, the first line or the file's name. `None` is a table for want of anything better.
-fn format(args: &ImportArgs, first: &Line) -> Option<Format> {
-    let text: String = first.text.chars().filter(|c| !c.is_whitespace()).take(2).collect();
-    let extension = args.file.extension().unwrap_or_default().to_ascii_lowercase();
-    args.format.or(match extension.to_str() {
-        _ if args.delimiter.is_some() => Some(Format::Csv),
-        _ if ["{\"", "{}", "{", "[{", "["].contains(&text.as_str()) => Some(Format::Jsonl),
-        Some("jsonl" | "ndjson" | "json") => Some(Format::Jsonl),
-        Some("csv") => Some(Format::Csv),
-        Some("tsv" | "tab") => Some(Format::Tsv),
-        _ => text.starts_with('{').then_some(Format::Jsonl),
-    })
+    if format::is_an_array(args, &lines.peek(format::TELLING_BYTES)?) {
+        return json::Reader::new(args, notation, spooler).read_document(lines);
+    }
+    let first = loop {
+        match lines.next_line()? {
+            Some(line) if line.is_blank() => {}
+            Some(line) => break line,
+            None => return Ok(()),
+        }
+    };
+    match format::detect(args, &first)? {
+        Some(Format::Json | Format::Jsonl) => {
+            json::Reader::new(args, notation, spooler).read_lines(first, lines)
+        }
+        format => table::read(first, lines, format, args, notation, spooler),
+    }
 }

@@ -10,6 +10,8 @@ pub struct Record {
     /// The keyspace's number among those of the file.
     pub keyspace: usize,
     pub key: Vec<u8>,
+    /// Rises from row to row, also among those that share a line.
+    pub order: u64,
     /// The line of the input that it came from.
     pub line: u64,
     /// `None` deletes.
@@ -18,7 +20,7 @@ pub struct Record {
     pub expires: Option<SystemTime>,
 }
 
-/// A record without its value: keyspace, key and line. Records are sorted by it.
+/// A record without its value: keyspace, key and order. Records are sorted by it.
 pub type Head = (usize, Vec<u8>, u64);
 
 impl Record {
@@ -34,6 +36,7 @@ impl Record {
     pub fn write(&self, file: &mut impl Write) -> io::Result<()> {
         write_bytes(file, Some(&self.key))?;
         write_number(file, self.keyspace as u64)?;
+        write_number(file, self.order)?;
         write_number(file, self.line)?;
         write_time(file, self.expires)?;
         write_bytes(file, self.value.as_deref())
@@ -50,9 +53,9 @@ impl Record {
         Ok(Some((read_number(file)? as usize, key, read_number(file)?)))
     }
 
-    pub fn read_rest((keyspace, key, line): Head, file: &mut impl Read) -> io::Result<Self> {
-        let expires = read_time(file)?;
-        Ok(Self { keyspace, key, line, value: read_bytes(file)?, expires })
+    pub fn read_rest((keyspace, key, order): Head, file: &mut impl Read) -> io::Result<Self> {
+        let (line, expires) = (read_number(file)?, read_time(file)?);
+        Ok(Self { keyspace, key, order, line, value: read_bytes(file)?, expires })
     }
 
     pub fn read(file: &mut impl Read) -> io::Result<Option<Self>> {

@@ -45,7 +45,14 @@ impl Replacement {
             {
                 interrupt::check()?;
                 let key = key.to_vec();
-                commit.add(Record { keyspace, key, line: 0, value: None, expires: None })?;
+                commit.add(Record {
+                    keyspace,
+                    key,
+                    order: 0,
+                    line: 0,
+                    value: None,
+                    expires: None,
+                })?;
                 self.deleted += 1;
                 stored.next()?;
             }

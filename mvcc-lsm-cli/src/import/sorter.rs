@@ -1,4 +1,4 @@
-//! Sorts records by keyspace, key and line in bounded memory.
+//! Sorts records by keyspace, key and order in bounded memory.
 //!
 //! Its temporary files have no name, so they are gone however the process ends. A merge holds one
 //! value at a time, where the sorting crates hold one for each run, and a value may be 256 MiB.
@@ -55,7 +55,7 @@ impl Sorter {
     fn drain_memory(&mut self) -> impl Iterator<Item = Sorted> + '_ {
         self.footprint = 0;
         self.records.sort_unstable_by(|a, b| {
-            (a.keyspace, &a.key, a.line).cmp(&(b.keyspace, &b.key, b.line))
+            (a.keyspace, &a.key, a.order).cmp(&(b.keyspace, &b.key, b.order))
         });
         let mut records = self.records.drain(..).peekable();
         std::iter::from_fn(move || {
@@ -132,16 +132,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn records_come_out_by_keyspace_key_and_line_through_several_generations_of_runs() {
+    fn records_come_out_by_keyspace_key_and_order_through_several_generations_of_runs() {
         let mut random = fastrand::Rng::with_seed(1);
         let mut sorter = Sorter { memory_bytes: 300, ..Sorter::default() };
         let mut expected = Vec::new();
-        for line in 0..1000u64 {
+        for order in 0..1000u64 {
             let key: Vec<u8> = (0..random.usize(..3)).map(|_| random.u8(..4)).collect();
-            let value = random.bool().then(|| vec![line as u8; random.usize(..4)]);
+            let value = random.bool().then(|| vec![order as u8; random.usize(..4)]);
             let keyspace = random.usize(..3);
-            expected.push((keyspace, key.clone(), line, value.clone()));
-            sorter.add(Record { keyspace, key, line, value, expires: None }).unwrap();
+            expected.push((keyspace, key.clone(), order, value.clone()));
+            sorter.add(Record { keyspace, key, order, line: 1, value, expires: None }).unwrap();
         }
         assert!(sorter.generations.len() > 1);
         expected.sort();
@@ -149,7 +149,7 @@ mod tests {
             .drain()
             .unwrap()
             .map(|sorted| sorted.unwrap().0)
-            .map(|record| (record.keyspace, record.key, record.line, record.value));
+            .map(|record| (record.keyspace, record.key, record.order, record.value));
         assert_eq!(sorted.collect::<Vec<_>>(), expected);
     }
 }

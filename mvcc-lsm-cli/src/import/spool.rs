@@ -41,6 +41,8 @@ pub struct Spool {
     /// The first time that any row gives.
     pub first_time: Option<SystemTime>,
     pub rows: u64,
+    /// Whether `--skip` can start the file at any row.
+    pub can_skip_lines: bool,
     pub has_range_deletes: bool,
     pub notes: Vec<String>,
 }

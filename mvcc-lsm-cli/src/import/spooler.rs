@@ -7,13 +7,15 @@ use std::time::SystemTime;
 use mini_mvcc_lsm::{KeyRange, MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Timestamp};
 
 use super::record::Record;
+use super::repeats::Repeats;
 use super::sorter::{BUFFER_BYTES, Sorter, rewound};
 use super::spool::{RangeDelete, Spool, Stamp, key_range, write_commit_start};
 use super::targets::{Target, Targets};
+use super::unique::UniqueColumns;
 use crate::failure::{Failure, Result};
 use crate::input::{MemoryCheck, check_size};
 use crate::interrupt;
-use crate::text::{counted, in_keyspace, quoted};
+use crate::text::quoted;
 
 /// What a write counts towards a batch's limit on top of its bytes.
 const WRITE_OVERHEAD: usize = 8;
@@ -31,14 +33,17 @@ pub struct Spooler<'a> {
     sorter: Sorter,
     rows: u64,
     has_range_deletes: bool,
-    repeats: u64,
-    first_repeat: Option<String>,
+    repeats: Repeats,
+    /// The columns that could be the key, where the user has chosen one.
+    pub unique: Option<UniqueColumns>,
+    /// Whether `--skip` can start the file at any row.
+    pub can_skip_lines: bool,
     pub notes: Vec<String>,
 }
 
 struct OpenCommit {
     stamp: Stamp,
-    /// With their lines, in the order of the input.
+    /// In the order of the input, each with the number of writes before it.
     ranges: Vec<(u64, RangeDelete)>,
     bytes: usize,
     memory: MemoryCheck,
@@ -62,8 +67,9 @@ impl<'a> Spooler<'a> {
             sorter: Sorter::default(),
             rows: 0,
             has_range_deletes: false,
-            repeats: 0,
-            first_repeat: None,
+            repeats: Repeats::default(),
+            unique: None,
+            can_skip_lines: true,
             notes: Vec::new(),
         })
     }
@@ -131,9 +137,10 @@ impl<'a> Spooler<'a> {
         let value_len = value.as_ref().map_or(0, Vec::len);
         check_size("value", value_len, MAX_VALUE_BYTES)?;
         self.enter(stamp, key.len() + value_len, None)?;
+        let order = self.rows;
         self.rows += 1;
         self.sorter
-            .add(Record { keyspace, key, line: stamp.line, value, expires })
+            .add(Record { keyspace, key, order, line: stamp.line, value, expires })
             .map_err(Failure::temporary_file)
     }
 
@@ -176,14 +183,9 @@ impl<'a> Spooler<'a> {
         self.close_commit()?;
         let targets = self.targets.finish()?;
         last.map(|last| check_floors_are_reached(&targets, last)).transpose()?;
-        if let Some(first) = self.first_repeat {
-            self.notes.push(match self.repeats {
-                1 => format!("a key is repeated in one commit and keeps its last value: {first}"),
-                repeats => format!(
-                    "{} are repeated in one commit and keep their last values, such as {first}",
-                    counted(repeats, "key")
-                ),
-            });
+        if let Some(note) = self.repeats.note(self.rows) {
+            self.notes.push(note);
+            self.notes.extend(self.unique.as_ref().map(UniqueColumns::advice));
         }
         let file = BufReader::with_capacity(
             BUFFER_BYTES,
@@ -196,6 +198,7 @@ impl<'a> Spooler<'a> {
             first: self.first,
             first_time: self.first_time,
             rows: self.rows,
+            can_skip_lines: self.can_skip_lines,
             has_range_deletes: self.has_range_deletes,
             notes: self.notes,
         })
@@ -251,7 +254,7 @@ impl<'a> Spooler<'a> {
         self.first.get_or_insert(stamp);
         self.first_time = self.first_time.or(stamp.time);
         open.stamp.time = open.stamp.time.max(stamp.time);
-        open.ranges.extend(range.map(|range| (stamp.line, range)));
+        open.ranges.extend(range.map(|range| (self.rows, range)));
         open.bytes += bytes + WRITE_OVERHEAD;
         // Only a batch can hold a range delete.
         if open.ranges.is_empty() {
@@ -270,23 +273,16 @@ impl<'a> Spooler<'a> {
             commit.ranges.iter().map(|(_, range)| range),
         )
         .map_err(Failure::temporary_file)?;
-        let mut first_line = None;
         for sorted in self.sorter.drain().map_err(Failure::temporary_file)? {
             interrupt::check()?;
             let (record, is_repeated) = sorted.map_err(Failure::temporary_file)?;
             if is_repeated {
-                first_line.get_or_insert(record.line);
+                self.repeats.drop_row(&record);
                 continue;
             }
-            if let Some(first) = first_line.take() {
-                self.repeats += 1;
-                self.first_repeat.get_or_insert_with(|| {
-                    let place = in_keyspace(self.targets.name(record.keyspace));
-                    format!("{}{place} on lines {first} and {}", quoted(&record.key), record.line)
-                });
-            }
+            self.repeats.keep_row(&record, self.targets.name(record.keyspace));
             let mut later_ranges =
-                commit.ranges.iter().rev().take_while(|(line, _)| *line > record.line);
+                commit.ranges.iter().rev().take_while(|(writes, _)| *writes > record.order);
             if !later_ranges.any(|(_, (keyspace, range))| {
                 *keyspace == record.keyspace && range.contains(&record.key)
             }) {

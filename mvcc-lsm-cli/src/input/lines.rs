@@ -5,14 +5,12 @@
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::PathBuf;
 
-use encoding_rs::{Encoding, UTF_8};
-use mini_mvcc_lsm::MAX_VALUE_BYTES;
+use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
 
-use super::memory::CheckedBuffer;
+use super::memory::RowBuffer;
 use super::transcode::{HEAD_BYTES, Transcoder, sniff};
-use super::{BUFFER_BYTES, Source, western};
+use super::{BUFFER_BYTES, Source, unreadable, western};
 use crate::failure::{Failure, Result};
-use crate::text::size_text;
 
 pub struct Line {
     pub number: u64,
@@ -31,7 +29,7 @@ pub struct Lines {
     name: PathBuf,
     reader: BufReader<Box<dyn Read>>,
     charset: Charset,
-    longest: usize,
+    hex: bool,
     number: u64,
     last_end: &'static str,
 }
@@ -53,7 +51,7 @@ impl Lines {
         let mut head = Vec::new();
         while head.len() < HEAD_BYTES && head.last() != Some(&b'\n') {
             let read = reader.by_ref().take(1).read_to_end(&mut head);
-            if read.map_err(|cause| Failure::file("read", &name, &cause))? == 0 {
+            if read.map_err(|cause| unreadable(&name, &cause))? == 0 {
                 break;
             }
         }
@@ -69,8 +67,7 @@ impl Lines {
             name,
             reader: BufReader::with_capacity(BUFFER_BYTES, reader),
             charset: encoding.map_or(Charset::Undecided, Charset::Declared),
-            // The largest value in hexadecimal or in base64, and room for its key.
-            longest: if hex { MAX_VALUE_BYTES * 2 } else { MAX_VALUE_BYTES / 3 * 4 } + (1 << 20),
+            hex,
             number: 0,
             last_end: "",
         })
@@ -97,49 +94,85 @@ impl Lines {
         Ok(Some(Line { number, text, after }))
     }
 
+    /// The next `count` bytes that are not white space, as far as they come soon. They stay unread.
+    pub fn peek(&mut self, count: usize) -> Result<Vec<u8>> {
+        let (mut read, mut found) = (Vec::new(), Vec::new());
+        while found.len() < count
+            && read.len() < BUFFER_BYTES
+            && let Some(&byte) = self.chunk()?.first()
+        {
+            self.consume(1);
+            read.push(byte);
+            found.extend(Some(byte).filter(|byte| !byte.is_ascii_whitespace()));
+        }
+        self.put_back(read);
+        Ok(found)
+    }
+
+    /// Takes back the line that was read last.
+    pub fn unread(&mut self, line: Line) {
+        let mut bytes = match self.charset {
+            Charset::Windows1252 => WINDOWS_1252.encode(&line.text).0.into_owned(),
+            _ => line.text.into_bytes(),
+        };
+        bytes.extend(std::mem::take(&mut self.last_end).bytes());
+        self.number -= 1;
+        self.put_back(bytes);
+    }
+
+    fn put_back(&mut self, bytes: Vec<u8>) {
+        let rest = std::mem::replace(&mut self.reader, BufReader::new(Box::new(io::empty())));
+        self.reader =
+            BufReader::with_capacity(BUFFER_BYTES, Box::new(io::Cursor::new(bytes).chain(rest)));
+    }
+
+    /// The next line's number, and whether an LF there would belong to the CR before it.
+    pub(super) fn next_line_start(&self) -> (u64, bool) {
+        (self.number + 1, self.last_end == "\r")
+    }
+
+    /// Some of the bytes that come next, not yet decoded. It is empty at the end of the file.
+    pub(super) fn chunk(&mut self) -> Result<&[u8]> {
+        self.reader.fill_buf().map_err(|cause| unreadable(&self.name, &cause))
+    }
+
+    pub(super) fn consume(&mut self, length: usize) {
+        self.reader.consume(length);
+    }
+
+    pub(super) fn row_buffer(&self, noun: &'static str) -> RowBuffer {
+        RowBuffer::new(noun, self.hex)
+    }
+
     fn read_bytes(&mut self) -> Result<Option<(Vec<u8>, &'static str)>> {
-        let mut line = CheckedBuffer::new();
-        let mut least_meaning = 0;
+        let mut line = self.row_buffer("line");
         loop {
-            let chunk = self
-                .reader
-                .fill_buf()
-                .map_err(|cause| Failure::file("read", &self.name, &cause))?;
+            let is_after_return = line.is_empty() && self.last_end == "\r";
+            let chunk = self.chunk()?;
             if chunk.is_empty() {
-                let line = line.finish("a line")?;
+                let line = line.finish()?;
                 return Ok((!line.is_empty()).then_some((line, self.last_end)));
             }
-            if line.len() == 0 && self.last_end == "\r" && chunk[0] == b'\n' {
+            if is_after_return && chunk[0] == b'\n' {
                 self.last_end = "\r\n";
-                self.reader.consume(1);
+                self.consume(1);
                 continue;
             }
             let Some(end) = memchr::memchr2(b'\n', b'\r', chunk) else {
-                // An escape such as \u0000 takes six bytes to mean one.
-                let (length, escapes) = (chunk.len(), memchr::memchr_iter(b'\\', chunk).count());
-                least_meaning += length.saturating_sub(5 * escapes).max(length / 6);
-                if least_meaning > self.longest {
-                    let limit = size_text(MAX_VALUE_BYTES as u64);
-                    return Err(Failure::other(
-                        "too_large",
-                        format!("the line is too long: a value's limit is {limit}"),
-                    ));
-                }
-                line.push(chunk);
-                self.reader.consume(length);
+                let length = chunk.len();
+                line.push(chunk)?;
+                self.consume(length);
                 continue;
             };
-            line.push(&chunk[..end]);
-            let after = std::mem::replace(
-                &mut self.last_end,
-                if chunk[end] == b'\r' { "\r" } else { "\n" },
-            );
-            self.reader.consume(end + 1);
-            return Ok(Some((line.finish("a line")?, after)));
+            line.push(&chunk[..end])?;
+            let line_end = if chunk[end] == b'\r' { "\r" } else { "\n" };
+            let after = std::mem::replace(&mut self.last_end, line_end);
+            self.consume(end + 1);
+            return Ok(Some((line.finish()?, after)));
         }
     }
 
-    fn decode(&mut self, bytes: Vec<u8>) -> Result<String> {
+    pub(super) fn decode(&mut self, bytes: Vec<u8>) -> Result<String> {
         const MIXED: &str = "the file mixes UTF-8 with another encoding";
         let problem = match (String::from_utf8(bytes), self.charset) {
             (Ok(text), Charset::Declared(_) | Charset::Utf8) => return Ok(text),

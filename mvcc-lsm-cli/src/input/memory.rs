@@ -5,6 +5,10 @@
 //! whether all those copies would fit. A reader that is told no drops what it holds and reads on,
 //! only counting, so that input which is over a limit gets the same refusal on every machine.
 
+use std::fmt::Display;
+
+use mini_mvcc_lsm::MAX_VALUE_BYTES;
+
 use crate::failure::{Failure, Result};
 use crate::text::size_text;
 
@@ -36,7 +40,7 @@ impl MemoryCheck {
     }
 
     /// Fails unless `what` has been held whole, and fits at this size.
-    pub fn check(&mut self, what: &str, bytes: usize) -> Result {
+    pub fn check(&mut self, what: impl Display, bytes: usize) -> Result {
         if self.fits(bytes) {
             return Ok(());
         }
@@ -87,7 +91,45 @@ impl CheckedBuffer {
         self.bytes.extend_from_slice(chunk);
     }
 
-    pub fn finish(mut self, what: &str) -> Result<Vec<u8>> {
+    pub fn finish(mut self, what: impl Display) -> Result<Vec<u8>> {
         self.memory.check(what, self.len).map(|()| self.bytes)
+    }
+}
+
+/// The text of one line or row, which is refused as soon as no value could be that long.
+pub struct RowBuffer {
+    noun: &'static str,
+    bytes: CheckedBuffer,
+    /// How many bytes it stands for at the least, and how many it may.
+    least_meaning: usize,
+    limit: usize,
+}
+
+impl RowBuffer {
+    pub fn new(noun: &'static str, hex: bool) -> Self {
+        // The largest value in hexadecimal or in base64, and room for its key.
+        let limit = if hex { MAX_VALUE_BYTES * 2 } else { MAX_VALUE_BYTES / 3 * 4 } + (1 << 20);
+        Self { noun, bytes: CheckedBuffer::new(), least_meaning: 0, limit }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.bytes.len() == 0
+    }
+
+    pub fn push(&mut self, chunk: &[u8]) -> Result {
+        // An escape such as \u0000 takes six bytes to mean one.
+        let (length, escapes) = (chunk.len(), memchr::memchr_iter(b'\\', chunk).count());
+        self.least_meaning += length.saturating_sub(5 * escapes).max(length / 6);
+        if self.least_meaning > self.limit {
+            let limit = size_text(MAX_VALUE_BYTES as u64);
+            let message = format!("the {} is too long: a value's limit is {limit}", self.noun);
+            return Err(Failure::other("too_large", message));
+        }
+        self.bytes.push(chunk);
+        Ok(())
+    }
+
+    pub fn finish(self) -> Result<Vec<u8>> {
+        self.bytes.finish(format_args!("a {}", self.noun))
     }
 }

@@ -1,5 +1,7 @@
 //! The one place that reads users' files: as bytes, or as lines of text however they were saved.
 
+mod gzip;
+mod json_rows;
 mod lines;
 mod memory;
 mod transcode;
@@ -11,6 +13,7 @@ use std::path::{Path, PathBuf};
 
 use mini_mvcc_lsm::MAX_VALUE_BYTES;
 
+pub use json_rows::JsonRows;
 pub use lines::{Line, Lines};
 pub use memory::MemoryCheck;
 
@@ -50,6 +53,12 @@ impl Source {
         Ok(Self { name: path.to_owned(), size, reader: Box::new(file) })
     }
 
+    /// The same, unpacked if it is gzip.
+    pub fn unpacked(self) -> Result<Self> {
+        let reader = gzip::unpacked(self.reader).map_err(|cause| unreadable(&self.name, &cause))?;
+        Ok(Self { reader, ..self })
+    }
+
     /// All its bytes, as one value.
     pub fn read_value(self) -> Result<Vec<u8>> {
         let Self { name, size, reader } = self;
@@ -57,7 +66,7 @@ impl Source {
         let mut reader = BufReader::with_capacity(BUFFER_BYTES, reader);
         let mut value = CheckedBuffer::new();
         while size.unwrap_or(0).max(value.len() as u64) <= most {
-            let chunk = reader.fill_buf().map_err(|cause| Failure::file("read", &name, &cause))?;
+            let chunk = reader.fill_buf().map_err(|cause| unreadable(&name, &cause))?;
             let length = chunk.len();
             if length == 0 {
                 return value.finish("a value");
@@ -69,6 +78,13 @@ impl Source {
             "too_large",
             format!("{} is over a value's limit of {}", name.display(), size_text(most)),
         ))
+    }
+}
+
+fn unreadable(name: &Path, cause: &io::Error) -> Failure {
+    match cause.get_ref().and_then(|inner| inner.downcast_ref::<gzip::Damage>()) {
+        Some(damage) => Failure::bad_input(damage).hint(damage.hint()),
+        None => Failure::file("read", name, cause),
     }
 }
 

@@ -16,7 +16,11 @@ pub fn sniff(head: &[u8]) -> Result<Option<(&'static Encoding, usize)>> {
         [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
             ("a workbook or an archive", "save it as CSV, or unpack it")
         }
-        [0x1f, 0x8b, ..] | [0x28, 0xb5, 0x2f, 0xfd, ..] => {
+        // gzip, Zstandard, xz and bzip2. An import has unpacked one layer of gzip by now.
+        [0x1f, 0x8b, ..]
+        | [0x28, 0xb5, 0x2f, 0xfd, ..]
+        | [0xfd, b'7', b'z', b'X', ..]
+        | [b'B', b'Z', b'h', b'1'..=b'9', ..] => {
             ("compressed", "unpack it, or pipe it in and name the file -")
         }
         [1..=0x7f, 0, 1..=0x7f, 0, ..] => return Ok(Some((UTF_16LE, 0))),

@@ -4,6 +4,7 @@
 
 use std::io::Write;
 
+use crate::gzip::gzip;
 use crate::harness::{Ran, Sandbox};
 
 const TOO_LONG: &str = "the line is too long: a value's limit is 256";
@@ -13,6 +14,7 @@ const NO_MEMORY: &str = "there is not enough memory for";
 type Case<'a> = (&'a str, &'a [u8], &'a [u8], &'a [u8]);
 
 const JSON: Case<'_> = ("import -", br#"{"key":"a","value":""#, b"x", b"\"}\n");
+const ARRAY: Case<'_> = ("import -", b"[\n{\"key\": \"a\",\n\"value\": \"", b"x", b"\"}]");
 const CSV: Case<'_> = ("import -", b"key,value\na,", b"x", b"\n");
 const QUOTED: Case<'_> = ("import -", b"key,value\na,\"", b"one line of many in a cell\n", b"\"\n");
 const PUT: Case<'_> = ("put a --file -", b"", b"x", b"");
@@ -34,6 +36,7 @@ fn limited(s: &Sandbox, (line, head, filler, tail): Case<'_>, mebibytes: usize) 
 fn input_over_a_limit_gets_the_same_refusal_as_with_memory_to_spare() {
     for (case, reason) in [
         (JSON, TOO_LONG),
+        (ARRAY, "line 2: the row is too long: a value's limit is 256"),
         (CSV, TOO_LONG),
         (SCRIPT, TOO_LONG),
         (("import - --hex", b"key\tvalue\n00\t", b"0", b"\n"), TOO_LONG),
@@ -44,6 +47,21 @@ fn input_over_a_limit_gets_the_same_refusal_as_with_memory_to_spare() {
     ] {
         limited(&Sandbox::new(), case, 1024).fails(3, reason);
     }
+}
+
+#[test]
+fn a_small_gzip_file_is_held_to_the_limits_of_what_it_unpacks_to() {
+    let (head, mebibyte) = (gzip(CSV.1), gzip(&vec![b'x'; 1 << 20]));
+    let file = [head, mebibyte.repeat(1024)].concat();
+    limited(&Sandbox::new(), ("import -", &file, b"x", b""), 0).fails(3, TOO_LONG);
+}
+
+#[test]
+fn an_array_on_one_line_may_be_larger_than_memory() {
+    let (s, spaces) = (Sandbox::new(), vec![b' '; 1 << 20]);
+    let (head, tail) = (br#"[{"key":"a","value":"1"},"#, br#"{"key":"b","value":"2"}]"#);
+    limited(&s, ("import -", head, &spaces, tail), 600).ok();
+    assert_eq!(s.ok("scan"), "a\t1\nb\t2\n");
 }
 
 #[test]
@@ -68,6 +86,7 @@ fn input_within_the_limits_that_does_not_fit_is_refused_and_writes_nothing() {
     let s = Sandbox::after("put a 1");
     for (case, mebibytes) in [
         (JSON, 100),
+        (ARRAY, 100),
         (CSV, 100),
         (QUOTED, 100),
         (PUT, 100),
@@ -83,7 +102,7 @@ fn input_within_the_limits_that_does_not_fit_is_refused_and_writes_nothing() {
 
 #[test]
 fn a_large_value_that_fits_is_stored_whole() {
-    for case in [JSON, CSV, QUOTED, PUT, SCRIPT] {
+    for case in [JSON, ARRAY, CSV, QUOTED, PUT, SCRIPT] {
         let s = Sandbox::new();
         assert_eq!(limited(&s, case, 20).ok(), "1\n");
         let expected = case.2.repeat((1 << 20) / case.2.len() * 20);
@@ -94,7 +113,7 @@ fn a_large_value_that_fits_is_stored_whole() {
 #[test]
 fn no_size_lies_between_those_that_are_stored_and_those_that_are_refused() {
     for mebibytes in [50, 58, 66, 74] {
-        for case in [JSON, QUOTED, PUT] {
+        for case in [JSON, ARRAY, QUOTED, PUT] {
             let ran = limited(&Sandbox::new(), case, mebibytes);
             if ran.status != Some(0) {
                 ran.fails(3, NO_MEMORY);

@@ -104,3 +104,43 @@ fn the_cells_of_a_row_are_limited() {
         import(start, 99_998).ok();
     }
 }
+
+#[test]
+fn text_under_a_column_with_no_name_is_kept_under_its_position() {
+    let (s, file) = (Sandbox::after("put z 0"), "id,name,,\n1,Ann\n2,Bob,x,\n3,Cy,,y,\n");
+    s.feed("import - --key id", file).noting("as on line 3, is kept as \"column 3\", \"column 4\"");
+    assert_eq!(s.ok("get 1"), "{\"id\":\"1\",\"name\":\"Ann\"}\n");
+    assert_eq!(s.ok("get 2"), "{\"id\":\"2\",\"name\":\"Bob\",\"column 3\":\"x\"}\n");
+    assert_eq!(s.ok("get 3"), "{\"id\":\"3\",\"name\":\"Cy\",\"column 4\":\"y\"}\n");
+    assert_eq!(s.feed("import - --key id --value name", file).stderr, "");
+    assert_eq!(s.ok("get 2"), "Bob\n");
+
+    s.feed("import - --key id --prefix p", "id,,column 2\n4,x,y\n").noting("\"column 2 (2)\"");
+    assert_eq!(s.ok("get p4"), "{\"id\":\"4\",\"column 2 (2)\":\"x\",\"column 2\":\"y\"}\n");
+    s.feed("import - --key id", "id,name,\n1,a,b,c\n").fails(3, "4 cells but the header has 3");
+}
+
+#[test]
+fn a_name_matches_a_header_or_a_field_that_looks_the_same() {
+    let (key, value) = ("\u{200b}Nume\u{301}ro", "Owner’s\u{a0}name");
+    for file in [format!("{key},{value}\n1,Ann"), format!(r#"[{{"{key}":1,"{value}":"Ann"}}]"#)] {
+        let s = Sandbox::new();
+        s.feed("import - --key numéro --value \"owner's name\"", file).ok();
+        assert_eq!(s.ok("scan"), "1\tAnn\n");
+    }
+}
+
+#[test]
+fn a_key_that_repeats_gets_a_count_of_the_lost_rows_and_a_better_column() {
+    let table = "team,city,note,Staff ID\na,x,,1\na,y,2,2\nb,x,3,3\nb,z,4,4\na,w,5,5\n";
+    let json = r#"[{"team":"a","a":[1],"b":1,"Staff ID":1},{"team":"a","a":[2],"Staff ID":2}]"#;
+    for (file, dropped) in [(table, "3 of 5 rows are dropped"), (json, "1 of 2 rows is dropped")] {
+        let ran = Sandbox::new().feed("import - --key team", file);
+        assert!(ran.stderr.contains(dropped), "{}", ran.stderr);
+        ran.noting("the column \"Staff ID\" is unique; to keep every row, try --key 'Staff ID'\n");
+    }
+    Sandbox::new().feed("import - --key a", "a,b\n1,2\n1,2").noting("no other column is unique");
+
+    let long: String = (0..300_000).map(|row| format!("a,{row}\n")).collect();
+    Sandbox::new().feed("import - --key a", format!("a,b\n{long}")).noting("unique in the first");
+}

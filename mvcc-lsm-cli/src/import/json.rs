@@ -1,12 +1,17 @@
-//! Reading JSON Lines: rows as `export` writes them, or any objects with `--key`.
+//! Reading JSON: rows as `export` writes them, or any objects with `--key`.
+//!
+//! A file is taken for JSON Lines until a row goes on past its line.
+
+use serde::de::IgnoredAny;
 
 use super::fields::{Fields, parse};
-use super::header::same_name;
+use super::names::same_name;
 use super::spool::Stamp;
 use super::spooler::Spooler;
+use super::unique::UniqueColumns;
 use crate::args::ImportArgs;
 use crate::failure::{Failure, Result};
-use crate::input::{Line, Lines};
+use crate::input::{JsonRows, Line, Lines};
 use crate::notation::Notation;
 use crate::output::EXPORT_FORMAT;
 use crate::text::quoted;
@@ -18,49 +23,76 @@ const FORMAT_FIELD: &str = "export_format";
 const AFTER_HEADER: [(&str, &str); 2] =
     [("keyspace", "of `export --all-keyspaces`"), ("expires", "{\"export_format\":2}")];
 
-pub fn read(
-    first: Line,
-    lines: &mut Lines,
-    args: &ImportArgs,
+pub struct Reader<'a, 'b> {
+    args: &'a ImportArgs,
     notation: Notation,
-    spooler: &mut Spooler<'_>,
-) -> Result {
-    let (mut noted_extra, mut noted_fields) = (false, [false; AFTER_HEADER.len()]);
-    for line in
-        std::iter::once(Ok(first)).chain(std::iter::from_fn(|| lines.next_line().transpose()))
-    {
-        let line = line?;
-        if line.is_blank() {
-            continue;
-        }
-        let mut read_row = || {
-            let mut fields = Fields { unread: parse(&line.text)?, notation };
-            if let Some(key) = &args.key {
-                return read_object(&line, &mut fields, key, args.value.as_deref(), spooler);
-            }
-            read_exported(line.number, &mut fields, spooler)?;
-            for ((name, header), noted) in AFTER_HEADER.iter().zip(&mut noted_fields) {
-                if !spooler.has_header() && fields.unread.remove(*name).is_some() && !*noted {
-                    spooler.notes.push(format!(
-                        "\"{name}\" is ignored, as on line {}: it counts only after the header row {header}",
-                        line.number
-                    ));
-                    *noted = true;
-                }
-            }
-            if let Some(extra) = fields.unread.keys().next().filter(|_| !noted_extra) {
-                spooler.notes.push(format!(
-                    "unknown fields are ignored, such as {} on line {}",
-                    quoted(extra),
-                    line.number
-                ));
-                noted_extra = true;
-            }
-            Ok(())
-        };
-        read_row().map_err(|failure| failure.at_line(line.number))?;
+    spooler: &'a mut Spooler<'b>,
+    noted_extra: bool,
+    noted_fields: [bool; AFTER_HEADER.len()],
+}
+
+impl<'a, 'b> Reader<'a, 'b> {
+    pub fn new(args: &'a ImportArgs, notation: Notation, spooler: &'a mut Spooler<'b>) -> Self {
+        Self { args, notation, spooler, noted_extra: false, noted_fields: Default::default() }
     }
-    Ok(())
+
+    /// Reads a row a line.
+    pub fn read_lines(mut self, first: Line, lines: &mut Lines) -> Result {
+        let is_an_array = first.text.trim_start().starts_with('[');
+        let mut next = Some(first);
+        while let Some(line) = next {
+            let row = if line.is_blank() { Ok(()) } else { self.read_row(line.number, &line.text) };
+            if row.is_err() && (is_an_array || is_unfinished(&line.text)) {
+                lines.unread(line);
+                return self.read_document(lines);
+            }
+            row.map_err(|failure| failure.at_line(line.number))?;
+            drop(line);
+            next = lines.next_line()?;
+        }
+        Ok(())
+    }
+
+    /// Reads an array of rows, or rows of several lines each.
+    pub fn read_document(mut self, lines: &mut Lines) -> Result {
+        self.spooler.can_skip_lines = false;
+        let mut rows = JsonRows::new(lines);
+        while let Some((place, text)) = rows.next_row()? {
+            self.read_row(place.line, &text).map_err(|failure| place.locate(failure))?;
+        }
+        Ok(())
+    }
+
+    fn read_row(&mut self, line: u64, text: &str) -> Result {
+        let spooler = &mut *self.spooler;
+        let mut fields = Fields { unread: parse(text)?, notation: self.notation };
+        if let Some(key) = &self.args.key {
+            return read_object(line, text, &mut fields, key, self.args.value.as_deref(), spooler);
+        }
+        read_exported(line, &mut fields, spooler)?;
+        for ((name, header), noted) in AFTER_HEADER.iter().zip(&mut self.noted_fields) {
+            if !spooler.has_header() && fields.unread.remove(*name).is_some() && !*noted {
+                spooler.notes.push(format!(
+                    "\"{name}\" is ignored, as on line {line}: it counts only after the header row {header}"
+                ));
+                *noted = true;
+            }
+        }
+        if let Some(extra) = fields.unread.keys().next().filter(|_| !self.noted_extra) {
+            let extra = quoted(extra);
+            spooler
+                .notes
+                .push(format!("unknown fields are ignored, such as {extra} on line {line}"));
+            self.noted_extra = true;
+        }
+        Ok(())
+    }
+}
+
+/// Whether a line is the valid start of an object.
+fn is_unfinished(line: &str) -> bool {
+    line.trim_start().starts_with('{')
+        && serde_json::from_str::<IgnoredAny>(line).is_err_and(|error| error.is_eof())
 }
 
 fn read_exported(line: u64, fields: &mut Fields<'_>, spooler: &mut Spooler<'_>) -> Result {
@@ -94,7 +126,7 @@ fn read_exported(line: u64, fields: &mut Fields<'_>, spooler: &mut Spooler<'_>) 
                 Err(Failure::bad_input("the row drops a keyspace, which an import never does")
                     .hint("remove the row and use `mvcc-lsm drop-keyspace`, or make the file with `mvcc-lsm export --history --all-keyspaces`"))
             }
-            _ => Err(fields.missing("key").hint("name the field that holds the key with --key")),
+            _ => Err(fields.missing_key("key")),
         },
         _ => Err(Failure::bad_input("a range delete needs both \"delete_from\" and \"delete_to\"")
             .hint("null is an open end")),
@@ -149,20 +181,28 @@ fn read_header(fields: &mut Fields<'_>, spooler: &mut Spooler<'_>) -> Result {
 }
 
 fn read_object(
-    line: &Line,
+    line: u64,
+    text: &str,
     fields: &mut Fields<'_>,
     key_name: &str,
     value_name: Option<&str>,
     spooler: &mut Spooler<'_>,
 ) -> Result {
-    let key = fields.key(key_name)?.ok_or_else(|| fields.missing(key_name))?;
+    let key = fields.key(key_name)?.ok_or_else(|| fields.missing_key(key_name))?;
     let value = match value_name {
         Some(name) if same_name(name, key_name) => key.clone(),
         Some(name) => fields
             .bytes(name)?
             .ok_or_else(|| fields.missing(name))?
             .unwrap_or_else(|| "null".into()),
-        None => line.text.trim().into(),
+        None => text.trim().into(),
     };
-    spooler.write(Stamp::at_line(line.number), None, key, Some(value), None)
+    let others = &fields.unread;
+    let unique =
+        spooler.unique.get_or_insert_with(|| UniqueColumns::among(others.keys().enumerate()));
+    unique.add_row(|_, name| {
+        let json = others.get(name)?.get();
+        (json != "null" && !json.starts_with(['{', '['])).then(|| json.trim_matches('"'))
+    });
+    spooler.write(Stamp::at_line(line), None, key, Some(value), None)
 }
