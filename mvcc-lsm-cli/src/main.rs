@@ -29,6 +29,7 @@ mod when;
 // Commands: what each one does.
 mod bench;
 mod commands;
+mod diff_list;
 mod import;
 
 // Shell: many commands on one open database.

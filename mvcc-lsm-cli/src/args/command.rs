@@ -110,10 +110,12 @@ Examples:
 
     /// List the keys that differ between two moments
     #[command(after_help = "\
-A line starts with + for a key that was added, - for one removed, and ~ for one changed.
+A line starts with + for a key that was added, - for one removed, and ~ for one changed. With \
+--cells, a changed field of a JSON object is `~ KEY FIELD OLD NEW`.
 
 Examples:
   mvcc-lsm diff before-import
+  mvcc-lsm diff before-import --cells
   mvcc-lsm diff 110 120 --prefix user/")]
     Diff {
         /// The old state: a timestamp, pin, time or age
@@ -124,6 +126,9 @@ Examples:
         new: Option<String>,
         #[command(flatten)]
         scope: ScopeArgs,
+        /// Where both values are JSON objects, list each changed field instead of the whole
+        #[arg(long)]
+        cells: bool,
     },
 
     /// Put a past state back, as a new commit
@@ -143,6 +148,9 @@ Examples:
         /// List what would change, and write nothing
         #[arg(long)]
         dry_run: bool,
+        /// In that list, show each changed field, as `diff --cells` does
+        #[arg(long, requires = "dry_run")]
+        cells: bool,
     },
 
     /// Name a moment and keep it readable, whatever the retention

@@ -87,8 +87,12 @@ fn dispatch(
             changes::list(scope, since, *follow, store, out)
         }
         Command::History { key } => past::history(key, store, out),
-        Command::Diff { old, new, scope } => past::diff(old, new.as_deref(), scope, store, out),
-        Command::Revert { at, scope, dry_run: true } => past::preview_revert(at, scope, store, out),
+        Command::Diff { old, new, scope, cells } => {
+            past::diff(old, new.as_deref(), scope, *cells, store, out)
+        }
+        Command::Revert { at, scope, dry_run: true, cells } => {
+            past::preview_revert(at, scope, *cells, store, out)
+        }
         Command::Revert { .. } | Command::Import(_) | Command::DropKeyspace { .. }
             if txn.is_some() =>
         {
@@ -103,7 +107,7 @@ fn dispatch(
         {
             Err(write::outside_transactions("this command takes effect at once"))
         }
-        Command::Revert { at, scope, dry_run: false } => past::revert(at, scope, store, out),
+        Command::Revert { at, scope, dry_run: false, .. } => past::revert(at, scope, store, out),
         Command::Import(args) => crate::import::run(args, store, out),
         Command::Pin { name, at } => past::pin(name, at.as_deref(), store, out),
         Command::Unpin { name } => past::unpin(name, store, out),

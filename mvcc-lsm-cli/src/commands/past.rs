@@ -7,6 +7,7 @@ use mini_mvcc_lsm::{Difference, HistoryEntry, Pin, Snapshot};
 use super::scope::Scope;
 use super::shown;
 use crate::args::ScopeArgs;
+use crate::diff_list::DiffList;
 use crate::failure::{Failure, Kind, Result};
 use crate::interrupt;
 use crate::output::{Output, Progress, Row};
@@ -58,16 +59,23 @@ pub fn diff(
     old: &str,
     new: Option<&str>,
     args: &ScopeArgs,
+    cells: bool,
     store: &Store,
     out: &mut Output,
 ) -> Result {
     let scope = Scope::to_read(args, store, out)?;
     let (old, new) = (scope.moment_to_read(Some(old), out)?, scope.moment_to_read(new, out)?);
-    list_differences(&scope, &scope.snapshot(old)?, &scope.snapshot(new)?, |_| true, out)?;
+    list_differences(&scope, &scope.snapshot(old)?, &scope.snapshot(new)?, |_| true, cells, out)?;
     scope.note_left_out("diff", out)
 }
 
-pub fn preview_revert(at: &str, args: &ScopeArgs, store: &Store, out: &mut Output) -> Result {
+pub fn preview_revert(
+    at: &str,
+    args: &ScopeArgs,
+    cells: bool,
+    store: &Store,
+    out: &mut Output,
+) -> Result {
     let scope = Scope::to_read(args, store, out)?;
     let ts = scope.ts_to_act_on(at, out)?;
     let past = scope.snapshot(Moment::of_commit(ts))?;
@@ -77,7 +85,7 @@ pub fn preview_revert(at: &str, args: &ScopeArgs, store: &Store, out: &mut Outpu
     let is_written = |difference: &Difference| {
         difference.old.is_some() || difference.new_expires_at.is_none_or(|deadline| deadline > now)
     };
-    let count = list_differences(&scope, &present, &past, is_written, out)?;
+    let count = list_differences(&scope, &present, &past, is_written, cells, out)?;
     out.note(format!(
         "a revert to timestamp {ts} would change {}; nothing was written",
         counted(count, "key")
@@ -91,21 +99,20 @@ fn list_differences(
     old: &Snapshot,
     new: &Snapshot,
     wanted: impl Fn(&Difference) -> bool,
+    cells: bool,
     out: &mut Output,
 ) -> Result<u64> {
-    let mut count = 0;
-    out.begin_list();
+    let mut list = DiffList::begin(cells, out);
     for (keyspace, range) in scope.ranges() {
         for difference in old.on(keyspace).diff(range, new)? {
             interrupt::check()?;
             let difference = difference?;
             if wanted(&difference) {
-                out.row_in(scope.label(keyspace.name()), &Row::Difference(&difference))?;
-                count += 1;
+                list.print(scope.label(keyspace.name()), &(&difference).into(), out)?;
             }
         }
     }
-    Ok(count)
+    list.finish(out)
 }
 
 pub fn revert(at: &str, args: &ScopeArgs, store: &mut Store, out: &mut Output) -> Result {

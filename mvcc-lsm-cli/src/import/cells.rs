@@ -4,10 +4,8 @@
 //! or drop characters. An import has to name that line instead.
 
 use crate::failure::{Failure, Result};
+use crate::json_text::MOST_FIELDS;
 use crate::text::grouped;
-
-/// Far more than a spreadsheet has. An empty cell takes one byte in a file, but dozens in memory.
-const MOST_CELLS: usize = 100_000;
 
 #[derive(Clone, Copy)]
 pub struct Dialect {
@@ -29,8 +27,8 @@ impl Cells {
     pub fn feed(&mut self, line: &str, dialect: Dialect) -> Result {
         let mut rest = line;
         loop {
-            if self.cells.len() == MOST_CELLS {
-                let most = grouped(MOST_CELLS as u64);
+            if self.cells.len() == MOST_FIELDS {
+                let most = grouped(MOST_FIELDS as u64);
                 return Err(Failure::other(
                     "too_large",
                     format!("the row has more than {most} cells"),

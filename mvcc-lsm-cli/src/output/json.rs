@@ -9,6 +9,7 @@ use base64::prelude::BASE64_STANDARD;
 use serde::Serialize;
 use serde_json::ser::{Formatter, Serializer};
 
+use crate::json_text;
 use crate::text::{Sink, hex_pieces, time_text};
 
 /// Writes an object field by field, without copying its keys and values.
@@ -33,6 +34,16 @@ impl<'a, S: Sink> Object<'a, S> {
     pub fn bytes(self, name: &str, bytes: Option<&[u8]>) -> Self {
         let (name, text) = bytes_field(name, bytes, self.hex);
         self.field(&name, text)
+    }
+
+    /// A field whose value is valid JSON already, or else null.
+    pub fn json(mut self, name: &str, json: Option<&str>) -> Self {
+        self.begin_field(name);
+        // On one line, it has control characters only in its strings.
+        let json = json_text::compacted(json.unwrap_or("null"));
+        let written = EscapeControls.write_string_fragment(&mut Writer(self.sink), &json);
+        debug_assert!(written.is_ok());
+        self
     }
 
     /// A field that is left out where there is no time.

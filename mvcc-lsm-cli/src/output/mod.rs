@@ -1,5 +1,6 @@
 //! Everything that is printed. Results go to stdout through [`Output`], the rest to stderr.
 
+mod difference;
 mod json;
 mod messages;
 mod progress;
@@ -12,6 +13,7 @@ use std::io::IsTerminal;
 use mini_mvcc_lsm::Version;
 use serde_json::{Value, json};
 
+pub use difference::{FieldDiff, KeyDiff};
 pub use json::{Object, bytes_field};
 pub use messages::{describe, note, print_failure};
 pub use progress::Progress;
@@ -185,6 +187,10 @@ impl Output {
     /// Fails if nobody reads the output any more, without writing to it.
     pub fn check_reader(&self) -> Result {
         stdout::check_reader()
+    }
+
+    pub fn is_terminal(&self) -> bool {
+        self.terminal
     }
 
     /// Whether a progress bar can run without getting mixed up with the rows, or with a pager.

@@ -3,10 +3,10 @@
 use std::time::SystemTime;
 
 use anstyle::{AnsiColor, Style};
-use mini_mvcc_lsm::{Difference, KeyRange, Pin, Timestamp};
+use mini_mvcc_lsm::{KeyRange, Pin, Timestamp};
 use serde_json::{Value, json};
 
-use super::Object;
+use super::{FieldDiff, KeyDiff, Object};
 use crate::text::{Sink, escape, escaped, hex_pieces, time_text};
 
 /// The version that an export's header row gives. A file with no header is of version 1.
@@ -37,7 +37,8 @@ pub enum Row<'a> {
         commit: Commit,
         range: &'a KeyRange,
     },
-    Difference(&'a Difference),
+    Difference(&'a KeyDiff<'a>),
+    Field(&'a FieldDiff<'a>),
     Pin(&'a Pin),
     Keyspace(&'a str),
     DropKeyspace {
@@ -87,7 +88,8 @@ impl Row<'_> {
                 Some(format!("{}\tdelete-range", dated(commit))),
                 [Some(range.start()), Some(range.end().unwrap_or_default()), None],
             ),
-            Self::Difference(Difference { key, old, new, .. }) => {
+            Self::Field(field) => return field.write_text(sink, hex, colour),
+            Self::Difference(&KeyDiff { key, old, new, .. }) => {
                 let sign = if old.is_none() {
                     "+"
                 } else if new.is_none() {
@@ -95,7 +97,7 @@ impl Row<'_> {
                 } else {
                     "~"
                 };
-                (Some(sign.to_owned()), [Some(&key[..]), old.as_deref(), new.as_deref()])
+                (Some(sign.to_owned()), [Some(key), old, new])
             }
             Self::Pin(pin) => (
                 Some(format!("{}\t{}", pin.name.replace('\\', "\\\\"), dated((pin.ts, pin.time)))),
@@ -131,23 +133,15 @@ impl Row<'_> {
     fn deadlines_text(&self) -> Option<String> {
         match *self {
             Self::Write { expires, .. } | Self::Version { expires, .. } => time_text(expires?),
-            Self::Difference(difference) => {
-                let (old, new) = (difference.old_expires_at, difference.new_expires_at);
-                if old == new || difference.old.is_none() || difference.new.is_none() {
-                    return time_text(old.or(new)?);
-                }
-                let [old, new] = [old, new]
-                    .map(|side| side.and_then(time_text).unwrap_or_else(|| "never".to_owned()));
-                Some(format!("{old} -> {new}"))
-            }
+            Self::Difference(difference) => difference.deadlines_text(),
             _ => None,
         }
     }
 
     fn style(&self) -> Option<Style> {
         let colour = match self {
-            Self::Difference(Difference { old: None, .. }) => AnsiColor::Green,
-            Self::Difference(Difference { new: None, .. })
+            Self::Difference(KeyDiff { old: None, .. }) => AnsiColor::Green,
+            Self::Difference(KeyDiff { new: None, .. })
             | Self::Write { value: None, .. }
             | Self::Version { value: None, .. }
             | Self::RangeDelete { .. }
@@ -180,17 +174,11 @@ impl Row<'_> {
                     time,
                 )
             }
-            Self::Difference(Difference {
-                key, old, new, old_expires_at, new_expires_at, ..
-            }) => (
-                object
-                    .bytes("key", Some(key))
-                    .bytes("old", old.as_deref())
-                    .bytes("new", new.as_deref())
-                    .time("old_expires", *old_expires_at)
-                    .time("new_expires", *new_expires_at),
-                None,
-            ),
+            Self::Difference(row) => {
+                let object = object.bytes("key", Some(row.key));
+                (row.add_deadlines(object.bytes("old", row.old).bytes("new", row.new)), None)
+            }
+            Self::Field(field) => (field.add_fields(object), None),
             Self::Pin(pin) => (object.field("name", &pin.name).field("ts", pin.ts), pin.time),
             Self::Keyspace(name) => (object.field("name", name), None),
             Self::DropKeyspace { commit: (ts, time), name } => {

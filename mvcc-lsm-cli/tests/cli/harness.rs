@@ -1,9 +1,11 @@
 //! A scratch directory to run commands in.
 
-use std::io::Write;
+use std::fs::File;
+use std::io::{Read, Write};
 use std::path::PathBuf;
 use std::process::{Child, Command, Output, Stdio};
 
+use rustix::pty::{OpenptFlags, grantpt, openpt, ptsname, unlockpt};
 use serde_json::Value;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_mvcc-lsm");
@@ -86,6 +88,20 @@ impl Sandbox {
 
     pub fn run(&self, line: &str) -> Ran {
         self.feed(line, "")
+    }
+
+    /// What the command prints where its stdout is a terminal with colours.
+    pub fn at_a_terminal(&self, line: &str) -> String {
+        let terminal = openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY).unwrap();
+        grantpt(&terminal).and_then(|()| unlockpt(&terminal)).unwrap();
+        let name = ptsname(&terminal, Vec::new()).unwrap().into_string().unwrap();
+        let screen = File::options().write(true).open(name).unwrap();
+        let child = self.command(line).env("TERM", "xterm").stdout(screen).spawn().unwrap();
+        let mut shown = Vec::new();
+        // Linux reports the end as an error.
+        File::from(terminal).read_to_end(&mut shown).ok();
+        Ran::from(child.wait_with_output().unwrap()).ok();
+        String::from_utf8(shown).unwrap().replace("\r\n", "\n")
     }
 
     pub fn ok(&self, line: &str) -> String {

@@ -8,6 +8,7 @@
 )]
 
 mod basics;
+mod cells;
 mod clock;
 mod damage;
 mod expiry;
