@@ -7,6 +7,7 @@ use std::time::Duration;
 use clap::{ArgGroup, Args, Subcommand, ValueHint};
 use mini_mvcc_lsm::Timestamp;
 
+use super::export::ExportArgs;
 use super::values::{self, Format, KeyspaceArg, Policy, RangeArgs, ScopeArgs, Switch};
 use crate::failure::{Failure, Result};
 
@@ -267,21 +268,13 @@ Examples:
   mvcc-lsm import prices.csv --key sku --value price --prefix price/ --replace")]
     Import(ImportArgs),
 
-    /// Print a state, or all history, as JSON Lines
+    /// Print a state as JSON Lines, CSV or TSV, or all history as JSON Lines
     #[command(after_help = "\
 Examples:
   mvcc-lsm export --at before-import > state.jsonl
+  mvcc-lsm export --format csv --prefix price/ --at '1d ago' > prices.csv
   mvcc-lsm export --history --all-keyspaces | mvcc-lsm --db copy.db import -")]
-    Export {
-        #[command(flatten)]
-        scope: ScopeArgs,
-        /// The state at this timestamp, pin, time or age; with --history, stop there
-        #[arg(long, value_name = "WHEN")]
-        at: Option<String>,
-        /// Every write, with its timestamp and time
-        #[arg(long)]
-        history: bool,
-    },
+    Export(ExportArgs),
 
     /// Show what is stored, the levels, and what holds history back
     #[command(after_help = "Examples:\n  mvcc-lsm stats\n  mvcc-lsm stats --json")]
@@ -319,7 +312,7 @@ impl Command {
             Self::Changes { scope, .. }
             | Self::Diff { scope, .. }
             | Self::Revert { scope, .. }
-            | Self::Export { scope, .. }
+            | Self::Export(ExportArgs { scope, .. })
                 if scope.all_keyspaces && keyspace.checked()?.is_some() =>
             {
                 Err(Failure::usage("--all-keyspaces cannot be used with --keyspace"))

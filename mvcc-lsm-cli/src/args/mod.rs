@@ -1,6 +1,7 @@
 //! The grammar of the command line. The shell parses its lines with the same [`Command`].
 
 mod command;
+mod export;
 mod values;
 
 use std::path::PathBuf;
@@ -9,6 +10,7 @@ use clap::error::{ContextKind, ContextValue};
 use clap::{Args, Parser, Subcommand, ValueHint};
 
 pub use command::{AddArgs, Command, DeleteArgs, ImportArgs, PutArgs, ScanArgs};
+pub use export::ExportArgs;
 pub use values::{Format, KeyspaceArg, Policy, RangeArgs, ScopeArgs, Switch};
 
 use crate::notation::Notation;

@@ -77,12 +77,7 @@ fn dispatch(
             read::get(key, at.as_deref(), *raw, store, txn.as_deref(), out)
         }
         Command::Scan(args) => read::scan(args, store, txn.as_deref(), out),
-        Command::Export { scope, at, history: false } => {
-            export::state(scope, at.as_deref(), store, txn.as_deref(), out)
-        }
-        Command::Export { scope, at, history: true } => {
-            export::history(scope, at.as_deref(), store, out)
-        }
+        Command::Export(args) => export::run(args, store, txn.as_deref(), out),
         Command::Changes { scope, since, follow } => {
             changes::list(scope, since, *follow, store, out)
         }

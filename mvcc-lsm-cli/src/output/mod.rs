@@ -6,6 +6,7 @@ mod messages;
 mod progress;
 mod row;
 mod stdout;
+mod table;
 
 use std::fmt::Display;
 use std::io::IsTerminal;
@@ -18,6 +19,7 @@ pub use json::{Object, bytes_field};
 pub use messages::{describe, note, print_failure};
 pub use progress::Progress;
 pub use row::{EXPORT_FORMAT, Row};
+pub use table::{Cell, TableStyle};
 
 use crate::failure::{Failure, Result};
 use crate::notation::Notation;
@@ -92,6 +94,12 @@ impl Output {
         row.write_json(object);
         self.reply = self.reply.and(Some(Reply::List));
         self.bytes(if self.reply.is_some() { b"" } else { b"\n" })
+    }
+
+    /// A row of CSV or TSV. It returns how many of the cells got an apostrophe.
+    pub fn table_row(&mut self, style: TableStyle, cells: &[Cell<'_>]) -> Result<u64> {
+        let formulas = style.write_row(&mut self.stdout, cells);
+        self.stdout.end_row().map(|()| formulas)
     }
 
     /// The result of `get`.

@@ -6,7 +6,7 @@ use clap::error::{ContextKind, ErrorKind};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 use mini_mvcc_lsm::Isolation;
 
-use crate::args::{self, Command, KeyspaceArg, ScanArgs, ScopeArgs};
+use crate::args::{self, Command, ExportArgs, KeyspaceArg, ScanArgs, ScopeArgs};
 use crate::failure::{Failure, Result};
 use crate::notation::Notation;
 
@@ -65,11 +65,12 @@ impl Action {
             Self::Database(
                 Command::Get { at: None, .. }
                 | Command::Scan(ScanArgs { at: None, .. })
-                | Command::Export {
+                | Command::Export(ExportArgs {
                     at: None,
                     history: false,
                     scope: ScopeArgs { all_keyspaces: false, .. },
-                },
+                    ..
+                }),
             ) => Some(Access::Read),
             _ => None,
         }

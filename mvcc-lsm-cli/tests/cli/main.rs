@@ -27,4 +27,5 @@ mod shapes;
 mod shell;
 mod signals;
 mod space;
+mod table_export;
 mod tables;

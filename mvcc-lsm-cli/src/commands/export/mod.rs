@@ -2,7 +2,10 @@
 //!
 //! Every snapshot and feed is opened before the first row, so what is too old prints nothing.
 
+mod columns;
 mod deadlines;
+mod rows;
+mod table;
 
 use std::collections::BTreeMap;
 use std::time::SystemTime;
@@ -11,54 +14,57 @@ use mini_mvcc_lsm::{Changes, Db, Keyspace, Snapshot, Timestamp, Transaction};
 
 use super::changes::row_of;
 use super::scope::Scope;
-use super::state::State;
-use crate::args::ScopeArgs;
+use crate::args::ExportArgs;
 use crate::failure::Result;
 use crate::interrupt;
 use crate::output::{Output, Progress, Row};
 use crate::store::Store;
 use deadlines::Deadlines;
+use rows::{Entry, Rows};
 
-pub fn state(
-    args: &ScopeArgs,
-    at: Option<&str>,
+pub fn run(
+    args: &ExportArgs,
     store: &Store,
     txn: Option<&Transaction>,
     out: &mut Output,
 ) -> Result {
-    let scope = Scope::to_read(args, store, out)?;
-    let snapshot = scope.snapshot(scope.moment_to_read(at, out)?)?;
-    let state_of = |keyspace| match txn.filter(|_| at.is_none()) {
-        Some(txn) => State::Transaction(txn.on(keyspace)),
-        None => State::Snapshot(snapshot.on(keyspace)),
-    };
+    let (delimiter, at) = (args.delimiter(out.notation)?, args.at.as_deref());
+    let scope = Scope::to_read(&args.scope, store, out)?;
+    if args.history {
+        return history(&scope, at, out);
+    }
+    let rows = Rows::open(&scope, at, txn, out)?;
+    match delimiter {
+        Some(delimiter) => table::print(&rows, args, delimiter, out),
+        None => state(&rows, out),
+    }
+}
 
-    let mut export = Export::begin(&scope, out);
+fn progress(rows: Option<u64>, out: &Output) -> Progress {
+    if out.goes_to_a_file() { Progress::rows("exporting", rows) } else { Progress::default() }
+}
+
+fn state(rows: &Rows<'_>, out: &mut Output) -> Result {
+    let scope = rows.scope;
+    let mut export = Export::begin(scope, out);
     if scope.is_all {
         let names: Vec<_> =
             scope.keyspaces.iter().map(|keyspace| (keyspace.name(), None)).collect();
         export.print(None, &Row::Header(&names))?;
     }
-    for keyspace in &scope.keyspaces {
-        let mut rows = state_of(keyspace).cursor(&scope.range);
-        rows.next()?;
-        while let Some((key, value)) = rows.entry() {
-            let row = Row::Entry { key, value, expires: rows.expires_at() };
-            export.print(Some(keyspace.name()), &row)?;
-            rows.next()?;
-        }
-    }
+    rows.for_each(|&Entry { keyspace, key, value, expires }| {
+        export.print(Some(keyspace), &Row::Entry { key, value, expires })
+    })?;
     export.finish()
 }
 
-pub fn history(args: &ScopeArgs, at: Option<&str>, store: &Store, out: &mut Output) -> Result {
-    let scope = Scope::to_read(args, store, out)?;
+fn history(scope: &Scope, at: Option<&str>, out: &mut Output) -> Result {
     let last = scope.moment_to_read(at, out)?.ts;
     let floor_of = |keyspace: &Keyspace| keyspace.oldest_ts().min(last);
     let floors: Vec<_> = scope.keyspaces.iter().map(floor_of).collect();
-    let periods = periods(&scope, &floors, last)?;
+    let periods = periods(scope, &floors, last)?;
 
-    let mut export = Export::begin(&scope, out);
+    let mut export = Export::begin(scope, out);
     if scope.is_all {
         let names = scope.keyspaces.iter().map(Keyspace::name);
         export
@@ -114,11 +120,7 @@ struct Export<'a> {
 
 impl<'a> Export<'a> {
     fn begin(scope: &'a Scope, out: &'a mut Output) -> Self {
-        let progress = if out.goes_to_a_file() {
-            Progress::rows("exporting", None)
-        } else {
-            Progress::default()
-        };
+        let progress = progress(None, out);
         out.begin_list();
         Self {
             scope,

@@ -1,0 +1,91 @@
+//! Working out a table's columns from all of its rows.
+
+use indexmap::IndexSet;
+use mini_mvcc_lsm::KeyRange;
+
+use crate::failure::{Failure, Result};
+use crate::json_text::{self, Fields, MOST_FIELDS};
+use crate::text::{grouped, size_text};
+
+/// With [`MOST_FIELDS`], this bounds the memory for objects that all have names of their own.
+const MOST_NAME_BYTES: usize = 16 << 20;
+
+pub struct Columns<'a> {
+    /// In the order in which they were met.
+    names: IndexSet<String>,
+    name_bytes: usize,
+    /// The table's order, as a list that is linked from its end.
+    previous: Vec<Option<usize>>,
+    last: Option<usize>,
+    range: &'a KeyRange,
+    /// The fields that have held the key in every row so far, each after its prefix.
+    key_holders: Option<Vec<(String, &'a [u8])>>,
+}
+
+impl<'a> Columns<'a> {
+    pub fn new(range: &'a KeyRange) -> Self {
+        let (names, previous) = Default::default();
+        Self { names, name_bytes: 0, previous, last: None, range, key_holders: None }
+    }
+
+    /// A new field goes before the next one that its row shares with the table, or else at the end.
+    pub fn add_row(&mut self, key: &[u8], fields: &Fields<'_>) -> Result {
+        let mut next = None;
+        for name in fields.keys().rev() {
+            let known = self.names.get_index_of(&**name);
+            next = Some(known.map_or_else(|| self.insert(name, next), Ok)?);
+        }
+        let range = self.range;
+        let prefix = |name: &str| prefix_before(&json_text::plain(fields.get(name)?), key, range);
+        match &mut self.key_holders {
+            Some(holders) => holders.retain(|(name, known)| prefix(name) == Some(*known)),
+            None => {
+                let holders = fields.keys().filter_map(|it| Some((it.to_string(), prefix(it)?)));
+                self.key_holders = Some(holders.collect());
+            }
+        }
+        Ok(())
+    }
+
+    fn insert(&mut self, name: &str, next: Option<usize>) -> Result<usize> {
+        self.name_bytes += name.len();
+        if self.names.len() == MOST_FIELDS || self.name_bytes > MOST_NAME_BYTES {
+            let (columns, size) = (grouped(MOST_FIELDS as u64), size_text(MOST_NAME_BYTES as u64));
+            let message = format!(
+                "the table would have over {columns} columns, or over {size} of column names"
+            );
+            return Err(Failure::other("too_large", message).hint(
+                "choose rows of one kind with --prefix, or leave out --format to export JSON Lines",
+            ));
+        }
+        let (index, _) = self.names.insert_full(name.to_owned());
+        let link = next.map_or(&mut self.last, |next| &mut self.previous[next]);
+        let previous = link.replace(index);
+        self.previous.push(previous);
+        Ok(index)
+    }
+
+    pub fn contains(&self, name: &str) -> bool {
+        self.names.contains(name)
+    }
+
+    /// Whether one field has held the key in every row.
+    pub fn hold_the_key(&self) -> bool {
+        self.key_holders.as_ref().is_some_and(|holders| !holders.is_empty())
+    }
+
+    pub fn in_order(&self) -> Vec<&str> {
+        let indexes = std::iter::successors(self.last, |&index| self.previous[index]);
+        let mut names: Vec<_> = indexes.map(|index| self.names[index].as_str()).collect();
+        names.reverse();
+        names
+    }
+}
+
+/// What stands before `cell` in `key`, if the user has typed that much of it as a bound of the range.
+/// So leaving the key out of the table loses nothing.
+fn prefix_before<'a>(cell: &str, key: &[u8], range: &'a KeyRange) -> Option<&'a [u8]> {
+    let prefix = key.strip_suffix(cell.as_bytes()).filter(|_| !cell.is_empty())?;
+    let mut bounds = std::iter::once(range.start()).chain(range.end());
+    bounds.find(|bound| bound.starts_with(prefix)).map(|bound| &bound[..prefix.len()])
+}
