@@ -14,7 +14,7 @@ const TOUR: &str = include_str!("tour.txt");
 pub fn run(out: &mut Output) -> Result {
     let _deferral = interrupt::defer()?;
     let directory = tempfile::tempdir().map_err(Failure::temporary_file)?;
-    let mut store = Store::new(directory.path().to_owned());
+    let mut store = Store::temporary(directory.path().to_owned());
     let toured = Session::start(&mut store, out.notation).and_then(|session| tour(session, out));
     toured.and(store.close())
 }

@@ -28,6 +28,8 @@ pub enum Kind {
     /// Nobody reads the output any more.
     ClosedPipe,
     Interrupted,
+    /// The directory holds none.
+    NoDatabase,
     /// Worth another try once the reader has caught up with the writer.
     Stale,
     /// A key is locked by the transactions with these ids.
@@ -99,6 +101,7 @@ impl Failure {
             Kind::Usage => "usage",
             Kind::ClosedPipe => "io",
             Kind::Interrupted => "interrupted",
+            Kind::NoDatabase => "failed",
             Kind::Stale => "stale",
             Kind::KeyLocked(_) => "locked",
             Kind::TooOld { .. } => "too_old",
@@ -131,6 +134,7 @@ pub fn is_in_a_value_file(error: &Error) -> bool {
 
 fn kind_of(error: &Error) -> Kind {
     Kind::Other(match error {
+        Error::NoDatabase { .. } => return Kind::NoDatabase,
         Error::Stale { .. } => return Kind::Stale,
         Error::LockTimeout { holders, .. } => return Kind::KeyLocked(holders.clone()),
         Error::InvalidPinName { .. } | Error::InvalidKeyspaceName { .. } => return Kind::Usage,

@@ -1,18 +1,17 @@
 //! The database behind a command, opened when first needed and no further than needed.
 
-use std::io::IsTerminal;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use mini_mvcc_lsm::{Db, Error, Keyspace, Options, Retention};
+use mini_mvcc_lsm::{Changes, Db, Error, Keyspace, Options, Retention};
 
-use crate::args::DEFAULT_DIRECTORY;
+use crate::args::{DEFAULT_DIRECTORY, default_directory};
 use crate::clock::future_commits_note;
-use crate::failure::{Failure, Result};
+use crate::failure::{Failure, Kind, Result};
 use crate::housekeeping::Housekeeping;
 use crate::keyspaces;
 use crate::output::{Progress, note};
-use crate::text::DEFAULT_KEYSPACE;
+use crate::text::{DEFAULT_KEYSPACE, one_line, shell_flag};
 
 /// How long a writing command waits for another writer.
 const LOCK_WAIT: Duration = Duration::from_secs(10);
@@ -25,11 +24,43 @@ pub struct Store {
     selected: Option<String>,
     writer: Option<Db>,
     housekeeping: Housekeeping,
+    /// Whether the user knows that the database is new.
+    is_temporary: bool,
+    is_in_shell: bool,
+    /// Never read. Nothing is collected above where an open feed stands.
+    history_holds: Vec<Changes>,
 }
 
 impl Store {
     pub fn new(directory: PathBuf) -> Self {
-        Self { directory, selected: None, writer: None, housekeeping: Housekeeping::default() }
+        Self {
+            directory,
+            selected: None,
+            writer: None,
+            housekeeping: Housekeeping::default(),
+            is_temporary: false,
+            is_in_shell: false,
+            history_holds: Vec::new(),
+        }
+    }
+
+    pub fn temporary(directory: PathBuf) -> Self {
+        Self { is_temporary: true, ..Self::new(directory) }
+    }
+
+    pub fn enter_shell(&mut self) {
+        self.is_in_shell = true;
+    }
+
+    /// For a message: what to type to run `words` on this database.
+    pub fn command(&self, words: &str) -> String {
+        if self.is_in_shell {
+            format!("`{words}`")
+        } else if self.directory == default_directory() {
+            format!("`mvcc-lsm {words}`")
+        } else {
+            format!("`mvcc-lsm {words} {}`", shell_flag("db", &self.directory.to_string_lossy()))
+        }
     }
 
     pub fn directory(&self) -> &Path {
@@ -69,6 +100,14 @@ impl Store {
         }
     }
 
+    /// The same, or `None` where a write would create the database.
+    pub fn reader_if_any(&self) -> Result<Option<Db>> {
+        match self.reader() {
+            Err(Failure { kind: Kind::NoDatabase, .. }) => Ok(None),
+            opened => opened.map(Some),
+        }
+    }
+
     /// Write access to a database that must exist already.
     pub fn writer(&mut self) -> Result<Db> {
         self.open_for_writing(options().create_if_missing(false))
@@ -76,6 +115,11 @@ impl Store {
 
     pub fn create_or_open(&mut self) -> Result<Db> {
         self.create_or_open_with(options())
+    }
+
+    /// Stores the retention `forever` before any background work can start under the old one.
+    pub fn open_keeping_all_history(&mut self) -> Result<Db> {
+        self.create_or_open_with(options().retention(Retention::Forever))
     }
 
     /// Stores that setting, which the library takes only when it opens a database.
@@ -88,19 +132,37 @@ impl Store {
     }
 
     fn create_or_open_with(&mut self, options: Options) -> Result<Db> {
-        // Someone in the wrong directory should learn why their data seems to be gone.
-        let announce =
-            self.writer.is_none() && std::io::stderr().is_terminal() && !self.directory.exists();
+        match self.open_for_writing(options.clone().create_if_missing(false)) {
+            Err(Failure { kind: Kind::NoDatabase, .. }) => {}
+            opened => return opened,
+        }
         let db = self.open_for_writing(options.initial_retention(Retention::Forever))?;
-        if announce {
-            note(format!("created a new database in {}", self.directory.display()));
+        if !self.is_temporary {
+            // Someone in the wrong directory should learn why their data seems to be gone.
+            note(format!("created {}", self.new_database_text()));
         }
         Ok(db)
+    }
+
+    /// Such as `a new database in prcies; did you mean prices?`
+    pub fn new_database_text(&self) -> String {
+        let meant = similar_database(&self.directory).map(|it| one_line(it.display()));
+        let question = meant.map_or(String::new(), |meant| format!("; did you mean {meant}?"));
+        format!("a new database in {}{question}", one_line(self.directory.display()))
     }
 
     /// Has [`close`](Self::close) look for garbage, after a change that may have made much of it.
     pub fn reclaim_at_close(&mut self) {
         self.housekeeping.expect_garbage();
+    }
+
+    /// Keeps this run from collecting any history of `keyspaces`. A shell's later statements must be
+    /// free to, so there it does nothing.
+    pub fn hold_history<'a>(&mut self, keyspaces: impl Iterator<Item = &'a Keyspace>) -> Result {
+        for keyspace in keyspaces.filter(|_| !self.is_in_shell) {
+            self.history_holds.push(keyspace.changes(.., keyspace.oldest_ts())?);
+        }
+        Ok(())
     }
 
     /// Has [`close`](Self::close) make no commit for expiry: the next run may choose that timestamp.
@@ -161,6 +223,21 @@ impl Store {
 fn options() -> Options {
     // Only the shell takes key locks, and its one thread would be waiting for itself.
     Options::new().cache_bytes(CACHE_BYTES).lock_timeout(Duration::ZERO)
+}
+
+/// A database beside `directory` whose name is a slip of the keyboard away.
+fn similar_database(directory: &Path) -> Option<PathBuf> {
+    let name = directory.file_name()?.to_str()?;
+    let parent = directory.parent().filter(|parent| !parent.as_os_str().is_empty());
+    let is_similar = |other: &str| {
+        let slips = strsim::osa_distance(&name.to_lowercase(), &other.to_lowercase());
+        other != name && (slips <= name.len() / 4 && slips <= 2 || other == format!("{name}.db"))
+    };
+    // This is only advice, so what cannot be read is passed over.
+    let neighbours = parent.unwrap_or(Path::new(".")).read_dir().ok()?.flatten();
+    let similar = neighbours.filter(|entry| entry.file_name().to_str().is_some_and(is_similar));
+    let mut paths = similar.map(|entry| directory.with_file_name(entry.file_name()));
+    paths.find(|path| options().read_only(true).open(path).is_ok())
 }
 
 fn holder(pid: Option<u32>) -> String {

@@ -50,13 +50,14 @@ pub struct Cli {
 
 impl Cli {
     pub fn directory(&self) -> PathBuf {
-        let from_environment =
-            || std::env::var_os("MVCC_LSM_DB").filter(|dir| !dir.is_empty()).map(PathBuf::from);
-        self.db
-            .clone()
-            .or_else(from_environment)
-            .unwrap_or_else(|| PathBuf::from(".").join(DEFAULT_DIRECTORY))
+        self.db.clone().unwrap_or_else(default_directory)
     }
+}
+
+/// The database of a command that has no `--db`.
+pub fn default_directory() -> PathBuf {
+    let from_environment = std::env::var_os("MVCC_LSM_DB").filter(|dir| !dir.is_empty());
+    from_environment.map_or_else(|| PathBuf::from(".").join(DEFAULT_DIRECTORY), PathBuf::from)
 }
 
 #[derive(Subcommand)]

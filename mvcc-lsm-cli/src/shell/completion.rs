@@ -186,7 +186,7 @@ mod tests {
     #[test]
     fn each_place_in_a_line_offers_what_fits_there() {
         let directory = tempfile::tempdir().unwrap();
-        let mut store = Store::new(directory.path().to_owned());
+        let mut store = Store::temporary(directory.path().to_owned());
         let mut session = Session::start(&mut store, Notation::default()).unwrap();
         let ts = session.db.ingest([("user/a b", "1"), ("user/c", "2"), ("zoo", "3")]).unwrap();
         session.db.pin("nightly", ts).unwrap();

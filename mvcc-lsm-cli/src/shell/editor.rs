@@ -101,7 +101,7 @@ mod tests {
     #[test]
     fn the_prompt_shows_the_keyspace_without_its_control_characters() {
         let directory = tempfile::tempdir().unwrap();
-        let mut store = Store::new(directory.path().to_owned());
+        let mut store = Store::temporary(directory.path().to_owned());
         let mut session = Session::start(&mut store, Notation::default()).unwrap();
         assert_eq!(prompt(&session), "mvcc-lsm> ");
         session.keyspace = Some("a\x1b[2J".to_owned());

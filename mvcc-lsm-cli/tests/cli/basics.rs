@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::harness::{Ran, Sandbox};
+use crate::harness::{CREATED, Ran, Sandbox};
 
 #[test]
 fn writes_print_their_timestamp_and_reads_see_each_moment() {
@@ -23,7 +23,7 @@ fn writes_print_their_timestamp_and_reads_see_each_moment() {
         ("scan --count --json", "{\"count\":0}\n"),
     ] {
         let ran = s.run(line);
-        assert_eq!(ran.stderr, "", "{line}");
+        assert_eq!(ran.stderr, if line == "put a 1" { CREATED } else { "" }, "{line}");
         assert_eq!(ran.ok(), stdout, "{line}");
     }
 }

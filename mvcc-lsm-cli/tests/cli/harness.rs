@@ -10,6 +10,9 @@ use serde_json::Value;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_mvcc-lsm");
 
+/// What the first write in a sandbox says.
+pub const CREATED: &str = "note: created a new database in ./mvcc-lsm.db\n";
+
 pub struct Sandbox(tempfile::TempDir);
 
 pub struct Ran {

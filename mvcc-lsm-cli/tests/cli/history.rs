@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use crate::harness::{Ran, Sandbox};
+use crate::harness::{CREATED, Ran, Sandbox};
 
 const DATED: &str = r#"
 {"ts":1,"key":"a","value":"1","time":"2020-01-01T10:00:00Z"}
@@ -169,7 +169,7 @@ fn an_exported_history_keeps_its_trailing_empty_commits() {
         "{exported}"
     );
     let imported = copy.feed("import -", &exported);
-    assert_eq!((imported.stdout.as_str(), imported.stderr.as_str()), ("7\n", ""));
+    assert_eq!((imported.stdout.as_str(), imported.stderr.as_str()), ("7\n", CREATED));
     assert_eq!(copy.ok("export --history"), exported);
     assert_eq!(
         s.ok("export --history --prefix z --at 2"),

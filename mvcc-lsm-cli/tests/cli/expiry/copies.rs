@@ -1,7 +1,7 @@
 //! Deadlines in `export` and `import`.
 
 use super::{FAR, HEADER, day, lines, put, three_lifetimes};
-use crate::harness::Sandbox;
+use crate::harness::{CREATED, Sandbox};
 
 #[test]
 fn an_export_has_a_header_before_its_first_deadline_and_none_without_one() {
@@ -13,7 +13,7 @@ fn an_export_has_a_header_before_its_first_deadline_and_none_without_one() {
     assert_eq!(s.ok("export --history").lines().position(|row| row == HEADER), Some(1));
     for export in ["export", "export --history", "export --all-keyspaces"] {
         let copy = Sandbox::new();
-        assert_eq!(copy.feed("import -", s.ok(export)).stderr, "");
+        assert_eq!(copy.feed("import -", s.ok(export)).stderr, CREATED);
         assert_eq!(copy.ok(export), s.ok(export));
     }
 }
