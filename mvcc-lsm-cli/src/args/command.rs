@@ -199,17 +199,21 @@ Examples:
 
     /// Show or set how much history is kept
     #[command(after_help = "\
-A keyspace follows the database's retention until it is given its own with --keyspace.
+A keyspace follows the database's retention until it is given its own with --keyspace. A bare \
+number counts timestamps, not days.
 
 Examples:
   mvcc-lsm retention
   mvcc-lsm retention 30d
-  mvcc-lsm retention 1000
+  mvcc-lsm retention 1000 --dry-run
   mvcc-lsm retention none --keyspace cache")]
     Retention {
         /// none, forever, a number of timestamps, a duration such as 12h or 30d, or for a keyspace inherit
         #[arg(value_parser = values::policy)]
         policy: Option<Policy>,
+        /// Say which history the policy would give up, and change nothing
+        #[arg(long, requires = "policy")]
+        dry_run: bool,
     },
 
     /// Show or set whether the database may make an empty commit to free expired values

@@ -95,7 +95,7 @@ fn dispatch(
         }
         Command::Pin { .. }
         | Command::Unpin { .. }
-        | Command::Retention { policy: Some(_) }
+        | Command::Retention { policy: Some(_), dry_run: false }
         | Command::Gc { .. }
         | Command::Redate
             if txn.is_some() =>
@@ -109,7 +109,7 @@ fn dispatch(
         Command::Pins => past::pins(store, out),
         Command::Keyspaces => keyspaces::list(store, out),
         Command::DropKeyspace { name } => keyspaces::drop(name, store, out),
-        Command::Retention { policy } => retention::run(*policy, store, out),
+        Command::Retention { policy, dry_run } => retention::run(*policy, *dry_run, store, out),
         Command::ExpiryCommits { setting } => expiry_commits::run(*setting, store, out),
         Command::Flush => maintenance::flush(store, out),
         Command::Compact => maintenance::compact(store, out),

@@ -1,4 +1,4 @@
-//! Notes and errors, on stderr.
+//! Notes, warnings and errors, on stderr.
 
 use std::fmt::Display;
 use std::io::Write;
@@ -10,6 +10,14 @@ use crate::text::escaped;
 
 pub fn note(message: impl Display) {
     print(&labelled("note", AnsiColor::Yellow, &message.to_string()));
+}
+
+pub fn warn(message: impl Display) {
+    print(&labelled("warning", AnsiColor::Magenta, &message.to_string()));
+}
+
+pub fn hint(message: impl Display) {
+    print(&labelled("hint", AnsiColor::Cyan, &message.to_string()));
 }
 
 pub fn print_failure(failure: &Failure) {

@@ -173,6 +173,16 @@ impl Output {
         Ok(())
     }
 
+    /// The same for something that may have cost the user data.
+    pub fn warn(&mut self, message: impl Display) -> Result {
+        self.flush().map(|()| messages::warn(message))
+    }
+
+    /// What to do about the warning before it.
+    pub fn hint(&mut self, message: impl Display) -> Result {
+        self.flush().map(|()| messages::hint(message))
+    }
+
     pub fn flush(&mut self) -> Result {
         if self.reply.is_some() { Ok(()) } else { self.stdout.flush() }
     }
