@@ -24,6 +24,7 @@ mod expiry_hold;
 mod housekeeping;
 mod keyspaces;
 mod store;
+mod undo;
 mod when;
 
 // Commands: what each one does.

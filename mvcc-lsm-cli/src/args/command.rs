@@ -269,6 +269,7 @@ Examples:
   mvcc-lsm import dump.jsonl
   mvcc-lsm import sessions.jsonl --ttl 12h
   mvcc-lsm import users.csv --key id --prefix user/
+  mvcc-lsm import users.json.gz --key id --prefix user/ --replace --dry-run
   mvcc-lsm import prices.csv --key sku --value price --prefix price/ --replace")]
     Import(ImportArgs),
 
@@ -415,6 +416,12 @@ pub struct ImportArgs {
     /// Make the prefix, or the whole keyspace, equal the file, writing only the differences
     #[arg(long)]
     pub replace: bool,
+    /// List what would be added, changed and deleted, as `diff` does, and write nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// In that list, show each changed field, as `diff --cells` does
+    #[arg(long, requires = "dry_run")]
+    pub cells: bool,
     /// Let each value with no deadline of its own expire this long after its commit, such as 12h
     #[arg(long, value_name = "DURATION", value_parser = values::lifetime, allow_hyphen_values = true)]
     pub ttl: Option<Duration>,

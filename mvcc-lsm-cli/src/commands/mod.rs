@@ -88,6 +88,7 @@ fn dispatch(
         Command::Revert { at, scope, dry_run: true, cells } => {
             past::preview_revert(at, scope, *cells, store, out)
         }
+        Command::Import(args) if args.dry_run => crate::import::run(args, store, out),
         Command::Revert { .. } | Command::Import(_) | Command::DropKeyspace { .. }
             if txn.is_some() =>
         {

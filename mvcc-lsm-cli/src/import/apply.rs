@@ -5,15 +5,17 @@ use std::time::{Duration, SystemTime};
 use mini_mvcc_lsm::{Db, KeyRange, Keyspace, Timestamp};
 
 use super::commit::Commit;
+use super::comparison::{Comparison, Unlisted};
 use super::floors::Floors;
+use super::overwrites::Overwrites;
 use super::record::Record;
-use super::replace::Replacement;
+use super::replace;
 use super::spool::{RangeDelete, Spool, Stamp};
 use crate::expiry_hold::ExpiryHold;
 use crate::failure::{Failure, Result};
 use crate::interrupt;
 use crate::output::Progress;
-use crate::text::counted;
+use crate::text::{DEFAULT_KEYSPACE, counted};
 
 /// Refuses a history that does not lie above the database's, before a keyspace is created for it.
 pub fn check_start(db: &Db, spool: &Spool) -> Result {
@@ -29,17 +31,26 @@ pub fn check_start(db: &Db, spool: &Spool) -> Result {
     }
 }
 
-/// Makes every commit of `spool` durable, and returns the last timestamp and notes for the user. With
-/// `replace`, the one commit makes that range equal its rows in each of `keyspaces`, which are the
-/// spool's targets.
+/// What to tell the user after an import.
+#[derive(Default)]
+pub struct Report {
+    /// The latest timestamp before it, and after it.
+    pub start: Timestamp,
+    pub end: Timestamp,
+    pub notes: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+/// Makes every commit of `spool` durable. With `replace`, the one commit makes that prefix equal its
+/// rows in each of `keyspaces`, which are the spool's targets.
 pub fn commit_all(
     db: &Db,
     keyspaces: &[Keyspace],
     spool: Spool,
-    replace: Option<KeyRange>,
+    replace: Option<&[u8]>,
     ttl: Option<Duration>,
     mut hold: Option<ExpiryHold<'_>>,
-) -> Result<(Timestamp, Vec<String>)> {
+) -> Result<Report> {
     let _deferral = interrupt::defer()?;
     let progress = Progress::rows("writing", Some(spool.rows));
     let mut import = Import {
@@ -52,14 +63,14 @@ pub fn commit_all(
         commits: 0,
         last_ts: 0,
         line: None,
-        notes: Vec::new(),
+        report: Report { start: db.latest_ts(), ..Report::default() },
     };
     let committed = import.commit_each(hold.as_mut());
     let synced = db.sync();
     let is_durable = synced.is_ok();
     // After a failed write the sync fails too, but only the first failure tells the cause.
     match committed.and(synced.map_err(Failure::from)) {
-        Ok(()) => Ok((db.latest_ts(), import.notes)),
+        Ok(()) => Ok(Report { end: db.latest_ts(), ..import.report }),
         Err(failure) => Err(import.account_for(failure, is_durable)),
     }
 }
@@ -68,7 +79,7 @@ struct Import<'a> {
     db: &'a Db,
     keyspaces: &'a [Keyspace],
     spool: Spool,
-    replace: Option<KeyRange>,
+    replace: Option<&'a [u8]>,
     ttl: Option<Duration>,
     progress: Progress,
     commits: u64,
@@ -76,7 +87,7 @@ struct Import<'a> {
     last_ts: Timestamp,
     /// Where the commit in the making starts, if there is one.
     line: Option<u64>,
-    notes: Vec<String>,
+    report: Report,
 }
 
 impl Import<'_> {
@@ -132,48 +143,73 @@ impl Import<'_> {
                 None => self.commit(stamp, ranges),
             }?;
             (self.commits, self.last_ts, self.line) = (self.commits + 1, ts, None);
-            floors.raise(ts, &mut self.notes)?;
+            floors.raise(ts, &mut self.report.notes)?;
         }
         if redated > 0 {
-            self.notes.push(format!(
+            self.report.notes.push(format!(
                 "times never go back, so {} took the time of an earlier one",
                 counted(redated, "commit")
             ));
         }
         if self.commits == 0 {
-            self.notes.push("the file has no rows, so no commit was made".to_owned());
+            self.report.notes.push("the file has no rows, so no commit was made".to_owned());
         }
         Ok(())
     }
 
     fn commit(&mut self, stamp: Stamp, ranges: Vec<RangeDelete>) -> Result<Timestamp> {
         let mut commit = Commit::new(self.db, self.keyspaces, ranges, self.ttl);
-        let Some(range) = self.replace.take() else {
-            while let Some(record) = self.next_record()? {
-                commit.add(record)?;
+        if let Some(prefix) = self.replace.take() {
+            return self.commit_differences(commit, stamp, prefix);
+        }
+        let mut overwrites = Overwrites::default();
+        while let Some(record) = self.next_record()? {
+            // A history overwrites its own rows.
+            if stamp.ts.is_none()
+                && let Err(error) = overwrites.sample(&self.keyspaces[record.keyspace], &record)
+            {
+                self.report
+                    .notes
+                    .push(format!("a row that the import overwrites cannot be read: {error}"));
             }
-            return commit.finish(stamp);
-        };
-        let before = self.db.latest_ts();
+            commit.add(record)?;
+        }
+        self.report_on(&overwrites);
+        commit.finish(stamp)
+    }
+
+    fn commit_differences(
+        &mut self,
+        mut commit: Commit<'_>,
+        stamp: Stamp,
+        prefix: &[u8],
+    ) -> Result<Timestamp> {
+        let (keyspaces, before) = (self.keyspaces, self.db.latest_ts());
         let time = stamp.time.unwrap_or_else(SystemTime::now);
-        let mut replacement = Replacement::new(time, self.ttl.is_some());
-        let keyspaces = self.keyspaces;
+        let mut comparison = Comparison::new(time, self.ttl.is_some());
         let mut records = std::iter::from_fn(|| self.next_record().transpose()).fuse().peekable();
-        for (number, keyspace) in keyspaces.iter().enumerate() {
-            let is_due =
-                |next: &Result<Record>| !matches!(next, Ok(next) if next.keyspace != number);
-            let next_record = || records.next_if(is_due).transpose();
-            replacement.add_differences(
-                number,
-                keyspace.cursor(&range),
-                next_record,
-                &mut commit,
-            )?;
+        for keyspace in keyspaces {
+            let stored = Some(keyspace.cursor(KeyRange::prefix(prefix)));
+            comparison.walk(stored, &mut records, Unlisted::Deleted, |_, record| {
+                Ok(commit.add(record)?)
+            })?;
         }
         let ts = commit.finish(stamp)?;
-        self.notes.push(replacement.summary(self.keyspaces, before, ts));
-        self.notes.extend(replacement.note_on_emptied(self.keyspaces, &range));
+
+        let is_plain = keyspaces.iter().all(|keyspace| keyspace.name() == DEFAULT_KEYSPACE);
+        let (summary, flag) =
+            (comparison.summary(), if is_plain { "" } else { " --all-keyspaces" });
+        let (report, targets) = (&mut self.report, &self.spool.targets);
+        report.notes.push(format!("{summary}; `diff {before} {ts}{flag}` lists them"));
+        report.notes.extend(replace::note_on_emptied(&comparison, targets, prefix));
+        report.warnings.extend(replace::warning(&comparison, targets, prefix));
+        self.report_on(&comparison.overwrites);
         Ok(ts)
+    }
+
+    fn report_on(&mut self, overwrites: &Overwrites) {
+        self.report.notes.extend(overwrites.note_on_order());
+        self.report.warnings.extend(overwrites.warning());
     }
 
     fn next_record(&mut self) -> Result<Option<Record>> {

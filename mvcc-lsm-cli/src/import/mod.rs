@@ -6,6 +6,8 @@
 mod apply;
 mod cells;
 mod commit;
+mod comparison;
+mod dry_run;
 mod fields;
 mod floors;
 mod format;
@@ -13,6 +15,7 @@ mod header;
 mod json;
 mod layout;
 mod names;
+mod overwrites;
 mod record;
 mod repeats;
 mod replace;
@@ -25,27 +28,34 @@ mod unique;
 
 use std::io::IsTerminal;
 
-use mini_mvcc_lsm::KeyRange;
-
 use crate::args::{Format, ImportArgs};
 use crate::expiry_hold::ExpiryHold;
-use crate::failure::{Failure, Result};
+use crate::failure::{Failure, Kind, Result};
 use crate::input::{Lines, Source, is_stdin};
-use crate::keyspaces;
 use crate::notation::Notation;
 use crate::output::{Output, Progress};
 use crate::store::Store;
+use crate::{keyspaces, undo};
 use spool::Spool;
 use spooler::Spooler;
 
 pub fn run(args: &ImportArgs, store: &mut Store, out: &mut Output) -> Result {
     let prefix = out.notation.argument(args.prefix.as_deref().unwrap_or_default())?;
     let source = Source::open(&args.file)?;
-    let name = source.name.display().to_string();
+    let (name, is_a_file) = (source.name.display().to_string(), source.size.is_some());
     let spool = read(source, args, store.selected(), &prefix, out.notation).map_err(|failure| {
         Failure { message: format!("{name}: {}; nothing was imported", failure.message), ..failure }
     })?;
     spool.notes.iter().try_for_each(|note| out.note(note))?;
+    if args.dry_run {
+        return dry_run::run(args, &prefix, spool, store, out).map_err(|failure| {
+            match failure.kind {
+                // Another try would find a pipe empty, and report that nothing changes.
+                Kind::Stale if !is_a_file => Failure { kind: Kind::Other("stale"), ..failure },
+                _ => failure,
+            }
+        });
+    }
 
     let db = store.create_or_open()?;
     let has_timestamps = spool.first.is_some_and(|first| first.ts.is_some());
@@ -54,17 +64,19 @@ pub fn run(args: &ImportArgs, store: &mut Store, out: &mut Output) -> Result {
         store.leave_next_timestamp_free();
     }
     apply::check_start(&db, &spool)?;
-    // A file with no rows writes nothing, and creates only the keyspaces that it lists.
-    let targets = spool.targets.iter().filter(|_| spool.first.is_some() || spool.knows_keyspaces);
-    let names = targets.map(|target| target.name.as_str());
-    let keyspaces = keyspaces::find_or_create_all(&db, names, out)?;
+    let keyspaces = keyspaces::find_or_create_all(&db, spool.keyspaces(), out)?;
     if args.replace || spool.has_range_deletes {
         store.reclaim_at_close();
     }
-    let replace = args.replace.then(|| KeyRange::prefix(&prefix));
-    let (ts, notes) = apply::commit_all(&db, &keyspaces, spool, replace, args.ttl, hold)?;
-    out.number("ts", ts)?;
-    notes.iter().try_for_each(|note| out.note(note))
+    let replace = args.replace.then_some(&prefix[..]);
+    let report = apply::commit_all(&db, &keyspaces, spool, replace, args.ttl, hold)?;
+    out.number("ts", report.end)?;
+    report.notes.iter().try_for_each(|note| out.note(note))?;
+    if report.warnings.is_empty() {
+        return Ok(());
+    }
+    report.warnings.iter().try_for_each(|warning| out.warn(warning))?;
+    undo::hint(&db, &keyspaces, &prefix, report.start, store, out)
 }
 
 /// Reads and checks all of `source`, without touching the database.

@@ -48,6 +48,12 @@ pub struct Spool {
 }
 
 impl Spool {
+    /// Those that the import needs. A file with no rows writes nothing, and needs only those that it lists.
+    pub fn keyspaces(&self) -> impl Iterator<Item = &str> {
+        let targets = self.targets.iter().filter(|_| self.first.is_some() || self.knows_keyspaces);
+        targets.map(|target| target.name.as_str())
+    }
+
     /// The next commit's first row and its range deletes. Its records must be read before the next.
     pub fn next_commit(&mut self) -> Result<Option<(Stamp, Vec<RangeDelete>)>> {
         let ended = self.file.fill_buf().map_err(Failure::temporary_file)?.is_empty();

@@ -11,6 +11,7 @@ mod basics;
 mod cells;
 mod clock;
 mod damage;
+mod dry_run;
 mod expiry;
 mod gzip;
 mod harness;
