@@ -4,6 +4,7 @@
 //! absent keyspace is checked first.
 
 use std::ffi::OsStr;
+use std::ops::Bound;
 
 use mini_mvcc_lsm::{
     BatchOn, Db, Error, KeyRange, Keyspace, MAX_KEY_BYTES, MAX_VALUE_BYTES, Timestamp, Transaction,
@@ -11,14 +12,14 @@ use mini_mvcc_lsm::{
 };
 use serde_json::json;
 
-use super::key_range;
+use super::{key_range, shown};
 use crate::args::{AddArgs, DeleteArgs, PutArgs};
 use crate::failure::{Failure, Result};
 use crate::input::{Source, check_size};
-use crate::keyspaces;
 use crate::output::Output;
 use crate::store::Store;
 use crate::text::DEFAULT_KEYSPACE;
+use crate::{keyspaces, undo};
 
 /// As much of a write or a lock as decides whether an empty keyspace would take it.
 #[derive(Clone, Copy)]
@@ -118,22 +119,46 @@ pub fn delete(
     if let Some(key) = &args.key {
         let key = out.notation.argument(key)?;
         let extent = Extent::of(&key, &[]);
-        return match txn {
-            Some(txn) => Ok(in_keyspace(txn, extent, store, out)?.delete(key)?),
-            None => commit(extent, args.at, store, out, |mut batch| {
-                batch.delete(key);
-            }),
-        };
+        if let Some(txn) = txn {
+            return Ok(in_keyspace(txn, extent, store, out)?.delete(key)?);
+        }
+        let only_the_key = (Bound::Included(key.clone()), Bound::Included(key.clone()));
+        let had_a_value = has_keys(&only_the_key.into(), store)?;
+        commit(extent, args.at, store, out, |mut batch| {
+            batch.delete(&key);
+        })?;
+        if had_a_value {
+            return Ok(());
+        }
+        let key = shown(&key, out);
+        return out
+            .note(format!("{key} had no value; --prefix deletes the keys that begin with a text"));
     }
     let range = key_range(&args.range, out)?;
     let extent = Extent::of_range(&range);
     store.reclaim_at_close();
-    match txn {
-        Some(txn) => Ok(in_keyspace(txn, extent, store, out)?.delete_range(range)?),
-        None => commit(extent, args.at, store, out, |mut batch| {
-            batch.delete_range(range);
-        }),
+    if let Some(txn) = txn {
+        return Ok(in_keyspace(txn, extent, store, out)?.delete_range(range)?);
     }
+    let (db, had_keys) = (store.create_or_open()?, has_keys(&range, store)?);
+    let before = db.latest_ts();
+    commit(extent, args.at, store, out, |mut batch| {
+        batch.delete_range(&range);
+    })?;
+    if had_keys && range.start().is_empty() && range.end().is_none() {
+        // A script whose variable is not set gives `--prefix ''`.
+        out.warn("the range has no bounds, so every key of the keyspace is deleted")?;
+        undo::hint(&db, &[store.keyspace(&db)?], b"", before, store, out)?;
+    } else if !had_keys && !range.is_empty() {
+        out.note("the range had no keys")?;
+    }
+    Ok(())
+}
+
+/// A key that cannot be read counts, since deleting it must still work.
+fn has_keys(range: &KeyRange, store: &mut Store) -> Result<bool> {
+    let keyspace = store.create_or_open()?.find_keyspace(store.keyspace_name());
+    Ok(keyspace.is_some_and(|keyspace| keyspace.keys(range).next().is_some()))
 }
 
 pub fn outside_transactions(reason: &str) -> Failure {

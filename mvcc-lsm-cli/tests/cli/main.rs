@@ -30,3 +30,4 @@ mod signals;
 mod space;
 mod table_export;
 mod tables;
+mod warnings;
