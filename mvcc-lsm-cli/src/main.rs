@@ -37,6 +37,9 @@ mod import;
 mod demo;
 mod shell;
 
+#[cfg(test)]
+mod parser_checks;
+
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};

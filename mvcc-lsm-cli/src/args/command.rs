@@ -399,7 +399,7 @@ pub struct ScanArgs {
     pub count: bool,
 }
 
-#[derive(Args)]
+#[derive(Args, Default)]
 pub struct ImportArgs {
     /// The file to load; - is standard input
     #[arg(value_hint = ValueHint::FilePath)]

@@ -100,6 +100,7 @@ fn read_row(
         bytes += line.text.len() + 1;
         if memory.fits(first.text.len() + bytes) {
             cell.push_str(if line.after == row_end { "\n" } else { line.after });
+            cell.extend(line.was_marked.then_some('\u{feff}'));
         } else {
             row.forget_text();
         }

@@ -17,6 +17,8 @@ pub struct Line {
     pub text: String,
     /// How the line before it ended.
     pub after: &'static str,
+    /// Whether a byte-order mark was taken off its start.
+    pub was_marked: bool,
 }
 
 impl Line {
@@ -88,10 +90,11 @@ impl Lines {
         self.number = number;
         let mut text = self.decode(bytes).map_err(|failure| failure.at_line(number))?;
         // Files that were joined end to end have their marks inside.
-        if text.starts_with('\u{feff}') {
+        let was_marked = text.starts_with('\u{feff}');
+        if was_marked {
             text.remove(0);
         }
-        Ok(Some(Line { number, text, after }))
+        Ok(Some(Line { number, text, after, was_marked }))
     }
 
     /// The next `count` bytes that are not white space, as far as they come soon. They stay unread.
