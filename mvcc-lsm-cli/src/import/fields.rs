@@ -29,7 +29,9 @@ pub fn parse(text: &str) -> Result<BTreeMap<String, &RawValue>> {
                 let reason = error.to_string().replace(" at line 1 column ", " at column ");
                 Failure::bad_input(format!("invalid JSON: {reason}")).hint(SHAPE)
             }
-            _ => Failure::bad_input(format!("{} is not a JSON object", quoted(text))).hint(SHAPE),
+            _ => Failure::bad_input(format!("{} is not a JSON object", quoted(text))).hint(
+                "a row is an object such as {\"key\":\"a\",\"value\":\"x\"}; remove the line, or if it is above all rows pass over it with --skip",
+            ),
         }
     })
 }

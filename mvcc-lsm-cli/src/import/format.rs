@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use serde::de::IgnoredAny;
+
 use crate::args::{Format, ImportArgs};
 use crate::failure::{Failure, Result};
 use crate::input::Line;
@@ -33,6 +35,16 @@ pub fn detect(args: &ImportArgs, first: &Line) -> Result<Option<Format>> {
         .or(is_json.then_some(Format::Json))
         .or(by_extension(&args.file))
         .or(text.starts_with('{').then_some(Format::Json)))
+}
+
+/// The first line of what was taken for a table that starts JSON instead, below a comment or a title.
+pub fn start_of_json<'a>(args: &ImportArgs, sample: &'a [Line]) -> Option<&'a Line> {
+    let starts_json = |line: &&Line| {
+        let text = line.text.trim();
+        (text == "[" || text.trim_start_matches(['[', ' ']).starts_with('{'))
+            && serde_json::from_str::<IgnoredAny>(text).err().is_none_or(|error| error.is_eof())
+    };
+    sample.iter().find(starts_json).filter(|_| by_flags(args).is_none())
 }
 
 fn by_flags(args: &ImportArgs) -> Option<Format> {

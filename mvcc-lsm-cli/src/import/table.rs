@@ -3,6 +3,7 @@
 use mini_mvcc_lsm::MAX_VALUE_BYTES;
 
 use super::cells::{Cells, Dialect, misquoted};
+use super::format::start_of_json;
 use super::header::Header;
 use super::layout::Layout;
 use super::spool::Stamp;
@@ -39,7 +40,7 @@ pub fn read(
     let (key, value) =
         args.key.as_deref().map_or(("key", Some("value")), |key| (key, args.value.as_deref()));
     let wanted: Vec<_> = std::iter::once(key).chain(value).collect();
-    let header = Header::find(&sample, &wanted, format, args)?;
+    let header = find_header(&sample, &wanted, format, args)?;
     let header_line = sample[header.lines.start].number;
     if header.lines.start > 0 {
         spooler
@@ -72,6 +73,25 @@ pub fn read(
         format!("line {line} looks like a row of totals, and is stored like any other")
     }));
     Ok(())
+}
+
+/// A line of JSON has commas and quoted names too, and must not pass for a header.
+fn find_header(
+    sample: &[Line],
+    wanted: &[&str],
+    format: Option<Format>,
+    args: &ImportArgs,
+) -> Result<Header> {
+    let header = Header::find(sample, wanted, format, args);
+    let Some(json) = start_of_json(args, sample) else { return header };
+    let kind = match header {
+        Ok(header) if sample[header.lines.start].number != json.number => return Ok(header),
+        Ok(_) => Failure::bad_input("").kind,
+        Err(failure) => failure.kind,
+    };
+    let message = format!("this is not JSON, though line {} is", json.number);
+    let hint = format!("remove what is above that line, or give --skip {}", json.number - 1);
+    Err(Failure::new(kind, message).hint(hint).at_line(sample[0].number))
 }
 
 fn is_label_of_a_total(cell: &str) -> bool {

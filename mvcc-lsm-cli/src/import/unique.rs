@@ -12,6 +12,8 @@ use crate::text::{grouped, quoted, quoted_names, shell_flag};
 
 /// The most cells that are remembered, at 8 bytes each.
 const MOST_HASHES: usize = 1 << 18;
+/// Only this many are watched, from the left.
+const MOST_COLUMNS: usize = 1000;
 
 pub struct UniqueColumns {
     /// Those whose cells have all been different so far.
@@ -29,7 +31,7 @@ struct Candidate {
 
 impl UniqueColumns {
     pub fn among<'a>(columns: impl Iterator<Item = (usize, &'a String)>) -> Self {
-        let candidates = columns.map(|(position, name)| Candidate {
+        let candidates = columns.take(MOST_COLUMNS).map(|(position, name)| Candidate {
             position,
             name: name.clone(),
             hashes: HashSet::new(),

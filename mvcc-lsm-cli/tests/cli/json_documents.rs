@@ -108,6 +108,16 @@ fn an_array_that_is_cut_anywhere_imports_nothing() {
 }
 
 #[test]
+fn json_below_a_comment_is_not_taken_for_a_table() {
+    for json in [r#"[{"a":1,"id":2,"b":3}]"#, "[\n{\n\"id\": 2\n}]", r#"{"a":1,"id":2}"#] {
+        let (s, file) = (Sandbox::new(), format!("// made today\n\n{json}"));
+        s.feed("import - --key id", &file).fails(3, "give --skip 2");
+        s.feed("import - --key id --skip 2", &file).ok();
+        assert_eq!(s.ok("scan --keys-only"), "2\n");
+    }
+}
+
+#[test]
 fn a_table_may_start_with_a_bracket() {
     let s = Sandbox::new();
     s.feed("import - --key '[id]' --value name", "[id],name\n1,Ann\n").ok();
