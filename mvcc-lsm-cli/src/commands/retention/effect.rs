@@ -9,7 +9,7 @@ use crate::text::{counted, duration_text, grouped, time_text};
 
 pub fn meaning(retention: Retention) -> Option<String> {
     Some(match retention {
-        Retention::None => "none keeps only the latest state".to_owned(),
+        Retention::None | Retention::Timestamps(0) => "this keeps only the latest state".to_owned(),
         Retention::Timestamps(count) => format!(
             "{count} counts timestamps, not days: it keeps the latest state and those of the {} before it; for days, write {count}d",
             counted(count, "timestamp")
