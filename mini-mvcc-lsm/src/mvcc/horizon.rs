@@ -39,8 +39,8 @@ impl Scope<'_> {
     }
 }
 
-/// What a job has to keep, in each of its keyspaces.
-pub(crate) type LiveByKeyspace = BTreeMap<KeyspaceId, LiveTimestamps>;
+/// What a job has to keep, in each of its keyspaces. Most have the same, and share it.
+pub(crate) type LiveByKeyspace = BTreeMap<KeyspaceId, Arc<LiveTimestamps>>;
 
 impl Readers {
     /// Where things stand for one keyspace, at a cost that does not depend on how many readers and
@@ -168,6 +168,7 @@ impl Readers {
             Some(&time) => Ok(time),
             None => Ok(*times.entry(ts).or_insert(view.time_of(ts)?.unwrap_or(0))),
         };
+        let mut previous: Option<Arc<_>> = None;
         let live = |(id, horizon)| {
             let pins = pinned_in(&view, id).take_while(|&ts| ts < horizon);
             let live = LiveTimestamps::new(
@@ -177,7 +178,10 @@ impl Readers {
             );
             let expires = self.views.has_deadlines()
                 && view.tree(id).is_some_and(|tree| !tree.deadlines().is_empty());
-            Ok((id, if expires { live.with_times(&mut time_of)? } else { live }))
+            let live = if expires { live.with_times(&mut time_of)? } else { live };
+            let shared =
+                previous.take().filter(|it| **it == live).unwrap_or_else(|| Arc::new(live));
+            Ok((id, previous.insert(shared).clone()))
         };
         horizons.into_iter().map(live).collect()
     }
