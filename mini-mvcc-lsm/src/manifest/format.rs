@@ -42,7 +42,7 @@ impl Manifest {
         let mut draft = Draft::new(file);
         draft.add(|out| self.encode_state(out, next_number))?;
         for (id, record) in self.keyspaces.iter() {
-            draft.add(|out| encode_keyspace(out, id, record))?;
+            draft.add(|out| out.extend_from_slice(record.encoded(id)))?;
         }
         for dropped in &self.keyspaces.drops {
             draft.add(|out| {
@@ -131,6 +131,8 @@ impl Manifest {
             place_tables(manifest.keyspaces.records.get_mut(&id), tables, listed)
                 .map_err(locate)?;
         }
+        // Or the first change would do this for all of them, under the manifest's lock.
+        manifest.keyspaces.iter().for_each(|(id, record)| _ = record.encoded(id));
         manifest.check().map(|()| manifest).map_err(locate)
     }
 
@@ -256,23 +258,27 @@ impl Manifest {
     }
 }
 
-/// A keyspace's fields lie together, so that a reader can tell by their bytes that it has not changed.
-fn encode_keyspace(out: &mut Vec<u8>, id: KeyspaceId, record: &KeyspaceRecord) {
-    if id != DEFAULT_ID {
-        out.put_field(KEYSPACE, |out| {
-            out.put_bytes(record.name.as_bytes());
-            put_all(out, &[id, record.since, record.floor, record.gc_floor]);
-            record.retention.into_iter().for_each(|retention| put_retention(out, retention));
-        });
+impl KeyspaceRecord {
+    /// Its fields lie together, so that a reader can tell by their bytes that it has not changed.
+    fn encoded(&self, id: KeyspaceId) -> &[u8] {
+        self.encoded.get_or_init(|| {
+            let mut out = Vec::new();
+            if id != DEFAULT_ID {
+                out.put_field(KEYSPACE, |out| {
+                    out.put_bytes(self.name.as_bytes());
+                    put_all(out, &[id, self.since, self.floor, self.gc_floor]);
+                    self.retention.into_iter().for_each(|retention| put_retention(out, retention));
+                });
+            }
+            encode_tables(&mut out, self);
+            out.into()
+        })
     }
-    encode_tables(out, record);
 }
 
 /// What follows the keyspace that `fields` begin with, if that is just as `known` has it.
 fn past<'a>(fields: Decoder<'a>, id: KeyspaceId, known: &KeyspaceRecord) -> Option<Decoder<'a>> {
-    let mut encoded = Vec::new();
-    encode_keyspace(&mut encoded, id, known);
-    let rest = Decoder(fields.0.strip_prefix(&encoded[..])?);
+    let rest = Decoder(fields.0.strip_prefix(known.encoded(id))?);
     ({ rest }.varint().ok() != Some(TABLE)).then_some(rest)
 }
 
@@ -285,6 +291,7 @@ fn place_tables(
 ) -> Decoded<()> {
     let record =
         Arc::make_mut(record.ok_or(DecodeError::Damaged("a table belongs to no keyspace"))?);
+    record.encoded.take();
     let (data, range_deletes): (Vec<_>, _) =
         tables.into_iter().partition(|(_, table)| table.meta.role != Role::RangeDeletes);
     record.levels = Levels::of([Levels::new(data).all_runs(), &listed].concat());

@@ -1,7 +1,7 @@
 //! What the manifest says of keyspaces.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::{Levels, Run};
 use crate::base::config::Retention;
@@ -26,6 +26,8 @@ pub(crate) struct KeyspaceRecord {
     pub levels: Levels,
     /// The flushed range deletes, oldest first.
     pub range_deletes: Vec<Arc<Table>>,
+    /// Its fields in the manifest, kept so that a change to another keyspace only has to copy them.
+    pub(super) encoded: OnceLock<Arc<[u8]>>,
 }
 
 impl KeyspaceRecord {
@@ -80,7 +82,10 @@ impl Keyspaces {
 
     /// Changes a record, if the keyspace is there.
     pub(crate) fn edit(&mut self, id: KeyspaceId, change: impl FnOnce(&mut KeyspaceRecord)) {
-        self.records.entry(id).and_modify(|record| change(Arc::make_mut(record)));
+        if let Some(record) = self.records.get_mut(&id).map(Arc::make_mut) {
+            record.encoded.take();
+            change(record);
+        }
     }
 
     /// Adds an empty keyspace. Neither `id`, nor a higher one, nor `name` may be in use.
