@@ -31,6 +31,10 @@ impl Fingerprint {
         checksum[..bytes.len() - start].copy_from_slice(&bytes[start..]);
         Self { offset: offset + start as u64, checksum, len: (bytes.len() - start) as u8 }
     }
+
+    pub(crate) fn place(&self) -> Range<u64> {
+        self.offset..self.offset + u64::from(self.len)
+    }
 }
 
 impl Handle {

@@ -91,9 +91,14 @@ impl OpenDir {
         file: &Handle,
         content: Fingerprint,
     ) -> Result<bool> {
+        Ok(self.names(name, file)? && file.matches(content)?)
+    }
+
+    /// Whether `name` is that of `file`, whatever it holds.
+    pub(crate) fn names(&self, name: impl ToString, file: &Handle) -> Result<bool> {
         match self.call("examine", name, |name| self.dir.identify(name)) {
             Err(error) if error.is_io(ErrorKind::NotFound) => Ok(false),
-            named => Ok(named? == file.id()? && file.matches(content)?),
+            named => Ok(named? == file.id()?),
         }
     }
 

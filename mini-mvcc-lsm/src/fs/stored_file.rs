@@ -109,8 +109,14 @@ impl StoredFile {
 
     /// Fails unless a reopen would find `file`, with this content, as part of the same database.
     pub(crate) fn check_in_place(&self, file: &Handle, content: Fingerprint) -> Result<()> {
+        self.check_named(file)?;
+        if file.matches(content)? { Ok(()) } else { Err(Error::FileLost { file: self.path() }) }
+    }
+
+    /// The same, whatever its content.
+    pub(crate) fn check_named(&self, file: &Handle) -> Result<()> {
         self.dir.check_claim()?;
-        if self.dir.holds(self.name, file, content)? {
+        if self.dir.names(self.name, file)? {
             Ok(())
         } else {
             Err(Error::FileLost { file: self.path() })

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
-use super::read_back::ReadBack;
+use super::read_back::{Prefetched, ReadBack};
 use super::record::file_fingerprint;
 use crate::base::error::{Error, Result};
 use crate::fs::{ALL_CONFIRMED, Fingerprint, Handle, StoredFile};
@@ -128,21 +128,23 @@ impl Written {
 
     /// Fails if someone has removed, replaced or truncated the log, or the database around it.
     pub(crate) fn check_in_place(&self) -> Result<()> {
-        let mut checked = self.log.checked.lock();
-        self.log.stored.check_in_place(&self.log.file, *checked)?;
-        *checked = self.last;
-        let read_back = *self.log.read_back.lock();
-        self.lost_unless(read_back.still_holds(&self.log.file, self.len)?)
+        self.read_in_place().map(drop)
     }
 
     /// The same, and also for a cut among the latest records that further ones have covered up.
     pub(crate) fn check_contents(&self) -> Result<()> {
-        self.check_in_place()?;
-        self.lost_unless(self.log.read_back.lock().advance(
-            &self.log.file,
-            self.len,
-            self.byte_sum,
-        )?)
+        let file = self.read_in_place()?;
+        self.lost_unless(self.log.read_back.lock().advance(&file, self.len, self.byte_sum)?)
+    }
+
+    fn read_in_place(&self) -> Result<Prefetched<'_>> {
+        let mut checked = self.log.checked.lock();
+        self.log.stored.check_named(&self.log.file)?;
+        let read_back = *self.log.read_back.lock();
+        let file = Prefetched::new(&self.log.file, checked.place().start..self.len)?;
+        self.lost_unless(file.matches(*checked)?)?;
+        *checked = self.last;
+        self.lost_unless(read_back.still_holds(&file, self.len)?).map(|()| file)
     }
 
     /// Whether commits that were acknowledged are gone, even if writing or syncing has failed since.
@@ -154,7 +156,10 @@ impl Written {
         let header = file_fingerprint(log.stored.name.number);
         match log.stored.check_in_place(&log.file, header) {
             Err(Error::FileLost { file }) if file == log.stored.path() => Ok(true),
-            checked => checked.and_then(|()| Ok(!read_back.still_holds(&log.file, len)?)),
+            checked => {
+                checked?;
+                Ok(!read_back.still_holds(&Prefetched::new(&log.file, 0..0)?, len)?)
+            }
         }
     }
 

@@ -3,10 +3,45 @@
 //! If someone cuts a log short, the next append makes it long again, with a hole of zeros that a
 //! reopen could not read past. So each sync reads back what is new since the one before.
 
+use std::borrow::Cow;
+use std::ops::Range;
+
 use crate::base::error::Result;
 use crate::fs::{Fingerprint, Handle};
 
 const PIECE_BYTES: u64 = 64 << 10;
+
+/// A log, with a part of it at hand. The checks after a sync all look near its end, and one read for them
+/// all makes a sync a few percent faster.
+pub(super) struct Prefetched<'a> {
+    file: &'a Handle,
+    start: u64,
+    bytes: Vec<u8>,
+}
+
+impl<'a> Prefetched<'a> {
+    /// Reads `range` if it is short.
+    pub(super) fn new(file: &'a Handle, range: Range<u64>) -> Result<Self> {
+        let is_short = range.end.saturating_sub(range.start) <= PIECE_BYTES;
+        let bytes = if is_short { file.read_range(range.clone())? } else { Vec::new() };
+        Ok(Self { file, start: range.start, bytes })
+    }
+
+    /// As much of `range` as the file has.
+    fn read(&self, range: Range<u64>) -> Result<Cow<'_, [u8]>> {
+        let within = |offset: u64| usize::try_from(offset.checked_sub(self.start)?).ok();
+        let bounds = within(range.start).zip(within(range.end));
+        match bounds.and_then(|(start, end)| self.bytes.get(start..end)) {
+            Some(bytes) => Ok(bytes.into()),
+            None => self.file.read_range(range).map(Cow::from),
+        }
+    }
+
+    pub(super) fn matches(&self, fingerprint: Fingerprint) -> Result<bool> {
+        let place = fingerprint.place();
+        Ok(Fingerprint::ending(&self.read(place.clone())?, place.start) == fingerprint)
+    }
+}
 
 /// How far a log has been read back.
 #[derive(Clone, Copy)]
@@ -30,19 +65,19 @@ impl ReadBack {
     }
 
     /// Whether `file` has `len` bytes, and still has those that were read back.
-    pub(super) fn still_holds(&self, file: &Handle, len: u64) -> Result<bool> {
-        Ok(file.read_up_to(&mut [0], len - 1)? == 1
+    pub(super) fn still_holds(&self, file: &Prefetched<'_>, len: u64) -> Result<bool> {
+        Ok(!file.read(len - 1..len)?.is_empty()
             && self.tail.map_or(Ok(true), |tail| file.matches(tail))?)
     }
 
     /// Reads on up to `len`, and says whether the bytes up to there have this [`byte_sum`].
-    pub(super) fn advance(&mut self, file: &Handle, len: u64, sum: u64) -> Result<bool> {
+    pub(super) fn advance(&mut self, file: &Prefetched<'_>, len: u64, sum: u64) -> Result<bool> {
         if len <= self.len {
             return Ok(true);
         }
         let (mut found, mut tail) = (self.sum, self.tail);
         for start in (self.len..len).step_by(PIECE_BYTES as usize) {
-            let piece = file.read_range(start..len.min(start + PIECE_BYTES))?;
+            let piece = file.read(start..len.min(start + PIECE_BYTES))?;
             found += byte_sum(&piece);
             tail = tail_of(&piece, start).or(tail);
         }
