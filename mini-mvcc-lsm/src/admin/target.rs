@@ -89,13 +89,18 @@ impl Target {
         for table in
             manifest.tables().filter(|table| table.file.name.number < self.first_own_number)
         {
-            self.share(&table.file, table.meta.size, link, |handle| table.check_identity(handle))?;
+            let open = || Ok((table.file.handle()?, table.meta.size));
+            self.share(&table.file, link, open, |handle| table.check_identity(handle))?;
         }
         let values = manifest.values();
         for file in values.files().filter(|file| file.number() < self.first_own_number) {
-            // It knows whether it is missing through damage.
-            file.handle()?;
-            self.share(&file.stored, file.len(), link, |handle| file.check_identity(handle))?;
+            let open = || {
+                let handle = file.handle()?;
+                // A power cut may have taken an end that nothing refers to.
+                let size = handle.size()?.min(file.len());
+                Ok((handle, size))
+            };
+            self.share(&file.stored, link, open, |handle| file.check_identity(handle))?;
         }
         let dir = &self.tables.dir;
         dir.purge()?;
@@ -163,12 +168,13 @@ impl Target {
         run.finish()
     }
 
-    /// Gives the target a file of the source, which `check` tells from any other of its name.
+    /// Gives the target a file of the source, which `check` tells from any other of its name. If it has to
+    /// be copied, `open` gives it and the size to copy.
     fn share(
         &self,
         file: &StoredFile,
-        size: u64,
         link: bool,
+        open: impl Fn() -> Result<(Arc<Handle>, u64)>,
         check: impl Fn(&Handle) -> Result<()>,
     ) -> Result<()> {
         let (dir, name) = (&self.tables.dir, file.name);
@@ -179,11 +185,9 @@ impl Target {
             tracing::debug!(%error, %name, "cannot link, so copying");
             dir.remove(name)?;
         }
-        let from = file.handle()?;
+        let (from, size) = open()?;
         check(&from)?;
         let to = dir.create(name)?;
-        // A power cut may have taken an end of a value file that nothing refers to.
-        let size = size.min(from.size()?);
         let mut buffer = vec![0; size.min(COPY_BUFFER_BYTES) as usize];
         for offset in (0..size).step_by(COPY_BUFFER_BYTES as usize) {
             let part = &mut buffer[..(size - offset).min(COPY_BUFFER_BYTES) as usize];
