@@ -6,7 +6,9 @@ use lz4_flex::block::{
     CompressTable, compress_into_with_table, decompress_into, get_maximum_output_size,
 };
 
-use crate::util::codec::{DecodeError, Decoded, Decoder, Encode, ensure, strip_checksum};
+use crate::util::codec::{
+    DecodeError, Decoded, Decoder, Encode, ensure, is_worth_compressing, strip_checksum,
+};
 
 const PLAIN: u8 = 0;
 const LZ4: u8 = 1;
@@ -32,10 +34,9 @@ impl FrameEncoder {
         if self.compressed.len() < room {
             self.compressed.resize(room, 0);
         }
-        // Saving under a sixteenth is not worth the time to decompress.
         let (codec, payload) =
             match compress_into_with_table(content, &mut self.compressed, &mut self.table) {
-                Ok(len) if len < content.len() - content.len() / 16 => {
+                Ok(len) if is_worth_compressing(len, content.len()) => {
                     (LZ4, &self.compressed[..len])
                 }
                 _ => (PLAIN, content),

@@ -78,6 +78,11 @@ pub(crate) fn strip_checksum(bytes: &[u8]) -> Decoded<&[u8]> {
     Ok(body)
 }
 
+/// Saving under a sixteenth is not worth the time to decompress.
+pub(crate) fn is_worth_compressing(compressed: usize, plain: usize) -> bool {
+    compressed < plain - plain / 16
+}
+
 pub(crate) trait Encode {
     fn put_u32(&mut self, value: u32);
     fn put_u64(&mut self, value: u64);

@@ -3,7 +3,7 @@
 use lz4_flex::block::{compress, decompress_into};
 
 use crate::base::error::Result;
-use crate::util::codec::{Decoded, Encode, ensure};
+use crate::util::codec::{Decoded, Encode, ensure, is_worth_compressing};
 
 /// The most that is compressed, checked or copied at once.
 pub(super) const PIECE_BYTES: usize = 1 << 20;
@@ -23,13 +23,14 @@ impl<'a> Encoded<'a> {
         let head = &value[..value.len().min(PIECE_BYTES)];
         let is_promising = value.len() < 4 * PROBE_BYTES || {
             let probe = &value[value.len() / 2..][..PROBE_BYTES];
-            is_worth_it(compress(probe).len(), PROBE_BYTES)
+            is_worth_compressing(compress(probe).len(), PROBE_BYTES)
         };
         let first = is_promising.then(|| encode_piece(head));
         Self {
             value,
-            first: first
-                .filter(|first| value.len() > PIECE_BYTES || is_worth_it(first.len(), head.len())),
+            first: first.filter(|first| {
+                value.len() > PIECE_BYTES || is_worth_compressing(first.len(), head.len())
+            }),
         }
     }
 
@@ -46,15 +47,11 @@ impl<'a> Encoded<'a> {
     }
 }
 
-/// Saving under a sixteenth is not worth the time to decompress.
-fn is_worth_it(compressed: usize, plain: usize) -> bool {
-    compressed < plain - plain / 16
-}
-
 /// Its length, and then the piece: compressed if that length is not its own.
 fn encode_piece(piece: &[u8]) -> Vec<u8> {
     let compressed = compress(piece);
-    let payload = if is_worth_it(compressed.len(), piece.len()) { &compressed } else { piece };
+    let payload =
+        if is_worth_compressing(compressed.len(), piece.len()) { &compressed } else { piece };
     let mut out = Vec::with_capacity(LENGTH_BYTES + payload.len());
     out.put_u32(payload.len() as u32);
     out.extend_from_slice(payload);
