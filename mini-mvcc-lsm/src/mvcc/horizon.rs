@@ -8,7 +8,7 @@ use super::readers::State;
 use super::{LiveTimestamps, ReaderInfo, ReaderKind, Readers};
 use crate::base::clock::{Millis, to_millis};
 use crate::base::config::Retention;
-use crate::base::error::Result;
+use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
 use crate::base::keyspace::{KeyspaceId, KeyspaceState};
 use crate::tree::{Tree, View};
@@ -76,12 +76,16 @@ impl Readers {
         for age in ages.collect::<BTreeSet<_>>() {
             let ts = match self.clock.wall.now().checked_sub(age).filter(|&then| then >= UNIX_EPOCH)
             {
-                Some(then) => match view.first_commit_after(to_millis(then))? {
-                    None => latest,
-                    Some(next) if next.ts > view.manifest.times_floor => next.previous.min(latest),
-                    // The commits before it have lost their times, and may be younger too.
-                    Some(_) => 0,
-                },
+                Some(then) => zero_if_damaged(view.first_commit_after(to_millis(then)).map(
+                    |next| match next {
+                        None => latest,
+                        Some(next) if next.ts > view.manifest.times_floor => {
+                            next.previous.min(latest)
+                        }
+                        // The commits before it have lost their times, and may be younger too.
+                        Some(_) => 0,
+                    },
+                ))?,
                 None => 0,
             };
             aged.insert(age, ts);
@@ -166,7 +170,10 @@ impl Readers {
         let mut times = BTreeMap::from_iter(next_commit);
         let mut time_of = |ts| match times.get(&ts) {
             Some(&time) => Ok(time),
-            None => Ok(*times.entry(ts).or_insert(view.time_of(ts)?.unwrap_or(0))),
+            None => {
+                let time = zero_if_damaged(view.time_of(ts).map(Option::unwrap_or_default))?;
+                Ok(*times.entry(ts).or_insert(time))
+            }
         };
         let mut previous: Option<Arc<_>> = None;
         let live = |(id, horizon)| {
@@ -199,6 +206,17 @@ impl Readers {
             Retention::Age(age) => state.aged.get(&age).copied().unwrap_or(0),
         };
         horizon.max(tree.record.gc_floor).max(tree.keyspace.floor())
+    }
+}
+
+/// A damaged table of commit times must not stop every job. Too early a horizon or time only keeps more.
+fn zero_if_damaged(looked_up: Result<u64>) -> Result<u64> {
+    match looked_up {
+        Err(error @ Error::Corruption { .. }) => {
+            tracing::warn!(%error, "the time of a commit is lost, so history is kept longer");
+            Ok(0)
+        }
+        other => other,
     }
 }
 

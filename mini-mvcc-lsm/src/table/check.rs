@@ -33,6 +33,12 @@ impl Table {
         }
     }
 
+    /// Whether a flush may merge it. A damaged table stays as it is, or it would stop every flush.
+    pub(crate) fn can_be_merged(&self) -> bool {
+        let problem = self.check().into_iter().next();
+        problem.inspect(|error| tracing::warn!(%error, "a table cannot be merged")).is_none()
+    }
+
     /// Visits the versions of every sound block in order, those of history with their end, and lists the rest. Fails only if `visit`
     /// does.
     pub(crate) fn walk(

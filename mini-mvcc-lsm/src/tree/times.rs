@@ -96,9 +96,8 @@ pub(crate) fn append_times(
     }
     let mut marks = marks.to_vec();
     let is_similar = |table: &Table, marks: &[Stamp]| {
-        // A damaged table stays as it is, or it would stop every flush.
         table.meta.versions <= (2 * marks.len() as u64).clamp(1024, MOST_MERGED_MARKS)
-            && table.check().is_empty()
+            && table.can_be_merged()
     };
     while marks[0].ts > oldest_ts
         && let Some(table) = times.pop_if(|table| is_similar(table, &marks))

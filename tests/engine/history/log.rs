@@ -1,6 +1,7 @@
 //! The log, and the messages of commits.
 
 use std::fs;
+use std::time::Duration;
 
 use mini_mvcc_lsm::{
     Db, Durability, Error, Isolation, KeyRange, Limit, MAX_MESSAGE_BYTES, Options, Result,
@@ -136,7 +137,13 @@ fn the_newest_commits_of_a_long_log_cost_about_what_those_of_a_short_one_do() ->
 
 #[test]
 fn a_damaged_table_stops_no_flush() -> Result<()> {
+    let hour = Duration::from_secs(3600);
+    [Retention::Timestamps(1), Retention::Age(hour)].into_iter().try_for_each(flush_beside_damage)
+}
+
+fn flush_beside_damage(retention: Retention) -> Result<()> {
     let (rig, db) = open(forever());
+    db.pin("early", db.put_expiring("lease", "", Duration::from_secs(1 << 20))?)?;
     for round in 0..3 {
         (0..20).try_for_each(|n| {
             put_with_message(&db, &key(n), &format!("round {round}")).map(drop)
@@ -153,7 +160,7 @@ fn a_damaged_table_stops_no_flush() -> Result<()> {
     let db = rig.open_with(|options| options)?;
     (0..10).try_for_each(|n| db.delete(key(n)).map(drop))?;
     let ts = put_with_message(&db, "new", "after the damage")?;
-    db.set_retention(Retention::Timestamps(1))?;
+    db.set_retention(retention)?;
     db.flush()?;
     let newest = db.log("new"..)?.next().unwrap()?;
     assert_eq!((newest.ts, newest.message.as_deref()), (ts, Some("after the damage")));
