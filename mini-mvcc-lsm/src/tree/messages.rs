@@ -15,8 +15,10 @@ use crate::table::{Role, Table, TableWriter, Tables};
 use crate::util::codec::Decoder;
 use crate::util::filter::HashedKey;
 
-/// A table is merged with newer messages up to the first size in any case, and never above the second.
-const MERGED_BYTES: (u64, u64) = (16 << 10, 4 << 20);
+/// A table with so few is merged with any number of newer messages.
+const FEW_MESSAGES: u64 = 64;
+/// A flush merges tables of about this much text at most.
+const MOST_MERGED_BYTES: u64 = 4 << 20;
 
 impl View {
     /// The message of the commit at `ts`, whose history must still be kept.
@@ -43,12 +45,18 @@ pub(crate) fn append_messages(
     if messages.is_empty() {
         return Ok(());
     }
-    let mut bytes: u64 = messages.iter().map(|(_, text)| text.len() as u64).sum();
+    let mut count = messages.len() as u64;
+    // Tables are compressed, so their size says little of the work.
+    let mean_bytes = messages.iter().map(|(_, text)| text.len() as u64 + 16).sum::<u64>() / count;
+    let mut allowance = MOST_MERGED_BYTES;
     let is_similar = |table: &&Arc<Table>| {
-        let limit = (2 * bytes).clamp(MERGED_BYTES.0, MERGED_BYTES.1);
-        bytes += table.meta.size;
-        // A damaged table stays as it is, or it would stop every flush.
-        table.meta.size <= limit && table.check().is_empty()
+        let (is_small, bytes) = (
+            table.meta.versions <= FEW_MESSAGES.max(count.saturating_mul(2)),
+            table.meta.size.max(table.meta.versions.saturating_mul(mean_bytes)),
+        );
+        (count, allowance) =
+            (count.saturating_add(table.meta.versions), allowance.saturating_sub(bytes));
+        is_small && allowance > 0 && table.can_be_merged()
     };
     let similar = manifest.messages.iter().rev().take_while(is_similar).count();
     let merged = manifest.messages.split_off(manifest.messages.len() - similar);
