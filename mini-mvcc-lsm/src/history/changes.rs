@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use bytes::Bytes;
 
 use super::selection::{KeyspaceRange, select};
-use super::window::{FIRST_SPAN, Followed, GROWTH, Window};
+use super::window::{Followed, Window};
 use crate::base::clock::Stopwatch;
 use crate::base::error::{Error, Result};
 use crate::base::key::Timestamp;
@@ -15,6 +15,11 @@ use crate::base::range::KeyRange;
 use crate::db::{Db, Keyspace};
 use crate::engine::Engine;
 use crate::mvcc::ReaderGuard;
+
+/// Windows start small and grow, so that the first changes of a long backlog cost no more than those of a
+/// short one, and all of it takes few windows.
+const FIRST_SPAN: u64 = 2;
+const GROWTH: u64 = 6;
 
 impl Db {
     /// Every write into `range` after `since`, in commit order, up to the latest commit and then on

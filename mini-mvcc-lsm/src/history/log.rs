@@ -11,7 +11,7 @@ use std::time::SystemTime;
 use super::next_or_end;
 use super::selection::{KeyspaceRange, select};
 use super::sorter::{Sorted, Sorter};
-use super::window::{FIRST_SPAN, GROWTH, visit_points};
+use super::window::visit_points;
 use crate::base::clock::from_millis;
 use crate::base::entry::Entry;
 use crate::base::error::Result;
@@ -22,6 +22,10 @@ use crate::db::{Db, Keyspace};
 use crate::engine::Engine;
 use crate::tree::{Tree, View};
 
+/// A window is counted in full before its first commit is listed, and commits may be large. So windows start
+/// small and only double, and at most twice as many commits are counted as are asked for.
+const FIRST_SPAN: u64 = 1;
+const GROWTH: u64 = 2;
 /// So many commits of a window are counted in memory before they go to its sorter.
 const MOST_COUNTED: usize = 1 << 16;
 
@@ -93,7 +97,7 @@ impl Log {
         let tree_of =
             |part: KeyspaceRange| (view.with_tree(&part.keyspace, Arc::clone), part.range);
         let parts: Vec<_> = parts.into_iter().map(tree_of).collect();
-        let floors = parts.iter().map(|(tree, _)| tree.keyspace.floor().max(tree.record.floor));
+        let floors = parts.iter().map(|(tree, _)| tree.keyspace.oldest_ts().max(tree.record.floor));
         let oldest_ts = floors.max().unwrap_or(latest);
         let walk = Walk {
             engine: engine.clone(),

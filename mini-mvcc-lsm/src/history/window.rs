@@ -24,11 +24,6 @@ use crate::table::ReadPlan;
 use crate::tree::{Tree, View};
 use crate::value::{Reference, Uses};
 
-/// Windows start small and grow, so that the first changes of a long backlog cost no more than those of a
-/// short one, and all of it takes few windows.
-pub(super) const FIRST_SPAN: u64 = 2;
-pub(super) const GROWTH: u64 = 6;
-
 /// What a feed follows.
 pub(super) enum Followed {
     All(KeyRange),

@@ -14,13 +14,15 @@ pub fn draw_message(run: &mut Run) -> Option<String> {
 
 pub fn read(run: &mut Run) {
     let ranges = run.some_ranges();
+    let oldest =
+        |run: &Run| ranges.iter().map(|(id, _)| run.spaces.handle(*id).oldest_ts()).max().unwrap();
+    let before = oldest(run);
     let log = match &ranges[..] {
         [(id, range)] => aim!(*id, run.db, run.spaces.handle(*id), log(range)),
         _ => run.db.log_in(run.spaces.select(&ranges)),
     };
     let (log, latest) = (log.unwrap(), run.latest());
-    let oldest = ranges.iter().map(|(id, _)| run.spaces.handle(*id).oldest_ts()).max().unwrap();
-    assert!(log.oldest_ts() <= oldest, "{log:?} ends before {oldest}");
+    assert!((before..=oldest(run)).contains(&log.oldest_ts()), "{log:?} after {before}");
     // It lists what was there when it was opened.
     if run.draw.one_in(8) {
         writes::batch(run);
