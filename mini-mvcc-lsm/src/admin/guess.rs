@@ -41,7 +41,7 @@ pub(super) fn name_unknown_keyspaces(manifest: &mut Manifest, tables: &[Arc<Tabl
 
 impl SalvageReport {
     /// Without the manifest, every file is taken to be in use, and nothing can be vouched for: pins,
-    /// times and the names of keyspaces are gone, and a table that had been replaced may bring deleted keys back.
+    /// times, messages and the names of keyspaces are gone, and a table that had been replaced may bring deleted keys back.
     pub(super) fn guess_manifest(
         &mut self,
         source: &Tables,

@@ -8,7 +8,7 @@ use crate::db::{Db, Keyspace};
 use crate::mvcc::Scope;
 
 impl Db {
-    /// Writes the memtable to a table, which empties the log.
+    /// Writes the memtable to a table, which empties the write-ahead log.
     pub fn flush(&self) -> Result<()> {
         self.engine.flush()
     }
@@ -55,7 +55,7 @@ impl Db {
         self.engine.settle()
     }
 
-    /// Samples every table and the log, and rewrites those that are mostly garbage, as the background does within
+    /// Samples every table and the write-ahead log, and rewrites those that are mostly garbage, as the background does within
     /// seconds. Far cheaper than [`compact`](Self::compact) when there is little to gain.
     pub fn reclaim(&self) -> Result<()> {
         self.engine.reclaim()

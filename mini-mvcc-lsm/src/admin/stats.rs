@@ -81,7 +81,7 @@ pub struct Stats {
 
     /// Bytes written to logs.
     pub wal_bytes_written: u64,
-    /// Syncs of the log.
+    /// Syncs of the write-ahead log.
     pub wal_syncs: u64,
     /// Bytes written to value files, by commits and by moving values out of files with much garbage.
     pub value_bytes_written: u64,

@@ -71,7 +71,7 @@ impl Db {
     }
 
     /// [`drop_keyspace`](Self::drop_keyspace) with a [message](crate::WriteBatch::message), which feeds
-    /// report with the drop.
+    /// report with the drop. It is kept for as long as another keyspace keeps that moment's history.
     pub fn drop_keyspace_with_message(
         &self,
         name: impl AsRef<str>,
