@@ -62,7 +62,10 @@ fn write_seeds(
             batch.on(&db.keyspace("ledger")?).put("logged", "1").delete_range("x"..);
             batch.on(&db.keyspace("dropped")?).delete("logged");
             if round > 1 {
-                batch.put_expiring("logged", "large and expiring ".repeat(4), HOUR).add("count", 1).message("why");
+                batch
+                    .put_expiring("logged", "large and expiring ".repeat(4), HOUR)
+                    .add("count", 1)
+                    .message("why");
             }
             db.write(batch)?;
             db.drop_keyspace("dropped")?;
