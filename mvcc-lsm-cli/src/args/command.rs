@@ -8,7 +8,7 @@ use clap::{ArgGroup, Args, Subcommand, ValueHint};
 use mini_mvcc_lsm::Timestamp;
 
 use super::export::ExportArgs;
-use super::values::{self, Format, KeyspaceArg, Policy, RangeArgs, ScopeArgs, Switch};
+use super::values::{self, Format, KeyspaceArg, MessageArg, Policy, RangeArgs, ScopeArgs, Switch};
 use crate::failure::{Failure, Result};
 
 #[derive(Subcommand)]
@@ -19,6 +19,7 @@ pub enum Command {
         after_help = "\
 Examples:
   mvcc-lsm put colour red
+  mvcc-lsm put price/tea 4 -m 'spring prices'
   mvcc-lsm put session/9 token --ttl 10m
   mvcc-lsm put logo --file logo.png
   mvcc-lsm put options -- --verbose"
@@ -48,6 +49,8 @@ Examples:
         /// What goes on the end of its value
         #[arg(allow_negative_numbers = true)]
         text: OsString,
+        #[command(flatten)]
+        message: MessageArg,
     },
 
     /// Print a key's value, now or in the past
@@ -152,8 +155,9 @@ Examples:
         /// In that list, show each changed field, as `diff --cells` does
         #[arg(long, requires = "dry_run")]
         cells: bool,
+        #[command(flatten)]
+        message: MessageArg,
     },
-
     /// Name a moment and keep it readable, whatever the retention
     #[command(
         after_help = "Examples:\n  mvcc-lsm pin before-import\n  mvcc-lsm pin march --at 2026-03-01T00:00:00Z"
@@ -195,8 +199,9 @@ Examples:
         /// The keyspace's name
         #[arg(allow_negative_numbers = true)]
         name: String,
+        #[command(flatten)]
+        message: MessageArg,
     },
-
     /// Show or set how much history is kept
     #[command(after_help = "\
 A keyspace follows the database's retention until it is given its own with --keyspace. A bare \
@@ -311,6 +316,20 @@ Examples:
 }
 
 impl Command {
+    /// The message that a writing command has been given.
+    pub fn message(&self) -> Option<&str> {
+        match self {
+            Self::Put(PutArgs { message, .. })
+            | Self::Add(AddArgs { message, .. })
+            | Self::Delete(DeleteArgs { message, .. })
+            | Self::Import(ImportArgs { message, .. })
+            | Self::Append { message, .. }
+            | Self::Revert { message, .. }
+            | Self::DropKeyspace { message, .. } => message.message.as_deref(),
+            _ => None,
+        }
+    }
+
     /// The parser cannot see these conflicts where `--keyspace` comes before the command.
     pub fn check_against(&self, keyspace: &KeyspaceArg) -> Result {
         match self {
@@ -322,7 +341,7 @@ impl Command {
             {
                 Err(Failure::usage("--all-keyspaces cannot be used with --keyspace"))
             }
-            Self::DropKeyspace { name }
+            Self::DropKeyspace { name, .. }
                 if keyspace.checked()?.is_some_and(|flag| flag != *name) =>
             {
                 Err(Failure::usage("--keyspace names another keyspace than the one to drop")
@@ -350,6 +369,8 @@ pub struct PutArgs {
     /// Let the value expire this long after the commit, such as 90s, 12h or 30d
     #[arg(long, value_name = "DURATION", value_parser = values::lifetime, allow_hyphen_values = true)]
     pub ttl: Option<Duration>,
+    #[command(flatten)]
+    pub message: MessageArg,
 }
 
 #[derive(Args)]
@@ -363,6 +384,8 @@ pub struct AddArgs {
     /// If the key is absent or expired, let it expire this long after the commit, such as 90s
     #[arg(long, value_name = "DURATION", value_parser = values::lifetime, allow_hyphen_values = true)]
     pub ttl: Option<Duration>,
+    #[command(flatten)]
+    pub message: MessageArg,
 }
 
 #[derive(Args)]
@@ -376,6 +399,8 @@ pub struct DeleteArgs {
     /// Commit at this timestamp, which must be above the latest
     #[arg(long, value_name = "TS", value_parser = values::timestamp)]
     pub at: Option<Timestamp>,
+    #[command(flatten)]
+    pub message: MessageArg,
 }
 
 #[derive(Args)]
@@ -440,4 +465,6 @@ pub struct ImportArgs {
     /// Ignore the first N lines
     #[arg(long, value_name = "N", default_value_t = 0, hide_default_value = true)]
     pub skip: u64,
+    #[command(flatten)]
+    pub message: MessageArg,
 }

@@ -11,7 +11,7 @@ use clap::{Args, Parser, Subcommand, ValueHint};
 
 pub use command::{AddArgs, Command, DeleteArgs, ImportArgs, PutArgs, ScanArgs};
 pub use export::ExportArgs;
-pub use values::{Format, KeyspaceArg, Policy, RangeArgs, ScopeArgs, Switch};
+pub use values::{Format, KeyspaceArg, MessageArg, Policy, RangeArgs, ScopeArgs, Switch};
 
 use crate::notation::Notation;
 

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use clap::{Args, ValueEnum};
 use encoding_rs::Encoding;
-use mini_mvcc_lsm::{Error, KeyRange, Keyspace, Retention, Timestamp};
+use mini_mvcc_lsm::{Error, KeyRange, Keyspace, MAX_MESSAGE_BYTES, Retention, Timestamp};
 
 use crate::clock::{is_a_possible_deadline, parse_duration};
 use crate::failure::Result;
@@ -56,6 +56,27 @@ impl RangeArgs {
         }
         let start = Bound::Included(bytes(&self.from)?.unwrap_or_default());
         Ok((start, bytes(&self.to)?.map_or(Bound::Unbounded, Bound::Excluded)).into())
+    }
+}
+
+#[derive(Args, Default)]
+pub struct MessageArg {
+    /// Say who makes the commit, or why; `log` shows it
+    #[arg(short, long, value_name = "TEXT", value_parser = message, allow_hyphen_values = true)]
+    pub message: Option<String>,
+}
+
+impl MessageArg {
+    /// Empty if there is none, as the library takes it.
+    pub fn text(&self) -> &str {
+        self.message.as_deref().unwrap_or_default()
+    }
+}
+
+fn message(text: &str) -> Result<String, String> {
+    match text.len() {
+        ..=MAX_MESSAGE_BYTES => Ok(text.to_owned()),
+        bytes => Err(format!("it has {bytes} bytes, and the limit is {MAX_MESSAGE_BYTES}")),
     }
 }
 

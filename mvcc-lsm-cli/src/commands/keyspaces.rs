@@ -13,11 +13,11 @@ pub fn list(store: &Store, out: &mut Output) -> Result {
     keyspaces.iter().try_for_each(|keyspace| out.row(&Row::Keyspace(keyspace.name())))
 }
 
-pub fn drop(name: &str, store: &mut Store, out: &mut Output) -> Result {
+pub fn drop(name: &str, message: &str, store: &mut Store, out: &mut Output) -> Result {
     Keyspace::check_name(name)?;
     let db = store.writer()?;
     find(&db, name).map_err(|failure| failure.hint("nothing was dropped; check the spelling"))?;
-    let ts = db.drop_keyspace(name)?;
+    let ts = db.drop_keyspace_with_message(name, message)?;
     store.reclaim_at_close();
     out.number("ts", ts)
 }

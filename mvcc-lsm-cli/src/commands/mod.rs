@@ -44,8 +44,15 @@ pub fn run(
         match dispatch(command, store, out, txn.as_deref_mut()) {
             Err(Failure { kind: Kind::Stale, .. }) if retries.next().is_some() && out.retract() => {
             }
-            ran => return ran.map_err(|failure| recreated::explain(failure, store)),
+            ran => break ran.map_err(|failure| recreated::explain(failure, store))?,
         }
+    }
+    // A write within a transaction has no commit of its own to give its message to.
+    match txn.zip(command.message()) {
+        Some((txn, message)) if !matches!(command, Command::Revert { .. } | Command::Import(_)) => {
+            Ok(txn.message(message)?)
+        }
+        _ => Ok(()),
     }
 }
 
@@ -71,7 +78,9 @@ fn dispatch(
     match command {
         Command::Put(args) => write::put(args, store, txn, out),
         Command::Add(args) => write::add(args, store, txn, out),
-        Command::Append { key, text } => write::append(key, text, store, txn, out),
+        Command::Append { key, text, message } => {
+            write::append(key, text, message.text(), store, txn, out)
+        }
         Command::Delete(args) => write::delete(args, store, txn, out),
         Command::Get { key, at, raw } => {
             read::get(key, at.as_deref(), *raw, store, txn.as_deref(), out)
@@ -85,7 +94,7 @@ fn dispatch(
         Command::Diff { old, new, scope, cells } => {
             past::diff(old, new.as_deref(), scope, *cells, store, out)
         }
-        Command::Revert { at, scope, dry_run: true, cells } => {
+        Command::Revert { at, scope, dry_run: true, cells, .. } => {
             past::preview_revert(at, scope, *cells, store, out)
         }
         Command::Import(args) if args.dry_run => crate::import::run(args, store, out),
@@ -103,13 +112,17 @@ fn dispatch(
         {
             Err(write::outside_transactions("this command takes effect at once"))
         }
-        Command::Revert { at, scope, dry_run: false, .. } => past::revert(at, scope, store, out),
+        Command::Revert { at, scope, dry_run: false, message, .. } => {
+            past::revert(at, scope, message.text(), store, out)
+        }
         Command::Import(args) => crate::import::run(args, store, out),
         Command::Pin { name, at } => past::pin(name, at.as_deref(), store, out),
         Command::Unpin { name } => past::unpin(name, store, out),
         Command::Pins => past::pins(store, out),
         Command::Keyspaces => keyspaces::list(store, out),
-        Command::DropKeyspace { name } => keyspaces::drop(name, store, out),
+        Command::DropKeyspace { name, message } => {
+            keyspaces::drop(name, message.text(), store, out)
+        }
         Command::Retention { policy, dry_run } => retention::run(*policy, *dry_run, store, out),
         Command::ExpiryCommits { setting } => expiry_commits::run(*setting, store, out),
         Command::Flush => maintenance::flush(store, out),

@@ -115,10 +115,16 @@ fn list_differences(
     list.finish(out)
 }
 
-pub fn revert(at: &str, args: &ScopeArgs, store: &mut Store, out: &mut Output) -> Result {
+pub fn revert(
+    at: &str,
+    args: &ScopeArgs,
+    message: &str,
+    store: &mut Store,
+    out: &mut Output,
+) -> Result {
     let scope = Scope::to_write(args, store, out)?;
     let ts = scope.ts_to_act_on(at, out)?;
-    let committed = Progress::during("reverting", || scope.revert(ts))?;
+    let committed = Progress::during("reverting", || scope.revert(ts, message))?;
     out.number("ts", committed)?;
     scope.note_left_out("revert", out)
 }

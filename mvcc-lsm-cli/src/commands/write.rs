@@ -55,7 +55,7 @@ pub fn put(
     };
     let extent = Extent::of(&key, &value);
     let Some(txn) = within(txn, args.at)? else {
-        return commit(extent, args.at, store, out, |mut batch| {
+        return commit(extent, args.at, args.message.text(), store, out, |mut batch| {
             match args.ttl {
                 Some(ttl) => batch.put_expiring(key, value, ttl),
                 None => batch.put(key, value),
@@ -84,17 +84,45 @@ pub fn add(
             None => txn.add(key, args.amount),
         }?);
     }
-    let (_, keyspace) = open_for(extent, None, store, out)?;
-    let (sum, ts) = match args.ttl {
-        Some(ttl) => keyspace.add_expiring(key, args.amount, ttl),
-        None => keyspace.add(key, args.amount),
-    }?;
+    let (db, keyspace) = open_for(extent, None, store, out)?;
+    let (sum, ts) = match (args.message.text(), args.ttl) {
+        ("", Some(ttl)) => keyspace.add_expiring(key, args.amount, ttl)?,
+        ("", None) => keyspace.add(key, args.amount)?,
+        _ => add_with_message(&db, &keyspace, &key, args)?,
+    };
     out.report(sum, &json!({ "value": sum, "ts": ts }))
+}
+
+/// Only a batch takes a message, and it does not tell the sum.
+fn add_with_message(
+    db: &Db,
+    keyspace: &Keyspace,
+    key: &[u8],
+    args: &AddArgs,
+) -> Result<(i64, Timestamp)> {
+    let mut batch = WriteBatch::new();
+    let mut on = batch.message(args.message.text()).on(keyspace);
+    match args.ttl {
+        Some(ttl) => on.add_expiring(key, args.amount, ttl),
+        None => on.add(key, args.amount),
+    };
+    // A feed keeps the commit readable, whatever the retention.
+    let _held = keyspace.changes(.., db.latest_ts())?;
+    let ts = db.write(batch)?;
+    let sum = keyspace.get_at(key, ts)?.and_then(|sum| str::from_utf8(&sum).ok()?.parse().ok());
+    let expired = || {
+        Failure::other(
+            "failed",
+            format!("the sum was committed at timestamp {ts}, and expired at once"),
+        )
+    };
+    Ok((sum.ok_or_else(expired)?, ts))
 }
 
 pub fn append(
     key: &OsStr,
     text: &OsStr,
+    message: &str,
     store: &mut Store,
     txn: Option<&mut Transaction>,
     out: &mut Output,
@@ -103,7 +131,7 @@ pub fn append(
     let extent = Extent::of(&key, &text);
     match txn {
         Some(txn) => Ok(in_keyspace(txn, extent, store, out)?.append(key, text)?),
-        None => commit(extent, None, store, out, |mut batch| {
+        None => commit(extent, None, message, store, out, |mut batch| {
             batch.append(key, text);
         }),
     }
@@ -124,7 +152,7 @@ pub fn delete(
         }
         let only_the_key = (Bound::Included(key.clone()), Bound::Included(key.clone()));
         let had_a_value = has_keys(&only_the_key.into(), store)?;
-        commit(extent, args.at, store, out, |mut batch| {
+        commit(extent, args.at, args.message.text(), store, out, |mut batch| {
             batch.delete(&key);
         })?;
         if had_a_value {
@@ -142,7 +170,7 @@ pub fn delete(
     }
     let (db, had_keys) = (store.create_or_open()?, has_keys(&range, store)?);
     let before = db.latest_ts();
-    commit(extent, args.at, store, out, |mut batch| {
+    commit(extent, args.at, args.message.text(), store, out, |mut batch| {
         batch.delete_range(&range);
     })?;
     if had_keys && range.start().is_empty() && range.end().is_none() {
@@ -191,13 +219,14 @@ fn within(
 fn commit(
     extent: Extent,
     at: Option<Timestamp>,
+    message: &str,
     store: &mut Store,
     out: &mut Output,
     fill: impl FnOnce(BatchOn<'_>),
 ) -> Result {
     let (db, keyspace) = open_for(extent, at, store, out)?;
     let mut batch = WriteBatch::new();
-    fill(batch.on(&keyspace));
+    fill(batch.message(message).on(&keyspace));
     let ts = match at {
         Some(ts) => {
             store.leave_next_timestamp_free();

@@ -10,7 +10,8 @@ use super::floors::Floors;
 use super::overwrites::Overwrites;
 use super::record::Record;
 use super::replace;
-use super::spool::{RangeDelete, Spool, Stamp};
+use super::spool::{CommitStart, Spool, Stamp};
+use crate::args::ImportArgs;
 use crate::expiry_hold::ExpiryHold;
 use crate::failure::{Failure, Result};
 use crate::interrupt;
@@ -48,7 +49,7 @@ pub fn commit_all(
     keyspaces: &[Keyspace],
     spool: Spool,
     replace: Option<&[u8]>,
-    ttl: Option<Duration>,
+    args: &ImportArgs,
     mut hold: Option<ExpiryHold<'_>>,
 ) -> Result<Report> {
     let _deferral = interrupt::defer()?;
@@ -58,7 +59,8 @@ pub fn commit_all(
         keyspaces,
         spool,
         replace,
-        ttl,
+        ttl: args.ttl,
+        message: args.message.text(),
         progress,
         commits: 0,
         last_ts: 0,
@@ -81,6 +83,8 @@ struct Import<'a> {
     spool: Spool,
     replace: Option<&'a [u8]>,
     ttl: Option<Duration>,
+    /// For the commits that have none of their own.
+    message: &'a str,
     progress: Progress,
     commits: u64,
     /// Of the last of those commits.
@@ -129,7 +133,7 @@ impl Import<'_> {
         let mut clock = self.db.time_of(start)?;
         let mut floors = Floors::new(&self.spool, self.keyspaces, start)?;
         let mut redated = 0;
-        while let Some((mut stamp, ranges)) = self.spool.next_commit()? {
+        while let Some(CommitStart { mut stamp, message, ranges }) = self.spool.next_commit()? {
             self.line = Some(stamp.line);
             if self.commits == 0 && stamp.ts.is_some() && stamp.ts == floors.lowest() {
                 // Dated now, an empty first commit would push all later times up to now.
@@ -138,9 +142,11 @@ impl Import<'_> {
             redated += u64::from(stamp.time.is_some() && stamp.time < clock);
             clock = clock.max(Some(stamp.time.unwrap_or_else(SystemTime::now)));
 
+            let message = message.as_deref().unwrap_or(self.message);
+            let commit = Commit::new(self.db, self.keyspaces, ranges, self.ttl, message);
             let ts = match &mut hold {
-                Some(hold) => hold.commit(|| self.commit(stamp, ranges)),
-                None => self.commit(stamp, ranges),
+                Some(hold) => hold.commit(|| self.commit(commit, stamp)),
+                None => self.commit(commit, stamp),
             }?;
             (self.commits, self.last_ts, self.line) = (self.commits + 1, ts, None);
             floors.raise(ts, &mut self.report.notes)?;
@@ -157,8 +163,7 @@ impl Import<'_> {
         Ok(())
     }
 
-    fn commit(&mut self, stamp: Stamp, ranges: Vec<RangeDelete>) -> Result<Timestamp> {
-        let mut commit = Commit::new(self.db, self.keyspaces, ranges, self.ttl);
+    fn commit(&mut self, mut commit: Commit<'_>, stamp: Stamp) -> Result<Timestamp> {
         if let Some(prefix) = self.replace.take() {
             return self.commit_differences(commit, stamp, prefix);
         }

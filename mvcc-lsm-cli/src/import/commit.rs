@@ -17,6 +17,7 @@ pub struct Commit<'a> {
     ranges: Vec<RangeDelete>,
     /// For the values that have no deadline of their own.
     ttl: Option<Duration>,
+    message: &'a str,
     pending: Vec<Record>,
     pending_bytes: usize,
     ingest: Option<Ingest>,
@@ -28,8 +29,18 @@ impl<'a> Commit<'a> {
         keyspaces: &'a [Keyspace],
         ranges: Vec<RangeDelete>,
         ttl: Option<Duration>,
+        message: &'a str,
     ) -> Self {
-        Self { db, keyspaces, ranges, ttl, pending: Vec::new(), pending_bytes: 0, ingest: None }
+        Self {
+            db,
+            keyspaces,
+            ranges,
+            ttl,
+            message,
+            pending: Vec::new(),
+            pending_bytes: 0,
+            ingest: None,
+        }
     }
 
     /// Records come keyspace by keyspace, with rising keys in each.
@@ -56,13 +67,14 @@ impl<'a> Commit<'a> {
 
     pub fn finish(self, Stamp { ts, time, .. }: Stamp) -> Result<Timestamp> {
         if let Some(mut ingest) = self.ingest {
+            ingest.message(self.message);
             if let Some(time) = time {
                 ingest.time(time);
             }
             return Ok(if let Some(ts) = ts { ingest.commit_at(ts) } else { ingest.commit() }?);
         }
         let mut batch = WriteBatch::new();
-        batch.durability(Durability::Buffered);
+        batch.durability(Durability::Buffered).message(self.message);
         if let Some(time) = time {
             batch.time(time);
         }

@@ -7,7 +7,7 @@ use mini_mvcc_lsm::{Db, KeyRange};
 
 use super::comparison::{Comparison, Unlisted};
 use super::sorter::Sorter;
-use super::spool::{RangeDelete, Spool};
+use super::spool::{CommitStart, RangeDelete, Spool};
 use super::{apply, replace};
 use crate::args::ImportArgs;
 use crate::diff_list::DiffList;
@@ -108,7 +108,7 @@ fn gather(
     sorter: &mut Sorter,
 ) -> Result<Vec<(RangeDelete, u64)>> {
     let (mut ranges, mut commit) = (Vec::new(), 0);
-    while let Some((stamp, own_ranges)) = spool.next_commit()? {
+    while let Some(CommitStart { stamp, ranges: own_ranges, .. }) = spool.next_commit()? {
         ranges.extend(own_ranges.into_iter().map(|range| (range, commit)));
         let deadline = ttl.and_then(|ttl| stamp.time.unwrap_or(now).checked_add(ttl));
         while let Some(mut record) = spool.next_record()? {

@@ -27,6 +27,13 @@ impl Stamp {
     }
 }
 
+/// What comes before the records of a commit.
+pub struct CommitStart {
+    pub stamp: Stamp,
+    pub message: Option<String>,
+    pub ranges: Vec<RangeDelete>,
+}
+
 /// The keyspace's number, and the keys.
 pub type RangeDelete = (usize, KeyRange);
 
@@ -54,8 +61,8 @@ impl Spool {
         targets.map(|target| target.name.as_str())
     }
 
-    /// The next commit's first row and its range deletes. Its records must be read before the next.
-    pub fn next_commit(&mut self) -> Result<Option<(Stamp, Vec<RangeDelete>)>> {
+    /// The start of the next commit. Its records must be read before the next.
+    pub fn next_commit(&mut self) -> Result<Option<CommitStart>> {
         let ended = self.file.fill_buf().map_err(Failure::temporary_file)?.is_empty();
         (!ended)
             .then(|| read_commit_start(&mut self.file))
@@ -76,11 +83,13 @@ pub fn key_range(start: Vec<u8>, end: Option<Vec<u8>>) -> KeyRange {
 pub fn write_commit_start<'a>(
     file: &mut impl Write,
     stamp: Stamp,
+    message: Option<&str>,
     ranges: impl Iterator<Item = &'a RangeDelete>,
 ) -> io::Result<()> {
     write_number(file, stamp.line)?;
     write_number(file, stamp.ts.unwrap_or(0))?;
     write_time(file, stamp.time)?;
+    write_bytes(file, message.map(str::as_bytes))?;
     for (keyspace, range) in ranges {
         write_bytes(file, Some(range.start()))?;
         write_number(file, *keyspace as u64)?;
@@ -89,11 +98,16 @@ pub fn write_commit_start<'a>(
     write_bytes(file, None)
 }
 
-fn read_commit_start(file: &mut impl Read) -> io::Result<(Stamp, Vec<RangeDelete>)> {
+fn read_commit_start(file: &mut impl Read) -> io::Result<CommitStart> {
     let (line, ts, time) = (read_number(file)?, read_number(file)?, read_time(file)?);
+    let message = read_bytes(file)?.map(String::from_utf8).transpose().map_err(io::Error::other)?;
     let mut ranges = Vec::new();
     while let Some(start) = read_bytes(file)? {
         ranges.push((read_number(file)? as usize, key_range(start, read_bytes(file)?)));
     }
-    Ok((Stamp { line, ts: Some(ts).filter(|&ts| ts > 0), time }, ranges))
+    Ok(CommitStart {
+        stamp: Stamp { line, ts: Some(ts).filter(|&ts| ts > 0), time },
+        message,
+        ranges,
+    })
 }

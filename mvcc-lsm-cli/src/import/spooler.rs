@@ -43,6 +43,7 @@ pub struct Spooler<'a> {
 
 struct OpenCommit {
     stamp: Stamp,
+    message: Option<String>,
     /// In the order of the input, each with the number of writes before it.
     ranges: Vec<(u64, RangeDelete)>,
     bytes: usize,
@@ -247,6 +248,7 @@ impl<'a> Spooler<'a> {
         self.close_commit_before(stamp)?;
         let open = self.open.get_or_insert_with(|| OpenCommit {
             stamp,
+            message: None,
             ranges: Vec::new(),
             bytes: 0,
             memory: MemoryCheck::new(),
@@ -270,6 +272,7 @@ impl<'a> Spooler<'a> {
         write_commit_start(
             &mut self.file,
             commit.stamp,
+            commit.message.as_deref(),
             commit.ranges.iter().map(|(_, range)| range),
         )
         .map_err(Failure::temporary_file)?;

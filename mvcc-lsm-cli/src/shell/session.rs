@@ -90,7 +90,7 @@ impl<'a> Session<'a> {
                 command.check_against(&statement.keyspace)?;
                 refuse_what_cannot_work(command)?;
                 commands::run(command, self.store, out, self.transactions.addressed(name)?)?;
-                if let Command::DropKeyspace { name } = command {
+                if let Command::DropKeyspace { name, .. } = command {
                     self.transactions.note_drop(name);
                 }
                 Ok(())

@@ -6,7 +6,7 @@ use clap::error::{ContextKind, ErrorKind};
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 use mini_mvcc_lsm::Isolation;
 
-use crate::args::{self, Command, ExportArgs, KeyspaceArg, ScanArgs, ScopeArgs};
+use crate::args::{self, Command, ExportArgs, KeyspaceArg, MessageArg, ScanArgs, ScopeArgs};
 use crate::failure::{Failure, Result};
 use crate::notation::Notation;
 
@@ -89,7 +89,10 @@ pub enum Control {
         read_only: bool,
     },
     /// Commit the transaction, and print the timestamp
-    Commit,
+    Commit {
+        #[command(flatten)]
+        message: MessageArg,
+    },
     /// Discard the transaction
     Rollback,
     /// Mark the transaction's writes so far

@@ -99,8 +99,14 @@ impl Transactions {
                     },
                 );
             }
-            Control::Commit => {
-                let ts = self.take(name)?.commit().map_err(|error| match error {
+            Control::Commit { message } => {
+                let mut txn = self.take(name)?;
+                match message.message.as_ref().map(|text| txn.message(text)) {
+                    // A read-only transaction makes no commit.
+                    None | Some(Ok(()) | Err(Error::ReadOnly)) => {}
+                    Some(Err(error)) => return Err(error.into()),
+                }
+                let ts = txn.commit().map_err(|error| match error {
                     Error::LockTimeout { .. } => Failure::from(error).hint(
                         "this transaction is rolled back; run it again once the lock is free",
                     ),
