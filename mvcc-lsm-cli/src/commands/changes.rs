@@ -30,10 +30,13 @@ pub fn list(
     }
     let since = scope.moment_to_read(Some(since), out)?.ts;
     out.begin_list();
-    scope.changes(since)?.try_for_each(|change| {
+    let mut between_commits = true;
+    for change in scope.changes(since)? {
         interrupt::check()?;
-        print(&change?, &scope, out)
-    })?;
+        let change = change?;
+        print(&change, between_commits, &scope, out)?;
+        between_commits = change.ends_commit;
+    }
     scope.note_left_out("list", out)
 }
 
@@ -66,7 +69,7 @@ fn follow(
         for change in feed.by_ref() {
             let change = change?;
             if after.precedes(change.ts, change.time) {
-                print(&change, scope, out)?;
+                print(&change, *between_commits, scope, out)?;
             }
             *between_commits = change.ends_commit;
         }
@@ -76,8 +79,14 @@ fn follow(
     }
 }
 
-fn print(change: &Change, scope: &Scope, out: &mut Output) -> Result {
-    out.row_in(scope.label(&change.keyspace), &row_of(change)?)
+fn print(change: &Change, is_first: bool, scope: &Scope, out: &mut Output) -> Result {
+    let (keyspace, row) = (scope.label(&change.keyspace), row_of(change)?);
+    let message = change.message.as_deref().filter(|_| is_first);
+    if out.notation.json {
+        out.json_row_in(keyspace, message, &row)
+    } else {
+        out.row_in(keyspace, &row)
+    }
 }
 
 pub fn row_of(change: &Change) -> Result<Row<'_>> {

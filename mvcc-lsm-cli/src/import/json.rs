@@ -20,8 +20,11 @@ use crate::text::quoted;
 const FORMAT_FIELD: &str = "export_format";
 
 /// The fields that release 0.1.0 ignores, and the header row after which each counts.
-const AFTER_HEADER: [(&str, &str); 2] =
-    [("keyspace", "of `export --all-keyspaces`"), ("expires", "{\"export_format\":2}")];
+const AFTER_HEADER: [(&str, &str); 3] = [
+    ("keyspace", "of `export --all-keyspaces`"),
+    ("expires", "{\"export_format\":2}"),
+    ("message", "{\"export_format\":2}"),
+];
 
 pub struct Reader<'a, 'b> {
     args: &'a ImportArgs,
@@ -69,7 +72,9 @@ impl<'a, 'b> Reader<'a, 'b> {
         if let Some(key) = &self.args.key {
             return read_object(line, text, &mut fields, key, self.args.value.as_deref(), spooler);
         }
+        let message = if spooler.has_header() { fields.text("message")? } else { None };
         read_exported(line, &mut fields, spooler)?;
+        message.map_or(Ok(()), |message| spooler.set_message(message))?;
         for ((name, header), noted) in AFTER_HEADER.iter().zip(&mut self.noted_fields) {
             if !spooler.has_header() && fields.unread.remove(*name).is_some() && !*noted {
                 spooler.notes.push(format!(

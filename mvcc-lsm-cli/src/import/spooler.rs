@@ -4,7 +4,9 @@ use std::fs::File;
 use std::io::{BufReader, BufWriter};
 use std::time::SystemTime;
 
-use mini_mvcc_lsm::{KeyRange, MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_VALUE_BYTES, Timestamp};
+use mini_mvcc_lsm::{
+    KeyRange, MAX_BATCH_BYTES, MAX_KEY_BYTES, MAX_MESSAGE_BYTES, MAX_VALUE_BYTES, Timestamp,
+};
 
 use super::record::Record;
 use super::repeats::Repeats;
@@ -216,6 +218,26 @@ impl<'a> Spooler<'a> {
         } else {
             Ok(())
         }
+    }
+
+    /// Gives a message to the commit of the last row.
+    pub fn set_message(&mut self, message: String) -> Result {
+        check_size("message", message.len(), MAX_MESSAGE_BYTES)?;
+        match &mut self.open {
+            Some(open) if open.message.as_ref().is_none_or(|own| *own == message) => {
+                open.message = Some(message)
+            }
+            Some(_) => {
+                return Err(Failure::bad_input("two rows of one commit have different messages")
+                    .hint("rows with one \"ts\", or with none, make one commit"));
+            }
+            None => {
+                return Err(Failure::bad_input(
+                    "the row has a \"message\", but belongs to no commit",
+                ));
+            }
+        }
+        Ok(())
     }
 
     /// Closes the open commit, if a row with this stamp belongs to a later one.

@@ -72,7 +72,7 @@ impl Output {
     /// A row that starts with the name of its keyspace, if that is given.
     pub fn row_in(&mut self, keyspace: Option<&str>, row: &Row<'_>) -> Result {
         if self.notation.json {
-            return self.json_row_in(keyspace, row);
+            return self.json_row_in(keyspace, None, row);
         }
         if let Some(name) = keyspace {
             text::escape(&mut self.stdout, name.as_bytes(), &[]);
@@ -82,8 +82,13 @@ impl Output {
         self.bytes(b"\n")
     }
 
-    /// The same as JSON, whatever the notation.
-    pub fn json_row_in(&mut self, keyspace: Option<&str>, row: &Row<'_>) -> Result {
+    /// The same as JSON, whatever the notation. The first row of a commit also has its `message`.
+    pub fn json_row_in(
+        &mut self,
+        keyspace: Option<&str>,
+        message: Option<&str>,
+        row: &Row<'_>,
+    ) -> Result {
         if self.reply == Some(Reply::List) {
             self.stdout.append(b",");
         }
@@ -91,7 +96,11 @@ impl Output {
         if let Some(name) = keyspace {
             object = object.field("keyspace", name);
         }
-        row.write_json(object);
+        object = row.add_fields(object);
+        if let Some(message) = message {
+            object = object.field("message", message);
+        }
+        object.end();
         self.reply = self.reply.and(Some(Reply::List));
         self.bytes(if self.reply.is_some() { b"" } else { b"\n" })
     }

@@ -47,7 +47,7 @@ pub enum Row<'a> {
     },
     /// The first row of an export whose rows name their keyspaces. A history gives each one's floor.
     Header(&'a [(&'a str, Option<Timestamp>)]),
-    /// The header row of any other export, which comes before the first row with a deadline.
+    /// The header row of any other export, which comes before the first row with a deadline or a message.
     BareHeader,
     /// The timestamp below which history was collected.
     Floor(Timestamp),
@@ -152,7 +152,7 @@ impl Row<'_> {
         Some(colour.on_default())
     }
 
-    pub(super) fn write_json(&self, object: Object<'_, impl Sink>) {
+    pub(super) fn add_fields<'o, S: Sink>(&self, object: Object<'o, S>) -> Object<'o, S> {
         let (object, time) = match *self {
             Self::Key(key) => (object.bytes("key", Some(key)), None),
             Self::Entry { key, value, expires } => {
@@ -196,7 +196,7 @@ impl Row<'_> {
             Self::BareHeader => (object.field("export_format", EXPORT_FORMAT), None),
             Self::Floor(ts) => (object.field("oldest_ts", ts), None),
         };
-        object.time("time", time).end();
+        object.time("time", time)
     }
 }
 

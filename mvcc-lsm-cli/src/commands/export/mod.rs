@@ -8,6 +8,7 @@ mod rows;
 mod table;
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use mini_mvcc_lsm::{Changes, Db, Keyspace, Snapshot, Timestamp, Transaction};
@@ -115,6 +116,8 @@ struct Export<'a> {
     reached: Timestamp,
     /// Those of the writes so far.
     deadlines: Deadlines,
+    /// For the next write, which is the first of its commit.
+    message: Option<Arc<str>>,
     has_header: bool,
 }
 
@@ -128,6 +131,7 @@ impl<'a> Export<'a> {
             progress,
             reached: 0,
             deadlines: Deadlines::default(),
+            message: None,
             has_header: scope.is_all,
         }
     }
@@ -135,12 +139,17 @@ impl<'a> Export<'a> {
     fn print(&mut self, keyspace: Option<&str>, row: &Row<'_>) -> Result {
         interrupt::check()?;
         self.progress.advance(1);
-        // Written only now, the header needs no search for deadlines beforehand.
-        if !self.has_header && row.deadline().is_some() {
-            self.out.json_row_in(None, &Row::BareHeader)?;
+        let message = self.message.take_if(|_| keyspace.is_some());
+        // Written only now, the header needs no search for deadlines or messages beforehand.
+        if !self.has_header && (row.deadline().is_some() || message.is_some()) {
+            self.out.json_row_in(None, None, &Row::BareHeader)?;
             self.has_header = true;
         }
-        self.out.json_row_in(keyspace.and_then(|name| self.scope.label(name)), row)
+        self.out.json_row_in(
+            keyspace.and_then(|name| self.scope.label(name)),
+            message.as_deref(),
+            row,
+        )
     }
 
     fn print_period(&mut self, Period { start, end, joining, feed }: Period<'_>) -> Result {
@@ -161,6 +170,9 @@ impl<'a> Export<'a> {
             let change = change?;
             if change.ts > end {
                 break;
+            }
+            if change.ts > self.reached {
+                self.message.clone_from(&change.message);
             }
             self.print_write(change.ts, &change.keyspace, &row_of(&change)?)?;
         }
