@@ -111,6 +111,27 @@ pub fn to_act_on(db: &Db, keyspace: &Keyspace, when: &str, out: &mut Output) -> 
     }
 }
 
+/// A moment to compare commits with. It need not be readable, nor have come yet.
+pub fn to_compare_with(db: &Db, when: &str, out: &mut Output) -> Result<When> {
+    let when = when.trim();
+    if when.eq_ignore_ascii_case("now") {
+        return Ok(When::Timestamp(db.latest_ts()));
+    }
+    if !when.is_empty() && when.bytes().all(|byte| byte.is_ascii_digit()) {
+        return Ok(When::Timestamp(when.parse().unwrap_or(Timestamp::MAX)));
+    }
+    if let Some(pin) = db.pins().iter().find(|pin| pin.name == when) {
+        return Ok(When::Timestamp(pin.ts));
+    }
+    let time = clock::parse_time_or_age(when, SystemTime::now(), jiff::tz::TimeZone::try_system)?;
+    let time = time.ok_or_else(|| unknown_pin(when))?;
+    if clock::is_bare_date(when) {
+        let shown = time_text(time).unwrap_or_else(|| when.to_owned());
+        out.note(format!("{when} is taken as the start of that day in local time, {shown}"))?;
+    }
+    Ok(When::Time(time))
+}
+
 enum Position {
     At(Moment),
     /// Described for a message.
@@ -119,32 +140,18 @@ enum Position {
 
 fn locate(db: &Db, keyspace: &Keyspace, when: &str, out: &mut Output) -> Result<(When, Position)> {
     let (when, latest) = (when.trim(), db.latest_ts());
-    let at = |ts| (When::Timestamp(ts), Position::At(Moment::of_commit(ts)));
-    if when.eq_ignore_ascii_case("now") {
-        return Ok((When::Timestamp(latest), Position::At(Moment::present(db))));
-    }
-    if !when.is_empty() && when.bytes().all(|byte| byte.is_ascii_digit()) {
-        return Ok(match when.parse() {
-            Ok(ts) if ts <= latest => at(ts),
-            ts => (
-                When::Timestamp(ts.unwrap_or(Timestamp::MAX)),
-                Position::Future(format!("timestamp {when}")),
-            ),
-        });
-    }
-    if let Some(pin) = db.pins().iter().find(|pin| pin.name == when) {
-        return Ok(at(pin.ts));
-    }
-
-    let now = SystemTime::now();
-    let Some(time) = clock::parse_time_or_age(when, now, jiff::tz::TimeZone::try_system)? else {
-        return Err(unknown_pin(when));
+    let time = match to_compare_with(db, when, out)? {
+        When::Time(time) => time,
+        _ if when.eq_ignore_ascii_case("now") => {
+            return Ok((When::Timestamp(latest), Position::At(Moment::present(db))));
+        }
+        named @ When::Timestamp(ts) if ts <= latest => {
+            return Ok((named, Position::At(Moment::of_commit(ts))));
+        }
+        named => return Ok((named, Position::Future(format!("timestamp {when}")))),
     };
     let shown = time_text(time).unwrap_or_else(|| when.to_owned());
-    if clock::is_bare_date(when) {
-        out.note(format!("{when} is taken as the start of that day in local time, {shown}"))?;
-    }
-    if time > now {
+    if time > SystemTime::now() {
         return Ok((When::Time(time), Position::Future(shown)));
     }
     future_commits_note(db).map(|note| out.note(note)).transpose()?;

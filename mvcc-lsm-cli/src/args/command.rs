@@ -95,6 +95,24 @@ Examples:
         key: OsString,
     },
 
+    /// List the commits, newest first, with their messages
+    #[command(after_help = "\
+A line has the timestamp, the time, +PUTS, -DELETES and the message. The numbers count the writes into \
+the range, and a range delete counts as one.
+
+Examples:
+  mvcc-lsm log --limit 20
+  mvcc-lsm log --prefix price/ --since '7d ago'")]
+    Log {
+        #[command(flatten)]
+        scope: ScopeArgs,
+        /// Stop after N commits
+        #[arg(long, value_name = "N")]
+        limit: Option<usize>,
+        /// List only the commits after this timestamp, pin, time or age
+        #[arg(long, value_name = "WHEN")]
+        since: Option<String>,
+    },
     /// List every write after a moment, in commit order
     #[command(after_help = "\
 Examples:
@@ -334,6 +352,7 @@ impl Command {
     pub fn check_against(&self, keyspace: &KeyspaceArg) -> Result {
         match self {
             Self::Changes { scope, .. }
+            | Self::Log { scope, .. }
             | Self::Diff { scope, .. }
             | Self::Revert { scope, .. }
             | Self::Export(ExportArgs { scope, .. })

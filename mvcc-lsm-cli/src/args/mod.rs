@@ -129,7 +129,6 @@ pub fn with_tips(mut error: clap::Error) -> clap::Error {
         "set" | "insert" | "add" | "update" | "init" | "create" => Some("put"),
         "rm" | "remove" => Some("delete"),
         "ls" | "list" | "keys" => Some("scan"),
-        "log" => Some("changes"),
         "status" | "info" => Some("stats"),
         "dump" => Some("export"),
         "load" => Some("import"),

@@ -4,6 +4,7 @@ mod changes;
 mod expiry_commits;
 mod export;
 mod keyspaces;
+mod log;
 mod maintenance;
 mod past;
 mod read;
@@ -89,6 +90,9 @@ fn dispatch(
         Command::Export(args) => export::run(args, store, txn.as_deref(), out),
         Command::Changes { scope, since, follow } => {
             changes::list(scope, since, *follow, store, out)
+        }
+        Command::Log { scope, limit, since } => {
+            log::list(scope, *limit, since.as_deref(), store, out)
         }
         Command::History { key } => past::history(key, store, out),
         Command::Diff { old, new, scope, cells } => {

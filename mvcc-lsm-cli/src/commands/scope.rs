@@ -1,4 +1,4 @@
-//! The keys that `changes`, `diff`, `revert` and `export` cover: a range of one keyspace, or of all.
+//! The keys that `log`, `changes`, `diff`, `revert` and `export` cover: a range of one keyspace, or of all.
 
 use mini_mvcc_lsm::{Changes, Db, KeyRange, Keyspace, Snapshot, Timestamp};
 

@@ -3,7 +3,7 @@
 use std::time::SystemTime;
 
 use anstyle::{AnsiColor, Style};
-use mini_mvcc_lsm::{KeyRange, Pin, Timestamp};
+use mini_mvcc_lsm::{KeyRange, LogEntry, Pin, Timestamp};
 use serde_json::{Value, json};
 
 use super::{FieldDiff, KeyDiff, Object};
@@ -40,6 +40,7 @@ pub enum Row<'a> {
     Difference(&'a KeyDiff<'a>),
     Field(&'a FieldDiff<'a>),
     Pin(&'a Pin),
+    Commit(&'a LogEntry),
     Keyspace(&'a str),
     DropKeyspace {
         commit: Commit,
@@ -103,6 +104,13 @@ impl Row<'_> {
                 Some(format!("{}\t{}", pin.name.replace('\\', "\\\\"), dated((pin.ts, pin.time)))),
                 [None; 3],
             ),
+            Self::Commit(LogEntry { ts, time, puts, deletes, message, .. }) => {
+                let message = escaped(message.as_deref().unwrap_or_default().as_bytes(), &[]);
+                (
+                    Some(format!("{}\t+{puts}\t-{deletes}\t{message}", dated((*ts, *time)))),
+                    [None; 3],
+                )
+            }
             Self::Keyspace(name) => (Some(escaped(name.as_bytes(), &[])), [None; 3]),
             Self::DropKeyspace { commit, name } => {
                 let name = escaped(name.as_bytes(), &[]);
@@ -180,6 +188,20 @@ impl Row<'_> {
             }
             Self::Field(field) => (field.add_fields(object), None),
             Self::Pin(pin) => (object.field("name", &pin.name).field("ts", pin.ts), pin.time),
+            Self::Commit(entry) => {
+                let object = object
+                    .field("ts", entry.ts)
+                    .time("time", entry.time)
+                    .field("puts", entry.puts)
+                    .field("deletes", entry.deletes);
+                (
+                    entry
+                        .message
+                        .iter()
+                        .fold(object, |object, text| object.field("message", &**text)),
+                    None,
+                )
+            }
             Self::Keyspace(name) => (object.field("name", name), None),
             Self::DropKeyspace { commit: (ts, time), name } => {
                 (object.field("ts", ts).field("drop_keyspace", name), time)

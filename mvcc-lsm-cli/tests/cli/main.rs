@@ -20,6 +20,7 @@ mod import;
 mod json_documents;
 mod keyspaces;
 mod large_values;
+mod log;
 mod memory;
 mod processes;
 mod replay;
