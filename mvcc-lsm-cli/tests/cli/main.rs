@@ -31,4 +31,5 @@ mod signals;
 mod space;
 mod table_export;
 mod tables;
+mod tutorial;
 mod warnings;
