@@ -202,7 +202,7 @@ fn hint_for(error: &Error) -> Option<&'static str> {
         Error::PinExists { .. } => "choose another name, or free this one with `mvcc-lsm unpin`",
         Error::NoSuchPin { .. } => "`mvcc-lsm pins` lists them",
         Error::InvalidKeyspaceName { name, .. } if name == DEFAULT_KEYSPACE => {
-            "`mvcc-lsm delete --prefix ''` empties it"
+            "`mvcc-lsm delete --prefix '' --keyspace default` empties it"
         }
         Error::NoSuchKeyspace { .. } => "`mvcc-lsm keyspaces` lists them",
         Error::KeyspaceDropped { .. } => {

@@ -63,6 +63,16 @@ impl Store {
         }
     }
 
+    /// For such a command: a space and the flag that chooses a keyspace. Only outside the shell can
+    /// the default one go without saying, because in it `use` may have chosen another.
+    pub fn keyspace_flag(&self, name: &str) -> String {
+        if name == DEFAULT_KEYSPACE && !self.is_in_shell {
+            String::new()
+        } else {
+            format!(" {}", shell_flag("keyspace", name))
+        }
+    }
+
     pub fn directory(&self) -> &Path {
         &self.directory
     }

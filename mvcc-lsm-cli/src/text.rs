@@ -84,15 +84,6 @@ pub fn shell_flag(flag: &str, value: &str) -> String {
     format!("--{flag}{}{}", if value.starts_with('-') { '=' } else { ' ' }, shell_word(value))
 }
 
-/// A space and the flag that chooses a keyspace, unless that is the default one.
-pub fn keyspace_flag(name: &str) -> String {
-    if name == DEFAULT_KEYSPACE {
-        String::new()
-    } else {
-        format!(" {}", shell_flag("keyspace", name))
-    }
-}
-
 /// `name`, or if that is taken the first of `name (2)`, `name (3)` and so on that is not.
 pub fn unused_name(name: &str, is_taken: impl Fn(&str) -> bool) -> String {
     let mut names =

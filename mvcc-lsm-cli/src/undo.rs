@@ -5,7 +5,7 @@ use mini_mvcc_lsm::{Db, Keyspace, Retention, Timestamp};
 use crate::failure::Result;
 use crate::output::Output;
 use crate::store::Store;
-use crate::text::{keyspace_flag, shell_flag};
+use crate::text::shell_flag;
 
 /// Prints the `revert` that restores the keys under `prefix` in `keyspaces` to timestamp `before`.
 pub fn hint(
@@ -17,7 +17,7 @@ pub fn hint(
     out: &mut Output,
 ) -> Result {
     let (scope, covered) = match keyspaces {
-        [keyspace] => (keyspace_flag(keyspace.name()), keyspaces.to_vec()),
+        [keyspace] => (store.keyspace_flag(keyspace.name()), keyspaces.to_vec()),
         _ => (" --all-keyspaces".to_owned(), db.keyspaces()),
     };
     let range = match str::from_utf8(prefix) {

@@ -16,6 +16,7 @@ use crate::expiry_hold::ExpiryHold;
 use crate::failure::{Failure, Result};
 use crate::interrupt;
 use crate::output::Progress;
+use crate::store::Store;
 use crate::text::{DEFAULT_KEYSPACE, counted};
 
 /// Refuses a history that does not lie above the database's, before a keyspace is created for it.
@@ -50,12 +51,14 @@ pub fn commit_all(
     spool: Spool,
     replace: Option<&[u8]>,
     args: &ImportArgs,
+    store: &Store,
     mut hold: Option<ExpiryHold<'_>>,
 ) -> Result<Report> {
     let _deferral = interrupt::defer()?;
     let progress = Progress::rows("writing", Some(spool.rows));
     let mut import = Import {
         db,
+        store,
         keyspaces,
         spool,
         replace,
@@ -79,6 +82,7 @@ pub fn commit_all(
 
 struct Import<'a> {
     db: &'a Db,
+    store: &'a Store,
     keyspaces: &'a [Keyspace],
     spool: Spool,
     replace: Option<&'a [u8]>,
@@ -201,9 +205,11 @@ impl Import<'_> {
         }
         let ts = commit.finish(stamp)?;
 
-        let is_plain = keyspaces.iter().all(|keyspace| keyspace.name() == DEFAULT_KEYSPACE);
-        let (summary, flag) =
-            (comparison.summary(), if is_plain { "" } else { " --all-keyspaces" });
+        let flag = match keyspaces.iter().all(|keyspace| keyspace.name() == DEFAULT_KEYSPACE) {
+            true => self.store.keyspace_flag(DEFAULT_KEYSPACE),
+            false => " --all-keyspaces".to_owned(),
+        };
+        let summary = comparison.summary();
         let (report, targets) = (&mut self.report, &self.spool.targets);
         report.notes.push(format!("{summary}; `diff {before} {ts}{flag}` lists them"));
         report.notes.extend(replace::note_on_emptied(&comparison, targets, prefix));

@@ -69,7 +69,7 @@ pub fn run(args: &ImportArgs, store: &mut Store, out: &mut Output) -> Result {
         store.reclaim_at_close();
     }
     let replace = args.replace.then_some(&prefix[..]);
-    let report = apply::commit_all(&db, &keyspaces, spool, replace, args, hold)?;
+    let report = apply::commit_all(&db, &keyspaces, spool, replace, args, store, hold)?;
     out.number("ts", report.end)?;
     report.notes.iter().try_for_each(|note| out.note(note))?;
     if report.warnings.is_empty() {

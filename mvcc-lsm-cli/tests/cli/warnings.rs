@@ -48,7 +48,7 @@ fn a_replace_that_deletes_most_keys_prints_the_revert_that_undoes_it() {
 fn the_undo_fits_the_shell_and_admits_when_no_history_is_kept() {
     let s = Sandbox::after("put a 1\nput b 1");
     s.write("t.csv", "key,value\nc,1");
-    s.feed("shell", "import t.csv --replace").noting("run `revert --at 2`\n");
+    s.feed("shell", "import t.csv --replace").noting("run `revert --at 2 --keyspace default`\n");
     s.ok("retention none");
     s.feed("import - --replace", "key,value\nd,1").noting("may be too late");
 }
@@ -134,4 +134,21 @@ fn a_delete_says_when_it_finds_nothing_or_takes_everything() {
     ran.noting("warning: the range has no bounds");
     assert_eq!(s.run("delete user/1").stderr, "");
     assert_eq!(s.ok("scan"), "user/2\tb\n");
+}
+
+#[test]
+fn a_command_that_the_shell_suggests_names_its_keyspace_whatever_is_in_use() {
+    for (line, suggestion) in [
+        ("delete --prefix '' --keyspace default", "`revert --at 3 --keyspace default`"),
+        ("import t.csv --replace --keyspace default", "`revert --at 3 --keyspace default`"),
+        ("import t.csv --replace --keyspace default", "`diff 3 4 --keyspace default`"),
+        ("retention none --keyspace default", "`retention forever --keyspace default`"),
+        ("retention 1 --dry-run --keyspace default", "`pin NAME --at WHEN --keyspace default`"),
+        ("drop-keyspace default", "`delete --prefix '' --keyspace default`"),
+    ] {
+        let s = Sandbox::new();
+        s.write("t.csv", "key,value\nc,1");
+        let ran = s.feed("shell", format!("put a 1\nput b 1\nuse orders\nput o 1\n{line}"));
+        assert!(ran.stderr.contains(suggestion), "{}", ran.stderr);
+    }
 }

@@ -10,7 +10,7 @@ use crate::failure::{Failure, Result};
 use crate::keyspaces;
 use crate::output::Output;
 use crate::store::Store;
-use crate::text::{DEFAULT_KEYSPACE, duration_text, keyspace_flag, quoted_names};
+use crate::text::{DEFAULT_KEYSPACE, duration_text, quoted_names};
 
 pub fn run(policy: Option<Policy>, dry_run: bool, store: &mut Store, out: &mut Output) -> Result {
     if let Some(policy) = policy {
@@ -42,7 +42,8 @@ fn preview(own: Option<Retention>, store: &Store, out: &mut Output) -> Result {
     let db = store.reader()?;
     let keyspace = store.keyspace(&db)?;
     if explain(&db, &keyspace, own.unwrap_or(db.retention()), out)? {
-        let pin = store.command(&format!("pin NAME --at WHEN{}", keyspace_flag(keyspace.name())));
+        let pin =
+            store.command(&format!("pin NAME --at WHEN{}", store.keyspace_flag(keyspace.name())));
         out.hint(format!(
             "to keep it, choose a longer retention, or first hold a moment with {pin}"
         ))?;
@@ -74,7 +75,7 @@ fn set(own: Option<Retention>, store: &mut Store, out: &mut Output) -> Result {
     if !gives_up_history {
         return Ok(());
     }
-    let flag = keyspace_flag(keyspace.name());
+    let flag = store.keyspace_flag(keyspace.name());
     let [forever, pin] = ["retention forever", "pin NAME --at WHEN"]
         .map(|words| store.command(&format!("{words}{flag}")));
     out.hint(match waits {
