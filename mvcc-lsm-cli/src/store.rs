@@ -52,6 +52,10 @@ impl Store {
         self.is_in_shell = true;
     }
 
+    pub fn is_in_shell(&self) -> bool {
+        self.is_in_shell
+    }
+
     /// For a message: what to type to run `words` on this database.
     pub fn command(&self, words: &str) -> String {
         if self.is_in_shell {

@@ -152,3 +152,14 @@ fn a_command_that_the_shell_suggests_names_its_keyspace_whatever_is_in_use() {
         assert!(ran.stderr.contains(suggestion), "{}", ran.stderr);
     }
 }
+
+#[test]
+fn a_retention_promises_no_rescue_where_history_is_not_held() {
+    for ran in [
+        with_history("").feed("shell", "retention 3"),
+        with_history("--keyspace k").run("retention 3 --keyspace k"),
+    ] {
+        assert!(!ran.stderr.contains("to keep it"), "{}", ran.stderr);
+        ran.noting("it is collected from now on");
+    }
+}

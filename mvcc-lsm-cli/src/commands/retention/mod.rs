@@ -78,7 +78,9 @@ fn set(own: Option<Retention>, store: &mut Store, out: &mut Output) -> Result {
     let flag = store.keyspace_flag(keyspace.name());
     let [forever, pin] = ["retention forever", "pin NAME --at WHEN"]
         .map(|words| store.command(&format!("{words}{flag}")));
-    out.hint(match waits {
+    // Only the database's retention can be stored before the next run starts to collect.
+    let can_be_taken_back = waits && keyspace.name() == DEFAULT_KEYSPACE && !store.is_in_shell();
+    out.hint(match can_be_taken_back {
         true => format!(
             "to keep it, run {forever} before any other write; to keep one moment, then hold it with {pin} and set this retention again"
         ),
