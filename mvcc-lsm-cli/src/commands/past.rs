@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 
-use mini_mvcc_lsm::{Difference, HistoryEntry, Pin, Snapshot};
+use mini_mvcc_lsm::{Difference, HistoryEntry, Log, Pin, Snapshot, Timestamp};
 
 use super::scope::Scope;
 use super::shown;
@@ -12,7 +12,7 @@ use crate::failure::{Failure, Kind, Result};
 use crate::interrupt;
 use crate::output::{Output, Progress, Row};
 use crate::store::Store;
-use crate::text::{counted, in_keyspace};
+use crate::text::{counted, grouped, in_keyspace};
 use crate::when::{self, Moment};
 
 pub fn history(key: &OsStr, store: &Store, out: &mut Output) -> Result {
@@ -124,9 +124,29 @@ pub fn revert(
 ) -> Result {
     let scope = Scope::to_write(args, store, out)?;
     let ts = scope.ts_to_act_on(at, out)?;
+    // A feed keeps the commit in the log, whatever the retention.
+    let _held = scope.changes(scope.db.latest_ts())?;
     let committed = Progress::during("reverting", || scope.revert(ts, message))?;
     out.number("ts", committed)?;
+    match Progress::during("counting", || writes_of(scope.db.log_in(scope.ranges())?, committed)) {
+        Ok((0, 0)) => out.note("the revert found nothing to change"),
+        Ok((puts, deletes)) => {
+            let reach = match (scope.range.start(), scope.range.end()) {
+                ([], None) => "; without a range it covers every key, and so other tables too",
+                _ => "",
+            };
+            let (puts, deletes) = (counted(puts, "key"), grouped(deletes));
+            out.note(format!("the revert wrote {puts} and deleted {deletes}{reach}"))
+        }
+        Err(error) => out.note(format!("the revert is made, but cannot be counted: {error}")),
+    }?;
     scope.note_left_out("revert", out)
+}
+
+/// The puts and deletes of the commit at `ts`, which is the last that can have written any.
+fn writes_of(mut log: Log, ts: Timestamp) -> mini_mvcc_lsm::Result<(u64, u64)> {
+    let entry = log.next().transpose()?.filter(|entry| entry.ts == ts);
+    Ok(entry.map_or((0, 0), |entry| (entry.puts, entry.deletes)))
 }
 
 pub fn pin(name: &str, at: Option<&str>, store: &mut Store, out: &mut Output) -> Result {

@@ -163,3 +163,14 @@ fn a_retention_promises_no_rescue_where_history_is_not_held() {
         ran.noting("it is collected from now on");
     }
 }
+
+#[test]
+fn a_revert_says_how_many_keys_it_wrote_and_deleted() {
+    let s = Sandbox::after("put a 1\nput b 1\nput a 2\nput b 2\nput c 2\nput d 2 --keyspace k");
+    assert_eq!(s.run("revert --at 2 --prefix a").noting("wrote 1 key and deleted 0\n"), "7\n");
+    s.run("revert --at 2 --all-keyspaces").noting("wrote 1 key and deleted 2; without a range");
+    s.run("revert --at 2").noting("found nothing to change");
+
+    let s = Sandbox::after("put a 1\npin p\nretention none\nput a 2\nput b 2\ncompact");
+    s.run("revert --at p").noting("wrote 1 key and deleted 1");
+}
