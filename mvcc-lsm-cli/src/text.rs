@@ -5,6 +5,9 @@ use std::time::{Duration, SystemTime};
 /// The keyspace that every database has, and that a command means unless it names another.
 pub const DEFAULT_KEYSPACE: &str = "default";
 
+/// The note for a message that was given in vain.
+pub const UNLOGGED_MESSAGE: &str = "no key was written, so `log` will not show the message";
+
 /// Where text is written to. One that can fail keeps the failure for later.
 pub trait Sink {
     fn append(&mut self, bytes: &[u8]);

@@ -6,6 +6,7 @@ use crate::failure::Result;
 use crate::keyspaces::find;
 use crate::output::{Output, Row};
 use crate::store::Store;
+use crate::text::UNLOGGED_MESSAGE;
 
 pub fn list(store: &Store, out: &mut Output) -> Result {
     let keyspaces = store.reader()?.keyspaces();
@@ -19,5 +20,9 @@ pub fn drop(name: &str, message: &str, store: &mut Store, out: &mut Output) -> R
     find(&db, name).map_err(|failure| failure.hint("nothing was dropped; check the spelling"))?;
     let ts = db.drop_keyspace_with_message(name, message)?;
     store.reclaim_at_close();
-    out.number("ts", ts)
+    out.number("ts", ts)?;
+    if !message.is_empty() {
+        out.note(format!("{UNLOGGED_MESSAGE}; `changes --all-keyspaces --json` does"))?;
+    }
+    Ok(())
 }

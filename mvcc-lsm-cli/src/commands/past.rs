@@ -12,7 +12,7 @@ use crate::failure::{Failure, Kind, Result};
 use crate::interrupt;
 use crate::output::{Output, Progress, Row};
 use crate::store::Store;
-use crate::text::{counted, grouped, in_keyspace};
+use crate::text::{UNLOGGED_MESSAGE, counted, grouped, in_keyspace};
 use crate::when::{self, Moment};
 
 pub fn history(key: &OsStr, store: &Store, out: &mut Output) -> Result {
@@ -129,7 +129,8 @@ pub fn revert(
     let committed = Progress::during("reverting", || scope.revert(ts, message))?;
     out.number("ts", committed)?;
     match Progress::during("counting", || writes_of(scope.db.log_in(scope.ranges())?, committed)) {
-        Ok((0, 0)) => out.note("the revert found nothing to change"),
+        Ok((0, 0)) if message.is_empty() => out.note("the revert found nothing to change"),
+        Ok((0, 0)) => out.note(format!("the revert found nothing to change; {UNLOGGED_MESSAGE}")),
         Ok((puts, deletes)) => {
             let reach = match (scope.range.start(), scope.range.end()) {
                 ([], None) => "; without a range it covers every key, and so other tables too",

@@ -18,7 +18,7 @@ use crate::failure::{Failure, Result};
 use crate::input::{Source, check_size};
 use crate::output::Output;
 use crate::store::Store;
-use crate::text::DEFAULT_KEYSPACE;
+use crate::text::{DEFAULT_KEYSPACE, UNLOGGED_MESSAGE};
 use crate::{keyspaces, undo};
 
 /// As much of a write or a lock as decides whether an empty keyspace would take it.
@@ -234,7 +234,11 @@ fn commit(
         }
         None => db.write(batch),
     };
-    out.number("ts", ts?)
+    out.number("ts", ts?)?;
+    if extent.writes_nothing && !message.is_empty() {
+        out.note(UNLOGGED_MESSAGE)?;
+    }
+    Ok(())
 }
 
 /// The database and the keyspace to write into. The keyspace is created only if the write will be made.

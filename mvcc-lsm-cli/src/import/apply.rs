@@ -17,7 +17,7 @@ use crate::failure::{Failure, Result};
 use crate::interrupt;
 use crate::output::Progress;
 use crate::store::Store;
-use crate::text::{DEFAULT_KEYSPACE, counted};
+use crate::text::{DEFAULT_KEYSPACE, UNLOGGED_MESSAGE, counted};
 
 /// Refuses a history that does not lie above the database's, before a keyspace is created for it.
 pub fn check_start(db: &Db, spool: &Spool) -> Result {
@@ -65,6 +65,7 @@ pub fn commit_all(
         ttl: args.ttl,
         message: args.message.text(),
         progress,
+        has_written: false,
         commits: 0,
         last_ts: 0,
         line: None,
@@ -90,6 +91,8 @@ struct Import<'a> {
     /// For the commits that have none of their own.
     message: &'a str,
     progress: Progress,
+    /// Whether any commit has a put or a delete.
+    has_written: bool,
     commits: u64,
     /// Of the last of those commits.
     last_ts: Timestamp,
@@ -164,6 +167,9 @@ impl Import<'_> {
         if self.commits == 0 {
             self.report.notes.push("the file has no rows, so no commit was made".to_owned());
         }
+        if !self.has_written && !self.message.is_empty() {
+            self.report.notes.push(UNLOGGED_MESSAGE.to_owned());
+        }
         Ok(())
     }
 
@@ -184,7 +190,7 @@ impl Import<'_> {
             commit.add(record)?;
         }
         self.report_on(&overwrites);
-        commit.finish(stamp)
+        self.finish(commit, stamp)
     }
 
     fn commit_differences(
@@ -203,7 +209,7 @@ impl Import<'_> {
                 Ok(commit.add(record)?)
             })?;
         }
-        let ts = commit.finish(stamp)?;
+        let ts = self.finish(commit, stamp)?;
 
         let flag = match keyspaces.iter().all(|keyspace| keyspace.name() == DEFAULT_KEYSPACE) {
             true => self.store.keyspace_flag(DEFAULT_KEYSPACE),
@@ -216,6 +222,11 @@ impl Import<'_> {
         report.warnings.extend(replace::warning(&comparison, targets, prefix));
         self.report_on(&comparison.overwrites);
         Ok(ts)
+    }
+
+    fn finish(&mut self, commit: Commit<'_>, stamp: Stamp) -> Result<Timestamp> {
+        self.has_written |= !commit.is_empty();
+        commit.finish(stamp)
     }
 
     fn report_on(&mut self, overwrites: &Overwrites) {

@@ -65,6 +65,10 @@ impl<'a> Commit<'a> {
         })
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.pending_bytes == 0 && self.ranges.iter().all(|(_, range)| range.is_empty())
+    }
+
     pub fn finish(self, Stamp { ts, time, .. }: Stamp) -> Result<Timestamp> {
         if let Some(mut ingest) = self.ingest {
             ingest.message(self.message);

@@ -1,6 +1,7 @@
 //! The shell's open transactions, by name. The unnamed one has the empty name.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use mini_mvcc_lsm::{Error, LockMode, Savepoint, Transaction, TransactionOptions};
 
@@ -9,7 +10,7 @@ use crate::commands::{Extent, in_keyspace};
 use crate::failure::{Failure, Kind, Result};
 use crate::output::Output;
 use crate::store::Store;
-use crate::text::quoted;
+use crate::text::{UNLOGGED_MESSAGE, quoted};
 
 #[derive(Default)]
 pub struct Transactions(BTreeMap<String, Open>);
@@ -106,6 +107,9 @@ impl Transactions {
                     None | Some(Ok(()) | Err(Error::ReadOnly)) => {}
                     Some(Err(error)) => return Err(error.into()),
                 }
+                let db = store.writer()?;
+                let has_message = !message.text().is_empty();
+                let writes = has_message.then(|| db.all_changes(.., db.latest_ts())).transpose()?;
                 let ts = txn.commit().map_err(|error| match error {
                     Error::LockTimeout { .. } => Failure::from(error).hint(
                         "this transaction is rolled back; run it again once the lock is free",
@@ -113,6 +117,10 @@ impl Transactions {
                     error => error.into(),
                 })?;
                 out.number("ts", ts)?;
+                if writes.is_some_and(|mut writes| matches!(writes.wait(Duration::ZERO), Ok(false)))
+                {
+                    out.note(UNLOGGED_MESSAGE)?;
+                }
             }
             Control::Rollback => self.take(name)?.rollback(),
             Control::Savepoint { name: savepoint } => {

@@ -119,3 +119,30 @@ fn a_message_that_is_too_long_writes_nothing_and_a_drop_keeps_its_own() {
     s.run("drop-keyspace old -m unused").ok();
     assert_eq!(s.json("changes --since 1 --all-keyspaces --json")[0]["message"], "unused");
 }
+
+#[test]
+fn a_message_that_the_log_will_not_show_gets_a_note() {
+    let s = Sandbox::after("put a 1\nput a 1 --keyspace old");
+    s.write("same.csv", "key,value\na,1\n");
+    s.write("empty.csv", "key,value\n");
+    for (script, is_logged) in [
+        ("import same.csv --replace", false),
+        ("import empty.csv", false),
+        ("revert --at 1", false),
+        ("delete --from b --to a", false),
+        ("begin\ncommit", false),
+        ("drop-keyspace old", false),
+        ("import same.csv", true),
+        ("delete --prefix none", true),
+        ("begin\nput b 1\ncommit", true),
+        ("import same.csv --replace", true),
+        ("revert --at 0", true),
+    ] {
+        let before = s.ok("log").matches("why").count();
+        let ran = s.feed("shell", format!("{script} -m why"));
+        assert_eq!(ran.stderr.contains("will not show the message"), !is_logged, "{script}");
+        ran.ok();
+        assert_eq!(s.ok("log").matches("why").count() > before, is_logged, "{script}");
+    }
+    assert!(!s.run("revert --at 0").stderr.contains("message"));
+}
