@@ -12,7 +12,7 @@ pub enum Cell<'a> {
 #[derive(Clone, Copy)]
 pub struct TableStyle {
     pub delimiter: u8,
-    /// Whether formulas go without an apostrophe.
+    /// Whether nothing is done to keep a spreadsheet from running a formula.
     pub verbatim: bool,
     /// Whether control characters are escaped, as they must be at a terminal.
     pub escapes_controls: bool,
@@ -42,9 +42,11 @@ impl TableStyle {
     }
 
     fn write_text(self, sink: &mut impl Sink, text: &str, is_marked: bool) {
+        // A spreadsheet may split at all of these at once, and would find a formula in `x;=1+1`.
+        let separators: &[u8] = if self.verbatim { &[self.delimiter] } else { b",;\t" };
         // Some readers drop what stands unquoted at the edge of a cell.
         let needs_quotes =
-            text.bytes().any(|byte| byte == self.delimiter || b"\"\r\n".contains(&byte))
+            text.bytes().any(|byte| separators.contains(&byte) || b"\"\r\n".contains(&byte))
                 || text.trim_matches([' ', '\u{feff}']).len() < text.len();
         let quote: &[u8] = if needs_quotes { b"\"" } else { b"" };
         sink.append(quote);

@@ -129,3 +129,17 @@ fn the_columns_are_limited() {
     s.feed("import - --key id", rows).ok();
     s.run("export --format csv").fails(3, "over 100,000 columns");
 }
+
+#[test]
+fn a_cell_with_any_separator_is_quoted_so_that_no_formula_is_cut_free() {
+    let s = Sandbox::after("put a 'x;=1+1'\nput b 'y\t=2+2'\nput c 'z,=3'");
+    let csv = "key,value\na,\"x;=1+1\"\nb,\"y\t=2+2\"\nc,\"z,=3\"\n";
+    let tsv = "key\tvalue\na\t\"x;=1+1\"\nb\t\"y\t=2+2\"\nc\t\"z,=3\"\n";
+    let plain = "key\tvalue\na\tx;=1+1\nb\t\"y\t=2+2\"\nc\tz,=3\n";
+    for (format, table) in [("csv", csv), ("tsv", tsv), ("tsv --verbatim", plain)] {
+        assert_eq!(s.ok(&format!("export --format {format}")), table);
+        let copy = Sandbox::new();
+        copy.feed("import -", table).ok();
+        assert_eq!(copy.ok("scan"), s.ok("scan"));
+    }
+}
