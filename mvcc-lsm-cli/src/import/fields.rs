@@ -9,7 +9,7 @@ use mini_mvcc_lsm::Error;
 use serde_json::error::Category;
 use serde_json::value::RawValue;
 
-use super::names::closest;
+use super::names::Naming;
 use crate::clock::{is_a_possible_deadline, parse_exact_time};
 use crate::failure::{Failure, Result};
 use crate::json_text;
@@ -39,6 +39,7 @@ pub fn parse(text: &str) -> Result<BTreeMap<String, &RawValue>> {
 pub struct Fields<'a> {
     pub unread: BTreeMap<String, &'a RawValue>,
     pub notation: Notation,
+    pub naming: Naming,
 }
 
 impl<'a> Fields<'a> {
@@ -46,7 +47,7 @@ impl<'a> Fields<'a> {
     pub fn take(&mut self, name: &str) -> Option<&'a str> {
         let exact = self.unread.remove(name);
         let value = exact.or_else(|| {
-            let position = *closest(self.unread.keys(), name).first()?;
+            let position = *self.naming.closest(self.unread.keys(), name).first()?;
             let field = self.unread.keys().nth(position)?.clone();
             self.unread.remove(&field)
         });

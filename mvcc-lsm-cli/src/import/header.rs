@@ -5,7 +5,7 @@
 //! too, so a line above it is skipped only if it has fewer cells filled.
 
 use super::cells::{Cells, Dialect};
-use super::names::{closest, same_name};
+use super::names::Naming;
 use crate::args::{Format, ImportArgs};
 use crate::failure::{Failure, Result};
 use crate::input::Line;
@@ -23,6 +23,7 @@ pub struct Header {
     pub names: Vec<String>,
     /// How many cells it has, those empty ones included.
     pub width: usize,
+    naming: Naming,
 }
 
 impl Header {
@@ -34,7 +35,9 @@ impl Header {
         args: &ImportArgs,
     ) -> Result<Self> {
         let has_all = |header: &Self| {
-            wanted.iter().all(|wanted| header.names.iter().any(|name| same_name(name, wanted)))
+            wanted.iter().all(|wanted| {
+                header.names.iter().any(|name| Naming::of(args).matches(name, wanted))
+            })
         };
         let delimiters = args.delimiter.as_ref().map_or(&DELIMITERS[..], std::slice::from_ref);
         let readings = |start| {
@@ -97,7 +100,13 @@ impl Header {
                 .all(|after| after.starts_with(' ') || after.is_empty());
         let mut names: Vec<_> = row.cells.iter().map(|name| name.trim().to_owned()).collect();
         while names.pop_if(|name| name.is_empty()).is_some() {}
-        Some(Self { lines: start..start + taken, dialect, names, width: row.cells.len() })
+        Some(Self {
+            lines: start..start + taken,
+            dialect,
+            names,
+            width: row.cells.len(),
+            naming: Naming::of(args),
+        })
     }
 
     fn named(&self) -> usize {
@@ -106,7 +115,7 @@ impl Header {
 
     /// The column called `wanted`. An exact match outranks one that only looks the same.
     pub fn column(&self, wanted: &str) -> Result<usize> {
-        match closest(&self.names, wanted)[..] {
+        match self.naming.closest(&self.names, wanted)[..] {
             [column] => Ok(column),
             _ => Err(Failure::bad_input(format!("{} names more than one column", quoted(wanted)))
                 .hint("rename one of them")),
@@ -125,7 +134,7 @@ fn not_found(
         widest.map_or((0, Vec::new()), |header| (header.lines.start, header.names));
     let missing = wanted
         .iter()
-        .find(|wanted| !names.iter().any(|name| same_name(name, wanted)))
+        .find(|wanted| !names.iter().any(|name| Naming::of(args).matches(name, wanted)))
         .unwrap_or(&"");
     let columns = quoted_names(&names);
     let failure = match args.key {

@@ -5,7 +5,7 @@
 use serde::de::IgnoredAny;
 
 use super::fields::{Fields, parse};
-use super::names::same_name;
+use super::names::Naming;
 use super::spool::Stamp;
 use super::spooler::Spooler;
 use super::unique::UniqueColumns;
@@ -68,7 +68,8 @@ impl<'a, 'b> Reader<'a, 'b> {
 
     fn read_row(&mut self, line: u64, text: &str) -> Result {
         let spooler = &mut *self.spooler;
-        let mut fields = Fields { unread: parse(text)?, notation: self.notation };
+        let mut fields =
+            Fields { unread: parse(text)?, notation: self.notation, naming: Naming::of(self.args) };
         if let Some(key) = &self.args.key {
             return read_object(line, text, &mut fields, key, self.args.value.as_deref(), spooler);
         }
@@ -143,14 +144,14 @@ fn read_exported(line: u64, fields: &mut Fields<'_>, spooler: &mut Spooler<'_>) 
 pub fn read_skipped(line: &Line, notation: Notation, spooler: &mut Spooler<'_>) -> Result {
     let is_of_a_write = |field: &String| {
         let field = field.trim_end_matches("_base64");
-        same_name(field, "key") || same_name(field, "delete_from")
+        ["key", "delete_from"].iter().any(|name| Naming::BuiltIn.matches(field, name))
     };
     let row = line.text.contains(FORMAT_FIELD).then(|| parse(&line.text));
     match row {
         Some(Ok(unread))
             if unread.contains_key(FORMAT_FIELD) && !unread.keys().any(is_of_a_write) =>
         {
-            read_header(&mut Fields { unread, notation }, spooler)
+            read_header(&mut Fields { unread, notation, naming: Naming::BuiltIn }, spooler)
                 .map_err(|failure| failure.at_line(line.number))
         }
         _ => Ok(()),
@@ -179,7 +180,7 @@ fn read_header(fields: &mut Fields<'_>, spooler: &mut Spooler<'_>) -> Result {
     };
     let entries: Vec<_> = serde_json::from_str(list).map_err(|_| misshapen())?;
     let keyspaces = entries.into_iter().map(|unread| {
-        let mut entry = Fields { unread, notation: fields.notation };
+        let mut entry = Fields { unread, ..*fields };
         Ok((entry.text("name")?.ok_or_else(misshapen)?, entry.number("oldest_ts")?))
     });
     spooler.declare(keyspaces.collect::<Result<_>>()?)
@@ -195,11 +196,13 @@ fn read_object(
 ) -> Result {
     let key = fields.key(key_name)?.ok_or_else(|| fields.missing_key(key_name))?;
     let value = match value_name {
-        Some(name) if same_name(name, key_name) => key.clone(),
-        Some(name) => fields
-            .bytes(name)?
-            .ok_or_else(|| fields.missing(name))?
-            .unwrap_or_else(|| "null".into()),
+        // A name that only looks like the key's may be that of another field.
+        Some(name) if Naming::BuiltIn.matches(name, key_name) => key.clone(),
+        Some(name) => match fields.bytes(name)? {
+            Some(value) => value.unwrap_or_else(|| "null".into()),
+            None if Naming::Typed.matches(name, key_name) => key.clone(),
+            None => return Err(fields.missing(name)),
+        },
         None => text.trim().into(),
     };
     let others = &fields.unread;

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 
 use super::header::Header;
-use super::names::same_name;
+use super::names::Naming;
 use crate::failure::{Failure, Result};
 use crate::input::MemoryCheck;
 use crate::notation::Notation;
@@ -75,7 +75,8 @@ impl Layout {
     /// On the columns that are named like the fields of an export, and do not mean the same.
     pub fn notes_on_columns(&self) -> impl Iterator<Item = String> {
         self.other_named_columns().filter_map(|(_, name)| {
-            let (_, meaning) = EXPORT_FIELDS.iter().find(|(field, _)| same_name(name, field))?;
+            let (_, meaning) =
+                EXPORT_FIELDS.iter().find(|(field, _)| Naming::BuiltIn.matches(name, field))?;
             Some(format!("the column {} {meaning}", quoted(name)))
         })
     }

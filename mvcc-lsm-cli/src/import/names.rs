@@ -1,6 +1,8 @@
-//! Matching the name that a user typed with those of a file's columns or fields.
+//! Matching a wanted name with those of a file's columns or fields.
 
 use unicode_normalization::UnicodeNormalization;
+
+use crate::args::ImportArgs;
 
 /// How alike two names are, the closest first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -12,28 +14,48 @@ enum Likeness {
     Look,
 }
 
-pub fn same_name(a: &str, b: &str) -> bool {
-    likeness(a, b).is_some()
+/// Where a wanted name comes from, which decides how loosely it matches.
+#[derive(Clone, Copy)]
+pub enum Naming {
+    /// The user has read it off the file, and cannot see how it is encoded there.
+    Typed,
+    /// Such as `key` or `ts`. A field that only looks like one of them is the file's own.
+    BuiltIn,
 }
 
-/// The positions of the `names` that match `wanted` most closely.
-pub fn closest<'a>(names: impl IntoIterator<Item = &'a String>, wanted: &str) -> Vec<usize> {
-    let matches = names.into_iter().enumerate();
-    let matches: Vec<_> =
-        matches.filter_map(|(position, name)| Some((likeness(name, wanted)?, position))).collect();
-    let best = matches.iter().map(|&(likeness, _)| likeness).min();
-    matches.into_iter().filter(|&(likeness, _)| Some(likeness) == best).map(|it| it.1).collect()
-}
+impl Naming {
+    pub fn of(args: &ImportArgs) -> Self {
+        if args.key.is_some() { Self::Typed } else { Self::BuiltIn }
+    }
 
-fn likeness(a: &str, b: &str) -> Option<Likeness> {
-    if a == b {
-        Some(Likeness::Equal)
-    } else if spelling(a.chars()).eq(spelling(b.chars())) {
-        Some(Likeness::Spelling)
-    } else if a.is_ascii() && b.is_ascii() {
-        None
-    } else {
-        spelling(look(a)).eq(spelling(look(b))).then_some(Likeness::Look)
+    pub fn matches(self, name: &str, wanted: &str) -> bool {
+        self.likeness(name, wanted).is_some()
+    }
+
+    /// The positions of the `names` that match `wanted` most closely.
+    pub fn closest<'a>(
+        self,
+        names: impl IntoIterator<Item = &'a String>,
+        wanted: &str,
+    ) -> Vec<usize> {
+        let matches = names.into_iter().enumerate();
+        let matches: Vec<_> = matches
+            .filter_map(|(position, name)| Some((self.likeness(name, wanted)?, position)))
+            .collect();
+        let best = matches.iter().map(|&(likeness, _)| likeness).min();
+        matches.into_iter().filter(|&(likeness, _)| Some(likeness) == best).map(|it| it.1).collect()
+    }
+
+    fn likeness(self, a: &str, b: &str) -> Option<Likeness> {
+        if a == b {
+            Some(Likeness::Equal)
+        } else if spelling(a.chars()).eq(spelling(b.chars())) {
+            Some(Likeness::Spelling)
+        } else if matches!(self, Self::BuiltIn) || a.is_ascii() && b.is_ascii() {
+            None
+        } else {
+            spelling(look(a)).eq(spelling(look(b))).then_some(Likeness::Look)
+        }
     }
 }
 
@@ -77,15 +99,15 @@ mod tests {
             ("cafe", "café", false),
             ("col1", "coll", false),
         ] {
-            assert_eq!(same_name(typed, header), matches, "{typed} {header}");
+            assert_eq!(Naming::Typed.matches(header, typed), matches, "{typed} {header}");
         }
     }
 
     #[test]
     fn a_closer_match_outranks_the_others() {
         let names = ["m²", "M2", "m2", "M 2"].map(str::to_owned);
-        assert_eq!(closest(&names, "m2"), [2]);
-        assert_eq!(closest(&names[..2], "m2"), [1]);
-        assert_eq!(closest(&names, "m_2"), [1, 2, 3]);
+        assert_eq!(Naming::Typed.closest(&names, "m2"), [2]);
+        assert_eq!(Naming::Typed.closest(&names[..2], "m2"), [1]);
+        assert_eq!(Naming::Typed.closest(&names, "m_2"), [1, 2, 3]);
     }
 }

@@ -144,3 +144,14 @@ fn a_key_that_repeats_gets_a_count_of_the_lost_rows_and_a_better_column() {
     let long: String = (0..300_000).map(|row| format!("a,{row}\n")).collect();
     Sandbox::new().feed("import - --key a", format!("a,b\n{long}")).noting("unique in the first");
 }
+
+#[test]
+fn only_a_name_that_was_typed_matches_one_that_looks_the_same() {
+    let s = Sandbox::new();
+    let ran = s.feed("import -", r#"{"key":"a","value":"1","ｔｓ":5}"#);
+    assert_eq!(ran.noting("unknown fields are ignored"), "1\n");
+    assert_eq!(s.feed("import -", r#"{"Key":"a","value":"1","TS":5}"#).ok(), "5\n");
+    s.feed("import -", "ｋｅｙ,value\na,1\n").fails(2, "a table needs --key");
+    s.feed("import - --key m2 --value m²", r#"{"m2":"b","m²":"area"}"#).ok();
+    assert_eq!(s.ok("get b"), "area\n");
+}
