@@ -86,7 +86,14 @@ impl Layout {
         let line = self.filled.values().min()?;
         let names = quoted_names(self.filled.keys().map(|&column| &self.names[column]));
         let columns = if self.filled.len() == 1 { "a column" } else { "columns" };
-        Some(format!("text under {columns} with no name, as on line {line}, is kept as {names}"))
+        let fate = match self.value {
+            Some(_) => {
+                "is ignored; if it is the rest of a cell that holds the delimiter, quote that cell"
+                    .to_owned()
+            }
+            None => format!("is kept as {names}"),
+        };
+        Some(format!("text under {columns} with no name, as on line {line}, {fate}"))
     }
 
     pub fn entry(&mut self, line: u64, mut cells: Vec<String>) -> Result<(Vec<u8>, Vec<u8>)> {
@@ -114,6 +121,14 @@ impl Layout {
         }
         let key = self.notation.decode(cells[self.key].as_bytes().into())?;
         if let Some(column) = self.value {
+            for (other, cell) in cells.iter().enumerate() {
+                if self.unnamed[other]
+                    && ![self.key, column].contains(&other)
+                    && !cell.trim().is_empty()
+                {
+                    self.filled.entry(other).or_insert(line);
+                }
+            }
             return Ok((key, self.notation.decode(cells.swap_remove(column).into_bytes().into())?));
         }
         // JSON spells a control character in up to six bytes.

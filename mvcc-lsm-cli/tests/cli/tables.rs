@@ -112,7 +112,7 @@ fn text_under_a_column_with_no_name_is_kept_under_its_position() {
     assert_eq!(s.ok("get 1"), "{\"id\":\"1\",\"name\":\"Ann\"}\n");
     assert_eq!(s.ok("get 2"), "{\"id\":\"2\",\"name\":\"Bob\",\"column 3\":\"x\"}\n");
     assert_eq!(s.ok("get 3"), "{\"id\":\"3\",\"name\":\"Cy\",\"column 4\":\"y\"}\n");
-    assert_eq!(s.feed("import - --key id --value name", file).stderr, "");
+    s.feed("import - --key id --value name", file).noting("no name, as on line 3, is ignored");
     assert_eq!(s.ok("get 2"), "Bob\n");
 
     s.feed("import - --key id --prefix p", "id,,column 2\n4,x,y\n").noting("\"column 2 (2)\"");
@@ -154,4 +154,13 @@ fn only_a_name_that_was_typed_matches_one_that_looks_the_same() {
     s.feed("import -", "ｋｅｙ,value\na,1\n").fails(2, "a table needs --key");
     s.feed("import - --key m2 --value m²", r#"{"m2":"b","m²":"area"}"#).ok();
     assert_eq!(s.ok("get b"), "area\n");
+}
+
+#[test]
+fn a_value_that_an_unquoted_comma_may_have_cut_short_gets_a_note() {
+    let (s, line) = (Sandbox::new(), "import - --key id --value name");
+    s.feed(line, "id,name,\n2,Smith, Bob\n")
+        .noting("a column with no name, as on line 2, is ignored");
+    assert_eq!(s.ok("get 2"), "Smith\n");
+    assert_eq!(s.feed(line, "id,name,\n2,\"Smith, Bob\", \n").stderr, "");
 }
