@@ -94,6 +94,11 @@ pub fn unused_name(name: &str, is_taken: impl Fn(&str) -> bool) -> String {
     names.find(|name| !is_taken(name)).unwrap_or_default()
 }
 
+/// What a column with no name is called. Positions count from 0, and these names from 1.
+pub fn name_by_position(position: usize) -> String {
+    format!("column {}", position + 1)
+}
+
 /// Names for use in a message: the first few in quotes, and the number of the rest.
 pub fn quoted_names(names: impl IntoIterator<Item = impl AsRef<[u8]>>) -> String {
     const MOST: usize = 20;

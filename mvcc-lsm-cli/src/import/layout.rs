@@ -8,7 +8,7 @@ use crate::failure::{Failure, Result};
 use crate::input::MemoryCheck;
 use crate::notation::Notation;
 use crate::output::Object;
-use crate::text::{counted, quoted, quoted_names, unused_name};
+use crate::text::{counted, quoted, quoted_names};
 
 const EXPORT_FIELDS: [(&str, &str); 2] = [
     (
@@ -41,14 +41,11 @@ impl Layout {
         value: Option<&str>,
         notation: Notation,
     ) -> Result<Self> {
-        let given = |column| header.names.get(column).filter(|name: &&String| !name.is_empty());
-        let unnamed = (0..header.width).map(|column| given(column).is_none()).collect();
-        let taken: HashSet<_> = header.names.iter().map(String::as_str).collect();
-        let by_position =
-            |column| unused_name(&format!("column {}", column + 1), |name| taken.contains(name));
-        let names: Vec<_> = (0..header.width)
-            .map(|column| given(column).cloned().unwrap_or_else(|| by_position(column)))
-            .collect();
+        let (mut names, mut unnamed) = (header.names.clone(), vec![false; header.width]);
+        names.resize(header.width, String::new());
+        for (column, name) in header.unnamed() {
+            (names[column], unnamed[column]) = (name, true);
+        }
         let mut seen = HashSet::new();
         if let Some(name) = names.iter().find(|&name| value.is_none() && !seen.insert(name)) {
             return Err(Failure::bad_input(format!("two columns are named {}", quoted(name)))
@@ -97,9 +94,8 @@ impl Layout {
     }
 
     pub fn entry(&mut self, line: u64, mut cells: Vec<String>) -> Result<(Vec<u8>, Vec<u8>)> {
-        while cells.len() > self.fewest_cells
-            && cells.pop_if(|cell| cell.trim().is_empty()).is_some()
-        {}
+        let needed = self.fewest_cells.max(self.key.max(self.value.unwrap_or(0)) + 1);
+        while cells.len() > needed && cells.pop_if(|cell| cell.trim().is_empty()).is_some() {}
         if !(self.fewest_cells..=self.names.len()).contains(&cells.len()) {
             let message = format!(
                 "the row has {} but the header has {}",
@@ -112,6 +108,7 @@ impl Layout {
                 format!("mend or remove the row, which starts with {}", quoted(&cells[0]))
             }));
         }
+        cells.resize(cells.len().max(needed), String::new());
         if cells[self.key].trim().is_empty() {
             return Err(Failure::bad_input(format!(
                 "the key, in column {}, is empty",

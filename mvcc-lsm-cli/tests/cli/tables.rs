@@ -164,3 +164,20 @@ fn a_value_that_an_unquoted_comma_may_have_cut_short_gets_a_note() {
     assert_eq!(s.ok("get 2"), "Smith\n");
     assert_eq!(s.feed(line, "id,name,\n2,\"Smith, Bob\", \n").stderr, "");
 }
+
+#[test]
+fn a_column_with_no_name_can_be_chosen_by_the_name_that_it_gets() {
+    for (file, flags, stored) in [
+        ("id,name,\n1,a,x\n", "--key 'column 3' --value name", "x\ta\n"),
+        ("id;;\n1;;x\n2\n", "--key id --value column_3", "1\tx\n2\t\n"),
+        (",g\n0,a\n", "--key 'column 1'", "0\t{\"column 1\":\"0\",\"g\":\"a\"}\n"),
+        ("Title,,\nid,v,column 3\n1,a,x\n", "--key 'column 3' --value 'column 3'", "x\tx\n"),
+    ] {
+        let s = Sandbox::new();
+        s.feed(&format!("import - {flags}"), file).ok();
+        assert_eq!(s.ok("scan"), stored);
+    }
+    let (s, line) = (Sandbox::new(), "import - --key 'column 3'");
+    s.feed(line, "id,name,\n1,a\n").fails(3, "line 2: the key, in column \"column 3\", is empty");
+    s.feed(line, "id,name,x\n1,a,\n2,b,c\n").fails(3, "line 1 could be the header too");
+}
