@@ -195,6 +195,13 @@ fn read_object(
     spooler: &mut Spooler<'_>,
 ) -> Result {
     let key = fields.key(key_name)?.ok_or_else(|| fields.missing_key(key_name))?;
+    let others = &fields.unread;
+    let unique =
+        spooler.unique.get_or_insert_with(|| UniqueColumns::among(others.keys().enumerate()));
+    unique.add_row(|_, name| {
+        let json = others.get(name)?.get();
+        (json != "null" && !json.starts_with(['{', '['])).then(|| json.trim_matches('"'))
+    });
     let value = match value_name {
         // A name that only looks like the key's may be that of another field.
         Some(name) if Naming::BuiltIn.matches(name, key_name) => key.clone(),
@@ -205,12 +212,5 @@ fn read_object(
         },
         None => text.trim().into(),
     };
-    let others = &fields.unread;
-    let unique =
-        spooler.unique.get_or_insert_with(|| UniqueColumns::among(others.keys().enumerate()));
-    unique.add_row(|_, name| {
-        let json = others.get(name)?.get();
-        (json != "null" && !json.starts_with(['{', '['])).then(|| json.trim_matches('"'))
-    });
     spooler.write(Stamp::at_line(line), None, key, Some(value), None)
 }

@@ -62,8 +62,16 @@ impl Layout {
         })
     }
 
+    /// All columns but the key, with their positions. Those with a name make better keys, and come first.
+    pub fn possible_keys(&self) -> impl Iterator<Item = (usize, &String)> {
+        let mut columns = Vec::from_iter(self.names.iter().enumerate());
+        columns.remove(self.key);
+        columns.sort_by_key(|&(column, _)| self.unnamed[column]);
+        columns.into_iter()
+    }
+
     /// Those that are neither the key nor the value, with their positions.
-    pub fn other_named_columns(&self) -> impl Iterator<Item = (usize, &String)> {
+    fn other_named_columns(&self) -> impl Iterator<Item = (usize, &String)> {
         self.names.iter().enumerate().filter(|&(column, _)| {
             column != self.key && Some(column) != self.value && !self.unnamed[column]
         })

@@ -50,7 +50,7 @@ pub fn read(
     let mut layout = Layout::new(&header, key, value, notation)
         .map_err(|failure| failure.at_line(header_line))?;
     spooler.notes.extend(layout.notes_on_columns());
-    spooler.unique = args.key.is_some().then(|| UniqueColumns::among(layout.other_named_columns()));
+    spooler.unique = args.key.is_some().then(|| UniqueColumns::among(layout.possible_keys()));
 
     let row_end = sample.get(header.lines.end).map_or("\n", |line| line.after);
     let mut lines = sample.into_iter().skip(header.lines.end).map(Ok).chain(lines);

@@ -21,6 +21,7 @@ pub struct UniqueColumns {
     hasher: RandomState,
     rows: u64,
     has_seen_all: bool,
+    watches_all_columns: bool,
 }
 
 struct Candidate {
@@ -30,8 +31,8 @@ struct Candidate {
 }
 
 impl UniqueColumns {
-    pub fn among<'a>(columns: impl Iterator<Item = (usize, &'a String)>) -> Self {
-        let candidates = columns.take(MOST_COLUMNS).map(|(position, name)| Candidate {
+    pub fn among<'a>(mut columns: impl Iterator<Item = (usize, &'a String)>) -> Self {
+        let candidates = columns.by_ref().take(MOST_COLUMNS).map(|(position, name)| Candidate {
             position,
             name: name.clone(),
             hashes: HashSet::new(),
@@ -41,6 +42,7 @@ impl UniqueColumns {
             hasher: RandomState::new(),
             rows: 0,
             has_seen_all: true,
+            watches_all_columns: columns.next().is_none(),
         }
     }
 
@@ -60,7 +62,13 @@ impl UniqueColumns {
 
     pub fn advice(&self) -> String {
         let Some((first, others)) = self.candidates.split_first() else {
-            return "no other column is unique either; to keep every row, add one that is".into();
+            let among = match self.watches_all_columns {
+                true => String::new(),
+                false => format!(" among the first {}", grouped(MOST_COLUMNS as u64)),
+            };
+            return format!(
+                "no other column{among} is unique either; to keep every row, add one that is"
+            );
         };
         let rows = match self.has_seen_all {
             true => String::new(),

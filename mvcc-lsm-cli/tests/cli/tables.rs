@@ -181,3 +181,20 @@ fn a_column_with_no_name_can_be_chosen_by_the_name_that_it_gets() {
     s.feed(line, "id,name,\n1,a\n").fails(3, "line 2: the key, in column \"column 3\", is empty");
     s.feed(line, "id,name,x\n1,a,\n2,b,c\n").fails(3, "line 1 could be the header too");
 }
+
+#[test]
+fn the_search_for_a_unique_column_covers_the_value_and_columns_with_no_name() {
+    for (file, flags, better) in [
+        ("g,v\na,1\na,2\n", "--value v", "--key v"),
+        (r#"[{"g":"a","v":1},{"g":"a","v":2}]"#, "--value v", "--key v"),
+        (",g\n0,a\n1,a\n", "", "--key 'column 1'"),
+    ] {
+        let s = Sandbox::new();
+        s.feed(&format!("import - --key g {flags}"), file).noting(&format!("try {better}\n"));
+        s.feed(&format!("import - {better} {flags} --prefix p"), file).ok();
+        assert_eq!(s.ok("scan --count --prefix p"), "2\n");
+    }
+    let (names, same) = (String::from_iter((0..1000).map(|n| format!("c{n},"))), "x,".repeat(1000));
+    let wide = format!("g,{names}id\na,{same}1\na,{same}2\n");
+    Sandbox::new().feed("import - --key g", wide).noting("no other column among the first 1,000");
+}
