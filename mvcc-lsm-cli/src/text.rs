@@ -99,6 +99,12 @@ pub fn name_by_position(position: usize) -> String {
     format!("column {}", position + 1)
 }
 
+/// The number in such a name, also after [`unused_name`] has added to it.
+pub fn number_in_name(name: &str) -> Option<usize> {
+    let rest = name.strip_prefix("column ")?;
+    rest.split_once(" (").map_or(rest, |(number, _)| number).parse().ok()
+}
+
 /// Names for use in a message: the first few in quotes, and the number of the rest.
 pub fn quoted_names(names: impl IntoIterator<Item = impl AsRef<[u8]>>) -> String {
     const MOST: usize = 20;

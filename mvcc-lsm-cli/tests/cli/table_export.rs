@@ -143,3 +143,16 @@ fn a_cell_with_any_separator_is_quoted_so_that_no_formula_is_cut_free() {
         assert_eq!(copy.ok("scan"), s.ok("scan"));
     }
 }
+
+#[test]
+fn columns_that_had_no_name_come_back_in_their_order() {
+    for (table, exported) in [
+        ("id,name,,\n1,a,,y\n2,b,x,\n", "id,name,column 3,column 4\n1,a,,y\n2,b,x,\n"),
+        ("id,,,n\n1,,y,a\n2,x,,b\n", "id,column 2,column 3,n\n1,,y,a\n2,x,,b\n"),
+        ("id,column 9,column 1\n1,x,y\n", "id,column 9,column 1\n1,x,y\n"),
+    ] {
+        let s = Sandbox::new();
+        s.feed("import - --key id", table).ok();
+        assert_eq!(s.ok("export --format csv"), exported);
+    }
+}

@@ -5,7 +5,7 @@ use mini_mvcc_lsm::KeyRange;
 
 use crate::failure::{Failure, Result};
 use crate::json_text::{self, Fields, MOST_FIELDS};
-use crate::text::{grouped, size_text};
+use crate::text::{grouped, number_in_name, size_text};
 
 /// With [`MOST_FIELDS`], this bounds the memory for objects that all have names of their own.
 const MOST_NAME_BYTES: usize = 16 << 20;
@@ -17,6 +17,8 @@ pub struct Columns<'a> {
     /// The table's order, as a list that is linked from its end.
     previous: Vec<Option<usize>>,
     last: Option<usize>,
+    /// Whether every row has had names such as `column 3` in the order of their numbers.
+    numbers_rise: bool,
     range: &'a KeyRange,
     /// The fields that have held the key in every row so far, each after its prefix.
     key_holders: Option<Vec<(String, &'a [u8])>>,
@@ -25,11 +27,20 @@ pub struct Columns<'a> {
 impl<'a> Columns<'a> {
     pub fn new(range: &'a KeyRange) -> Self {
         let (names, previous) = Default::default();
-        Self { names, name_bytes: 0, previous, last: None, range, key_holders: None }
+        Self {
+            names,
+            name_bytes: 0,
+            previous,
+            last: None,
+            numbers_rise: true,
+            range,
+            key_holders: None,
+        }
     }
 
     /// A new field goes before the next one that its row shares with the table, or else at the end.
     pub fn add_row(&mut self, key: &[u8], fields: &Fields<'_>) -> Result {
+        self.numbers_rise &= fields.keys().filter_map(|name| number_in_name(name)).is_sorted();
         let mut next = None;
         for name in fields.keys().rev() {
             let known = self.names.get_index_of(&**name);
@@ -78,6 +89,11 @@ impl<'a> Columns<'a> {
         let indexes = std::iter::successors(self.last, |&index| self.previous[index]);
         let mut names: Vec<_> = indexes.map(|index| self.names[index].as_str()).collect();
         names.reverse();
+        // Columns that had no name are left out where they are empty, so no row may show their order.
+        if self.numbers_rise {
+            let runs = names.split_mut(|name| number_in_name(name).is_none());
+            runs.for_each(|run| run.sort_by_key(|name| number_in_name(name)));
+        }
         names
     }
 }
