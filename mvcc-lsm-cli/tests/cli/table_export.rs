@@ -40,7 +40,14 @@ fn the_key_has_a_column_only_if_no_field_holds_it() {
     for range in ["--prefix u/", "--prefix u/1", "--from u/17", "--to u/2"] {
         assert_eq!(s.ok(&format!("export --format csv {range}")), "n,id\na,17\nb,18\n");
     }
-    assert_eq!(s.ok("export --format csv"), "key,n,id\nu/17,a,17\nu/18,b,18\n");
+    assert_eq!(s.run("export --format csv --prefix u/").stderr, "");
+    for range in ["", "--from u/17", "--to u/2"] {
+        let ran = s.run(&format!("export --format csv {range}"));
+        assert_eq!(
+            ran.noting("each is \"u/\" followed by the column \"id\""),
+            "n,id\na,17\nb,18\n"
+        );
+    }
     s.ok(r#"put u/19 '{"key":"k","id":20}'"#);
     assert_eq!(
         s.ok("export --format csv --prefix u/"),
@@ -154,5 +161,25 @@ fn columns_that_had_no_name_come_back_in_their_order() {
         let s = Sandbox::new();
         s.feed("import - --key id", table).ok();
         assert_eq!(s.ok("export --format csv"), exported);
+    }
+}
+
+#[test]
+fn a_field_that_only_happens_to_end_the_key_does_not_replace_it() {
+    let s = Sandbox::after(
+        r#"put 15 '{"n":"5"}'
+        put 17 '{"n":"7"}'
+        put null '{"id":null,"x":1}'
+        put x/1 '{"id":1}'
+        put y/2 '{"id":2}'"#,
+    );
+    for (range, table) in [
+        ("--from 10 --to 20", "key,n\n15,5\n17,7\n"),
+        ("--to 19", "key,n\n15,5\n17,7\n"),
+        ("--prefix 1", "n\n5\n7\n"),
+        ("--prefix n", "key,id,x\nnull,,1\n"),
+        ("--from x", "key,id\nx/1,1\ny/2,2\n"),
+    ] {
+        assert_eq!(s.ok(&format!("export --format csv {range}")), table);
     }
 }

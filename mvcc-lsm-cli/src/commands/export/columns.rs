@@ -1,16 +1,15 @@
 //! Working out a table's columns from all of its rows.
 
 use indexmap::IndexSet;
-use mini_mvcc_lsm::KeyRange;
 
 use crate::failure::{Failure, Result};
-use crate::json_text::{self, Fields, MOST_FIELDS};
+use crate::json_text::{Fields, MOST_FIELDS};
 use crate::text::{grouped, number_in_name, size_text};
 
 /// With [`MOST_FIELDS`], this bounds the memory for objects that all have names of their own.
 const MOST_NAME_BYTES: usize = 16 << 20;
 
-pub struct Columns<'a> {
+pub struct Columns {
     /// In the order in which they were met.
     names: IndexSet<String>,
     name_bytes: usize,
@@ -19,41 +18,21 @@ pub struct Columns<'a> {
     last: Option<usize>,
     /// Whether every row has had names such as `column 3` in the order of their numbers.
     numbers_rise: bool,
-    range: &'a KeyRange,
-    /// The fields that have held the key in every row so far, each after its prefix.
-    key_holders: Option<Vec<(String, &'a [u8])>>,
 }
 
-impl<'a> Columns<'a> {
-    pub fn new(range: &'a KeyRange) -> Self {
+impl Columns {
+    pub fn new() -> Self {
         let (names, previous) = Default::default();
-        Self {
-            names,
-            name_bytes: 0,
-            previous,
-            last: None,
-            numbers_rise: true,
-            range,
-            key_holders: None,
-        }
+        Self { names, name_bytes: 0, previous, last: None, numbers_rise: true }
     }
 
     /// A new field goes before the next one that its row shares with the table, or else at the end.
-    pub fn add_row(&mut self, key: &[u8], fields: &Fields<'_>) -> Result {
+    pub fn add_row(&mut self, fields: &Fields<'_>) -> Result {
         self.numbers_rise &= fields.keys().filter_map(|name| number_in_name(name)).is_sorted();
         let mut next = None;
         for name in fields.keys().rev() {
             let known = self.names.get_index_of(&**name);
             next = Some(known.map_or_else(|| self.insert(name, next), Ok)?);
-        }
-        let range = self.range;
-        let prefix = |name: &str| prefix_before(&json_text::plain(fields.get(name)?), key, range);
-        match &mut self.key_holders {
-            Some(holders) => holders.retain(|(name, known)| prefix(name) == Some(*known)),
-            None => {
-                let holders = fields.keys().filter_map(|it| Some((it.to_string(), prefix(it)?)));
-                self.key_holders = Some(holders.collect());
-            }
         }
         Ok(())
     }
@@ -80,11 +59,6 @@ impl<'a> Columns<'a> {
         self.names.contains(name)
     }
 
-    /// Whether one field has held the key in every row.
-    pub fn hold_the_key(&self) -> bool {
-        self.key_holders.as_ref().is_some_and(|holders| !holders.is_empty())
-    }
-
     pub fn in_order(&self) -> Vec<&str> {
         let indexes = std::iter::successors(self.last, |&index| self.previous[index]);
         let mut names: Vec<_> = indexes.map(|index| self.names[index].as_str()).collect();
@@ -96,12 +70,4 @@ impl<'a> Columns<'a> {
         }
         names
     }
-}
-
-/// What stands before `cell` in `key`, if the user has typed that much of it as a bound of the range.
-/// So leaving the key out of the table loses nothing.
-fn prefix_before<'a>(cell: &str, key: &[u8], range: &'a KeyRange) -> Option<&'a [u8]> {
-    let prefix = key.strip_suffix(cell.as_bytes()).filter(|_| !cell.is_empty())?;
-    let mut bounds = std::iter::once(range.start()).chain(range.end());
-    bounds.find(|bound| bound.starts_with(prefix)).map(|bound| &bound[..prefix.len()])
 }

@@ -4,6 +4,7 @@
 
 mod columns;
 mod deadlines;
+mod key_field;
 mod rows;
 mod table;
 

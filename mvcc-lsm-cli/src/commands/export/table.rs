@@ -4,6 +4,7 @@
 //! reading also finds whatever must be refused, and so a refusal prints nothing.
 
 use super::columns::Columns;
+use super::key_field::KeyFields;
 use super::rows::{Entry, Rows};
 use crate::args::ExportArgs;
 use crate::failure::{Failure, Result};
@@ -45,7 +46,9 @@ pub fn print(rows: &Rows<'_>, args: &ExportArgs, delimiter: u8, out: &mut Output
 
 /// Which columns the table has, and what it cannot show.
 struct Shape<'a> {
-    columns: Columns<'a>,
+    columns: Columns,
+    key_fields: KeyFields<'a>,
+    has_key_column: bool,
     names_keyspaces: bool,
     hex: bool,
     /// How many values are spread over columns, and how many are not.
@@ -56,8 +59,16 @@ struct Shape<'a> {
 
 impl<'a> Shape<'a> {
     fn of(rows: &Rows<'a>, hex: bool) -> Result<Self> {
-        let (columns, names_keyspaces) = (Columns::new(&rows.scope.range), rows.scope.is_all);
-        let mut shape = Self { columns, names_keyspaces, hex, objects: 0, others: 0, deadlines: 0 };
+        let mut shape = Self {
+            columns: Columns::new(),
+            key_fields: KeyFields::new(&rows.scope.range),
+            has_key_column: true,
+            names_keyspaces: rows.scope.is_all,
+            hex,
+            objects: 0,
+            others: 0,
+            deadlines: 0,
+        };
         let progress = Progress::rows("finding the columns", None);
         rows.for_each(|entry| {
             progress.advance(1);
@@ -68,17 +79,15 @@ impl<'a> Shape<'a> {
                 return shape.whole(entry, "value of", entry.value).map(drop);
             };
             shape.objects += 1;
-            shape.columns.add_row(entry.key, &fields)
+            shape.key_fields.add_row(entry.key, &fields);
+            shape.columns.add_row(&fields)
         })?;
+        shape.has_key_column = shape.has_value_column() || shape.key_fields.best().is_none();
         Ok(shape)
     }
 
     fn has_value_column(&self) -> bool {
         self.others > 0 || self.objects == 0
-    }
-
-    fn has_key_column(&self) -> bool {
-        self.has_value_column() || !self.columns.hold_the_key()
     }
 
     /// The name of a column that is no field. The fields keep theirs.
@@ -89,7 +98,7 @@ impl<'a> Shape<'a> {
     fn header<'n>(&self, names: &[&'n str]) -> Vec<Cell<'n>> {
         let own = |has: bool, name| has.then(|| Cell::Text(self.own_name(name).into()));
         (own(self.names_keyspaces, "keyspace").into_iter())
-            .chain(own(self.has_key_column(), "key"))
+            .chain(own(self.has_key_column, "key"))
             .chain(names.iter().map(|&name| Cell::Text(name.into())))
             .chain(own(self.has_value_column(), "value"))
             .collect()
@@ -98,7 +107,7 @@ impl<'a> Shape<'a> {
     fn cells<'e>(&self, entry: &Entry<'e>, names: &[&str]) -> Result<Vec<Cell<'e>>> {
         let mut cells = Vec::with_capacity(names.len() + 3);
         cells.extend(self.names_keyspaces.then(|| Cell::Text(entry.keyspace.into())));
-        if self.has_key_column() {
+        if self.has_key_column {
             cells.push(self.whole(entry, "key", entry.key)?);
         }
         let fields = self.fields(entry);
@@ -143,7 +152,11 @@ impl<'a> Shape<'a> {
                 counted(self.deadlines, "deadline")
             )
         });
-        mixed.into_iter().chain(deadlines)
+        let prefix = self.key_fields.best().filter(|_| !self.has_key_column).and_then(|field| {
+            let (prefix, name) = (quoted(field.untold_prefix?), quoted(field.name));
+            Some(format!("the keys have no column of their own: each is {prefix} followed by the column {name}"))
+        });
+        prefix.into_iter().chain(mixed).chain(deadlines)
     }
 }
 
