@@ -37,14 +37,15 @@ pub fn detect(args: &ImportArgs, first: &Line) -> Result<Option<Format>> {
         .or(text.starts_with('{').then_some(Format::Json)))
 }
 
-/// The first line of what was taken for a table that starts JSON instead, below a comment or a title.
-pub fn start_of_json<'a>(args: &ImportArgs, sample: &'a [Line]) -> Option<&'a Line> {
-    let starts_json = |line: &&Line| {
+/// The positions of the lines that start JSON in what was taken for a table, as below a comment or a title.
+pub fn starts_of_json(args: &ImportArgs, sample: &[Line]) -> impl Iterator<Item = usize> {
+    let starts_json = |line: &Line| {
         let text = line.text.trim();
         (text == "[" || text.trim_start_matches(['[', ' ']).starts_with('{'))
             && serde_json::from_str::<IgnoredAny>(text).err().is_none_or(|error| error.is_eof())
     };
-    sample.iter().find(starts_json).filter(|_| by_flags(args).is_none())
+    let is_guessed = by_flags(args).is_none();
+    (0..sample.len()).filter(move |&index| is_guessed && starts_json(&sample[index]))
 }
 
 fn by_flags(args: &ImportArgs) -> Option<Format> {

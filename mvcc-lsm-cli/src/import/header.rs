@@ -13,7 +13,7 @@ use crate::failure::{Failure, Result};
 use crate::input::Line;
 use crate::text::{name_by_position, quoted, quoted_names, unused_name};
 
-const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
+pub const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
 /// The most lines that a header with line breaks in its names is followed over.
 const HEADER_LINES: usize = 10;
 

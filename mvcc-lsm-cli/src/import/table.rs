@@ -3,8 +3,8 @@
 use mini_mvcc_lsm::MAX_VALUE_BYTES;
 
 use super::cells::{Cells, Dialect, misquoted};
-use super::format::start_of_json;
-use super::header::Header;
+use super::format::starts_of_json;
+use super::header::{DELIMITERS, Header};
 use super::layout::Layout;
 use super::spool::Stamp;
 use super::spooler::Spooler;
@@ -82,16 +82,36 @@ fn find_header(
     format: Option<Format>,
     args: &ImportArgs,
 ) -> Result<Header> {
-    let header = Header::find(sample, wanted, format, args);
-    let Some(json) = start_of_json(args, sample) else { return header };
-    let kind = match header {
-        Ok(header) if sample[header.lines.start].number != json.number => return Ok(header),
-        Ok(_) => Failure::bad_input("").kind,
-        Err(failure) => failure.kind,
+    let mut starts = starts_of_json(args, sample);
+    let (kind, json) = match Header::find(sample, wanted, format, args) {
+        Ok(header) if starts.next() != Some(header.lines.start) => return Ok(header),
+        Ok(header) => (Failure::bad_input("").kind, &sample[header.lines.start]),
+        Err(failure) => match starts.find(|&start| !is_inside_a_cell(sample, start, args)) {
+            Some(start) => (failure.kind, &sample[start]),
+            None => return Err(failure),
+        },
     };
     let message = format!("this is not JSON, though line {} is", json.number);
     let hint = format!("remove what is above that line, or give --skip {}", json.number - 1);
     Err(Failure::new(kind, message).hint(hint).at_line(sample[0].number))
+}
+
+/// Whether, with some delimiter, the line at `index` goes on with a well-quoted cell of an earlier one.
+fn is_inside_a_cell(sample: &[Line], index: usize, args: &ImportArgs) -> bool {
+    DELIMITERS.into_iter().any(|delimiter| {
+        let dialect = Dialect { delimiter, quotes: !args.no_quotes, spaced: false };
+        let mut row = Cells::default();
+        for line in &sample[..index] {
+            if row.feed(&line.text, dialect).is_err() {
+                row.open = None;
+            }
+            row.forget_text();
+        }
+        row.open.is_some()
+            && sample[index..]
+                .iter()
+                .all(|line| row.open.is_none() || row.feed(&line.text, dialect).is_ok())
+    })
 }
 
 fn is_label_of_a_total(cell: &str) -> bool {

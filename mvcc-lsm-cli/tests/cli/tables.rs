@@ -198,3 +198,12 @@ fn the_search_for_a_unique_column_covers_the_value_and_columns_with_no_name() {
     let wide = format!("g,{names}id\na,{same}1\na,{same}2\n");
     Sandbox::new().feed("import - --key g", wide).noting("no other column among the first 1,000");
 }
+
+#[test]
+fn json_inside_a_cell_does_not_hide_the_columns_from_a_mistyped_key() {
+    let s = Sandbox::new();
+    for file in ["id,body\n1,\"a\n{\n}\"\n", "id;body\n1;\"\n[\n{\n\"\"a\"\":1}]\"\n"] {
+        s.feed("import - --key di", file).fails(3, "no column \"di\" among \"id\", \"body\"");
+    }
+    s.feed("import - --key di", "\"Title\n{\"id\":1}\n").fails(3, "not JSON, though line 2 is");
+}
