@@ -19,7 +19,7 @@ pub enum Unlisted<'a> {
     Kept,
     Deleted,
     /// The test is given the keys in rising order.
-    DeletedIf(&'a mut dyn FnMut(&[u8]) -> bool),
+    DeletedIf(&'a mut dyn FnMut(&[u8]) -> Result<bool>),
 }
 
 /// What an import does to one keyspace, in keys.
@@ -83,7 +83,7 @@ impl Comparison {
                         break;
                     }
                     (Unlisted::Deleted, _) => true,
-                    (Unlisted::DeletedIf(test), _) => test(key),
+                    (Unlisted::DeletedIf(test), _) => test(key)?,
                 };
                 if is_deleted {
                     tally.deleted += 1;

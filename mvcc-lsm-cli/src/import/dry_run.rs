@@ -1,13 +1,13 @@
 //! `import --dry-run`: how the state after the whole file would differ from the present.
 
-use std::collections::BinaryHeap;
 use std::time::{Duration, SystemTime};
 
 use mini_mvcc_lsm::{Db, KeyRange};
 
 use super::comparison::{Comparison, Unlisted};
+use super::range_deletes::RangeDeletes;
 use super::sorter::Sorter;
-use super::spool::{CommitStart, RangeDelete, Spool};
+use super::spool::{CommitStart, Spool};
 use super::{apply, replace};
 use crate::args::ImportArgs;
 use crate::diff_list::DiffList;
@@ -31,16 +31,18 @@ pub fn run(
 
     let now = SystemTime::now();
     let mut sorter = Sorter::default();
-    let ranges = Progress::during("merging", || gather(&mut spool, now, args.ttl, &mut sorter))?;
     // Rows are read ahead of the stored keys, so each has a search of its own.
-    let (mut over_rows, mut over_stored) = (RangeSearch::new(&ranges), RangeSearch::new(&ranges));
+    let mut ranges = <[RangeDeletes; 2]>::default();
+    Progress::during("merging", || gather(&mut spool, now, args.ttl, &mut sorter, &mut ranges))?;
+    let [over_rows, over_stored] = ranges.each_mut().map(RangeDeletes::search);
+    let (mut over_rows, mut over_stored) = (over_rows?, over_stored?);
     let last_writes = sorter.drain().map_err(Failure::temporary_file)?;
     let mut records = last_writes
         .filter(|sorted| !matches!(sorted, Ok((_, true))))
         .map(|sorted| {
             interrupt::check()?;
             let (mut record, _) = sorted.map_err(Failure::temporary_file)?;
-            if over_rows.last_commit_over(record.keyspace, &record.key) > Some(record.order) {
+            if over_rows.last_commit_over(record.keyspace, &record.key)? > Some(record.order) {
                 (record.value, record.expires) = (None, None);
             }
             Ok(record)
@@ -55,7 +57,8 @@ pub fn run(
         let keyspace = db.as_ref().and_then(|db| db.find_keyspace(&target.name));
         let stored = present.as_ref().zip(keyspace.as_ref());
         let stored = stored.map(|(state, it)| state.on(it).cursor(KeyRange::prefix(prefix)));
-        let mut is_in_a_range = |key: &[u8]| over_stored.last_commit_over(number, key).is_some();
+        let mut is_in_a_range =
+            |key: &[u8]| over_stored.last_commit_over(number, key).map(|last| last.is_some());
         let unlisted = match (args.replace, spool.has_range_deletes) {
             (true, _) => Unlisted::Deleted,
             (false, true) => Unlisted::DeletedIf(&mut is_in_a_range),
@@ -100,16 +103,20 @@ fn note_what_would_be_created(
 }
 
 /// Puts the writes of all commits into `sorter`, each with its commit's number as its order and with
-/// the deadline that it would get. Returns the range deletes and their commits, for a [`RangeSearch`].
+/// the deadline that it would get. The range deletes go into each of `searches`.
 fn gather(
     spool: &mut Spool,
     now: SystemTime,
     ttl: Option<Duration>,
     sorter: &mut Sorter,
-) -> Result<Vec<(RangeDelete, u64)>> {
-    let (mut ranges, mut commit) = (Vec::new(), 0);
-    while let Some(CommitStart { stamp, ranges: own_ranges, .. }) = spool.next_commit()? {
-        ranges.extend(own_ranges.into_iter().map(|range| (range, commit)));
+    searches: &mut [RangeDeletes],
+) -> Result {
+    let mut commit = 0;
+    while let Some(CommitStart { stamp, ranges, .. }) = spool.next_commit()? {
+        interrupt::check()?;
+        for search in &mut *searches {
+            ranges.iter().try_for_each(|range| search.add(range, commit))?;
+        }
         let deadline = ttl.and_then(|ttl| stamp.time.unwrap_or(now).checked_add(ttl));
         while let Some(mut record) = spool.next_record()? {
             interrupt::check()?;
@@ -119,39 +126,5 @@ fn gather(
         }
         commit += 1;
     }
-    ranges.sort_by(|((a, of_a), _), ((b, of_b), _)| (a, of_a.start()).cmp(&(b, of_b.start())));
-    Ok(ranges)
-}
-
-/// Finds the range deletes over keys that are asked about in rising order.
-struct RangeSearch<'a> {
-    /// By keyspace and start.
-    ranges: &'a [(RangeDelete, u64)],
-    /// How many of them start at or before the last key.
-    started: usize,
-    /// The commits and positions of those among them that may not have ended.
-    open: BinaryHeap<(u64, usize)>,
-}
-
-impl<'a> RangeSearch<'a> {
-    fn new(ranges: &'a [(RangeDelete, u64)]) -> Self {
-        Self { ranges, started: 0, open: BinaryHeap::new() }
-    }
-
-    fn last_commit_over(&mut self, keyspace: usize, key: &[u8]) -> Option<u64> {
-        while let Some(((its_keyspace, range), commit)) = self.ranges.get(self.started)
-            && (*its_keyspace, range.start()) <= (keyspace, key)
-        {
-            self.open.push((*commit, self.started));
-            self.started += 1;
-        }
-        while let Some(&(commit, position)) = self.open.peek() {
-            let (its_keyspace, range) = &self.ranges[position].0;
-            if *its_keyspace == keyspace && range.contains(key) {
-                return Some(commit);
-            }
-            self.open.pop();
-        }
-        None
-    }
+    Ok(())
 }

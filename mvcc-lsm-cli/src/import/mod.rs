@@ -16,6 +16,7 @@ mod json;
 mod layout;
 mod names;
 mod overwrites;
+mod range_deletes;
 mod record;
 mod repeats;
 mod replace;

@@ -16,7 +16,7 @@ const FAN_IN: usize = 48;
 pub const BUFFER_BYTES: usize = 64 << 10;
 
 /// A record, and whether the next has the same key. Looking at the next would hold its value too.
-type Sorted = io::Result<(Record, bool)>;
+pub type Sorted = io::Result<(Record, bool)>;
 
 pub struct Sorter {
     memory_bytes: usize,
