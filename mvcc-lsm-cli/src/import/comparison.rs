@@ -120,6 +120,7 @@ impl Comparison {
                 tally.unchanged += 1;
                 return false;
             }
+            (Some(_), Some(_)) if has_expired => tally.deleted += 1,
             (Some((old, _)), Some(new)) => {
                 tally.changed += 1;
                 self.overwrites.add(&record.key, old, new);

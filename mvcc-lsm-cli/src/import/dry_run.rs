@@ -42,7 +42,9 @@ pub fn run(
         .map(|sorted| {
             interrupt::check()?;
             let (mut record, _) = sorted.map_err(Failure::temporary_file)?;
-            if over_rows.last_commit_over(record.keyspace, &record.key)? > Some(record.order) {
+            if over_rows.last_commit_over(record.keyspace, &record.key)? > Some(record.order)
+                || record.expires.is_some_and(|deadline| deadline <= now)
+            {
                 (record.value, record.expires) = (None, None);
             }
             Ok(record)

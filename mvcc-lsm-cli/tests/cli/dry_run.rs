@@ -74,3 +74,13 @@ fn it_lists_what_diff_lists_after_the_import_for_any_history() {
         assert_eq!(predicted, s.ok(&format!("diff {start} --all-keyspaces")), "{file}");
     }
 }
+
+#[test]
+fn a_row_that_has_expired_counts_as_a_delete_of_the_stored_key() {
+    let s = Sandbox::after("put a 1");
+    let file = r#"{"export_format":2}
+        {"key":"a","value":"2","expires":"2020-01-01T00:00:00Z"}"#;
+    let listed = s.feed("import - --dry-run", file).noting("0 added, 0 changed, 1 deleted");
+    s.feed("import - --replace", file).noting("0 added, 0 changed, 1 deleted");
+    assert_eq!([listed, s.ok("diff 1")], ["-\ta\t1\n"; 2]);
+}
