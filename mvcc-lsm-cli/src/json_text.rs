@@ -51,6 +51,16 @@ pub fn is_same(a: &str, b: &str) -> bool {
     is_same_within(DEEPEST, a, b)
 }
 
+/// The same for two objects that have been parsed.
+pub fn has_same_fields(a: &Fields<'_>, b: &Fields<'_>) -> bool {
+    has_same_fields_within(DEEPEST, a, b)
+}
+
+fn has_same_fields_within(depth: usize, a: &Fields<'_>, b: &Fields<'_>) -> bool {
+    a.len() == b.len()
+        && a.iter().all(|(name, a)| b.get(name).is_some_and(|b| is_same_within(depth, a, b)))
+}
+
 fn is_same_within(depth: usize, a: &str, b: &str) -> bool {
     if a == b {
         return true;
@@ -60,9 +70,7 @@ fn is_same_within(depth: usize, a: &str, b: &str) -> bool {
     }
     if let Some(depth) = depth.checked_sub(1) {
         if let Some((a, b)) = object(a.as_bytes()).zip(object(b.as_bytes())) {
-            return a.len() == b.len()
-                && a.iter()
-                    .all(|(name, a)| b.get(name).is_some_and(|b| is_same_within(depth, a, b)));
+            return has_same_fields_within(depth, &a, &b);
         }
         if a.starts_with('[') && b.starts_with('[') {
             let (mut a, mut b) = (elements(a), elements(b));

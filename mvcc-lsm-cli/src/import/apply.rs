@@ -230,7 +230,7 @@ impl Import<'_> {
     }
 
     fn report_on(&mut self, overwrites: &Overwrites) {
-        self.report.notes.extend(overwrites.note_on_order());
+        self.report.notes.extend(overwrites.note_on_rewritten());
         self.report.warnings.extend(overwrites.warning());
     }
 

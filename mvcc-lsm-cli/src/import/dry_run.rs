@@ -81,6 +81,7 @@ pub fn run(
 
     let (summary, unchanged) = (comparison.summary(), comparison.total(|tally| tally.unchanged));
     out.note(format!("dry run: {summary}, {unchanged} unchanged; nothing was written"))?;
+    comparison.overwrites.note_on_respelled().into_iter().try_for_each(|note| out.note(note))?;
     let deletes = replace::warning(&comparison, &spool.targets, prefix).filter(|_| args.replace);
     deletes.into_iter().chain(comparison.overwrites.warning()).try_for_each(|it| out.warn(it))
 }

@@ -1,4 +1,4 @@
-//! Noticing that an import replaces the rows of another table, or only reorders a table's columns.
+//! Noticing that an import replaces the rows of another table, or only writes them in another way.
 
 use std::collections::HashSet;
 
@@ -16,7 +16,10 @@ pub struct Overwrites {
     /// Those of the file's first value, which has none unless it is an object.
     columns: Option<HashSet<String>>,
     sampled: u64,
-    reordered: u64,
+    /// The rows that hold the same as before.
+    rewritten: u64,
+    /// Whether any of them differs in more than the order of its columns.
+    is_respelled: bool,
     /// The first row that is lost and looks like another table's, described for a message.
     of_another_table: Option<String>,
 }
@@ -46,12 +49,15 @@ impl Overwrites {
         if old == new {
             return;
         }
-        if json_text::differ_only_in_order(old, new) {
-            self.reordered += 1;
-        } else if self.of_another_table.is_none()
-            && let Some((old, new)) = json_text::object(old).zip(json_text::object(new))
-        {
-            self.of_another_table = foreign_row(key, &old, new.len(), |it| new.contains_key(it));
+        let Some((before, after)) = json_text::object(old).zip(json_text::object(new)) else {
+            return;
+        };
+        if json_text::has_same_fields(&before, &after) {
+            self.rewritten += 1;
+            self.is_respelled = self.is_respelled || !json_text::differ_only_in_order(old, new);
+        } else if self.of_another_table.is_none() {
+            self.of_another_table =
+                foreign_row(key, &before, after.len(), |it| after.contains_key(it));
         }
     }
 
@@ -67,14 +73,25 @@ impl Overwrites {
         Ok(())
     }
 
-    pub fn note_on_order(&self) -> Option<String> {
+    pub fn note_on_rewritten(&self) -> Option<String> {
         let bound = if self.sampled > SAMPLE_ROWS { "at least " } else { "" };
-        (self.reordered > 0).then(|| {
+        let what = match self.is_respelled {
+            true => {
+                "the order of the columns or the spelling of the JSON differs (JSON Lines keeps its spaces, and an array does not)"
+            }
+            false => "the order of the columns differs",
+        };
+        (self.rewritten > 0).then(|| {
             format!(
-                "in {bound}{} only the order of the columns differs; that counts as a change, except to `diff --cells`",
-                counted(self.reordered, "row")
+                "in {bound}{} only {what}; that counts as a change, except to `diff --cells`",
+                counted(self.rewritten, "row")
             )
         })
+    }
+
+    /// For a dry run, whose list already points out the rows that differ only in order.
+    pub fn note_on_respelled(&self) -> Option<String> {
+        self.note_on_rewritten().filter(|_| self.is_respelled)
     }
 
     pub fn warning(&self) -> Option<String> {

@@ -174,3 +174,14 @@ fn a_revert_says_how_many_keys_it_wrote_and_deleted() {
     let s = Sandbox::after("put a 1\npin p\nretention none\nput a 2\nput b 2\ncompact");
     s.run("revert --at p").noting("wrote 1 key and deleted 1");
 }
+
+#[test]
+fn the_same_rows_with_other_spaces_are_pointed_out() {
+    let row = r#"{"id": 1, "a": 2}"#;
+    for flag in ["", "--replace", "--dry-run"] {
+        let s = Sandbox::new();
+        s.feed("import - --key id", row).ok();
+        s.feed(&format!("import - --key id {flag}"), format!("[{row}]"))
+            .noting("in 1 row only the order of the columns or the spelling");
+    }
+}
