@@ -17,12 +17,16 @@ use crate::text::{DEFAULT_KEYSPACE, one_line, shell_flag};
 const LOCK_WAIT: Duration = Duration::from_secs(10);
 /// Commands mostly read a block once, so a larger cache would only take memory.
 const CACHE_BYTES: usize = 32 << 20;
+/// The file by which `mvcc-lsm-server` marks a database as its own.
+const SERVER_MARK: &str = "SERVER";
 
 pub struct Store {
     directory: PathBuf,
     /// The keyspace that `--keyspace` or the shell's `use` names.
     selected: Option<String>,
     writer: Option<Db>,
+    /// What a shell has in place of a writer on a server's database.
+    follower: Option<Db>,
     housekeeping: Housekeeping,
     /// Whether the user knows that the database is new.
     is_temporary: bool,
@@ -37,6 +41,7 @@ impl Store {
             directory,
             selected: None,
             writer: None,
+            follower: None,
             housekeeping: Housekeeping::default(),
             is_temporary: false,
             is_in_shell: false,
@@ -48,8 +53,16 @@ impl Store {
         Self { is_temporary: true, ..Self::new(directory) }
     }
 
-    pub fn enter_shell(&mut self) {
+    /// Opens the database for all statements of a shell: for writing, unless it is a server's.
+    pub fn enter_shell(&mut self) -> Result<Db> {
+        let db = if self.belongs_to_a_server() {
+            let db = self.reader()?;
+            self.follower.insert(db).clone()
+        } else {
+            self.create_or_open()?
+        };
         self.is_in_shell = true;
+        Ok(db)
     }
 
     pub fn is_in_shell(&self) -> bool {
@@ -106,9 +119,13 @@ impl Store {
 
     /// The latest state. It takes no lock, so it works beside a writer in another process.
     pub fn reader(&self) -> Result<Db> {
-        match &self.writer {
-            Some(db) => Ok(db.clone()),
-            None => {
+        match (&self.writer, &self.follower) {
+            (Some(db), _) => Ok(db.clone()),
+            (None, Some(db)) => db.refresh().map(|_| db.clone()).map_err(|error| match error {
+                Error::Replaced { .. } => Failure::from(error).hint("start the shell again"),
+                error => error.into(),
+            }),
+            (None, None) => {
                 options().read_only(true).open(&self.directory).map_err(|error| self.explain(error))
             }
         }
@@ -120,6 +137,26 @@ impl Store {
             Err(Failure { kind: Kind::NoDatabase, .. }) => Ok(None),
             opened => opened.map(Some),
         }
+    }
+
+    fn belongs_to_a_server(&self) -> bool {
+        self.directory.join(SERVER_MARK).is_file()
+    }
+
+    /// Refuses a server's database, even while the server is stopped: a write that does not go through
+    /// its log would make this member differ from the others.
+    pub fn check_writable(&self) -> Result {
+        if !self.belongs_to_a_server() {
+            return Ok(());
+        }
+        let message = format!(
+            "{} belongs to mvcc-lsm-server, as its file {SERVER_MARK} says, and nothing else may change it",
+            self.directory.display()
+        );
+        Err(Failure::other("read_only", message).hint(format!(
+            "write through the server, with etcdctl; or make a copy with {}, and write to that",
+            self.command("backup DIR")
+        )))
     }
 
     /// Write access to a database that must exist already.
@@ -203,6 +240,7 @@ impl Store {
         if let Some(db) = &self.writer {
             return Ok(db.clone());
         }
+        self.check_writable()?;
         let opened = match options.open(&self.directory) {
             Err(Error::Locked { pid, .. }) => {
                 let _progress = Progress::spinner(&format!("waiting for {}", holder(pid)));

@@ -42,6 +42,10 @@ use spooler::Spooler;
 
 pub fn run(args: &ImportArgs, store: &mut Store, out: &mut Output) -> Result {
     let prefix = out.notation.argument(args.prefix.as_deref().unwrap_or_default())?;
+    if !args.dry_run {
+        // Reading the file may take long.
+        store.check_writable()?;
+    }
     let source = Source::open(&args.file)?;
     let (name, is_a_file) = (source.name.display().to_string(), source.size.is_some());
     let spool = read(source, args, store.selected(), &prefix, out.notation).map_err(|failure| {

@@ -28,8 +28,7 @@ pub struct Session<'a> {
 
 impl<'a> Session<'a> {
     pub fn start(store: &'a mut Store, notation: Notation) -> Result<Self> {
-        let db = store.create_or_open()?;
-        store.enter_shell();
+        let db = store.enter_shell()?;
         Ok(Self {
             keyspace: store.selected().map(str::to_owned),
             store,

@@ -88,7 +88,7 @@ impl Transactions {
             }
             Control::Begin { level, read_only } => {
                 let txn = store
-                    .writer()?
+                    .reader()?
                     .begin_with(TransactionOptions::new((*level).into()).read_only(*read_only));
                 self.0.insert(
                     name.to_owned(),
@@ -107,7 +107,7 @@ impl Transactions {
                     None | Some(Ok(()) | Err(Error::ReadOnly)) => {}
                     Some(Err(error)) => return Err(error.into()),
                 }
-                let db = store.writer()?;
+                let db = store.reader()?;
                 let has_message = !message.text().is_empty();
                 let writes = has_message.then(|| db.all_changes(.., db.latest_ts())).transpose()?;
                 let ts = txn.commit().map_err(|error| match error {

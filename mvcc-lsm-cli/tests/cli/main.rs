@@ -25,6 +25,7 @@ mod memory;
 mod processes;
 mod replay;
 mod scripts;
+mod server;
 mod shapes;
 mod shell;
 mod signals;
