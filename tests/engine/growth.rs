@@ -160,6 +160,30 @@ fn history_passes_over_range_deletes_that_deleted_nothing() {
 }
 
 #[test]
+fn the_past_of_a_queue_is_read_without_passing_the_ranges_that_were_popped_before() {
+    for forward in [true, false] {
+        assert_growth("the head of a past queue", CONSTANT, |count| {
+            let (_rig, db) = open_with(Retention::Forever);
+            let item = |n: u32| if forward { n } else { count - n };
+            let head_at = |ts| {
+                let mut rows = db.snapshot_at(ts)?.scan(..);
+                Ok(if forward { rows.next() } else { rows.next_back() }.unwrap()?.0)
+            };
+            (0..=count).try_for_each(|n| db.put(key(item(n)), "job").map(drop))?;
+            let pop = |n| db.delete_range(key(item(n))..key(item(n) + 1));
+            let pops = (0..count).map(pop).collect::<Result<Vec<_>>>()?;
+            head_at(db.latest_ts())?;
+            Ok(bytes_allocated_by(|| {
+                for n in (1..10).map(|tenth| count * tenth / 10) {
+                    assert_eq!(head_at(pops[n as usize - 1])?, key(item(n)));
+                }
+                Ok(())
+            }))
+        });
+    }
+}
+
+#[test]
 fn closed_readers_leave_no_memory_behind() {
     let (_rig, db) = open_with(Retention::None);
     let kept = measure(|| drop(Vec::from_iter((0..10_000).map(|_| db.snapshot())))).bytes_current;

@@ -21,6 +21,8 @@ const MOST_LOOKUPS: u64 = 128;
 const STEPS_PER_LOOKUP: u64 = 16;
 /// A span is brought up to date after so many commits, so that there are few to look through.
 const MOST_COMMITS: u64 = 8;
+/// Each range delete that is met cuts off about half of the others, unless they come in the worst order.
+const MOST_CUTS: usize = 32;
 
 /// One reader's part in the spans of its keyspace, and the gap that it is in.
 pub(crate) struct Gaps {
@@ -85,11 +87,12 @@ impl Gaps {
         let span =
             self.known.as_ref().and_then(|spans| spans.at_edge(ahead, forward)).filter(is_usable);
         let Some(span) = span.filter(|_| !ahead.is_empty()) else { return Ok(None) };
-        let keys = span.keys.intersection(ahead);
-        if span.at.ts > at.ts
-            && tree.range_deletes.overlapping(&keys, at.ts, Timestamp::MAX).next().is_some()
-        {
-            return Ok(None);
+        let mut keys = span.keys.intersection(ahead);
+        if span.at.ts > at.ts {
+            let Some(part) = short_of_later_deletes(tree, keys, at.ts, forward) else {
+                return Ok(None);
+            };
+            keys = part;
         }
         let gap = &mut self.gap;
         let is_due_for_renewal =
@@ -150,6 +153,25 @@ impl Gaps {
     pub(super) fn is_long(&self) -> bool {
         self.gap.steps >= LONG
     }
+}
+
+/// The near part of `keys` that no range delete above `ts` reaches, if there is one. Further on, a later
+/// span says nothing about `ts`.
+fn short_of_later_deletes(
+    tree: &Tree,
+    mut keys: KeyRange,
+    ts: Timestamp,
+    forward: bool,
+) -> Option<KeyRange> {
+    for _ in 0..MOST_CUTS {
+        let Some(delete) = tree.range_deletes.overlapping(&keys, ts, Timestamp::MAX).next() else {
+            return (!keys.is_empty()).then_some(keys);
+        };
+        let near =
+            if forward { (..delete.range.start()).into() } else { (delete.range.end()?..).into() };
+        keys = keys.intersection(&near);
+    }
+    None
 }
 
 impl Gap {
