@@ -207,7 +207,7 @@ impl Db {
         let keyspaces: Vec<_> = trees().map(|tree| KeyspaceStats::of(&view, tree)).collect();
         let (levels, history) = level_stats(trees().flat_map(|tree| tree.record.levels.all_runs()));
         let wal_bytes = view.buffers().map(|buffer| buffer.log_bytes()).sum();
-        let value_file_bytes = view.values().file_bytes();
+        let value_file_bytes = view.value_file_bytes();
         Stats {
             latest_ts: self.latest_ts(),
             durable_ts: self.durable_ts(),

@@ -48,6 +48,18 @@ impl View {
     pub(crate) fn values(&self) -> Uses {
         [self.manifest.values(), self.unflushed_values()].iter().collect()
     }
+
+    /// The size of those files. Those that tables refer to do not grow any more.
+    pub(crate) fn value_file_bytes(&self) -> u64 {
+        let (flushed, bytes) = self.flushed_values.get_or_init(|| {
+            let files = self.manifest.values();
+            let bytes = files.file_bytes();
+            (files, bytes)
+        });
+        let unflushed = self.unflushed_values();
+        let others = unflushed.files().filter(|file| !flushed.contains(file.number()));
+        others.fold(*bytes, |sum, file| sum.saturating_add(file.len()))
+    }
 }
 
 #[inline]

@@ -1,6 +1,6 @@
 //! One state of the whole database.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use rpds::RedBlackTreeMapSync as Map;
 
@@ -10,6 +10,7 @@ use crate::base::key::{Stamp, Timestamp};
 use crate::base::keyspace::{KeyspaceId, KeyspaceState, stand_in_name};
 use crate::manifest::{DropRecord, Manifest};
 use crate::memtable::WriteBuffer;
+use crate::value::Uses;
 
 /// It holds every commit that was published before it was loaded. A clone costs the same however
 /// many keyspaces there are.
@@ -23,6 +24,8 @@ pub(crate) struct View {
     /// The drops that are in the log, but not yet in the manifest. Their trees are still here, since a
     /// power cut may take such a drop back.
     pub pending_drops: Vec<DropRecord>,
+    /// The value files of `manifest`, and their size. They are worked out when they are first needed.
+    pub(super) flushed_values: Arc<OnceLock<(Uses, u64)>>,
     database: u64,
     trees: Map<KeyspaceId, Arc<Tree>>,
     /// Only those that are alive.
@@ -50,6 +53,7 @@ impl View {
             manifest,
             most_runs,
             pending_drops,
+            flushed_values: Arc::default(),
             database,
             trees,
             by_name,
@@ -132,7 +136,8 @@ impl View {
             pins: pins.clone(),
             ..Manifest::default()
         });
-        Self { manifest, trees: Map::default(), by_name: Map::default(), ..self.clone() }
+        let (flushed_values, trees, by_name) = Default::default();
+        Self { manifest, flushed_values, trees, by_name, ..self.clone() }
     }
 
     pub(crate) fn pending_drop_of(&self, id: KeyspaceId) -> Option<Timestamp> {
@@ -187,7 +192,7 @@ impl View {
                 tree.record = record.clone();
             });
         }
-        self.manifest = Arc::new(manifest);
+        (self.manifest, self.flushed_values) = (Arc::new(manifest), Arc::default());
     }
 
     /// Takes over the content of `other`, which was loaded apart. The handles of keyspaces stay valid.
