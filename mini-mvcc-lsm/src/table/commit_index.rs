@@ -4,6 +4,9 @@
 //! pairs of a timestamp and a block in order of timestamp. It covers only retained history, so a database
 //! that keeps none pays nothing for it.
 
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
 use super::Table;
 use super::frame::Extent;
 use crate::base::error::Result;
@@ -14,45 +17,93 @@ pub(super) const PAIRS_PER_FRAME: usize = 1024;
 pub(super) const BLOCKS_PER_SEGMENT: usize = 64;
 /// A table with fewer blocks is as quickly read as its index.
 const LEAST_BLOCKS: u32 = 8;
+/// A writer packs its pairs after so many, which takes a quarter of the memory.
+const PAIRS_PER_PIECE: usize = 32 * PAIRS_PER_FRAME;
 
 /// A block's segment times [`BLOCKS_PER_SEGMENT`], plus its number there.
 pub(super) type BlockId = u32;
 
+type Pair = (Timestamp, BlockId);
+/// Pairs in order: the first timestamp, and the steps from each pair to the next.
+type Packed = (Timestamp, Vec<u8>);
+
 /// The pairs of a table that is being written.
 pub(super) struct Commits {
     pub after: Timestamp,
-    pairs: Vec<(Timestamp, BlockId)>,
+    pieces: Vec<Packed>,
+    recent: Vec<Pair>,
 }
 
 impl Commits {
     pub(super) fn above(after: Timestamp) -> Self {
-        Self { after, pairs: Vec::new() }
+        Self { after, pieces: Vec::new(), recent: Vec::new() }
     }
 
     #[inline]
     pub(super) fn add(&mut self, ts: Timestamp, block: BlockId) {
-        if ts > self.after && self.pairs.last() != Some(&(ts, block)) {
-            self.pairs.push((ts, block));
+        if ts > self.after && self.recent.last() != Some(&(ts, block)) {
+            if self.recent.len() == PAIRS_PER_PIECE {
+                self.end_piece();
+            }
+            self.recent.push((ts, block));
         }
     }
 
-    /// The first timestamp and the content of each frame.
-    pub(super) fn frames(&mut self) -> impl Iterator<Item = (Timestamp, Vec<u8>)> {
-        if self.pairs.last().is_some_and(|last| last.1 < LEAST_BLOCKS) {
-            self.pairs.clear();
-        }
-        self.pairs.sort_unstable();
-        self.pairs.dedup();
-        self.pairs.chunks(PAIRS_PER_FRAME).map(|pairs| {
-            let (mut out, mut last) = (Vec::new(), (pairs[0].0, 0));
-            for &(ts, block) in pairs {
-                out.put_varint(ts - last.0);
-                out.put_varint((block - if ts == last.0 { last.1 } else { 0 }).into());
-                last = (ts, block);
-            }
-            (pairs[0].0, out)
-        })
+    fn end_piece(&mut self) {
+        self.recent.sort_unstable();
+        self.pieces.push(pack(&self.recent));
+        self.recent.clear();
     }
+
+    pub(super) fn into_frames(mut self) -> Decoded<Vec<Packed>> {
+        if self.recent.last().is_none_or(|last| last.1 < LEAST_BLOCKS) {
+            return Ok(Vec::new());
+        }
+        self.end_piece();
+        let mut pieces: Vec<_> =
+            self.pieces.iter().map(|piece| unpack(piece.0, &piece.1)).collect();
+        let mut heads = BinaryHeap::new();
+        for (nth, piece) in pieces.iter_mut().enumerate() {
+            heads.extend(piece.next().transpose()?.map(|pair| Reverse((pair, nth))));
+        }
+        let (mut frames, mut pairs) = (Vec::new(), self.recent);
+        while let Some(Reverse((pair, nth))) = heads.pop() {
+            heads.extend(pieces[nth].next().transpose()?.map(|pair| Reverse((pair, nth))));
+            if pairs.last() != Some(&pair) {
+                if pairs.len() == PAIRS_PER_FRAME {
+                    frames.push(pack(&pairs));
+                    pairs.clear();
+                }
+                pairs.push(pair);
+            }
+        }
+        frames.push(pack(&pairs));
+        Ok(frames)
+    }
+}
+
+fn pack(pairs: &[Pair]) -> Packed {
+    let first = pairs.first().map_or(0, |pair| pair.0);
+    let (mut out, mut last) = (Vec::new(), (first, 0));
+    for &(ts, block) in pairs {
+        out.put_varint(ts - last.0);
+        out.put_varint((block - if ts == last.0 { last.1 } else { 0 }).into());
+        last = (ts, block);
+    }
+    out.shrink_to_fit();
+    (first, out)
+}
+
+fn unpack(first: Timestamp, content: &[u8]) -> impl Iterator<Item = Decoded<Pair>> {
+    let (mut bytes, mut ts, mut block) = (Decoder(content), first, 0);
+    std::iter::from_fn(move || {
+        (!bytes.0.is_empty()).then(|| {
+            let (step, number) = (bytes.varint()?, bytes.varint()?);
+            ts = ts.saturating_add(step);
+            block = small(number.saturating_add(if step == 0 { block.into() } else { 0 }))?;
+            Ok((ts, block))
+        })
+    })
 }
 
 /// What the root knows of the index.
@@ -119,22 +170,33 @@ impl Table {
         mut visit: impl FnMut(Timestamp, BlockId),
     ) -> Result<()> {
         let content = self.read_frame(extent)?;
-        let mut decode = || {
-            let (mut bytes, mut ts, mut block) = (Decoder(&content), first, 0);
-            while !bytes.0.is_empty() {
-                let (step, number) = (bytes.varint()?, bytes.varint()?);
-                (ts, block) = (
-                    ts.saturating_add(step),
-                    small(number.saturating_add(if step == 0 { block.into() } else { 0 }))?,
-                );
-                visit(ts, block);
-            }
-            Ok(())
-        };
-        decode().map_err(|error| self.locate(error, extent))
+        unpack(first, &content)
+            .try_for_each(|pair| pair.map(|(ts, block)| visit(ts, block)))
+            .map_err(|error| self.locate(error, extent))
     }
 }
 
 fn small(number: u64) -> Decoded<u32> {
     number.try_into().map_err(|_| DecodeError::Damaged("a number in an index is too large"))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn frames_hold_each_pair_once_and_in_order_however_many_pieces_there_were() {
+        let mut rng = fastrand::Rng::with_seed(0);
+        for count in [1000, PAIRS_PER_PIECE, PAIRS_PER_PIECE + 1, 3 * PAIRS_PER_PIECE + 7] {
+            let pairs: Vec<_> = (0..count as u32).map(|n| (rng.u64(..200), n / 100)).collect();
+            let mut commits = Commits::above(9);
+            pairs.iter().for_each(|&(ts, block)| commits.add(ts, block));
+            let frames = commits.into_frames().unwrap();
+            let found = frames.iter().flat_map(|(first, content)| unpack(*first, content));
+            let expected = BTreeSet::from_iter(pairs.into_iter().filter(|pair| pair.0 > 9));
+            assert!(found.map(|pair| pair.unwrap()).eq(expected));
+        }
+    }
 }

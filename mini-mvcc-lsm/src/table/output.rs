@@ -97,13 +97,14 @@ impl Output {
         Ok(())
     }
 
-    pub(super) fn finish(mut self, meta: TableMeta, mut commits: Commits) -> Result<Arc<Table>> {
+    pub(super) fn finish(mut self, meta: TableMeta, commits: Commits) -> Result<Arc<Table>> {
         let digest = Some(self.digest.clone().finalize());
         let summary = Summary::sum(&self.segment_summaries);
         let meta =
             TableMeta { min_ts: self.times.min, max_ts: self.times.max, digest, summary, ..meta };
         let mut index = CommitIndex { after: commits.after, frames: Vec::new() };
-        for (ts, content) in commits.frames() {
+        let frames = commits.into_frames().map_err(|error| error.at(&self.file.path(), 0))?;
+        for (ts, content) in frames {
             index.frames.push((ts, self.frame(&content)?));
         }
         let root =
