@@ -18,6 +18,7 @@ impl WriteBatch {
 
 /// A [`WriteBatch`], aimed at one keyspace.
 #[derive(Debug)]
+#[must_use = "only calls on this value go to the keyspace"]
 pub struct BatchOn<'a> {
     batch: &'a mut WriteBatch,
     keyspace: KeyspaceId,

@@ -193,6 +193,7 @@ impl Ingest {
 
 /// An [`Ingest`], aimed at one keyspace.
 #[derive(Debug)]
+#[must_use = "only calls on this value go to the keyspace"]
 pub struct IngestOn<'a> {
     ingest: &'a mut Ingest,
     keyspace: KeyspaceId,

@@ -147,6 +147,7 @@ impl Snapshot {
 
     /// The same moment in another keyspace. Reads fail with [`TooOld`](crate::Error::TooOld) if that
     /// had lost the moment when the snapshot was made.
+    #[must_use = "only calls on the new snapshot go to the keyspace"]
     pub fn on(&self, keyspace: &Keyspace) -> Self {
         Self(self.0.on(&keyspace.state))
     }

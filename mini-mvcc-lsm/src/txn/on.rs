@@ -45,6 +45,7 @@ impl Transaction {
 
 /// A borrowed [`Transaction`], aimed at one keyspace. It can write if `T` is `&mut Transaction`.
 #[derive(Debug)]
+#[must_use = "only calls on this value go to the keyspace"]
 pub struct TransactionOn<T> {
     txn: T,
     point: ReadPoint,
