@@ -19,8 +19,8 @@ impl Db {
         self.engine.compact(Scope::All)
     }
 
-    /// Flushes, then compacts only the keys in `range`. Of the tables that hold other keys, it rewrites
-    /// just those that hold keys of the range too.
+    /// Flushes, then compacts only the keys in `range` of `default`. Of the tables that hold other keys,
+    /// it rewrites just those that hold keys of the range too.
     pub fn compact_range(&self, range: impl Into<KeyRange>) -> Result<()> {
         self.default.compact_range(range)
     }
@@ -43,8 +43,8 @@ impl Db {
         self.compact()
     }
 
-    /// Gives up the history below `ts` at once, as [`gc_before`](Self::gc_before) does, but leaves the
-    /// freeing of space to the background. It flushes if `ts` is still in a memtable.
+    /// Gives up the history below `ts` in every keyspace at once, as [`gc_before`](Self::gc_before) does,
+    /// but leaves the freeing of space to the background. It flushes if `ts` is still in a memtable.
     pub fn forget_before(&self, ts: Timestamp) -> Result<()> {
         self.engine.forget_before(Scope::All, ts)
     }
@@ -110,8 +110,10 @@ impl Keyspace {
         view.with_tree(&self.state, |tree| view.manifest.retention_of(&tree.record))
     }
 
-    /// Stores a retention of its own, or with `None` has it follow the database's again. That of
-    /// `default` is the database's.
+    /// Stores a retention of its own. That of `default` is the database's.
+    ///
+    /// [`Retention::None`] keeps no history. `Option::None` is something else: it has the keyspace
+    /// follow the database's retention again, and changes nothing for `default`.
     pub fn set_retention(&self, retention: impl Into<Option<Retention>>) -> Result<()> {
         self.check()?;
         self.engine.set_retention(self.state.id, retention.into())

@@ -217,7 +217,7 @@ pub enum Error {
         pin: String,
     },
 
-    /// A setting in [`Options`](crate::Options) is out of range.
+    /// A setting in [`Options`](crate::Options) is out of range, or a call lists one keyspace twice.
     #[error("invalid option: {reason}")]
     #[non_exhaustive]
     InvalidOption {

@@ -9,7 +9,7 @@ use crate::db::Keyspace;
 use crate::engine::Engine;
 
 /// A range of keys in a keyspace. It is made from `&keyspace` for all keys, or from
-/// `(&keyspace, range)`.
+/// `(&keyspace, range)`. A call that takes a list of these accepts each keyspace only once.
 #[derive(Clone, Debug)]
 pub struct KeyspaceRange {
     pub(super) keyspace: Arc<KeyspaceState>,
