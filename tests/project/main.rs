@@ -4,4 +4,5 @@ mod fixtures;
 mod future;
 mod layers;
 mod release_1_api;
+mod release_2_api;
 mod story;
