@@ -50,6 +50,12 @@ use output::Output;
 use store::Store;
 
 fn main() -> ExitCode {
+    let words = std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned());
+    let words = Vec::from_iter(words);
+    if let Err(failure) = args::check_message(&words) {
+        output::print_failure(&failure);
+        return ExitCode::from(failure.status());
+    }
     let cli = Cli::try_parse().unwrap_or_else(|error| args::with_tips(error).exit());
     let mut out = Output::new(cli.notation);
     let mut store = Store::new(cli.directory());

@@ -2,15 +2,16 @@
 
 mod command;
 mod export;
+mod slips;
 mod values;
 
 use std::path::PathBuf;
 
-use clap::error::{ContextKind, ContextValue};
 use clap::{Args, Parser, Subcommand, ValueHint};
 
 pub use command::{AddArgs, Command, DeleteArgs, ImportArgs, PutArgs, ScanArgs};
 pub use export::ExportArgs;
+pub use slips::{check_message, with_tips};
 pub use values::{Format, KeyspaceArg, MessageArg, Policy, RangeArgs, ScopeArgs, Switch};
 
 use crate::notation::Notation;
@@ -120,39 +121,28 @@ pub struct BenchArgs {
     pub dir: Option<PathBuf>,
 }
 
-/// Adds advice for the slips that the parser's own suggestions miss.
-pub fn with_tips(mut error: clap::Error) -> clap::Error {
-    let context = |kind| error.get(kind).map(ToString::to_string).unwrap_or_default();
-    let (argument, command) =
-        (context(ContextKind::InvalidArg), context(ContextKind::InvalidSubcommand));
-    let meant = match command.as_str() {
-        "set" | "insert" | "add" | "update" | "init" | "create" => Some("put"),
-        "rm" | "remove" => Some("delete"),
-        "ls" | "list" | "keys" => Some("scan"),
-        "status" | "info" => Some("stats"),
-        "dump" => Some("export"),
-        "load" => Some("import"),
-        _ => None,
-    };
-    if let Some(meant) = meant {
-        error.insert(ContextKind::SuggestedSubcommand, ContextValue::String(meant.to_owned()));
-    } else if error.kind() == clap::error::ErrorKind::UnknownArgument && !argument.starts_with('-')
-    {
-        let tip = if context(ContextKind::Usage).contains(" scan ") && argument != "ago" {
-            "choose keys with --prefix, or with --from and --to"
-        } else {
-            "put quotes around a key, value or time that has spaces, as in '10m ago'"
-        };
-        error.insert(ContextKind::Suggested, ContextValue::StyledStrs(vec![tip.into()]));
-    }
-    error
-}
-
 #[cfg(test)]
 mod tests {
     use clap::CommandFactory;
+    use clap::error::ErrorKind;
 
-    use super::Cli;
+    use super::{Cli, check_message};
+
+    #[test]
+    fn no_flag_takes_the_next_flag_for_its_value() {
+        let mut grammar = Cli::command();
+        grammar.build();
+        for command in grammar.get_subcommands() {
+            let flags = command.get_arguments().filter(|arg| arg.is_allow_hyphen_values_set());
+            for flag in flags.filter_map(clap::Arg::get_long) {
+                let words = ["mvcc-lsm", command.get_name(), &format!("--{flag}"), "--dry-run"]
+                    .map(str::to_owned);
+                let parsed = Cli::command().try_get_matches_from(&words);
+                let is_invalid = parsed.is_err_and(|it| it.kind() == ErrorKind::ValueValidation);
+                assert!(is_invalid || check_message(&words).is_err(), "{words:?}");
+            }
+        }
+    }
 
     #[test]
     fn every_command_has_examples_and_they_parse() {

@@ -179,6 +179,7 @@ impl Grammar {
         if words.is_empty() {
             return Ok(Parsed::Nothing);
         }
+        args::check_message(&words)?;
         match self
             .0
             .try_get_matches_from_mut(words)

@@ -29,6 +29,7 @@ mod server;
 mod shapes;
 mod shell;
 mod signals;
+mod slips;
 mod space;
 mod table_export;
 mod tables;

@@ -1,0 +1,33 @@
+//! Commands that are typed not quite as they were meant.
+
+use crate::harness::Sandbox;
+
+#[test]
+fn a_flag_is_not_taken_for_a_message() {
+    let s = Sandbox::after("put a 1\nput a 2");
+    s.write("t.csv", "key,value\nc,1");
+    for line in [
+        "revert --at 1 -m --dry-run",
+        "revert --at 1 -m --dry-run --cells",
+        "revert --at 1 --message '--prefix=a b'",
+        "import t.csv --replace -m --prefix=sp/",
+        "put a 3 -m -h",
+        "put -m -- a 3",
+    ] {
+        s.run(line).fails(2, "--message=");
+        s.feed("shell", line).fails(2, "looks like a flag");
+    }
+    s.feed("shell", "begin\nput a 3\ncommit -m --json").fails(2, "--message=--json");
+    assert_eq!(s.ok("log").lines().count(), 2);
+
+    for (flag, message) in [
+        ("--message=--text", "--text"),
+        ("-m '-5% prices'", "-5% prices"),
+        ("-m '--force was needed'", "--force was needed"),
+        ("-m -", "-"),
+    ] {
+        s.ok(&format!("put a 3 {flag}"));
+        assert_eq!(s.json("log --limit 1")[0]["message"], message);
+    }
+    s.ok("put -- -m --dry-run");
+}
