@@ -56,7 +56,7 @@ fn main() -> ExitCode {
         output::print_failure(&failure);
         return ExitCode::from(failure.status());
     }
-    let cli = Cli::try_parse().unwrap_or_else(|error| args::with_tips(error).exit());
+    let cli = Cli::try_parse().unwrap_or_else(|error| args::with_tips(error, &words).exit());
     let mut out = Output::new(cli.notation);
     let mut store = Store::new(cli.directory());
 

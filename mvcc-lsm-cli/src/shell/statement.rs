@@ -182,7 +182,7 @@ impl Grammar {
         args::check_message(&words)?;
         match self
             .0
-            .try_get_matches_from_mut(words)
+            .try_get_matches_from_mut(&words)
             .and_then(|matches| Statement::from_arg_matches(&matches))
         {
             Ok(statement) => Ok(Parsed::Statement(Box::new(statement))),
@@ -199,7 +199,7 @@ impl Grammar {
             {
                 Err(Failure::usage("a shell stays on the database that it was started on"))
             }
-            Err(error) => Err(condensed(&args::with_tips(error).to_string())),
+            Err(error) => Err(condensed(&args::with_tips(error, &words).to_string())),
         }
     }
 }

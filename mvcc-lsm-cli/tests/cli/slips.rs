@@ -31,3 +31,34 @@ fn a_flag_is_not_taken_for_a_message() {
     }
     s.ok("put -- -m --dry-run");
 }
+
+#[test]
+fn a_stray_word_gets_the_tip_that_fits_its_command() {
+    let s = Sandbox::after("put a 1");
+    for (line, tip) in [
+        ("revert 8", "`--at 8`"),
+        ("revert monday", "with --at"),
+        ("changes 8", "`--since 8`"),
+        ("gc 8", "`--before 8`"),
+        ("revert --at 1 sp/", "with --prefix"),
+        ("log sp/", "with --prefix"),
+        ("scan sp/", "with --prefix"),
+        ("log 5", "`--limit 5`"),
+        ("export out.csv", "`--format csv > out.csv`"),
+        ("export out.jsonl", "`> out.jsonl`"),
+        ("put a two words", "put quotes"),
+        ("log --since 2 weeks ago", "put quotes"),
+        ("scan --at 2026-03-01 09:30", "put quotes"),
+        ("revert --at 1 -m two words", "put quotes"),
+    ] {
+        s.run(line).fails(2, tip);
+        s.feed("shell", line).fails(2, tip);
+    }
+}
+
+#[test]
+fn a_long_value_is_not_echoed_whole() {
+    let ran = Sandbox::new().run(&format!("put a 1 -m {}", "x".repeat(4097)));
+    assert!(ran.stderr.len() < 400, "{}", ran.stderr);
+    ran.fails(2, "4097 bytes");
+}
