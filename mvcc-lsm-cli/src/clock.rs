@@ -130,6 +130,9 @@ fn is_written_like_a_time(text: &str) -> bool {
 }
 
 fn objection(text: &str, cause: &jiff::Error) -> String {
+    if text.contains("..") {
+        return "is a span, and not one moment".to_owned();
+    }
     let date = text.split([' ', 'T']).next().unwrap_or_default();
     match date.split(['/', '.', '-']).collect::<Vec<_>>()[..] {
         [first, _, _] if (1..=2).contains(&first.len()) => {

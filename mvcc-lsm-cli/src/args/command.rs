@@ -107,7 +107,7 @@ Examples:
         #[command(flatten)]
         scope: ScopeArgs,
         /// Stop after N commits
-        #[arg(long, value_name = "N")]
+        #[arg(short = 'n', long, value_name = "N")]
         limit: Option<usize>,
         /// List only the commits after this timestamp, pin, time or age
         #[arg(long, value_name = "WHEN")]

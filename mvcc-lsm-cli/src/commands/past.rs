@@ -12,7 +12,7 @@ use crate::failure::{Failure, Kind, Result};
 use crate::interrupt;
 use crate::output::{Output, Progress, Row};
 use crate::store::Store;
-use crate::text::{UNLOGGED_MESSAGE, counted, grouped, in_keyspace};
+use crate::text::{UNLOGGED_MESSAGE, counted, grouped, in_keyspace, shell_word};
 use crate::when::{self, Moment};
 
 pub fn history(key: &OsStr, store: &Store, out: &mut Output) -> Result {
@@ -64,9 +64,24 @@ pub fn diff(
     out: &mut Output,
 ) -> Result {
     let scope = Scope::to_read(args, store, out)?;
-    let (old, new) = (scope.moment_to_read(Some(old), out)?, scope.moment_to_read(new, out)?);
+    let old = scope.moment_to_read(Some(old), out).map_err(|failure| hint_at_span(failure, old))?;
+    let new = scope.moment_to_read(new, out)?;
     list_differences(&scope, &scope.snapshot(old)?, &scope.snapshot(new)?, |_| true, cells, out)?;
     scope.note_left_out("diff", out)
+}
+
+/// For a moment that names none because it is written as git writes two: `1..3`.
+fn hint_at_span(failure: Failure, when: &str) -> Failure {
+    match when.split_once("..") {
+        Some((old, new))
+            if !old.is_empty() && matches!(failure.code(), "usage" | "no_such_pin") =>
+        {
+            let new = Some(new.trim_start_matches('.')).filter(|new| !new.is_empty());
+            let (old, new) = (shell_word(old), shell_word(new.unwrap_or("now")));
+            failure.hint(format!("give the two moments as two words: `diff {old} {new}`"))
+        }
+        _ => failure,
+    }
 }
 
 pub fn preview_revert(

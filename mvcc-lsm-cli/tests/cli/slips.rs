@@ -62,3 +62,12 @@ fn a_long_value_is_not_echoed_whole() {
     assert!(ran.stderr.len() < 400, "{}", ran.stderr);
     ran.fails(2, "4097 bytes");
 }
+
+#[test]
+fn the_habits_of_git_work_or_get_a_hint() {
+    let s = Sandbox::after("put a 1\nput a 2\nput a 3\npin p");
+    assert_eq!(s.ok("log -n 2"), s.ok("log --limit 2"));
+    assert!(!s.run("diff 1..3").stderr.contains("month"));
+    s.run("diff 1..3").fails(2, "`diff 1 3`");
+    s.run("diff p..").fails(3, "`diff p now`");
+}
