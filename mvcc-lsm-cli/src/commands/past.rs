@@ -13,6 +13,7 @@ use crate::interrupt;
 use crate::output::{Output, Progress, Row};
 use crate::store::Store;
 use crate::text::{UNLOGGED_MESSAGE, counted, grouped, in_keyspace, shell_word};
+use crate::undo;
 use crate::when::{self, Moment};
 
 pub fn history(key: &OsStr, store: &Store, out: &mut Output) -> Result {
@@ -101,6 +102,9 @@ pub fn preview_revert(
         difference.old.is_some() || difference.new_expires_at.is_none_or(|deadline| deadline > now)
     };
     let count = list_differences(&scope, &present, &past, is_written, cells, out)?;
+    if count == 0 {
+        out.note(nothing_differs(&scope, ts))?;
+    }
     out.note(format!(
         "a revert to timestamp {ts} would change {}; nothing was written",
         counted(count, "key")
@@ -139,24 +143,41 @@ pub fn revert(
 ) -> Result {
     let scope = Scope::to_write(args, store, out)?;
     let ts = scope.ts_to_act_on(at, out)?;
+    let before = scope.db.latest_ts();
     // A feed keeps the commit in the log, whatever the retention.
-    let _held = scope.changes(scope.db.latest_ts())?;
+    let _held = scope.changes(before)?;
     let committed = Progress::during("reverting", || scope.revert(ts, message))?;
     out.number("ts", committed)?;
-    match Progress::during("counting", || writes_of(scope.db.log_in(scope.ranges())?, committed)) {
-        Ok((0, 0)) if message.is_empty() => out.note("the revert found nothing to change"),
-        Ok((0, 0)) => out.note(format!("the revert found nothing to change; {UNLOGGED_MESSAGE}")),
+    let writes =
+        Progress::during("counting", || writes_of(scope.db.log_in(scope.ranges())?, committed));
+    match writes {
+        Ok((0, 0)) => {
+            out.note(nothing_differs(&scope, ts))?;
+            if !message.is_empty() {
+                out.note(UNLOGGED_MESSAGE)?;
+            }
+        }
         Ok((puts, deletes)) => {
             let reach = match (scope.range.start(), scope.range.end()) {
                 ([], None) => "; without a range it covers every key, and so other tables too",
                 _ => "",
             };
-            let (puts, deletes) = (counted(puts, "key"), grouped(deletes));
-            out.note(format!("the revert wrote {puts} and deleted {deletes}{reach}"))
+            let (wrote, deleted) = (counted(puts, "key"), grouped(deletes));
+            out.note(format!("the revert wrote {wrote} and deleted {deleted}{reach}"))?;
+            if deletes > 0 {
+                undo::hint(&scope.db, &scope.keyspaces, &scope.range, before, store, out)?;
+            }
         }
-        Err(error) => out.note(format!("the revert is made, but cannot be counted: {error}")),
-    }?;
+        Err(error) => out.note(format!("the revert is made, but cannot be counted: {error}"))?,
+    }
     scope.note_left_out("revert", out)
+}
+
+/// Why a revert to `ts` has nothing to write, as far as that can be told.
+fn nothing_differs(scope: &Scope, ts: Timestamp) -> String {
+    let has_keys = scope.ranges().any(|(keyspace, range)| keyspace.keys(range).next().is_some());
+    let cause = if has_keys { "" } else { ": the range has no keys" };
+    format!("nothing differs from timestamp {ts}, so there is nothing to revert{cause}")
 }
 
 /// The puts and deletes of the commit at `ts`, which is the last that can have written any.

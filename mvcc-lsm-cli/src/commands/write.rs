@@ -176,7 +176,7 @@ pub fn delete(
     if had_keys && range.start().is_empty() && range.end().is_none() {
         // A script whose variable is not set gives `--prefix ''`.
         out.warn("the range has no bounds, so every key of the keyspace is deleted")?;
-        undo::hint(&db, &[store.keyspace(&db)?], b"", before, store, out)?;
+        undo::hint(&db, &[store.keyspace(&db)?], &range, before, store, out)?;
     } else if !had_keys && !range.is_empty() {
         out.note("the range had no keys")?;
     }

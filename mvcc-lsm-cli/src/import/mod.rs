@@ -29,6 +29,8 @@ mod unique;
 
 use std::io::IsTerminal;
 
+use mini_mvcc_lsm::KeyRange;
+
 use crate::args::{Format, ImportArgs};
 use crate::expiry_hold::ExpiryHold;
 use crate::failure::{Failure, Kind, Result};
@@ -81,7 +83,7 @@ pub fn run(args: &ImportArgs, store: &mut Store, out: &mut Output) -> Result {
         return Ok(());
     }
     report.warnings.iter().try_for_each(|warning| out.warn(warning))?;
-    undo::hint(&db, &keyspaces, &prefix, report.start, store, out)
+    undo::hint(&db, &keyspaces, &KeyRange::prefix(prefix), report.start, store, out)
 }
 
 /// Reads and checks all of `source`, without touching the database.

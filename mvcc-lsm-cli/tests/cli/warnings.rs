@@ -169,7 +169,9 @@ fn a_revert_says_how_many_keys_it_wrote_and_deleted() {
     let s = Sandbox::after("put a 1\nput b 1\nput a 2\nput b 2\nput c 2\nput d 2 --keyspace k");
     assert_eq!(s.run("revert --at 2 --prefix a").noting("wrote 1 key and deleted 0\n"), "7\n");
     s.run("revert --at 2 --all-keyspaces").noting("wrote 1 key and deleted 2; without a range");
-    s.run("revert --at 2").noting("found nothing to change");
+    s.run("revert --at 2").noting("nothing differs from timestamp 2");
+    s.run("revert --at 2 --prefix A").noting("the range has no keys");
+    s.run("revert --at now --dry-run").noting("nothing differs");
 
     let s = Sandbox::after("put a 1\npin p\nretention none\nput a 2\nput b 2\ncompact");
     s.run("revert --at p").noting("wrote 1 key and deleted 1");
@@ -183,5 +185,26 @@ fn the_same_rows_with_other_spaces_are_pointed_out() {
         s.feed("import - --key id", row).ok();
         s.feed(&format!("import - --key id {flag}"), format!("[{row}]"))
             .noting("in 1 row only the order of the columns or the spelling");
+    }
+}
+
+#[test]
+fn a_revert_that_deletes_prints_the_revert_that_undoes_it() {
+    for (range, undo) in [
+        ("", ""),
+        ("--prefix b", " --prefix b"),
+        ("--from a --to d", " --from a --to d"),
+        ("--from b", " --from b"),
+        ("--to d", " --to d"),
+        ("--hex --from 61 --to ff", " --hex --from 61 --to ff"),
+        ("--keyspace k", " --keyspace k"),
+        ("--all-keyspaces", " --all-keyspaces"),
+    ] {
+        let s = Sandbox::after("put a 1\nput b 1\nput b 1 --keyspace k");
+        let before = s.ok("export --all-keyspaces");
+        let command = suggested(&s.run(&format!("revert --at 1 {range}")), "to undo this, run");
+        assert_eq!(command, format!("revert --at 3{undo}"));
+        assert!(!s.run(&command).stderr.contains("undo"));
+        assert_eq!(s.ok("export --all-keyspaces"), before);
     }
 }
