@@ -47,6 +47,12 @@ pub struct RangeArgs {
 }
 
 impl RangeArgs {
+    /// The flags `--from` and `--to`, each with its value if it has one that is text.
+    pub fn bounds(&self) -> impl Iterator<Item = (&'static str, &str)> {
+        let bounds = [("--from", &self.from), ("--to", &self.to)];
+        bounds.into_iter().filter_map(|(flag, key)| Some((flag, key.as_ref()?.to_str()?)))
+    }
+
     pub fn to_range(&self, notation: Notation) -> Result<KeyRange> {
         let bytes = |bound: &Option<OsString>| {
             bound.as_deref().map(|bound| notation.argument(bound)).transpose()

@@ -5,6 +5,7 @@ use std::time::Duration;
 use mini_mvcc_lsm::{Change, ChangeKind, Changes};
 
 use super::STALE_RETRIES;
+use super::bounds::note_on_moments;
 use super::scope::Scope;
 use crate::args::ScopeArgs;
 use crate::failure::{Kind, Result};
@@ -24,6 +25,7 @@ pub fn list(
     out: &mut Output,
 ) -> Result {
     let scope = Scope::to_read(args, store, out)?;
+    note_on_moments(args, &scope, "the list runs from --since to the latest commit", out)?;
     if follow {
         scope.note_left_out("feed", out)?;
         return keep_listing(&scope, since, out);

@@ -1,5 +1,6 @@
 //! `log`: commits, newest first.
 
+use super::bounds::note_on_moments;
 use super::scope::Scope;
 use crate::args::ScopeArgs;
 use crate::failure::Result;
@@ -17,6 +18,7 @@ pub fn list(
     out: &mut Output,
 ) -> Result {
     let scope = Scope::to_read(args, store, out)?;
+    note_on_moments(args, &scope, "--since WHEN lists the commits after a moment", out)?;
     let since = since
         .map_or(Ok(When::Timestamp(0)), |since| when::to_compare_with(&scope.db, since, out))?;
     let mut log = scope.db.log_in(scope.ranges())?;

@@ -1,5 +1,6 @@
 //! What each command does.
 
+mod bounds;
 mod changes;
 mod expiry_commits;
 mod export;

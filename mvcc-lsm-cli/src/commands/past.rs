@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 
 use mini_mvcc_lsm::{Difference, HistoryEntry, Log, Pin, Snapshot, Timestamp};
 
+use super::bounds::note_on_moments;
 use super::scope::Scope;
 use super::shown;
 use crate::args::ScopeArgs;
@@ -15,6 +16,8 @@ use crate::store::Store;
 use crate::text::{UNLOGGED_MESSAGE, counted, grouped, in_keyspace, shell_word};
 use crate::undo;
 use crate::when::{self, Moment};
+
+const REVERT_ADVICE: &str = "a revert takes back all that came after --at";
 
 pub fn history(key: &OsStr, store: &Store, out: &mut Output) -> Result {
     let key = &out.notation.argument(key)?;
@@ -65,6 +68,7 @@ pub fn diff(
     out: &mut Output,
 ) -> Result {
     let scope = Scope::to_read(args, store, out)?;
+    note_on_moments(args, &scope, "two moments are given as in `diff 1 2`", out)?;
     let old = scope.moment_to_read(Some(old), out).map_err(|failure| hint_at_span(failure, old))?;
     let new = scope.moment_to_read(new, out)?;
     list_differences(&scope, &scope.snapshot(old)?, &scope.snapshot(new)?, |_| true, cells, out)?;
@@ -93,6 +97,7 @@ pub fn preview_revert(
     out: &mut Output,
 ) -> Result {
     let scope = Scope::to_read(args, store, out)?;
+    note_on_moments(args, &scope, REVERT_ADVICE, out)?;
     let ts = scope.ts_to_act_on(at, out)?;
     let past = scope.snapshot(Moment::of_commit(ts))?;
     let present = scope.snapshot(Moment::present(&scope.db))?;
@@ -142,6 +147,7 @@ pub fn revert(
     out: &mut Output,
 ) -> Result {
     let scope = Scope::to_write(args, store, out)?;
+    note_on_moments(args, &scope, REVERT_ADVICE, out)?;
     let ts = scope.ts_to_act_on(at, out)?;
     let before = scope.db.latest_ts();
     // A feed keeps the commit in the log, whatever the retention.

@@ -71,3 +71,29 @@ fn the_habits_of_git_work_or_get_a_hint() {
     s.run("diff 1..3").fails(2, "`diff 1 3`");
     s.run("diff p..").fails(3, "`diff p now`");
 }
+
+#[test]
+fn a_moment_as_the_bound_of_a_range_gets_a_note_unless_the_keys_look_like_it() {
+    for (key, line, is_noted) in [
+        ("a", "diff 1 --to 2", true),
+        ("a", "log --from 2026-12-01", true),
+        ("a", "log --to 3", true),
+        ("a", "log --from '1d ago'", true),
+        ("a", "changes --since 0 --to now", true),
+        ("a", "export --history --from monday", true),
+        ("a", "revert --at 1 --to 2", true),
+        ("17", "log --from 2026-12-01", true),
+        ("a", "log --from a --to b", false),
+        ("a", "log --from 007", false),
+        ("a", "log --prefix 2", false),
+        ("a", "log --hex --to 62", false),
+        ("17", "diff 1 --to 2", false),
+        ("2025-01-31", "log --from 2026-12-01", false),
+        ("2027-01-31/a", "log --to 2026-12-01", false),
+        ("monday/1", "log --from monday", false),
+    ] {
+        let ran = Sandbox::after(&format!("put {key} 1\nput {key} 2\npin monday")).run(line);
+        assert_eq!(ran.stderr.contains("takes a key, not a moment"), is_noted, "{key}: {line}");
+        ran.ok();
+    }
+}

@@ -14,6 +14,7 @@ use std::time::SystemTime;
 
 use mini_mvcc_lsm::{Changes, Db, Keyspace, Snapshot, Timestamp, Transaction};
 
+use super::bounds::note_on_moments;
 use super::changes::row_of;
 use super::scope::Scope;
 use crate::args::ExportArgs;
@@ -32,6 +33,7 @@ pub fn run(
 ) -> Result {
     let (delimiter, at) = (args.delimiter(out.notation)?, args.at.as_deref());
     let scope = Scope::to_read(&args.scope, store, out)?;
+    note_on_moments(&args.scope, &scope, "--at WHEN chooses the moment", out)?;
     if args.history {
         return history(&scope, at, out);
     }
