@@ -42,7 +42,18 @@ pub fn run(target: &Path, store: &Store, out: &mut Output) -> Result {
         lines.join("\n"),
         &json!({ "versions": report.versions, "latest_ts": report.latest_ts, "losses": losses }),
     )?;
-    if report.losses.iter().any(is_of_the_manifest) { note_new_names(target, out) } else { Ok(()) }
+    if report.losses.iter().any(is_of_the_manifest) {
+        out.note(
+            "the pins were lost with the manifest, and so were the messages and times of all commits up to the last flush",
+        )?;
+        note_new_names(target, out)
+    } else if report.losses.iter().any(may_be_of_messages) {
+        out.note(
+            "a damaged table with no writes in it may have held commit messages, and the copy lacks those; `log` on the copy shows which are left",
+        )
+    } else {
+        Ok(())
+    }
 }
 
 /// A loss, and the text of each of its causes.
@@ -75,6 +86,11 @@ fn joined(losses: &[Loss]) -> Vec<Caused> {
 
 fn is_of_the_manifest(loss: &Loss) -> bool {
     matches!(&loss.cause, Error::Corruption { file, .. } if file.ends_with("MANIFEST"))
+}
+
+/// The report does not tell a table of messages from the others that hold no keys.
+fn may_be_of_messages(loss: &Loss) -> bool {
+    loss.keys.is_empty()
 }
 
 /// Only the manifest has the names of the keyspaces, so without it they get numbers.

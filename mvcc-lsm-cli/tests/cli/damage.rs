@@ -88,3 +88,30 @@ fn salvage_tells_an_open_ended_loss_and_one_that_took_no_write() {
         assert!(loss["from"] == "" && loss["to"] == "", "{loss}");
     }
 }
+
+#[test]
+fn salvage_mentions_messages_whenever_the_copy_has_lost_them() {
+    let s = Sandbox::after("put a 1 -m why\nflush");
+    assert_eq!(s.run("salvage sound").stderr, "");
+    let mut losses = 0;
+    for name in
+        s.list("mvcc-lsm.db").iter().filter(|name| name.ends_with(".sst") || *name == "MANIFEST")
+    {
+        let file = s.db().join(name);
+        let sound = std::fs::read(&file).unwrap();
+        let mut flipped = sound.clone();
+        flipped[12] ^= 1;
+        for (copy, bytes) in [("flipped", Some(flipped)), ("removed", None)] {
+            std::fs::remove_file(&file).unwrap();
+            bytes.into_iter().for_each(|bytes| std::fs::write(&file, bytes).unwrap());
+            let ran = s.run(&format!("salvage {copy}-{name}"));
+            let log = s.run(&format!("--db {copy}-{name} log")).stdout;
+            if !log.is_empty() && !log.contains("why") {
+                losses += 1;
+                ran.noting("messages");
+            }
+            std::fs::write(&file, &sound).unwrap();
+        }
+    }
+    assert_eq!(losses, 4);
+}
