@@ -103,6 +103,7 @@ the range, and a range delete counts as one.
 Examples:
   mvcc-lsm log --limit 20
   mvcc-lsm log --prefix price/ --since '7d ago'")]
+    #[command(mut_arg("all_keyspaces", |flag| flag.help("Cover every keyspace, and count their writes together")))]
     Log {
         #[command(flatten)]
         scope: ScopeArgs,

@@ -1,5 +1,7 @@
 //! `log`: commits, newest first.
 
+use mini_mvcc_lsm::Timestamp;
+
 use super::bounds::note_on_moments;
 use super::scope::Scope;
 use crate::args::ScopeArgs;
@@ -7,7 +9,7 @@ use crate::failure::Result;
 use crate::interrupt;
 use crate::output::{Output, Row};
 use crate::store::Store;
-use crate::text::in_keyspace;
+use crate::text::{in_keyspace, quoted};
 use crate::when::{self, When};
 
 pub fn list(
@@ -29,12 +31,24 @@ pub fn list(
         match log.next().transpose()? {
             Some(entry) if since.precedes(entry.ts, entry.time) => out.row(&Row::Commit(&entry))?,
             None if oldest > 0 && since.precedes(oldest, scope.db.time_of(oldest)?) => {
-                let keyspace = in_keyspace(scope.shortest.name());
-                out.note(format!("the history{keyspace} up to timestamp {oldest} is no longer kept, so the log ends there"))?;
+                out.note(note_on_the_end(&scope, oldest))?;
                 break;
             }
             _ => break,
         }
     }
     scope.note_left_out("log", out)
+}
+
+/// The state at `oldest` can still be read, but not what its commit changed.
+fn note_on_the_end(scope: &Scope, oldest: Timestamp) -> String {
+    let place = in_keyspace(scope.shortest.name());
+    let longest = scope.keyspaces.iter().min_by_key(|keyspace| keyspace.oldest_ts());
+    let way_on = longest.filter(|keyspace| keyspace.oldest_ts() < oldest).map(|keyspace| {
+        format!("; with --keyspace, the log of {} goes further back", quoted(keyspace.name()))
+    });
+    format!(
+        "commits up to {oldest} can no longer be listed, because older history{place} was given up{}",
+        way_on.unwrap_or_default()
+    )
 }

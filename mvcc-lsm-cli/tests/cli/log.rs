@@ -78,7 +78,7 @@ fn the_log_says_where_history_was_given_up() {
     for flags in ["", "--since 2020-01-01T00:00:00Z"] {
         assert_eq!(
             s.run(&format!("log {flags}"))
-                .noting("up to timestamp 8 is no longer kept")
+                .noting("commits up to 8 can no longer be listed")
                 .lines()
                 .count(),
             2
@@ -145,4 +145,12 @@ fn a_message_that_the_log_will_not_show_gets_a_note() {
         assert_eq!(s.ok("log").matches("why").count() > before, is_logged, "{script}");
     }
     assert!(!s.run("revert --at 0").stderr.contains("message"));
+}
+
+#[test]
+fn a_log_that_one_keyspace_cuts_short_says_how_to_see_the_others() {
+    let s = Sandbox::after("put a 1\nput a 1 --keyspace k\nput a 2\ngc --before 2 --keyspace k");
+    s.run("log --all-keyspaces").noting("with --keyspace, the log of \"default\" goes further");
+    assert!(!s.run("log --keyspace k").stderr.contains("further"));
+    assert!(!s.ok("help log").contains("in each row"));
 }
