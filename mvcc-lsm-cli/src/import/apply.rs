@@ -201,7 +201,7 @@ impl Import<'_> {
     ) -> Result<Timestamp> {
         let (keyspaces, before) = (self.keyspaces, self.db.latest_ts());
         let time = stamp.time.unwrap_or_else(SystemTime::now);
-        let mut comparison = Comparison::new(time, self.ttl.is_some());
+        let mut comparison = Comparison::new(time, self.ttl.is_some(), prefix);
         let mut records = std::iter::from_fn(|| self.next_record().transpose()).fuse().peekable();
         for keyspace in keyspaces {
             let stored = Some(keyspace.cursor(KeyRange::prefix(prefix)));
@@ -220,6 +220,7 @@ impl Import<'_> {
         report.notes.push(format!("{summary}; `diff {before} {ts}{flag}` lists them"));
         report.notes.extend(replace::note_on_emptied(&comparison, targets, prefix));
         report.warnings.extend(replace::warning(&comparison, targets, prefix));
+        report.warnings.extend(comparison.neighbours.warning());
         self.report_on(&comparison.overwrites);
         Ok(ts)
     }

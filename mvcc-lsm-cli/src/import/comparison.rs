@@ -5,6 +5,7 @@ use std::time::SystemTime;
 
 use mini_mvcc_lsm::Cursor;
 
+use super::neighbours::Neighbours;
 use super::overwrites::Overwrites;
 use super::record::Record;
 use crate::failure::Result;
@@ -48,11 +49,13 @@ pub struct Comparison {
     /// By the numbers of the keyspaces.
     pub tallies: Vec<Tally>,
     pub overwrites: Overwrites,
+    pub neighbours: Neighbours,
 }
 
 impl Comparison {
-    pub fn new(time: SystemTime, has_ttl: bool) -> Self {
-        Self { time, has_ttl, tallies: Vec::new(), overwrites: Overwrites::default() }
+    pub fn new(time: SystemTime, has_ttl: bool, prefix: &[u8]) -> Self {
+        let (overwrites, neighbours) = (Overwrites::default(), Neighbours::new(prefix));
+        Self { time, has_ttl, tallies: Vec::new(), overwrites, neighbours }
     }
 
     /// Walks the `stored` rows of the next keyspace, if it exists, beside its `records`. Each write that
@@ -88,12 +91,14 @@ impl Comparison {
                 if is_deleted {
                     tally.deleted += 1;
                     self.overwrites.add_unlisted(key, old.0);
+                    self.neighbours.add_unlisted(key);
                     let (key, value, expires) = (key.to_vec(), None, None);
                     visit(Some(old), Record { keyspace, key, order: 0, line: 0, value, expires })?;
                 }
                 stored.step(Cursor::next)?;
             }
             let Some(record) = record else { break };
+            self.neighbours.add_row(&record.key);
             let old = stored.entry().filter(|(key, _)| **key == *record.key).map(|(_, old)| old);
             if self.count(old, &record, &mut tally) {
                 visit(old, record)?;

@@ -51,7 +51,7 @@ pub fn run(
         })
         .peekable();
 
-    let mut comparison = Comparison::new(now, false);
+    let mut comparison = Comparison::new(now, false, prefix);
     let mut list = DiffList::begin(args.cells, out);
     let is_labelled = spool.knows_keyspaces
         || spool.targets.iter().any(|target| target.name != store.keyspace_name());
@@ -82,8 +82,10 @@ pub fn run(
     let (summary, unchanged) = (comparison.summary(), comparison.total(|tally| tally.unchanged));
     out.note(format!("dry run: {summary}, {unchanged} unchanged; nothing was written"))?;
     comparison.overwrites.note_on_respelled().into_iter().try_for_each(|note| out.note(note))?;
-    let deletes = replace::warning(&comparison, &spool.targets, prefix).filter(|_| args.replace);
-    deletes.into_iter().chain(comparison.overwrites.warning()).try_for_each(|it| out.warn(it))
+    let deletes =
+        [replace::warning(&comparison, &spool.targets, prefix), comparison.neighbours.warning()];
+    let deletes = deletes.into_iter().flatten().filter(|_| args.replace);
+    deletes.chain(comparison.overwrites.warning()).try_for_each(|it| out.warn(it))
 }
 
 fn note_what_would_be_created(

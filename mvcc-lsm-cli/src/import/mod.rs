@@ -15,6 +15,7 @@ mod header;
 mod json;
 mod layout;
 mod names;
+mod neighbours;
 mod overwrites;
 mod range_deletes;
 mod record;

@@ -208,3 +208,30 @@ fn a_revert_that_deletes_prints_the_revert_that_undoes_it() {
         assert_eq!(s.ok("export --all-keyspaces"), before);
     }
 }
+
+#[test]
+fn a_replace_warns_when_its_prefix_reaches_into_the_name_of_another_table() {
+    for (prefix, keys, deleted, warns) in [
+        ("price", "1 2", "price2/1", true),
+        ("price", "1 2", "price/1", true),
+        ("price", "1 2", "price_old1", true),
+        ("price", "/1 /2", "price2/1", true),
+        ("price", "1 2 3 N/A", "price2/1", true),
+        ("price", "1 2", "price3", false),
+        ("price", "A B", "priceBRK.B", false),
+        ("price", "/1 /2", "price/3", false),
+        ("price", "eu/1 us/1", "priceuk/1", false),
+        ("price/", "1 2", "price/2/1", false),
+    ] {
+        let s = Sandbox::after(&format!("put {deleted} x"));
+        let rows = String::from_iter(keys.split(' ').map(|key| format!("{key},x\n")));
+        s.write("t.csv", format!("key,value\n{rows}"));
+        s.ok(&format!("import t.csv --prefix {prefix}"));
+        for flag in ["--dry-run", ""] {
+            let ran = s.run(&format!("import t.csv --prefix {prefix} --replace {flag}"));
+            let warning = format!("another table's, such as \"{deleted}\"");
+            assert_eq!(ran.stderr.contains(&warning), warns, "{deleted}: {}", ran.stderr);
+            assert_eq!(ran.stderr.contains("to undo this"), warns && flag.is_empty());
+        }
+    }
+}
