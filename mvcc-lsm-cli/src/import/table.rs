@@ -54,11 +54,14 @@ pub fn read(
 
     let row_end = sample.get(header.lines.end).map_or("\n", |line| line.after);
     let mut lines = sample.into_iter().skip(header.lines.end).map(Ok).chain(lines);
-    let mut total_line = None;
+    let (mut total_line, mut repeated_header) = (None, None);
     while let Some(line) = lines.next().transpose()? {
         let cells = read_row(&line, &mut lines, header.dialect, row_end)?;
         if let Some(label) = cells.iter().map(|cell| cell.trim()).find(|cell| !cell.is_empty()) {
             total_line = is_label_of_a_total(label).then_some(line.number);
+            if repeated_header.is_none() && repeats(&header, &cells) {
+                repeated_header = Some(line.number);
+            }
             if let Some(unique) = &mut spooler.unique {
                 unique.add_row(|position, _| cells.get(position).map(String::as_str));
             }
@@ -69,6 +72,9 @@ pub fn read(
         }
     }
     spooler.notes.extend(layout.note_on_unnamed_columns());
+    spooler.notes.extend(repeated_header.map(|line| {
+        format!("line {line} repeats the header, as in files that were joined, and is stored like any other row")
+    }));
     spooler.notes.extend(total_line.map(|line| {
         format!("line {line} looks like a row of totals, and is stored like any other")
     }));
@@ -112,6 +118,11 @@ fn is_inside_a_cell(sample: &[Line], index: usize, args: &ImportArgs) -> bool {
                 .iter()
                 .all(|line| row.open.is_none() || row.feed(&line.text, dialect).is_ok())
     })
+}
+
+fn repeats(header: &Header, cells: &[String]) -> bool {
+    cells.len() >= header.names.len()
+        && header.names.iter().zip(cells).all(|(name, cell)| name == cell.trim())
 }
 
 fn is_label_of_a_total(cell: &str) -> bool {

@@ -235,3 +235,11 @@ fn a_replace_warns_when_its_prefix_reaches_into_the_name_of_another_table() {
         }
     }
 }
+
+#[test]
+fn a_header_that_comes_again_is_pointed_out_by_line() {
+    for mark in ["", "\u{feff}"] {
+        let joined = format!("{mark}{USERS}{mark}id,name\n4,Di\n");
+        Sandbox::new().feed("import - --key id", joined).noting("line 5 repeats the header");
+    }
+}
