@@ -243,3 +243,9 @@ fn a_header_that_comes_again_is_pointed_out_by_line() {
         Sandbox::new().feed("import - --key id", joined).noting("line 5 repeats the header");
     }
 }
+
+#[test]
+fn a_table_of_an_empty_range_says_so() {
+    let ran = Sandbox::after("put a 1").run("export --prefix typo/ --format csv");
+    assert_eq!(ran.noting("the range has no keys"), "key,value\n");
+}

@@ -156,7 +156,9 @@ impl<'a> Shape<'a> {
             let (prefix, name) = (quoted(field.untold_prefix?), quoted(field.name));
             Some(format!("the keys have no column of their own: each is {prefix} followed by the column {name}"))
         });
-        prefix.into_iter().chain(mixed).chain(deadlines)
+        let empty = (self.objects + self.others == 0)
+            .then(|| "the range has no keys, so the table has only a header".to_owned());
+        empty.into_iter().chain(prefix).chain(mixed).chain(deadlines)
     }
 }
 
