@@ -286,7 +286,7 @@ Examples:
 
     /// Load JSON, CSV or TSV, also from gzip; a bad row changes nothing
     #[command(after_help = "\
-Without --key, rows are as `export` writes them: {\"key\":\"a\",\"value\":\"x\"}. After the header row \
+Without --key, rows are as `export` writes them: {\"key\":\"a\",\"value\":\"x\"}. After the format row \
 of `export --all-keyspaces`, each goes into the keyspace that it names.
 
 Examples:

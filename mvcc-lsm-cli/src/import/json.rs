@@ -16,10 +16,10 @@ use crate::notation::Notation;
 use crate::output::EXPORT_FORMAT;
 use crate::text::quoted;
 
-/// The field that marks a header row. Release 0.1.0 refuses such a row, so it cannot misread the rest.
+/// The field that marks a format row. Release 0.1.0 refuses such a row, so it cannot misread the rest.
 const FORMAT_FIELD: &str = "export_format";
 
-/// The fields that release 0.1.0 ignores, and the header row after which each counts.
+/// The fields that release 0.1.0 ignores, and the format row after which each counts.
 const AFTER_HEADER: [(&str, &str); 3] = [
     ("keyspace", "of `export --all-keyspaces`"),
     ("expires", "{\"export_format\":2}"),
@@ -79,7 +79,7 @@ impl<'a, 'b> Reader<'a, 'b> {
         for ((name, header), noted) in AFTER_HEADER.iter().zip(&mut self.noted_fields) {
             if !spooler.has_header() && fields.unread.remove(*name).is_some() && !*noted {
                 spooler.notes.push(format!(
-                    "\"{name}\" is ignored, as on line {line}: it counts only after the header row {header}"
+                    "\"{name}\" is ignored, as on line {line}: it counts only after the format row {header}"
                 ));
                 *noted = true;
             }
@@ -139,7 +139,7 @@ fn read_exported(line: u64, fields: &mut Fields<'_>, spooler: &mut Spooler<'_>) 
     }
 }
 
-/// Reads a line that `--skip` passes over, if it is a header row. An import that is taken up again
+/// Reads a line that `--skip` passes over, if it is a format row. An import that is taken up again
 /// after an interruption needs it as much as the first try did.
 pub fn read_skipped(line: &Line, notation: Notation, spooler: &mut Spooler<'_>) -> Result {
     let is_of_a_write = |field: &String| {
@@ -167,7 +167,7 @@ fn read_header(fields: &mut Fields<'_>, spooler: &mut Spooler<'_>) -> Result {
         .hint(if format > Some(EXPORT_FORMAT) {
             "install a newer mvcc-lsm"
         } else {
-            "a header row is {\"export_format\":2}; mend the row, or remove it"
+            "a format row is {\"export_format\":2}; mend the row, or remove it"
         }));
     }
     let misshapen = || {

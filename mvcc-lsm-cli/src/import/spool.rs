@@ -41,7 +41,7 @@ pub struct Spool {
     pub file: BufReader<File>,
     /// The keyspaces, by the numbers that records and range deletes carry.
     pub targets: Vec<Target>,
-    /// Whether a header row has a list of keyspaces.
+    /// Whether a format row has a list of keyspaces.
     pub knows_keyspaces: bool,
     /// That of the first commit.
     pub first: Option<Stamp>,

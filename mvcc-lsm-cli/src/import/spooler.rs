@@ -77,21 +77,21 @@ impl<'a> Spooler<'a> {
         })
     }
 
-    /// Whether a header row has come, after which rows may name their keyspaces and deadlines.
+    /// Whether a format row has come, after which rows may name their keyspaces and deadlines.
     pub fn has_header(&self) -> bool {
         self.has_header
     }
 
-    /// Takes a header row with no list of keyspaces. An export has it before its first deadline.
+    /// Takes a format row with no list of keyspaces. An export has it before its first deadline.
     pub fn accept_header(&mut self) {
         self.has_header = true;
     }
 
-    /// Takes a header row's keyspaces, each with its floor if the file is a history.
+    /// Takes a format row's keyspaces, each with its floor if the file is a history.
     pub fn declare(&mut self, keyspaces: Vec<(String, Option<Timestamp>)>) -> Result {
         if self.open.is_some() || self.knows_keyspaces {
             return Err(Failure::bad_input(
-                "a header row with \"keyspaces\" can only come once, before all rows",
+                "a format row with \"keyspaces\" can only come once, before all rows",
             )
             .hint("import each export by itself"));
         }

@@ -62,10 +62,12 @@ impl<'a> Targets<'a> {
         Keyspace::check_name(name).map_err(Failure::bad_input)?;
         if self.is_complete {
             return Err(Failure::bad_input(format!(
-                "the header row lists no keyspace {}",
+                "the format row lists no keyspace {}",
                 quoted(name)
             ))
-            .hint("mend the row's \"keyspace\", or add the name to the header's \"keyspaces\""));
+            .hint(
+                "mend the row's \"keyspace\", or add the name to the format row's \"keyspaces\"",
+            ));
         }
         if let Some(selected) = self.selected.filter(|&selected| selected != name) {
             let (name, selected) = (quoted(name), quoted(selected));

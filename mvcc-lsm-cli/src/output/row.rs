@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use super::{FieldDiff, KeyDiff, Object};
 use crate::text::{Sink, escape, escaped, hex_pieces, time_text};
 
-/// The version that an export's header row gives. A file with no header is of version 1.
+/// The version that an export's format row gives. A file without one is of version 1.
 pub const EXPORT_FORMAT: u64 = 2;
 
 pub enum Row<'a> {
@@ -48,7 +48,7 @@ pub enum Row<'a> {
     },
     /// The first row of an export whose rows name their keyspaces. A history gives each one's floor.
     Header(&'a [(&'a str, Option<Timestamp>)]),
-    /// The header row of any other export, which comes before the first row with a deadline or a message.
+    /// The format row of any other export, which comes before the first row with a deadline or a message.
     BareHeader,
     /// The timestamp below which history was collected.
     Floor(Timestamp),

@@ -113,7 +113,7 @@ fn without_a_header_the_keyspace_field_is_ignored() {
     let s = Sandbox::new();
     let rows = r#"{"keyspace":"orders","key":"a","value":"1"}
                   {"keyspace":7,"export_format":2,"key":"b","value":"2"}"#;
-    s.feed("import -", rows).noting("only after the header row");
+    s.feed("import -", rows).noting("only after the format row");
     assert_eq!((s.ok("keyspaces"), s.ok("scan")), ("default\n".into(), "a\t1\nb\t2\n".into()));
 }
 
