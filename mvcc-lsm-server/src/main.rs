@@ -2,6 +2,10 @@
 
 #![allow(unused)]
 
+mod error;
 mod etcd;
+mod keys;
+mod limits;
+mod record;
 
 fn main() {}
