@@ -5,6 +5,7 @@
 mod error;
 mod etcd;
 mod keys;
+mod kv;
 mod limits;
 mod record;
 
