@@ -8,5 +8,6 @@ mod keys;
 mod kv;
 mod limits;
 mod record;
+mod watchers;
 
 fn main() {}
