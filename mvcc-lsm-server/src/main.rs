@@ -8,6 +8,7 @@ mod keys;
 mod kv;
 mod limits;
 mod record;
+mod store;
 mod watchers;
 
 fn main() {}
