@@ -7,6 +7,7 @@ mod etcd;
 mod keys;
 mod kv;
 mod limits;
+mod net;
 mod raft;
 mod record;
 mod store;

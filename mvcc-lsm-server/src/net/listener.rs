@@ -1,0 +1,124 @@
+//! Accepting connections, and serving HTTP on them.
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use hyper_util::server::conn::auto;
+use rustls::ServerConfig;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinSet;
+use tokio_rustls::TlsAcceptor;
+
+use super::authority::Mended;
+use super::{Incoming, Outgoing, TlsFiles, Url};
+
+const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+/// A connection whose other end has vanished is closed after twice this.
+const PING_INTERVAL: Duration = Duration::from_secs(20);
+const STREAMS_PER_CONNECTION: u32 = 1 << 14;
+
+pub struct Listener {
+    /// With the port that was chosen, if it was given as 0.
+    pub url: Url,
+    socket: TcpListener,
+    tls: Option<Arc<ServerConfig>>,
+}
+
+impl Listener {
+    /// Beyond loopback it takes TLS with client certificates, or else `is_insecure`.
+    pub async fn bind(url: &Url, tls: Option<&TlsFiles>, is_insecure: bool) -> Result<Self> {
+        let tls = match tls {
+            None if url.uses_tls => bail!("{url} needs a certificate and a key"),
+            tls => tls.filter(|_| url.uses_tls),
+        };
+        let cannot = || format!("cannot listen on {url}");
+        let addresses: Vec<_> =
+            tokio::net::lookup_host((&*url.host, url.port)).await.with_context(cannot)?.collect();
+        ensure!(
+            is_insecure
+                || tls.is_some_and(|tls| tls.authority.is_some())
+                || addresses.iter().all(|it| it.ip().is_loopback()),
+            "{url} would let anyone on the network read and change the data\n\
+             hint: use https with a trusted authority for clients' certificates, or pass --insecure"
+        );
+        let tls = tls.map(TlsFiles::server).transpose()?;
+        let socket = TcpListener::bind(&addresses[..]).await.with_context(cannot)?;
+        Ok(Self { url: Url { port: socket.local_addr()?.port(), ..url.clone() }, socket, tls })
+    }
+
+    /// Its connections end when the future is dropped.
+    pub async fn serve<F>(self, handle: impl Fn(Incoming) -> F + Clone + Send + Sync + 'static)
+    where
+        F: Future<Output = Outgoing> + Send + 'static,
+    {
+        let mut connections = JoinSet::new();
+        loop {
+            match self.socket.accept().await {
+                Ok((stream, from)) => {
+                    let served = serve_connection(stream, self.tls.clone(), handle.clone());
+                    connections.spawn(async move {
+                        if let Err(error) = served.await {
+                            tracing::debug!(%from, "a connection has ended: {error:#}");
+                        }
+                    });
+                }
+                Err(error) => {
+                    // Most likely the process is out of descriptors, which passes as connections end.
+                    tracing::warn!(%error, url = %self.url, "cannot accept a connection");
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            }
+            while connections.try_join_next().is_some() {}
+        }
+    }
+}
+
+async fn serve_connection<F>(
+    stream: TcpStream,
+    tls: Option<Arc<ServerConfig>>,
+    handle: impl Fn(Incoming) -> F + Send + 'static,
+) -> Result<()>
+where
+    F: Future<Output = Outgoing> + Send + 'static,
+{
+    stream.set_nodelay(true)?;
+    let Some(tls) = tls else { return serve_http(stream, handle).await };
+    let from = stream.peer_addr()?;
+    let stream =
+        tokio::time::timeout(HANDSHAKE_TIME, TlsAcceptor::from(tls).accept(stream)).await?;
+    serve_http(
+        stream.inspect_err(|error| tracing::warn!(%from, %error, "refused a TLS connection"))?,
+        handle,
+    )
+    .await
+}
+
+async fn serve_http<F>(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    handle: impl Fn(Incoming) -> F + Send + 'static,
+) -> Result<()>
+where
+    F: Future<Output = Outgoing> + Send + 'static,
+{
+    let mut http = auto::Builder::new(TokioExecutor::new());
+    http.http1().timer(TokioTimer::new());
+    http.http2()
+        .timer(TokioTimer::new())
+        .keep_alive_interval(PING_INTERVAL)
+        .keep_alive_timeout(PING_INTERVAL)
+        .max_concurrent_streams(STREAMS_PER_CONNECTION)
+        .initial_stream_window_size(2 << 20)
+        .initial_connection_window_size(8 << 20);
+    let service = service_fn(move |request| {
+        let response = handle(request);
+        async { Ok::<_, Infallible>(response.await) }
+    });
+    http.serve_connection(TokioIo::new(Mended::new(stream)), service)
+        .await
+        .map_err(anyhow::Error::from_boxed)
+}
