@@ -8,6 +8,7 @@ mod keys;
 mod kv;
 mod limits;
 mod net;
+mod peers;
 mod raft;
 mod record;
 mod store;
