@@ -8,6 +8,7 @@ mod keys;
 mod kv;
 mod limits;
 mod net;
+mod node;
 mod peers;
 mod raft;
 mod record;
