@@ -12,6 +12,7 @@ mod node;
 mod peers;
 mod raft;
 mod record;
+mod serve;
 mod store;
 mod watchers;
 

@@ -1,0 +1,89 @@
+//! The KV service.
+
+use super::{ClientService, check_size};
+use crate::error::{self, Error, Result};
+use crate::etcd::{
+    AlarmKind, CompactionRequest, DeleteRequest, DeleteResponse, Done, PutRequest, PutResponse,
+    RangeRequest, RangeResponse, Response, TxnRequest, TxnResponse,
+};
+use crate::kv::{self, Budget, Reader, Txn, Writer};
+use crate::node::Node;
+use crate::record::{Action, Reply};
+
+impl ClientService {
+    pub(super) async fn range(&self, request: RangeRequest) -> Result<RangeResponse> {
+        kv::check_range(&request)?;
+        self.prepare_read(request.serializable).await?;
+        let is_one_key = request.range_end.is_empty();
+        let read = move |node: &Node| {
+            let (data, compacted) = (node.store.data(), node.store.compacted());
+            let present = Reader::latest(&data);
+            let response = kv::range(&data, &present, compacted, &request, &mut Budget::default())?;
+            Ok(RangeResponse { header: node.header(present.revision()), ..response })
+        };
+        // Going to another thread would take longer than the read.
+        if is_one_key { read(&self.node) } else { self.blocking(read).await }
+    }
+
+    pub(super) async fn put(&self, request: PutRequest) -> Result<PutResponse> {
+        kv::check_put(&request)?;
+        check_size(&request)?;
+        let reply = self.node.propose(Action::Put(request)).await?;
+        match (self.node.header(reply.revision), only_response(reply)) {
+            (header, Some(Response::Put(response))) => Ok(PutResponse { header, ..response }),
+            _ => Err(unexpected()),
+        }
+    }
+
+    pub(super) async fn delete(&self, request: DeleteRequest) -> Result<DeleteResponse> {
+        kv::check_delete(&request)?;
+        let reply = self.node.propose(Action::Delete(request)).await?;
+        match (self.node.header(reply.revision), only_response(reply)) {
+            (header, Some(Response::Delete(response))) => Ok(DeleteResponse { header, ..response }),
+            _ => Err(unexpected()),
+        }
+    }
+
+    pub(super) async fn txn(&self, request: TxnRequest) -> Result<TxnResponse> {
+        let txn = Txn::parse(request.clone())?;
+        let response = if txn.is_read_only() {
+            self.prepare_read(txn.is_serializable()).await?;
+            self.blocking(move |node| {
+                let compacted = node.store.compacted();
+                txn.run(&mut Writer::new(&node.store.data()), compacted, &|_| false)
+            })
+            .await?
+        } else {
+            check_size(&request)?;
+            self.node.propose(Action::Txn(request)).await?.txn.ok_or_else(unexpected)?
+        };
+        Ok(TxnResponse {
+            header: response.header.and_then(|it| self.node.header(it.revision)),
+            ..response
+        })
+    }
+
+    pub(super) async fn compact(&self, request: CompactionRequest) -> Result<Done> {
+        let reply = self.node.propose(Action::Compact(request.revision)).await?;
+        Ok(Done { header: self.node.header(reply.revision) })
+    }
+
+    async fn prepare_read(&self, is_serializable: bool) -> Result<()> {
+        if !is_serializable {
+            self.node.linearize().await?;
+        }
+        if self.node.store.control().has_alarm(AlarmKind::Corrupt) {
+            Err(error::CORRUPT.into())
+        } else {
+            Ok(())
+        }
+    }
+}
+
+fn only_response(reply: Reply) -> Option<Response> {
+    reply.txn?.responses.pop()?.response
+}
+
+fn unexpected() -> Error {
+    Error::Damaged("the leader's reply does not fit the request".into())
+}

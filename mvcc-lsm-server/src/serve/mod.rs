@@ -1,0 +1,150 @@
+//! The two ports: etcd's services for clients, and our own for the other members.
+
+mod cluster;
+mod health;
+mod kv;
+mod lease;
+mod maintenance;
+mod peer;
+mod watch;
+
+use std::sync::Arc;
+
+use futures_util::{FutureExt, StreamExt, stream};
+use prost::Message;
+use tokio::sync::{Semaphore, mpsc};
+use tonic::Status;
+
+pub use maintenance::{DIGEST_BYTES, SECTOR_BYTES};
+pub use peer::PeerService;
+
+use crate::error::{self, Error, Result};
+use crate::limits;
+use crate::net::{self, Incoming, Outgoing, Responses};
+use crate::node::Node;
+
+#[derive(Clone)]
+pub struct ClientService {
+    node: Arc<Node>,
+    /// What is left of the limit on watchers.
+    watchers: Arc<Semaphore>,
+}
+
+impl ClientService {
+    pub fn new(node: Arc<Node>) -> Self {
+        Self { node, watchers: Arc::new(Semaphore::new(limits::WATCHERS)) }
+    }
+
+    pub async fn handle(self, request: Incoming) -> Outgoing {
+        let uri = request.uri().clone();
+        let Some(method) = uri.path().strip_prefix("/etcdserverpb.") else {
+            return self.serve_http(&request).await;
+        };
+        let needs_leader = request.headers().get("hasleader").is_some_and(|value| value == "true");
+        if let Err(refusal) = self.admit(method, needs_leader).await {
+            return Status::from(refusal).into_http();
+        }
+        // Boxed, or every call would take the memory of the largest.
+        macro_rules! unary {
+            ($handler:ident) => {
+                net::unary(request, limits::MESSAGE_BYTES, async |it| Ok(self.$handler(it).await?))
+                    .boxed()
+            };
+        }
+        match method {
+            "KV/Range" => unary!(range),
+            "KV/Put" => unary!(put),
+            "KV/DeleteRange" => unary!(delete),
+            "KV/Txn" => unary!(txn),
+            "KV/Compact" => unary!(compact),
+            "Watch/Watch" => net::bidirectional(request, limits::MESSAGE_BYTES, |it| {
+                self.watch(it, needs_leader)
+            })
+            .boxed(),
+            "Lease/LeaseGrant" => unary!(grant),
+            "Lease/LeaseRevoke" => unary!(revoke),
+            "Lease/LeaseKeepAlive" => {
+                net::bidirectional(request, limits::MESSAGE_BYTES, |it| self.keep_alive(it)).boxed()
+            }
+            "Lease/LeaseTimeToLive" => unary!(time_to_live),
+            "Lease/LeaseLeases" => unary!(leases),
+            "Cluster/MemberList" => unary!(list_members),
+            "Cluster/MemberAdd" => unary!(add_member),
+            "Cluster/MemberRemove" => unary!(remove_member),
+            "Cluster/MemberUpdate" => unary!(update_member),
+            "Cluster/MemberPromote" => unary!(promote_member),
+            "Maintenance/Status" => unary!(status),
+            "Maintenance/Hash" | "Maintenance/HashKV" => unary!(hash),
+            "Maintenance/Alarm" => unary!(alarm),
+            "Maintenance/Defragment" => unary!(defragment),
+            "Maintenance/MoveLeader" => unary!(move_leader),
+            "Maintenance/Snapshot" => {
+                net::server_streaming(request, limits::MESSAGE_BYTES, async |()| {
+                    Ok(self.snapshot().await?)
+                })
+                .boxed()
+            }
+            _ => return unimplemented(uri.path()),
+        }
+        .await
+    }
+
+    async fn admit(&self, method: &str, needs_leader: bool) -> Result<(), error::Refusal> {
+        // An operator needs these most when the cluster is down.
+        if !matches!(method, "Maintenance/Status" | "Maintenance/Snapshot" | "Cluster/MemberList") {
+            self.node.wait_until_ready().await?;
+        }
+        if needs_leader && !self.node.hears_leader() { Err(error::NO_LEADER) } else { Ok(()) }
+    }
+
+    /// Does work that may take long on a thread of its own.
+    async fn blocking<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Node) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let node = self.node.clone();
+        tokio::task::spawn_blocking(move || work(&node))
+            .await
+            .map_err(|panic| Error::Io(panic.into()))?
+    }
+}
+
+fn unimplemented(path: &str) -> Outgoing {
+    Status::unimplemented(format!("this server does not have {path}")).into_http()
+}
+
+fn check_size(request: &impl Message) -> Result<()> {
+    if request.encoded_len() > limits::REQUEST_BYTES {
+        Err(error::REQUEST_TOO_LARGE.into())
+    } else {
+        Ok(())
+    }
+}
+
+/// The responses that a task sends. It runs at most one ahead of the client, and ends with the stream.
+fn responses_of<T, F>(task: impl FnOnce(Sender<T>) -> F) -> Responses<T>
+where
+    T: Send + 'static,
+    F: Future<Output = Result<(), Status>> + Send + 'static,
+{
+    let (sender, mut receiver) = mpsc::channel(1);
+    let task = task(Sender(sender.clone()));
+    tokio::spawn(async move {
+        let outcome = tokio::select! {
+            outcome = task => outcome,
+            () = sender.closed() => return,
+        };
+        if let Err(status) = outcome {
+            _ = sender.send(Err(status)).await;
+        }
+    });
+    stream::poll_fn(move |context| receiver.poll_recv(context)).boxed()
+}
+
+struct Sender<T>(mpsc::Sender<Result<T, Status>>);
+
+impl<T> Sender<T> {
+    async fn send(&self, response: T) -> Result<(), Status> {
+        self.0.send(Ok(response)).await.map_err(|_| Status::cancelled("the client has gone"))
+    }
+}
