@@ -1,0 +1,15 @@
+//! The server, as real processes on loopback ports of their own.
+//!
+//! The tests that need `etcd`, `etcdctl` or `openssl` on the path are ignored unless they are asked for.
+
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+#[allow(dead_code)]
+#[path = "../../src/etcd/mod.rs"]
+mod etcd;
+
+mod client;
+mod process;
+
+mod limits;
+mod one_member;
