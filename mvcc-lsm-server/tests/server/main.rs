@@ -11,5 +11,7 @@ mod etcd;
 mod client;
 mod process;
 
+mod cluster;
 mod limits;
 mod one_member;
+mod restore;
