@@ -12,6 +12,8 @@ mod client;
 mod process;
 
 mod cluster;
+mod compare;
+mod etcdctl;
 mod limits;
 mod one_member;
 mod restore;
