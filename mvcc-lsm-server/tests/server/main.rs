@@ -14,6 +14,7 @@ mod process;
 mod cluster;
 mod compare;
 mod etcdctl;
+mod faults;
 mod limits;
 mod one_member;
 mod restore;
