@@ -1,4 +1,4 @@
-//! The modules of the library and of the command use only the layers beneath them, and form no cycle.
+//! The modules of the library, the command and the server use only the layers beneath them, and form no cycle.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
@@ -98,6 +98,11 @@ fn the_librarys_imports_point_down_and_never_in_a_circle() -> io::Result<()> {
 #[test]
 fn the_commands_imports_point_down_and_never_in_a_circle() -> io::Result<()> {
     check_crate("mvcc-lsm-cli/src/main.rs", ["failure", "output", "commands", "shell"])
+}
+
+#[test]
+fn the_servers_imports_point_down_and_never_in_a_circle() -> io::Result<()> {
+    check_crate("mvcc-lsm-server/src/main.rs", ["etcd", "store", "raft", "serve"])
 }
 
 #[test]
