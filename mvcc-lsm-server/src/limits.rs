@@ -16,6 +16,13 @@ pub const TXN_OPERATIONS: usize = 128;
 /// For all operations and compares of a transaction, at any depth.
 pub const TXN_TOTAL: usize = 4096;
 
+/// Connections never take the last of the process's descriptors. The two databases need some 300.
+pub const SPARE_DESCRIPTORS: u64 = 512;
+/// On each address of the peer port. A member makes two to each other.
+pub const PEER_CONNECTIONS: usize = 4 * MEMBERS;
+/// Reads of more than one key that are worked on at once. Further ones wait their turn.
+pub const RANGE_READS: usize = 16;
+
 pub const WATCHERS: usize = 1 << 16;
 /// Once this much waits for a stream, its watchers go on from the disk when it reads again.
 pub const WATCH_QUEUE_BYTES: usize = 1 << 20;

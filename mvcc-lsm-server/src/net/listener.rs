@@ -8,6 +8,7 @@ use anyhow::{Context, Result, bail, ensure};
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustls::ServerConfig;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
@@ -16,6 +17,7 @@ use tokio_rustls::TlsAcceptor;
 
 use super::authority::Mended;
 use super::{Incoming, Outgoing, TlsFiles, Url};
+use crate::limits;
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 /// A connection whose other end has vanished is closed after twice this.
@@ -51,14 +53,24 @@ impl Listener {
         Ok(Self { url: Url { port: socket.local_addr()?.port(), ..url.clone() }, socket, tls })
     }
 
-    /// Its connections end when the future is dropped.
-    pub async fn serve<F>(self, handle: impl Fn(Incoming) -> F + Clone + Send + Sync + 'static)
-    where
+    /// Its connections end when the future is dropped. One beyond `most` is closed at once.
+    pub async fn serve<F>(
+        self,
+        most: usize,
+        handle: impl Fn(Incoming) -> F + Clone + Send + Sync + 'static,
+    ) where
         F: Future<Output = Outgoing> + Send + 'static,
     {
-        let mut connections = JoinSet::new();
+        let (mut connections, mut was_full) = (JoinSet::new(), false);
         loop {
-            match self.socket.accept().await {
+            let accepted = self.socket.accept().await;
+            while connections.try_join_next().is_some() {}
+            let is_full = connections.len() >= most;
+            if !std::mem::replace(&mut was_full, is_full) && is_full {
+                tracing::warn!(url = %self.url, "refusing connections beyond {most}; see `ulimit -n`");
+            }
+            match accepted {
+                Ok(_) if is_full => {}
                 Ok((stream, from)) => {
                     let served = serve_connection(stream, self.tls.clone(), handle.clone());
                     connections.spawn(async move {
@@ -73,9 +85,18 @@ impl Listener {
                     tokio::time::sleep(Duration::from_millis(100)).await;
                 }
             }
-            while connections.try_join_next().is_some() {}
         }
     }
+}
+
+/// How many clients each of so many addresses can take. It first raises the limit on descriptors as far as it may.
+pub fn most_clients(addresses: usize) -> usize {
+    const LEAST: u64 = 32;
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let raised = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    let limit = if raised.is_ok() { maximum } else { current }.unwrap_or(u64::MAX);
+    let left = limit.saturating_sub(limits::SPARE_DESCRIPTORS + limits::PEER_CONNECTIONS as u64);
+    usize::try_from(left.max(LEAST)).unwrap_or(usize::MAX) / addresses.max(1)
 }
 
 async fn serve_connection<F>(

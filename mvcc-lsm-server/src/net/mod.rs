@@ -9,6 +9,6 @@ mod url;
 
 pub use client::{CallError, Client};
 pub use grpc::{Incoming, Outgoing, Responses, bidirectional, server_streaming, unary};
-pub use listener::Listener;
+pub use listener::{Listener, most_clients};
 pub use tls::TlsFiles;
 pub use url::Url;

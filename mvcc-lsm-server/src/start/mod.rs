@@ -14,13 +14,13 @@ use tokio::task::{JoinSet, block_in_place};
 
 pub use args::Args;
 
-use crate::error;
-use crate::net::{Listener, TlsFiles, Url};
+use crate::net::{Listener, TlsFiles, Url, most_clients};
 use crate::node::{Duties, Node};
 use crate::peers::{Network, Peers};
 use crate::raft::{self, Log, Raft, StateMachine};
 use crate::serve::{ClientService, PeerService};
 use crate::store::{Directory, Store};
+use crate::{error, limits};
 
 /// Runs one member until `stop` comes, or it is no member any more.
 pub async fn run(args: Args, stop: impl Future<Output = ()>) -> Result<()> {
@@ -90,11 +90,15 @@ async fn serve(
     let (mut ports, mut work) = (JoinSet::new(), JoinSet::new());
     let (for_clients, for_peers) =
         (ClientService::new(node.clone()), PeerService::new(node.clone()));
+    let most_clients = most_clients(clients.len());
     for (listener, service) in clients.into_iter().zip(std::iter::repeat(for_clients)) {
-        ports.spawn(listener.serve(move |request| service.clone().handle(request)));
+        ports.spawn(listener.serve(most_clients, move |request| service.clone().handle(request)));
     }
     for (listener, service) in peers.into_iter().zip(std::iter::repeat(for_peers)) {
-        ports.spawn(listener.serve(move |request| service.clone().handle(request)));
+        ports.spawn(
+            listener
+                .serve(limits::PEER_CONNECTIONS, move |request| service.clone().handle(request)),
+        );
     }
     let working = node.clone();
     work.spawn(async move { working.run(duties).await });

@@ -1,5 +1,7 @@
 //! Requests that are malformed or too large, and clients that do not keep up.
 
+use std::net::TcpStream;
+
 use bytes::Bytes;
 use prost::Message;
 use tonic::Code;
@@ -91,6 +93,23 @@ async fn a_watcher_that_does_not_read_delays_no_one_and_later_catches_up() {
     assert_eq!((awake.len(), asleep.events_up_to(last).await), (600, awake));
     assert_eq!(client.put(put("live", "")).await.unwrap(), last + 1);
     assert_eq!(asleep.events_up_to(last + 1).await, [format!("{}+live", last + 1)]);
+}
+
+#[tokio::test]
+async fn idle_connections_never_take_the_descriptors_that_the_data_needs() {
+    let mut member = Member::new("a").with(&["--snapshot-count", "5"]);
+    member.ulimit = Some("-n 128");
+    let member = member.started().await;
+    let client = member.client();
+    client.put(put("before", "")).await.unwrap();
+    let connect = |_| TcpStream::connect(member.client_url.trim_start_matches("http://")).unwrap();
+    let idle: Vec<_> = (0..150).map(connect).collect();
+    assert_eq!(idle.last().unwrap().peek(&mut [0]).unwrap(), 0);
+    let last = load(&client, 100, || noise(50_000)).await;
+    assert!(!client.snapshot().await.is_empty());
+    drop(idle);
+    member.healthy().await;
+    assert_eq!(member.client().put(put("after", "")).await.unwrap(), last + 1);
 }
 
 #[tokio::test]

@@ -45,6 +45,8 @@ pub struct Member {
     /// Where it listens for peers, if that is behind a proxy.
     pub hidden_peer_url: Option<String>,
     pub flags: Vec<String>,
+    /// The arguments of a `ulimit` that it runs under.
+    pub ulimit: Option<&'static str>,
     pub folder: TempDir,
     process: Option<Child>,
 }
@@ -60,6 +62,7 @@ impl Member {
             peer_url,
             hidden_peer_url: None,
             flags: Vec::new(),
+            ulimit: None,
             folder,
             process: None,
         }
@@ -87,7 +90,10 @@ impl Member {
             .append(true)
             .open(self.folder.path().join("stderr"))
             .unwrap();
-        let mut command = Command::new(self.program);
+        let mut command = Command::new(if self.ulimit.is_some() { "sh" } else { self.program });
+        if let Some(limit) = self.ulimit {
+            command.args(["-c", &format!(r#"ulimit {limit} && exec "$0" "$@""#), self.program]);
+        }
         command.args(["--name", &self.name]).arg("--data-dir").arg(self.data_dir());
         command.args([
             "--listen-client-urls",
