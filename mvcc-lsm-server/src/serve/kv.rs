@@ -22,7 +22,7 @@ impl ClientService {
             Ok(RangeResponse { header: node.header(present.revision()), ..response })
         };
         // Going to another thread would take longer than the read.
-        if is_one_key { read(&self.node) } else { self.blocking(read).await }
+        if is_one_key { read(&self.node) } else { self.read_ranges(read).await }
     }
 
     pub(super) async fn put(&self, request: PutRequest) -> Result<PutResponse> {
@@ -48,7 +48,7 @@ impl ClientService {
         let txn = Txn::parse(request.clone())?;
         let response = if txn.is_read_only() {
             self.prepare_read(txn.is_serializable()).await?;
-            self.blocking(move |node| {
+            self.read_ranges(move |node| {
                 let compacted = node.store.compacted();
                 txn.run(&mut Writer::new(&node.store.data()), compacted, &|_| false)
             })

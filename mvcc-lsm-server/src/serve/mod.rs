@@ -28,11 +28,14 @@ pub struct ClientService {
     node: Arc<Node>,
     /// What is left of the limit on watchers.
     watchers: Arc<Semaphore>,
+    range_reads: Arc<Semaphore>,
 }
 
 impl ClientService {
     pub fn new(node: Arc<Node>) -> Self {
-        Self { node, watchers: Arc::new(Semaphore::new(limits::WATCHERS)) }
+        let [watchers, range_reads] =
+            [limits::WATCHERS, limits::RANGE_READS].map(|most| Arc::new(Semaphore::new(most)));
+        Self { node, watchers, range_reads }
     }
 
     pub async fn handle(self, request: Incoming) -> Outgoing {
@@ -95,6 +98,19 @@ impl ClientService {
             self.node.wait_until_ready().await?;
         }
         if needs_leader && !self.node.hears_leader() { Err(error::NO_LEADER) } else { Ok(()) }
+    }
+
+    /// Few run at once, since each may gather a whole response.
+    async fn read_ranges<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Node) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let turn = self.range_reads.clone().acquire_owned().await.map_err(|_| error::STOPPED)?;
+        self.blocking(move |node| {
+            let _turn = turn;
+            read(node)
+        })
+        .await
     }
 
     /// Does work that may take long on a thread of its own.
