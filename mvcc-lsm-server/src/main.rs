@@ -55,6 +55,8 @@ fn main() -> ExitCode {
 async fn run(args: Args) -> Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    // With a handler, a limit on the size of files fails a write as a full disk does, and ends no process.
+    let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
     let (members, stop) = (args.members()?, watch::Sender::new(false));
     let is_one = members.len() == 1;
     let run_member = |args: Args| {

@@ -178,3 +178,30 @@ async fn a_member_that_cannot_write_says_so_and_acknowledges_nothing() {
         1
     );
 }
+
+#[tokio::test]
+async fn a_member_whose_files_cannot_grow_loses_nothing_that_it_acknowledged() {
+    let mut member = Member::new("a");
+    member.ulimit = Some("-f 4096");
+    let mut member = member.started().await;
+    let (client, mut acknowledged) = (member.client(), Vec::new());
+    let refusal = loop {
+        let value = noise(3000).into();
+        let request = PutRequest { value, ..put(&format!("{:05}", acknowledged.len()), "") };
+        match client.put(request.clone()).await {
+            Ok(_) => acknowledged.push(request.value),
+            Err(refusal) => break refusal,
+        }
+    };
+    assert!(refusal.code() == Code::Unavailable && acknowledged.len() > 100, "{refusal}");
+    assert!(client.put(put("refused", "")).await.is_err());
+    let health = member.page("/health");
+    assert!(health.contains("503") && health.contains("too large"), "{health}");
+
+    member.kill();
+    member.ulimit = None;
+    let member = member.started().await;
+    let kvs = member.client().range(everything()).await.unwrap().kvs;
+    assert!(kvs.iter().map(|kv| &kv.value).take(acknowledged.len()).eq(&acknowledged));
+    assert!(kvs.iter().all(|kv| kv.key != "refused"));
+}
