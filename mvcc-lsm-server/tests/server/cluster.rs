@@ -267,3 +267,22 @@ async fn time_without_a_majority_does_not_count_against_a_lease() {
     assert_eq!(watch.events_up_to(3).await, ["3-a"]);
     assert!(back.elapsed() >= Duration::from_secs(3));
 }
+
+#[tokio::test]
+async fn one_process_runs_a_cluster_to_try_out() {
+    let is_free = |port| std::net::TcpListener::bind(("127.0.0.1", port)).is_ok();
+    let mut ports =
+        std::iter::repeat_with(crate::process::free_port).map(|port| port % 2000 + 8000);
+    let port = ports.find(|port| [0, 1, 10, 11, 20, 21].iter().all(|n| is_free(port + n))).unwrap();
+    let url = |nth| format!("http://127.0.0.1:{}", port + nth);
+    let mut all = Member::new("").with(&["--local-cluster", "3"]);
+    (all.client_url, all.peer_url) = (url(0), url(1));
+    let mut all = all.started().await;
+    let revision = put_anyhow(&Client::new(&url(10)), "a").await;
+    all.stop().await;
+
+    let _all = all.started().await;
+    let third = Client::new(&url(20));
+    assert_eq!(members(&third).await.len(), 3);
+    assert_eq!(third.range(everything()).await.unwrap().kvs[0].mod_revision, revision);
+}

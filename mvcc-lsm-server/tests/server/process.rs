@@ -94,19 +94,15 @@ impl Member {
         if let Some(limit) = self.ulimit {
             command.args(["-c", &format!(r#"ulimit {limit} && exec "$0" "$@""#), self.program]);
         }
-        command.args(["--name", &self.name]).arg("--data-dir").arg(self.data_dir());
-        command.args([
-            "--listen-client-urls",
-            &self.client_url,
-            "--advertise-client-urls",
-            &self.client_url,
-        ]);
-        command.args([
-            "--listen-peer-urls",
-            self.hidden_peer_url.as_ref().unwrap_or(&self.peer_url),
-            "--initial-advertise-peer-urls",
-            &self.peer_url,
-        ]);
+        command.arg("--data-dir").arg(self.data_dir());
+        command.args(["--listen-client-urls", &self.client_url]);
+        command
+            .args(["--listen-peer-urls", self.hidden_peer_url.as_ref().unwrap_or(&self.peer_url)]);
+        // The members of a local cluster name themselves.
+        if !self.name.is_empty() {
+            command.args(["--name", &self.name, "--advertise-client-urls", &self.client_url]);
+            command.args(["--initial-advertise-peer-urls", &self.peer_url]);
+        }
         command.args(&self.flags).stdin(Stdio::null()).stdout(Stdio::null()).stderr(log);
         self.process = Some(command.spawn().expect(self.program));
     }
