@@ -12,6 +12,7 @@ mod sim;
 mod checkpoints;
 mod damage;
 mod endurance;
+mod harshness;
 mod io_faults;
 mod mistakes;
 mod overlap;

@@ -10,7 +10,6 @@ mod image;
 mod machine;
 mod names;
 mod operator;
-mod tests;
 
 pub use faults::{Call, Fault, INJECTED, Op};
 pub use image::{Image, Survival};

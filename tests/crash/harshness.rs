@@ -6,7 +6,7 @@ use std::path::Path;
 use fastrand::Rng;
 use mini_mvcc_lsm::testing::Fs;
 
-use super::{Disk, Fault, Op, Survival};
+use crate::disk::{Disk, Fault, Op, Survival};
 use crate::harness::Outcome;
 
 /// Every `view` of the files in `dir` that a thousand power cuts leave.
