@@ -22,6 +22,8 @@ mod peers;
 mod raft;
 
 // The program.
+#[cfg(test)]
+mod power_cuts;
 mod serve;
 mod start;
 
