@@ -169,3 +169,38 @@ pub(super) fn sync_folder(folder: &Path) -> Result<()> {
 pub(super) fn about(path: &Path) -> impl FnOnce(io::Error) -> Error {
     move |error| io::Error::new(error.kind(), format!("{}: {error}", path.display())).into()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_interrupted_install_leaves_the_old_data_or_the_new() {
+        // What `data` and `incoming` hold, whether the decision was durable, and what must remain.
+        let crashes: [(&[&str], &[&str], bool, &str); 5] = [
+            (&["old", "older"], &["new", "newer"], false, "old older"),
+            (&["old", "older"], &["new", "newer"], true, "new newer"),
+            (&["older"], &["new", "newer"], true, "new newer"),
+            (&[], &["new", "newer"], true, "new newer"),
+            (&["new", "newer"], &[], true, "new newer"),
+        ];
+        for (data, incoming, is_decided, expected) in crashes {
+            let folder = TempDir::new().unwrap();
+            for (name, files) in [("data", data), ("incoming", incoming)] {
+                for file in files {
+                    fs::create_dir_all(folder.path().join(name).join(file)).unwrap();
+                }
+            }
+            let directory = Directory::open(folder.path(), Options::new()).unwrap();
+            directory.save_fact(INSTALLING, &is_decided).unwrap();
+            directory.finish_installing().unwrap();
+            let name = |entry: io::Result<fs::DirEntry>| entry.unwrap().file_name().into_string();
+            let mut found: Vec<_> =
+                fs::read_dir(directory.data()).unwrap().flat_map(name).collect();
+            found.sort();
+            assert_eq!(found.join(" "), expected);
+            assert!(!folder.path().join("incoming").exists());
+            assert_eq!(directory.fact(INSTALLING).unwrap(), Some(false));
+        }
+    }
+}
