@@ -13,5 +13,6 @@ pub use data::*;
 pub use peer::*;
 pub use raft::*;
 
-/// Of the data directory, of snapshots and of the peer protocol. A server refuses any other.
-pub const FORMAT: u32 = 1;
+/// Of the data directory, of snapshots and of the peer protocol. A server refuses any other. It is counted
+/// with the engine's formats, the first of which had no server.
+pub const FORMAT: u32 = 2;
