@@ -6,6 +6,8 @@ mod features;
 mod findings;
 mod peers;
 mod scale;
+#[cfg(feature = "server")]
+mod server;
 mod steps;
 mod timing;
 
@@ -39,6 +41,12 @@ enum Command {
     Features(features::Args),
     /// Hold a large database with a small cache against its targets
     Scale(scale::Args),
+    /// Compare the server with etcd
+    #[cfg(feature = "server")]
+    Server(server::speed::Args),
+    /// Load the server past etcd's ceiling, restart it, add a member, and delete all
+    #[cfg(feature = "server")]
+    ServerSize(server::size::Args),
     /// Run each public call at a usual size and at ten times that, and compare time and memory
     #[command(disable_help_flag = true)]
     Growth {
@@ -61,6 +69,10 @@ fn main() -> anyhow::Result<()> {
         Command::Compaction(args) => compaction::run(&args, &dir),
         Command::Features(args) => features::run(&args, &dir),
         Command::Scale(args) => scale::run(&args, &dir),
+        #[cfg(feature = "server")]
+        Command::Server(args) => server::block_on(server::speed::run(&args, &dir)),
+        #[cfg(feature = "server")]
+        Command::ServerSize(args) => server::block_on(server::size::run(&args, &dir)),
         Command::Growth { args } => growth(&args, &dir),
         Command::Job { order } => peers::jobs::run(&order),
     }

@@ -12,7 +12,12 @@ pub const MIB: f64 = (1 << 20) as f64;
 
 /// The most memory that this process has had resident, in MiB.
 pub fn peak_memory() -> Result<f64> {
-    Ok(number("/proc/self/status", "VmHWM")? as f64 / 1024.0)
+    peak_memory_of(std::process::id())
+}
+
+/// The same for any process.
+pub fn peak_memory_of(process: u32) -> Result<f64> {
+    Ok(number(&format!("/proc/{process}/status"), "VmHWM")? as f64 / 1024.0)
 }
 
 /// Has the peak start again from what is resident now, and returns that in MiB.
