@@ -11,6 +11,7 @@ mod etcd;
 mod client;
 mod process;
 
+mod clients;
 mod cluster;
 mod compare;
 mod etcdctl;
