@@ -130,9 +130,9 @@ impl Member {
 
 /// Returns the number of cuts. Only one in `stride` is tried.
 async fn cut_power(seed: u64, stride: usize, disk: Disk) -> Result<usize> {
-    // The mark that keeps the command out is the one file that goes to the real disk.
+    // Only the marks that keep the command out go to the real disk.
     let (folder, mut rng) = (TempDir::new()?, Rng::with_seed(seed));
-    std::fs::create_dir(folder.path().join("data"))?;
+    ["data", "log"].iter().try_for_each(|name| std::fs::create_dir(folder.path().join(name)))?;
     disk.record();
     let (member, (steps, log)) =
         (Member::boot(&disk, folder.path()).await?, script::draw(&mut rng));

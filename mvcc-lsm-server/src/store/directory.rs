@@ -113,11 +113,12 @@ impl Directory {
         self.save_fact(PENDING, pending)
     }
 
-    pub(super) fn mark_data(&self) -> Result<()> {
-        let mark = self.data().join(MARK);
-        if !mark.exists() {
-            let text = "This database belongs to mvcc-lsm-server. Nothing else may write to it.\n";
-            fs::write(&mark, text).map_err(about(&mark))?;
+    pub(super) fn mark_databases(&self) -> Result<()> {
+        let text = "This database belongs to mvcc-lsm-server. Nothing else may write to it.\n";
+        for mark in ["data", "log"].map(|name| self.path.join(name).join(MARK)) {
+            if !mark.exists() {
+                fs::write(&mark, text).map_err(about(&mark))?;
+            }
         }
         Ok(())
     }

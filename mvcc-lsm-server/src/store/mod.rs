@@ -76,7 +76,7 @@ impl Store {
         }
         // A killed process may have left commits that are readable and not durable.
         data.db.sync()?;
-        directory.mark_data()?;
+        directory.mark_databases()?;
         let (control, unstored) = load(&data, directory.pending()?)?;
         Ok(Self {
             directory,
