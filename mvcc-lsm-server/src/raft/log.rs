@@ -13,10 +13,12 @@ use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use mini_mvcc_lsm::{Db, WriteBatch};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogState, RaftLogReader};
+use parking_lot::Mutex;
 use prost::Message;
 use tokio::task::block_in_place;
 
 use super::convert::payload_of;
+use super::tail::Tail;
 use super::{Entry, LogId, Types, Vote};
 use crate::error::{Error, Result};
 use crate::record;
@@ -33,6 +35,7 @@ pub struct Log {
     directory: Arc<Directory>,
     unsynced: mpsc::Sender<IOFlushed<Types>>,
     bytes_appended: Arc<AtomicU64>,
+    tail: Arc<Mutex<Tail>>,
 }
 
 impl Log {
@@ -41,7 +44,7 @@ impl Log {
         std::thread::Builder::new()
             .name("log-sync".into())
             .spawn(move || sync_entries(&db, &to_sync))?;
-        Ok(Self { directory, unsynced, bytes_appended: Arc::default() })
+        Ok(Self { directory, unsynced, bytes_appended: Arc::default(), tail: Arc::default() })
     }
 
     /// Makes it a log whose entries up to `id` have been purged.
@@ -80,6 +83,12 @@ impl Log {
 
     /// The entries in `range`, up to the first with which they take `most_bytes`.
     fn read(&self, range: impl RangeBounds<u64>, most_bytes: usize) -> Result<Vec<Entry>> {
+        if let (Bound::Included(&start), Bound::Excluded(&end)) =
+            (range.start_bound(), range.end_bound())
+            && let Some(entries) = self.tail.lock().read(start..end, most_bytes)
+        {
+            return Ok(entries);
+        }
         let keys = (
             range.start_bound().map(|index| index.to_be_bytes()),
             range.end_bound().map(|index| index.to_be_bytes()),
@@ -110,12 +119,17 @@ impl Log {
     }
 
     fn write(&self, entries: impl IntoIterator<Item = Entry>) -> Result<()> {
-        let (mut batch, mut entries) = (WriteBatch::new(), entries.into_iter().peekable());
+        let (mut batch, mut part, mut entries) =
+            (WriteBatch::new(), Vec::new(), entries.into_iter().peekable());
         while let Some(entry) = entries.next() {
-            batch.put(entry.log_id.index.to_be_bytes(), record::Entry::from(entry).encode_to_vec());
+            let encoded = record::Entry::from(entry.clone()).encode_to_vec();
+            batch.put(entry.log_id.index.to_be_bytes(), &encoded);
+            part.push((entry, encoded.len()));
             if batch.size_bytes() >= PART_BYTES || entries.peek().is_none() {
                 self.bytes_appended.fetch_add(batch.size_bytes() as u64, Ordering::Relaxed);
                 self.directory.log.write(std::mem::take(&mut batch))?;
+                let mut tail = self.tail.lock();
+                part.drain(..).for_each(|(entry, bytes)| tail.push(entry, bytes));
             }
         }
         Ok(())
@@ -196,12 +210,14 @@ impl RaftLogStorage<Types> for Log {
     }
 
     async fn truncate_after(&mut self, last: Option<LogId>) -> io::Result<()> {
+        *self.tail.lock() = Tail::default();
         let mut batch = WriteBatch::new();
         batch.delete_range(last.map_or(0, |id| id.index + 1).to_be_bytes()..);
         Ok(block_in_place(|| self.directory.save(batch))?)
     }
 
     async fn purge(&mut self, last: LogId) -> io::Result<()> {
+        self.tail.lock().purge(last.index);
         let mut batch = WriteBatch::new();
         batch.delete_range(..=last.index.to_be_bytes());
         self.directory.set_fact(&mut batch, PURGED, &record::LogId::from(last));

@@ -3,6 +3,7 @@
 mod convert;
 mod log;
 mod state_machine;
+mod tail;
 #[cfg(test)]
 mod tests;
 
