@@ -20,6 +20,9 @@ pub const TXN_TOTAL: usize = 4096;
 pub const SPARE_DESCRIPTORS: u64 = 512;
 /// On each address of the peer port. A member makes two to each other.
 pub const PEER_CONNECTIONS: usize = 4 * MEMBERS;
+/// On one of those connections. It is far more than a member's limits let it make.
+pub const PEER_CALLS: usize = 1 << 18;
+pub const PEER_ANSWER_BYTES: usize = 2 * RESPONSE_BYTES;
 /// Reads of more than one key that are worked on at once. Further ones wait their turn.
 pub const RANGE_READS: usize = 16;
 

@@ -1,113 +1,135 @@
 //! Calling another member.
 
+use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
-use http::uri::PathAndQuery;
-use hyper::client::conn::http2::{self, SendRequest};
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use bytes::Bytes;
+use parking_lot::Mutex;
 use prost::Message;
 use rustls::ClientConfig;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
-use tokio::sync::Mutex;
+use tokio::sync::{mpsc, oneshot};
 use tokio_rustls::TlsConnector;
-use tonic::Status;
-use tonic::body::Body;
-use tonic_prost::ProstCodec;
 
 use super::Url;
+use super::frames::{self, Frame, GREETING, Socket};
+use crate::limits;
 
 const CONNECT_TIME: Duration = Duration::from_secs(1);
-/// A connection that has stopped answering is given up after twice this.
-const PING_INTERVAL: Duration = Duration::from_secs(2);
 
 /// One connection, made when it is first needed and again after it has broken.
 pub struct Client {
     /// They are tried in order.
     urls: Vec<Url>,
     tls: Option<Arc<ClientConfig>>,
-    connection: Mutex<Option<(http::Uri, SendRequest<Body>)>>,
+    connection: tokio::sync::Mutex<Option<Connection>>,
+    calls_made: AtomicU64,
 }
+
+#[derive(Clone)]
+struct Connection {
+    outbox: mpsc::Sender<Frame>,
+    waiting: Arc<Mutex<Waiting>>,
+}
+
+/// The calls that wait for their answer, by number. Or why the connection has ended.
+type Waiting = Result<HashMap<u64, oneshot::Sender<Bytes>>, String>;
 
 #[derive(Debug, thiserror::Error)]
 pub enum CallError {
     #[error("{0:#}")]
     NotSent(anyhow::Error),
     /// The call may have had its effect.
-    #[error("{}", .0.message())]
-    Failed(Status),
+    #[error("{0}")]
+    Failed(String),
 }
 
 impl Client {
     pub fn new(urls: Vec<Url>, tls: Option<Arc<ClientConfig>>) -> Self {
-        Self { urls, tls, connection: Mutex::default() }
+        Self { urls, tls, connection: Default::default(), calls_made: AtomicU64::new(0) }
     }
 
-    pub async fn call<In, Out>(&self, path: &'static str, request: In) -> Result<Out, CallError>
-    where
-        In: Message + 'static,
-        Out: Message + Default + 'static,
-    {
+    pub async fn call<Out: Message + Default>(
+        &self,
+        request: impl Message,
+    ) -> Result<Out, CallError> {
+        let number = self.calls_made.fetch_add(1, Ordering::Relaxed) + 1;
+        let (frame, (sender, answer)) = (Frame::new(number, &request), oneshot::channel());
+        drop(request);
         let connected =
             tokio::time::timeout(CONNECT_TIME * self.urls.len() as u32, self.connected()).await;
-        let (origin, mut sender) =
+        let Connection { outbox, waiting } =
             connected.context("cannot connect in time").flatten().map_err(CallError::NotSent)?;
-        let service = tower::service_fn(move |request| sender.send_request(request));
-        let mut grpc =
-            tonic::client::Grpc::with_origin(service, origin).max_decoding_message_size(usize::MAX);
-        let response = grpc.unary(
-            tonic::Request::new(request),
-            PathAndQuery::from_static(path),
-            ProstCodec::default(),
-        );
-        response.await.map(tonic::Response::into_inner).map_err(CallError::Failed)
+        let cause = || {
+            waiting.lock().as_ref().err().map_or("the connection has ended".into(), String::clone)
+        };
+        let not_sent = || CallError::NotSent(anyhow::Error::msg(cause()));
+        let room = outbox.reserve().await.map_err(|_| not_sent())?;
+        // The entry of a call that is given up stays until its answer comes, or the connection ends.
+        let is_open = waiting.lock().as_mut().map(|calls| calls.insert(number, sender)).is_ok();
+        if !is_open {
+            return Err(not_sent());
+        }
+        room.send(frame);
+        let answer = answer.await.map_err(|_| CallError::Failed(cause()))?;
+        Out::decode(answer).map_err(|error| CallError::Failed(error.to_string()))
     }
 
-    async fn connected(&self) -> Result<(http::Uri, SendRequest<Body>)> {
+    async fn connected(&self) -> Result<Connection> {
         let mut connection = self.connection.lock().await;
-        if let Some(open) = connection.as_ref().filter(|(_, sender)| !sender.is_closed()) {
+        if let Some(open) = connection.as_ref().filter(|it| !it.outbox.is_closed()) {
             return Ok(open.clone());
         }
         let mut failure = anyhow!("the member has no address");
         for url in &self.urls {
-            match tokio::time::timeout(CONNECT_TIME, self.connect(url))
-                .await
-                .context("no answer")
-                .flatten()
-            {
-                Ok(sender) => {
-                    return Ok(connection.insert((url.to_string().parse()?, sender)).clone());
-                }
+            let connect = Box::pin(tokio::time::timeout(CONNECT_TIME, self.connect(url)));
+            match connect.await.context("no answer").flatten() {
+                Ok(open) => return Ok(connection.insert(open).clone()),
                 Err(error) => failure = error.context(format!("cannot connect to {url}")),
             }
         }
         Err(failure)
     }
 
-    async fn connect(&self, url: &Url) -> Result<SendRequest<Body>> {
+    async fn connect(&self, url: &Url) -> Result<Connection> {
         let stream = TcpStream::connect((&*url.host, url.port)).await?;
         stream.set_nodelay(true)?;
         if !url.uses_tls {
-            return handshake(stream).await;
+            return Connection::open(stream, url).await;
         }
         let tls = self.tls.clone().context("this member has no certificate for its peers")?;
-        handshake(TlsConnector::from(tls).connect(url.host.clone().try_into()?, stream).await?)
-            .await
+        Connection::open(
+            TlsConnector::from(tls).connect(url.host.clone().try_into()?, stream).await?,
+            url,
+        )
+        .await
     }
 }
 
-async fn handshake(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-) -> Result<SendRequest<Body>> {
-    let (sender, connection) = http2::Builder::new(TokioExecutor::new())
-        .timer(TokioTimer::new())
-        .keep_alive_interval(PING_INTERVAL)
-        .keep_alive_timeout(PING_INTERVAL)
-        .handshake(TokioIo::new(stream))
-        .await?;
-    // A failure reaches the calls that are under way.
-    tokio::spawn(connection);
-    Ok(sender)
+impl Connection {
+    /// It is closed with its last clone.
+    async fn open(mut socket: impl Socket, url: &Url) -> Result<Self> {
+        socket.write_all(GREETING).await?;
+        let (outbox, to_send) = frames::outbox();
+        let connection = Self { outbox, waiting: Arc::new(Mutex::new(Ok(HashMap::new()))) };
+        let (waiting, url) = (connection.waiting.clone(), url.clone());
+        tokio::spawn(async move {
+            let take = |number, answer| {
+                let caller = waiting.lock().as_mut().ok().and_then(|calls| calls.remove(&number));
+                // The caller may have given up.
+                _ = caller.context("an answer fits no call")?.send(answer);
+                Ok(())
+            };
+            if let Err(error) =
+                frames::exchange(socket, to_send, limits::PEER_ANSWER_BYTES, take).await
+            {
+                *waiting.lock() = Err(format!("the connection to {url} has ended: {error:#}"));
+            }
+        });
+        Ok(connection)
+    }
 }

@@ -1,28 +1,19 @@
-//! Accepting connections, and serving HTTP on them.
+//! Accepting connections, with or without TLS.
 
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use hyper::service::service_fn;
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
-use hyper_util::server::conn::auto;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustls::ServerConfig;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 
-use super::authority::Mended;
-use super::{Incoming, Outgoing, TlsFiles, Url};
+use super::{Socket, TlsFiles, Url};
 use crate::limits;
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
-/// A connection whose other end has vanished is closed after twice this.
-const PING_INTERVAL: Duration = Duration::from_secs(20);
-const STREAMS_PER_CONNECTION: u32 = 1 << 14;
 
 pub struct Listener {
     /// With the port that was chosen, if it was given as 0.
@@ -57,9 +48,9 @@ impl Listener {
     pub async fn serve<F>(
         self,
         most: usize,
-        handle: impl Fn(Incoming) -> F + Clone + Send + Sync + 'static,
+        serve: impl FnOnce(Box<dyn Socket>) -> F + Clone + Send + 'static,
     ) where
-        F: Future<Output = Outgoing> + Send + 'static,
+        F: Future<Output = Result<()>> + Send + 'static,
     {
         let (mut connections, mut was_full) = (JoinSet::new(), false);
         loop {
@@ -72,7 +63,7 @@ impl Listener {
             match accepted {
                 Ok(_) if is_full => {}
                 Ok((stream, from)) => {
-                    let served = serve_connection(stream, self.tls.clone(), handle.clone());
+                    let served = serve_connection(stream, self.tls.clone(), serve.clone());
                     connections.spawn(async move {
                         if let Err(error) = served.await {
                             tracing::debug!(%from, "a connection has ended: {error:#}");
@@ -99,47 +90,17 @@ pub fn most_clients(addresses: usize) -> usize {
     usize::try_from(left.max(LEAST)).unwrap_or(usize::MAX) / addresses.max(1)
 }
 
-async fn serve_connection<F>(
+async fn serve_connection<F: Future<Output = Result<()>>>(
     stream: TcpStream,
     tls: Option<Arc<ServerConfig>>,
-    handle: impl Fn(Incoming) -> F + Send + 'static,
-) -> Result<()>
-where
-    F: Future<Output = Outgoing> + Send + 'static,
-{
+    serve: impl FnOnce(Box<dyn Socket>) -> F,
+) -> Result<()> {
     stream.set_nodelay(true)?;
-    let Some(tls) = tls else { return serve_http(stream, handle).await };
+    let Some(tls) = tls else { return serve(Box::new(stream)).await };
     let from = stream.peer_addr()?;
     let stream =
         tokio::time::timeout(HANDSHAKE_TIME, TlsAcceptor::from(tls).accept(stream)).await?;
-    serve_http(
-        stream.inspect_err(|error| tracing::warn!(%from, %error, "refused a TLS connection"))?,
-        handle,
-    )
-    .await
-}
-
-async fn serve_http<F>(
-    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    handle: impl Fn(Incoming) -> F + Send + 'static,
-) -> Result<()>
-where
-    F: Future<Output = Outgoing> + Send + 'static,
-{
-    let mut http = auto::Builder::new(TokioExecutor::new());
-    http.http1().timer(TokioTimer::new());
-    http.http2()
-        .timer(TokioTimer::new())
-        .keep_alive_interval(PING_INTERVAL)
-        .keep_alive_timeout(PING_INTERVAL)
-        .max_concurrent_streams(STREAMS_PER_CONNECTION)
-        .initial_stream_window_size(2 << 20)
-        .initial_connection_window_size(8 << 20);
-    let service = service_fn(move |request| {
-        let response = handle(request);
-        async { Ok::<_, Infallible>(response.await) }
-    });
-    http.serve_connection(TokioIo::new(Mended::new(stream)), service)
-        .await
-        .map_err(anyhow::Error::from_boxed)
+    let stream =
+        stream.inspect_err(|error| tracing::warn!(%from, %error, "refused a TLS connection"))?;
+    serve(Box::new(stream)).await
 }

@@ -1,14 +1,20 @@
-//! Connections: addresses, TLS, and gRPC in both directions.
+//! Connections: addresses, TLS, gRPC for clients, and calls between members.
 
 mod authority;
+mod calls;
 mod client;
+mod frames;
 mod grpc;
+mod http;
 mod listener;
 mod tls;
 mod url;
 
+pub use calls::serve_calls;
 pub use client::{CallError, Client};
+pub use frames::Socket;
 pub use grpc::{Incoming, Outgoing, Responses, bidirectional, server_streaming, unary};
+pub use http::serve_http;
 pub use listener::{Listener, most_clients};
 pub use tls::TlsFiles;
 pub use url::Url;

@@ -45,9 +45,7 @@ impl TlsFiles {
         let builder = builder.with_root_certificates(roots(authority)?);
         let config =
             builder.with_client_auth_cert(certificates(&self.certificate)?, self.private_key()?);
-        let mut config = config.with_context(|| self.mismatch())?;
-        config.alpn_protocols = vec![b"h2".to_vec()];
-        Ok(Arc::new(config))
+        Ok(Arc::new(config.with_context(|| self.mismatch())?))
     }
 
     fn private_key(&self) -> Result<PrivateKeyDer<'static>> {

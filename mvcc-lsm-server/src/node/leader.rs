@@ -77,10 +77,11 @@ impl Node {
                     ..Reply::default()
                 })
             }
-            Task::AddMember(request) => self.add_member(request).await,
-            Task::RemoveMember(id) => self.remove_member(id).await,
-            Task::UpdateMember(request) => self.update_member(request).await,
-            Task::PromoteMember(id) => self.promote_member(id).await,
+            // Boxed, or every write would move their state about.
+            Task::AddMember(request) => Box::pin(self.add_member(request)).await,
+            Task::RemoveMember(id) => Box::pin(self.remove_member(id)).await,
+            Task::UpdateMember(request) => Box::pin(self.update_member(request)).await,
+            Task::PromoteMember(id) => Box::pin(self.promote_member(id)).await,
         }
     }
 

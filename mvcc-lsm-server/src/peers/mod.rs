@@ -19,9 +19,6 @@ use crate::record::{
 };
 use crate::store::Store;
 
-/// The one gRPC method of the peer port.
-pub const PATH: &str = "/mvcclsm.Peer/Call";
-
 pub struct Peers {
     identity: Identity,
     store: Arc<Store>,
@@ -63,15 +60,16 @@ impl Peers {
             to: Some(Address { member, incarnation: self.store.control().incarnation_of(member) }),
             call: Some(call),
         };
-        let response: PeerResponse = self.client(member, peer, is_bulk).call(PATH, request).await?;
+        let response: PeerResponse = self.client(member, peer, is_bulk).call(request).await?;
         match response.answer {
             Some(Answer::Expelled(reason)) => {
                 self.expel(&reason);
                 Err(CallError::NotSent(anyhow::Error::msg(reason)))
             }
-            answer => answer.ok_or_else(|| {
-                CallError::Failed(tonic::Status::unknown("the answer is of an unknown kind"))
-            }),
+            Some(Answer::Failed(cause)) => Err(CallError::Failed(cause)),
+            answer => {
+                answer.ok_or_else(|| CallError::Failed("the answer is of an unknown kind".into()))
+            }
         }
     }
 
@@ -106,11 +104,9 @@ impl Peers {
 pub async fn describe(client: Client, patience: Duration) -> anyhow::Result<Cluster> {
     let request =
         PeerRequest { format: FORMAT, call: Some(Call::Describe(())), ..PeerRequest::default() };
-    match tokio::time::timeout(patience, client.call::<_, PeerResponse>(PATH, request))
-        .await??
-        .answer
-    {
+    match tokio::time::timeout(patience, client.call::<PeerResponse>(request)).await??.answer {
         Some(Answer::Cluster(cluster)) => Ok(cluster),
+        Some(Answer::Failed(cause)) => anyhow::bail!(cause),
         _ => anyhow::bail!("it gave no list of members"),
     }
 }

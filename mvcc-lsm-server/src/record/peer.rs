@@ -117,7 +117,7 @@ pub enum Task {
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct PeerResponse {
-    #[prost(oneof = "Answer", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10")]
+    #[prost(oneof = "Answer", tags = "1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11")]
     pub answer: Option<Answer>,
 }
 
@@ -146,6 +146,9 @@ pub enum Answer {
     /// The caller is no member any more, and has to stop. It says why.
     #[prost(string, tag = "10")]
     Expelled(String),
+    /// Why the call has no other answer. It may have had its effect.
+    #[prost(string, tag = "11")]
+    Failed(String),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, prost::Message)]

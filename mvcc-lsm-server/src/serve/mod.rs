@@ -20,7 +20,7 @@ pub use peer::PeerService;
 
 use crate::error::{self, Error, Result};
 use crate::limits;
-use crate::net::{self, Incoming, Outgoing, Responses};
+use crate::net::{self, Incoming, Outgoing, Responses, Socket};
 use crate::node::Node;
 
 #[derive(Clone)]
@@ -38,7 +38,11 @@ impl ClientService {
         Self { node, watchers, range_reads }
     }
 
-    pub async fn handle(self, request: Incoming) -> Outgoing {
+    pub async fn serve(self, socket: impl Socket) -> anyhow::Result<()> {
+        net::serve_http(socket, move |request| self.clone().handle(request)).await
+    }
+
+    async fn handle(self, request: Incoming) -> Outgoing {
         let uri = request.uri().clone();
         let Some(method) = uri.path().strip_prefix("/etcdserverpb.") else {
             return self.serve_http(&request).await;

@@ -2,18 +2,16 @@
 
 use std::sync::Arc;
 
+use anyhow::{Context, Error, Result, bail, ensure};
 use openraft::raft::{
     AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest, VoteResponse,
 };
 use parking_lot::Mutex;
 use tokio::task::block_in_place;
-use tonic::Status;
 
-use super::unimplemented;
-use crate::error::{self, Result};
-use crate::net::{self, Incoming, Outgoing};
+use crate::error;
+use crate::net::{self, Socket};
 use crate::node::{Failure, Node};
-use crate::peers;
 use crate::raft::{Snapshot, SnapshotData, SnapshotMeta, Types, Vote};
 use crate::record::{
     self, Answer, Append, Appended, Ballot, Call, Candidacy, Cluster, Content, FORMAT, PeerRequest,
@@ -23,6 +21,7 @@ use crate::store::{Checkpoint, Unpacker};
 
 /// Some entries, the last of which may be as large as a request, or a piece of a snapshot.
 const MESSAGE_BYTES: usize = 8 << 20;
+const UNKNOWN_CALL: &str = "this member does not know the call";
 
 #[derive(Clone)]
 pub struct PeerService {
@@ -36,42 +35,43 @@ impl PeerService {
         Self { node, incoming: Arc::default() }
     }
 
-    pub async fn handle(self, request: Incoming) -> Outgoing {
-        if request.uri().path() != peers::PATH {
-            return unimplemented(request.uri().path());
-        }
-        net::unary(request, MESSAGE_BYTES, async |request| {
-            Ok(PeerResponse { answer: Some(self.answer(request).await?) })
-        })
-        .await
+    pub async fn serve(self, socket: impl Socket) -> Result<()> {
+        let respond = move |request| {
+            let service = self.clone();
+            async move {
+                let answer = service.answer(request).await;
+                PeerResponse {
+                    answer: Some(answer.unwrap_or_else(|it| Answer::Failed(format!("{it:#}")))),
+                }
+            }
+        };
+        net::serve_calls(socket, MESSAGE_BYTES, respond).await
     }
 
-    async fn answer(&self, request: PeerRequest) -> Result<Answer, Status> {
+    async fn answer(&self, request: PeerRequest) -> Result<Answer> {
         if let Some(reason) = self.admit(&request)? {
             return Ok(Answer::Expelled(reason.to_owned()));
         }
         if !matches!(request.call, Some(Call::Leader(_))) {
-            self.node.check_running()?;
+            self.node.check_running().map_err(error::Error::from)?;
         }
         let raft = &self.node.raft;
-        match request.call.ok_or_else(unknown_call)? {
+        match request.call.context(UNKNOWN_CALL)? {
             Call::Append(append) => self.append(append).await,
             Call::Vote(candidacy) => {
-                raft.vote(vote_request(candidacy)?).await.map(ballot).map_err(stopped)
+                raft.vote(vote_request(candidacy)?).await.map(ballot).map_err(Error::from)
             }
             Call::PreVote(candidacy) => {
-                raft.pre_vote(vote_request(candidacy)?).await.map(ballot).map_err(stopped)
+                raft.pre_vote(vote_request(candidacy)?).await.map(ballot).map_err(Error::from)
             }
             Call::HandOver(it) => {
                 let request =
                     TransferLeaderRequest::new(vote(it.vote)?, it.to, it.last.map(Into::into));
-                let taken = raft.handle_transfer_leader(request).await.map_err(stopped)?;
-                taken
-                    .map(Answer::Done)
-                    .map_err(|error| Status::failed_precondition(error.to_string()))
+                let taken = raft.handle_transfer_leader(request).await?;
+                Ok(Answer::Done(taken?))
             }
-            Call::Snapshot(part) => self.receive(part).await,
-            Call::Leader(call) => Ok(self.lead(call.task.ok_or_else(unknown_call)?).await),
+            Call::Snapshot(part) => Box::pin(self.receive(part)).await,
+            Call::Leader(call) => Ok(self.lead(call.task.context(UNKNOWN_CALL)?).await),
             Call::Describe(()) => Ok(Answer::Cluster(Cluster {
                 id: self.node.identity.cluster_id,
                 members: self.node.members(),
@@ -80,23 +80,21 @@ impl PeerService {
     }
 
     /// Fails for a stranger, and gives the reason if the caller was a member once.
-    fn admit(&self, request: &PeerRequest) -> Result<Option<&'static str>, Status> {
+    fn admit(&self, request: &PeerRequest) -> Result<Option<&'static str>> {
         let (own, from, to) =
             (&self.node.identity, request.from.unwrap_or_default(), request.to.unwrap_or_default());
-        if request.format != FORMAT {
-            return Err(Status::failed_precondition(format!(
-                "this member speaks format {FORMAT}, not {}",
-                request.format
-            )));
-        }
+        ensure!(
+            request.format == FORMAT,
+            "this member speaks format {FORMAT}, not {}",
+            request.format
+        );
         if request.from.is_none() && request.call == Some(Call::Describe(())) {
             return Ok(None);
         }
-        if request.cluster_id != own.cluster_id {
-            return Err(Status::permission_denied(
-                "the member at this address belongs to another cluster",
-            ));
-        }
+        ensure!(
+            request.cluster_id == own.cluster_id,
+            "the member at this address belongs to another cluster"
+        );
         let control = self.node.store.control();
         if control.removed.contains(&from.member) {
             return Ok(Some(error::REMOVED));
@@ -104,24 +102,26 @@ impl PeerService {
         if ![0, from.incarnation].contains(&control.incarnation_of(from.member)) {
             return Ok(Some(error::WIPED));
         }
-        if to.member != own.member_id {
-            return Err(Status::permission_denied("another member is at this address"));
-        }
+        ensure!(to.member == own.member_id, "another member is at this address");
         if ![0, own.incarnation].contains(&to.incarnation) {
             self.node.peers.expel(error::WIPED);
-            return Err(Status::permission_denied("the member at this address has lost its data"));
+            bail!("the member at this address has lost its data");
         }
         Ok(None)
     }
 
-    async fn append(&self, append: Append) -> Result<Answer, Status> {
+    async fn append(&self, append: Append) -> Result<Answer> {
         let request = AppendEntriesRequest {
             vote: vote(append.vote)?,
             prev_log_id: append.previous.map(Into::into),
-            entries: append.entries.into_iter().map(TryInto::try_into).collect::<Result<_>>()?,
+            entries: append
+                .entries
+                .into_iter()
+                .map(TryInto::try_into)
+                .collect::<error::Result<_>>()?,
             leader_commit: append.committed.map(Into::into),
         };
-        Ok(match self.node.raft.append_entries(request).await.map_err(stopped)? {
+        Ok(match self.node.raft.append_entries(request).await? {
             AppendEntriesResponse::Success => Answer::Done(()),
             AppendEntriesResponse::PartialSuccess(last) => {
                 Answer::AppendedUpTo(Appended { last: last.map(Into::into) })
@@ -131,12 +131,10 @@ impl PeerService {
         })
     }
 
-    async fn receive(&self, part: SnapshotPart) -> Result<Answer, Status> {
+    async fn receive(&self, part: SnapshotPart) -> Result<Answer> {
         let vote = vote(part.vote)?;
         // Or a deposed leader would keep spoiling its successor's transfer.
-        if vote.leader_id.term < self.node.term() {
-            return Err(Status::failed_precondition("the snapshot is from an earlier term"));
-        }
+        ensure!(vote.leader_id.term >= self.node.term(), "the snapshot is from an earlier term");
         let Some(checkpoint) = block_in_place(|| self.unpack(part))? else {
             return Ok(Answer::Done(()));
         };
@@ -150,7 +148,7 @@ impl PeerService {
             vote,
             Snapshot { meta, snapshot: SnapshotData::Received(checkpoint) },
         );
-        Ok(Answer::Vote(installed.await.map_err(stopped)?.vote.into()))
+        Ok(Answer::Vote(installed.await?.vote.into()))
     }
 
     fn unpack(
@@ -161,11 +159,8 @@ impl PeerService {
         if matches!(piece.content, Some(Content::Format(_))) {
             *incoming = Some((transfer, Unpacker::new(self.node.store.directory.temporary()?)));
         }
-        let superseded = || {
-            error::Refusal::new(tonic::Code::Aborted, "another snapshot has taken this one's place")
-        };
-        let (_, mut unpacker) =
-            incoming.take_if(|(number, _)| *number == transfer).ok_or_else(superseded)?;
+        let current = incoming.take_if(|(number, _)| *number == transfer);
+        let (_, mut unpacker) = current.context("another snapshot has taken this one's place")?;
         let checkpoint = unpacker.add(piece)?;
         *incoming = checkpoint.is_none().then_some((transfer, unpacker));
         Ok(checkpoint)
@@ -182,11 +177,11 @@ impl PeerService {
     }
 }
 
-fn vote(vote: Option<record::Vote>) -> Result<Vote, Status> {
-    vote.map(Vote::from).ok_or_else(|| Status::invalid_argument("the call has no vote"))
+fn vote(vote: Option<record::Vote>) -> Result<Vote> {
+    vote.map(Vote::from).context("the call has no vote")
 }
 
-fn vote_request(candidacy: Candidacy) -> Result<VoteRequest<Types>, Status> {
+fn vote_request(candidacy: Candidacy) -> Result<VoteRequest<Types>> {
     Ok(VoteRequest {
         vote: vote(candidacy.vote)?,
         last_log_id: candidacy.last.map(Into::into),
@@ -200,12 +195,4 @@ fn ballot(response: VoteResponse<Types>) -> Answer {
         is_granted: response.vote_granted,
         last: response.last_log_id.map(Into::into),
     })
-}
-
-fn unknown_call() -> Status {
-    Status::unimplemented("this member does not know the call")
-}
-
-fn stopped(cause: impl ToString) -> Status {
-    Status::unavailable(cause.to_string())
 }

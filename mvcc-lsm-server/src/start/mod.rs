@@ -92,13 +92,10 @@ async fn serve(
         (ClientService::new(node.clone()), PeerService::new(node.clone()));
     let most_clients = most_clients(clients.len());
     for (listener, service) in clients.into_iter().zip(std::iter::repeat(for_clients)) {
-        ports.spawn(listener.serve(most_clients, move |request| service.clone().handle(request)));
+        ports.spawn(listener.serve(most_clients, move |socket| service.serve(socket)));
     }
     for (listener, service) in peers.into_iter().zip(std::iter::repeat(for_peers)) {
-        ports.spawn(
-            listener
-                .serve(limits::PEER_CONNECTIONS, move |request| service.clone().handle(request)),
-        );
+        ports.spawn(listener.serve(limits::PEER_CONNECTIONS, move |socket| service.serve(socket)));
     }
     let working = node.clone();
     work.spawn(async move { working.run(duties).await });

@@ -221,6 +221,36 @@ async fn the_peer_port_refuses_a_member_of_another_cluster() {
 }
 
 #[tokio::test]
+async fn the_peer_port_turns_away_what_is_no_member_and_serves_on() {
+    let members = three(&[]).await;
+    let frame = |length: u32, body: &[u8]| {
+        [b"mvcc-lsm peer 1\n", &length.to_be_bytes()[..], &[1; 8], body].concat()
+    };
+    let strangers = [
+        (b"GET /health HTTP/1.1\r\nhost: a\r\n\r\n".to_vec(), "Clients have a port of their own"),
+        (frame(u32::MAX, b""), ""),
+        (frame(3, &[0xff; 3]), ""),
+        (frame(9, b"cut"), ""),
+        (frame(2, &[8, 2]), "belongs to another cluster"),
+    ];
+    let mut connections = Vec::new();
+    for (member, (input, text)) in members.iter().cycle().zip(strangers) {
+        let mut stream =
+            std::net::TcpStream::connect(member.peer_url.trim_start_matches("http://")).unwrap();
+        stream.set_read_timeout(Some(std::time::Duration::from_secs(60))).unwrap();
+        std::io::Write::write_all(&mut stream, &input).unwrap();
+        connections.push((stream, text));
+    }
+    let revision = put_anyhow(&members[0].client(), "a").await;
+    for (mut stream, text) in connections {
+        let mut answer = Vec::new();
+        std::io::Read::read_to_end(&mut stream, &mut answer).unwrap();
+        assert!(String::from_utf8_lossy(&answer).contains(text), "{text}");
+    }
+    assert_equal(&members.each_ref(), revision).await;
+}
+
+#[tokio::test]
 async fn a_leader_that_is_told_to_stop_hands_over_first() {
     let mut all = three(&[]).await;
     lead_first(&mut all).await;

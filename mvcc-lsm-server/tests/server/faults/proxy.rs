@@ -1,24 +1,27 @@
 //! What lies between the members. It can lose all that goes from one to another, in one direction only.
 
 use std::collections::HashSet;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use http_body_util::{BodyExt, Full};
-use hyper::server::conn::http2;
-use hyper_util::rt::{TokioExecutor, TokioIo};
+use anyhow::{Result, ensure};
 use parking_lot::Mutex;
 use prost::Message;
-use tokio::net::TcpListener;
-use tonic::body::Body;
-use tonic::transport::{Channel, Endpoint};
-use tower::ServiceExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::tcp::{ReadHalf, WriteHalf};
+use tokio::net::{TcpListener, TcpStream};
 
 use crate::etcd::{MemberId, MemberRef};
 use crate::process::{Member, free_port};
 
+const GREETING_BYTES: u64 = 16;
+const HEADER_BYTES: usize = 12;
+
+/// Who sends, and to whom.
+type Direction = (MemberId, MemberId);
+
 #[derive(Clone, Default)]
-pub struct Network(Arc<Mutex<HashSet<(MemberId, MemberId)>>>);
+pub struct Network(Arc<Mutex<HashSet<Direction>>>);
 
 /// As much of a call as says who makes it on whom.
 #[derive(Message)]
@@ -32,25 +35,15 @@ struct Envelope {
 impl Network {
     /// A member whose peers reach it only through this.
     pub async fn member(&self, name: &str) -> Member {
-        let (mut member, hidden) = (Member::new(name), format!("http://127.0.0.1:{}", free_port()));
+        let (mut member, hidden, network) = (Member::new(name), free_port(), self.clone());
         let listener =
             TcpListener::bind(member.peer_url.trim_start_matches("http://")).await.unwrap();
-        let (network, target) =
-            (self.clone(), Endpoint::from_shared(hidden.clone()).unwrap().connect_lazy());
         tokio::spawn(async move {
-            while let Ok((stream, _)) = listener.accept().await {
-                stream.set_nodelay(true).unwrap();
-                let (network, target) = (network.clone(), target.clone());
-                let service = hyper::service::service_fn(move |call| {
-                    network.clone().pass(call, target.clone())
-                });
-                tokio::spawn(
-                    http2::Builder::new(TokioExecutor::new())
-                        .serve_connection(TokioIo::new(stream), service),
-                );
+            while let Ok((caller, _)) = listener.accept().await {
+                tokio::spawn(network.clone().connect(caller, hidden));
             }
         });
-        member.hidden_peer_url = Some(hidden);
+        member.hidden_peer_url = Some(format!("http://127.0.0.1:{hidden}"));
         member
     }
 
@@ -62,29 +55,51 @@ impl Network {
         self.0.lock().clear();
     }
 
-    async fn pass(
-        self,
-        call: http::Request<hyper::body::Incoming>,
-        target: Channel,
-    ) -> anyhow::Result<http::Response<Body>> {
-        let (head, body) = call.into_parts();
-        let body = body.collect().await?.to_bytes();
-        let Envelope { from, to } = Envelope::decode(&body[5..])?;
-        let (from, to) = (from.unwrap_or_default().id, to.unwrap_or_default().id);
-        self.cross(from, to).await?;
-        let answer =
-            target.oneshot(http::Request::from_parts(head, Body::new(Full::new(body)))).await?;
-        self.cross(to, from).await.map(|()| answer)
+    async fn connect(self, mut caller: TcpStream, port: u16) -> Result<()> {
+        let mut called = TcpStream::connect(("127.0.0.1", port)).await?;
+        [&caller, &called].iter().try_for_each(|stream| stream.set_nodelay(true))?;
+        tokio::io::copy(&mut (&mut caller).take(GREETING_BYTES), &mut called).await?;
+        let ((calls, to_caller), (answers, to_called)) = (caller.split(), called.split());
+        let direction = OnceLock::new();
+        let of_call = |call: &[u8]| {
+            if let Envelope { from: Some(from), to: Some(to) } = Envelope::decode(call).unwrap() {
+                direction.get_or_init(|| (from.id, to.id));
+            }
+            direction.get().copied()
+        };
+        let of_answer = |_: &[u8]| direction.get().map(|&(from, to)| (to, from));
+        // An end that has hung up takes no more, but what it has sent may still arrive.
+        let (calls, answers) = tokio::join!(
+            self.pass(calls, to_called, of_call),
+            self.pass(answers, to_caller, of_answer)
+        );
+        calls.and(answers)
     }
 
-    /// A message that meets a cut is held until that heals. Then it is lost, or else arrives late.
-    async fn cross(&self, from: MemberId, to: MemberId) -> anyhow::Result<()> {
-        let mut was_held = false;
-        while self.0.lock().contains(&(from, to)) {
-            was_held = true;
-            tokio::time::sleep(Duration::from_millis(20)).await;
+    /// A message that meets a cut is held until that heals. Then it arrives late, or else is lost with all after it.
+    async fn pass(
+        &self,
+        mut from: ReadHalf<'_>,
+        mut to: WriteHalf<'_>,
+        direction_of: impl Fn(&[u8]) -> Option<Direction>,
+    ) -> Result<()> {
+        let passed: Result<()> = async {
+            loop {
+                let length = from.read_u32().await?;
+                let mut frame = length.to_be_bytes().to_vec();
+                frame.resize(HEADER_BYTES + length as usize, 0);
+                from.read_exact(&mut frame[4..]).await?;
+                let (direction, mut was_held) = (direction_of(&frame[HEADER_BYTES..]), false);
+                while direction.is_some_and(|it| self.0.lock().contains(&it)) {
+                    was_held = true;
+                    tokio::time::sleep(Duration::from_millis(20)).await;
+                }
+                ensure!(!was_held || fastrand::bool(), "lost");
+                to.write_all(&frame).await?;
+            }
         }
-        anyhow::ensure!(!was_held || fastrand::bool(), "lost");
-        Ok(())
+        .await;
+        to.shutdown().await?;
+        passed
     }
 }
