@@ -1,4 +1,4 @@
-//! Serving one gRPC call with an async function.
+//! Serving a gRPC call that has a stream.
 
 use std::future::ready;
 
@@ -8,38 +8,12 @@ use futures_util::{FutureExt, TryFutureExt};
 use prost::Message;
 use tonic::body::Body;
 use tonic::server::Grpc;
-use tonic::{Code, Request, Response, Status, Streaming};
+use tonic::{Request, Response, Status, Streaming};
 use tonic_prost::ProstCodec;
 
 pub type Incoming = http::Request<hyper::body::Incoming>;
 pub type Outgoing = http::Response<Body>;
 pub type Responses<T> = BoxStream<'static, Result<T, Status>>;
-
-/// A message of more than `most_bytes` is refused before it is read.
-pub async fn unary<In, Out, F>(
-    request: Incoming,
-    most_bytes: usize,
-    handle: impl FnOnce(In) -> F,
-) -> Outgoing
-where
-    In: Message + Default + 'static,
-    Out: Message + 'static,
-    F: Future<Output = Result<Out, Status>> + Send,
-{
-    let mut is_handled = false;
-    let handle = |request: Request<In>| {
-        is_handled = true;
-        handle(request.into_inner())
-    };
-    let response = grpc(most_bytes).unary(once(handle), request).await;
-    match Status::from_header_map(response.headers()) {
-        // gRPC's other servers, and so their clients, have this code for a message that is too long.
-        Some(status) if !is_handled && status.code() == Code::OutOfRange => {
-            Status::resource_exhausted(status.message()).into_http()
-        }
-        _ => response,
-    }
-}
 
 pub async fn server_streaming<In, Out, F>(
     request: Incoming,

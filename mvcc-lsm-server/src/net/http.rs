@@ -27,6 +27,7 @@ where
     http.http1().timer(TokioTimer::new());
     http.http2()
         .timer(TokioTimer::new())
+        .auto_date_header(false)
         .keep_alive_interval(PING_INTERVAL)
         .keep_alive_timeout(PING_INTERVAL)
         .max_concurrent_streams(STREAMS_PER_CONNECTION)

@@ -8,13 +8,15 @@ mod grpc;
 mod http;
 mod listener;
 mod tls;
+mod unary;
 mod url;
 
 pub use calls::serve_calls;
 pub use client::{CallError, Client};
 pub use frames::Socket;
-pub use grpc::{Incoming, Outgoing, Responses, bidirectional, server_streaming, unary};
+pub use grpc::{Incoming, Outgoing, Responses, bidirectional, server_streaming};
 pub use http::serve_http;
 pub use listener::{Listener, most_clients};
 pub use tls::TlsFiles;
+pub use unary::unary;
 pub use url::Url;
