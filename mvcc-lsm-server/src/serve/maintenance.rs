@@ -6,7 +6,8 @@ use prost::Message;
 use sha2::{Digest, Sha256};
 use tokio::task::block_in_place;
 
-use super::{ClientService, responses_of};
+use super::ClientService;
+use super::responses::responses_of;
 use crate::error::{self, Result};
 use crate::etcd::{
     AlarmRequest, AlarmResponse, Done, HashRequest, HashResponse, MemberRef, SnapshotResponse,
@@ -97,7 +98,7 @@ impl ClientService {
             self.node.wait_until_ready().await?;
         }
         let mut pieces = self.blocking(|node| Packer::new(node.store.checkpoint()?)).await?;
-        Ok(responses_of(async move |responses| {
+        Ok(responses_of(async move |mut responses| {
             let (mut digest, mut sent) = (Sha256::new(), 0);
             while let Some(piece) = block_in_place(|| pieces.next_piece())? {
                 let blob = Bytes::from(piece.encode_length_delimited_to_vec());

@@ -6,13 +6,14 @@ mod kv;
 mod lease;
 mod maintenance;
 mod peer;
+mod responses;
 mod watch;
 
 use std::sync::Arc;
 
-use futures_util::{FutureExt, StreamExt, stream};
+use futures_util::FutureExt;
 use prost::Message;
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::Semaphore;
 use tonic::Status;
 
 pub use maintenance::{DIGEST_BYTES, SECTOR_BYTES};
@@ -20,7 +21,7 @@ pub use peer::PeerService;
 
 use crate::error::{self, Error, Result};
 use crate::limits;
-use crate::net::{self, Incoming, Outgoing, Responses, Socket};
+use crate::net::{self, Incoming, Outgoing, Socket};
 use crate::node::Node;
 
 #[derive(Clone)]
@@ -138,33 +139,5 @@ fn check_size(request: &impl Message) -> Result<()> {
         Err(error::REQUEST_TOO_LARGE.into())
     } else {
         Ok(())
-    }
-}
-
-/// The responses that a task sends. It runs at most one ahead of the client, and ends with the stream.
-fn responses_of<T, F>(task: impl FnOnce(Sender<T>) -> F) -> Responses<T>
-where
-    T: Send + 'static,
-    F: Future<Output = Result<(), Status>> + Send + 'static,
-{
-    let (sender, mut receiver) = mpsc::channel(1);
-    let task = task(Sender(sender.clone()));
-    tokio::spawn(async move {
-        let outcome = tokio::select! {
-            outcome = task => outcome,
-            () = sender.closed() => return,
-        };
-        if let Err(status) = outcome {
-            _ = sender.send(Err(status)).await;
-        }
-    });
-    stream::poll_fn(move |context| receiver.poll_recv(context)).boxed()
-}
-
-struct Sender<T>(mpsc::Sender<Result<T, Status>>);
-
-impl<T> Sender<T> {
-    async fn send(&self, response: T) -> Result<(), Status> {
-        self.0.send(Ok(response)).await.map_err(|_| Status::cancelled("the client has gone"))
     }
 }

@@ -13,7 +13,8 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::block_in_place;
 use tonic::{Status, Streaming};
 
-use super::{ClientService, Sender, responses_of};
+use super::ClientService;
+use super::responses::{Sender, responses_of};
 use crate::error::{self, Error, Refusal, Result};
 use crate::etcd::{
     Event, Revision, WatchAction, WatchCancel, WatchCreate, WatchRequest, WatchResponse,
@@ -106,6 +107,7 @@ impl Stream {
                 }
             }
             self.deliver().await?;
+            self.responses.flush().await?;
         }
     }
 
@@ -273,7 +275,7 @@ impl Stream {
             if events.peek().is_none() || bytes >= SHARED_BYTES && (fragment || !goes_on) {
                 let response = self.response(id, latest.unwrap_or(revision));
                 self.responses
-                    .send(WatchResponse {
+                    .add(WatchResponse {
                         events: std::mem::take(&mut part),
                         fragment: goes_on,
                         ..response
