@@ -23,7 +23,7 @@ pub const PEER_CONNECTIONS: usize = 4 * MEMBERS;
 /// On one of those connections. It is far more than a member's limits let it make.
 pub const PEER_CALLS: usize = 1 << 18;
 pub const PEER_ANSWER_BYTES: usize = 2 * RESPONSE_BYTES;
-/// Reads of more than one key that are worked on at once. Further ones wait their turn.
+/// Long reads that are worked on at once. Further ones wait their turn.
 pub const RANGE_READS: usize = 16;
 
 pub const WATCHERS: usize = 1 << 16;

@@ -23,7 +23,9 @@ pub fn range(
         ..=0 => None,
         revision => {
             check_revision(revision, present, compacted)?;
-            Some(Reader::at(data, revision)?)
+            let mut past = Reader::at(data, revision)?;
+            past.most_keys = present.most_keys;
+            Some(past)
         }
     };
     let response = select(past.as_ref().unwrap_or(present), request, budget)?;

@@ -21,6 +21,8 @@ pub struct Reader {
     pub(super) written: BTreeMap<Bytes, Option<(Version, Bytes)>>,
     /// What it has deleted as a whole, before any of those writes there.
     pub(super) cleared: Vec<Keys>,
+    /// A read that comes to more keys than this is refused as too large.
+    pub most_keys: usize,
 }
 
 /// A key that a read has come to. Its value is read only on demand.
@@ -52,6 +54,7 @@ impl Reader {
             values,
             written: BTreeMap::new(),
             cleared: Vec::new(),
+            most_keys: usize::MAX,
         }
     }
 
@@ -110,7 +113,7 @@ impl Reader {
         let mut written = self.written_in(range).peekable();
         let (mut versions, mut values) = (self.versions.cursor(range), self.values.cursor(range));
         versions.seek_first()?;
-        loop {
+        for _ in 0..self.most_keys {
             let stored = versions.entry();
             let own =
                 written.next_if(|(key, _)| stored.is_none_or(|(stored, _)| key[..] <= *stored));
@@ -138,6 +141,7 @@ impl Reader {
                 versions.next()?;
             }
         }
+        Err(Refusal::response_too_large().into())
     }
 
     /// Whether the transaction has written to any of `keys`.
@@ -208,18 +212,21 @@ pub(super) fn key_value(key: Bytes, version: Version, value: Bytes) -> KeyValue 
     KeyValue { key, create_revision, mod_revision, version, value, lease }
 }
 
-/// How much of one response's limit is used.
-#[derive(Clone, Copy, Default)]
-pub struct Budget(usize);
+/// How many bytes one response may still take.
+#[derive(Clone, Copy)]
+pub struct Budget(pub usize);
+
+impl Default for Budget {
+    fn default() -> Self {
+        Self(limits::RESPONSE_BYTES)
+    }
+}
 
 impl Budget {
     pub fn spend(&mut self, bytes: usize) -> Result<()> {
-        self.0 += bytes + limits::BYTES_PER_KEY;
-        if self.0 <= limits::RESPONSE_BYTES {
-            Ok(())
-        } else {
-            Err(Refusal::response_too_large().into())
-        }
+        let left = self.0.checked_sub(bytes + limits::BYTES_PER_KEY);
+        self.0 = left.unwrap_or(0);
+        left.map(drop).ok_or_else(|| Refusal::response_too_large().into())
     }
 
     pub fn spend_on(&mut self, kv: &KeyValue) -> Result<()> {

@@ -1,7 +1,9 @@
 //! The KV service.
 
+use tonic::Code;
+
 use super::{ClientService, check_size};
-use crate::error::{self, Error, Result};
+use crate::error::{self, Error, Refusal, Result};
 use crate::etcd::{
     AlarmKind, CompactionRequest, DeleteRequest, DeleteResponse, Done, PutRequest, PutResponse,
     RangeRequest, RangeResponse, Response, TxnRequest, TxnResponse,
@@ -10,19 +12,21 @@ use crate::kv::{self, Budget, Reader, Txn, Writer};
 use crate::node::Node;
 use crate::record::{Action, Reply};
 
+const SHORT_READ_KEYS: usize = 256;
+const SHORT_READ_BYTES: usize = 256 << 10;
+
 impl ClientService {
     pub(super) async fn range(&self, request: RangeRequest) -> Result<RangeResponse> {
         kv::check_range(&request)?;
         self.prepare_read(request.serializable).await?;
-        let is_one_key = request.range_end.is_empty();
-        let read = move |node: &Node| {
-            let (data, compacted) = (node.store.data(), node.store.compacted());
-            let present = Reader::latest(&data);
-            let response = kv::range(&data, &present, compacted, &request, &mut Budget::default())?;
-            Ok(RangeResponse { header: node.header(present.revision()), ..response })
-        };
-        // Going to another thread would take longer than the read.
-        if is_one_key { read(&self.node) } else { self.read_ranges(read).await }
+        // Going to another thread would take longer than a short read.
+        match read(&self.node, &request, SHORT_READ_KEYS, Budget(SHORT_READ_BYTES)) {
+            Err(Error::Refused(Refusal { code: Code::ResourceExhausted, .. })) => {
+                self.read_ranges(move |node| read(node, &request, usize::MAX, Budget::default()))
+                    .await
+            }
+            outcome => outcome,
+        }
     }
 
     pub(super) async fn put(&self, request: PutRequest) -> Result<PutResponse> {
@@ -78,6 +82,19 @@ impl ClientService {
             Ok(())
         }
     }
+}
+
+fn read(
+    node: &Node,
+    request: &RangeRequest,
+    most_keys: usize,
+    mut budget: Budget,
+) -> Result<RangeResponse> {
+    let (data, compacted) = (node.store.data(), node.store.compacted());
+    let mut present = Reader::latest(&data);
+    present.most_keys = most_keys;
+    let response = kv::range(&data, &present, compacted, request, &mut budget)?;
+    Ok(RangeResponse { header: node.header(present.revision()), ..response })
 }
 
 fn only_response(reply: Reply) -> Option<Response> {
