@@ -7,8 +7,8 @@ use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use tokio::sync::oneshot;
-use tonic::Streaming;
 
+use super::client::Responses;
 use super::etcd::{Revision, WatchAction, WatchCreate, WatchRequest, WatchResponse};
 use super::member::Member;
 
@@ -44,11 +44,12 @@ impl Arrivals {
     }
 
     /// Counts events until a stream fails, or a watcher gets one out of order.
-    pub async fn count(&self, streams: Vec<Streaming<WatchResponse>>) -> Result<()> {
-        let read = async |mut stream: Streaming<WatchResponse>| -> Result<()> {
+    pub async fn count(&self, streams: Vec<Responses>) -> Result<()> {
+        let read = async |mut stream: Responses| -> Result<()> {
             let mut last = HashMap::new();
             loop {
-                let response = stream.message().await?.context("a watch has ended")?;
+                let response =
+                    stream.next::<WatchResponse>().await?.context("a watch has ended")?;
                 ensure!(!response.canceled, "a watcher was cancelled: {}", response.cancel_reason);
                 for revision in
                     response.events.iter().flat_map(|it| &it.kv).map(|kv| kv.mod_revision)
@@ -64,10 +65,7 @@ impl Arrivals {
 }
 
 /// Creates the watchers, spread over the members.
-pub async fn create(
-    members: &[Member],
-    key_of: impl Fn(u64) -> Bytes,
-) -> Result<Vec<Streaming<WatchResponse>>> {
+pub async fn create(members: &[Member], key_of: impl Fn(u64) -> Bytes) -> Result<Vec<Responses>> {
     let mut streams = Vec::new();
     for (connection, member) in (0..CONNECTIONS).zip(members.iter().cycle()) {
         let create = |nth| WatchCreate { key: key_of(nth), ..WatchCreate::default() };
@@ -80,7 +78,7 @@ pub async fn create(
         let mut stream = client.watch(requests.collect()).await?;
         for _ in 0..WATCHERS / CONNECTIONS {
             ensure!(
-                stream.message().await?.is_some_and(|it| it.created),
+                stream.next::<WatchResponse>().await?.is_some_and(|it| it.created),
                 "a watcher was not created"
             );
         }
