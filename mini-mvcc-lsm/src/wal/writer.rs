@@ -71,8 +71,10 @@ impl Writer {
         let synced = self.log.synced();
         record::encode(&mut self.buffer, (self.number, self.len), synced, stamp, epoch, writes);
         let size = self.buffer.len() as u64;
+        // Whoever has just synced buffered commits is likely to do so again.
+        let expects_sync = will_sync || self.len.saturating_sub(synced) < MOST_FILL_BYTES / 16;
         // First, so that a full disk never fails a commit whose record other processes can read.
-        if will_sync && self.len + size > self.filled && size < MOST_FILL_BYTES / 64 {
+        if expects_sync && self.len + size > self.filled && size < MOST_FILL_BYTES / 16 {
             self.fill_ahead()?;
         }
         if will_sync {
