@@ -42,7 +42,6 @@ impl Node {
     pub async fn run(&self, duties: Duties) -> String {
         let work = async {
             tokio::join!(
-                self.run_read_rounds(),
                 self.announce(duties.client_urls.clone()),
                 self.end_leases(),
                 self.purge_log(&duties),
@@ -104,12 +103,8 @@ impl Node {
                 }
                 leases.lead(term, now).take_expired(now, LEASES_PER_TICK)
             });
-            let end = |expiry| {
-                self.lead(Task::Propose(Command {
-                    time_ms: 0,
-                    action: Some(Action::Expire(expiry)),
-                }))
-            };
+            let end =
+                |expiry| self.append(Command { time_ms: 0, action: Some(Action::Expire(expiry)) });
             // A lease that is still there comes up again.
             _ = timeout(limits::REQUEST_TIME, join_all(expired.into_iter().map(end))).await;
             last_round = Instant::now();

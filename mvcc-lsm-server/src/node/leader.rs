@@ -1,7 +1,7 @@
 //! What the leader does for any member.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Instant, SystemTime, UNIX_EPOCH};
+use std::time::Instant;
 
 use openraft::ReadPolicy;
 use openraft::errors::{ClientWriteError, RaftError};
@@ -11,7 +11,7 @@ use super::Node;
 use crate::error::{self, Refusal};
 use crate::etcd::LeaseId;
 use crate::raft::{LogId, Types};
-use crate::record::{Command, Reply, Task};
+use crate::record::{Reply, Task};
 
 pub enum Failure {
     Refused(Refusal),
@@ -55,11 +55,7 @@ impl Node {
 
     pub(super) async fn lead(&self, task: Task) -> Result<Reply, Failure> {
         match task {
-            Task::Propose(command) => {
-                let since_1970 = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-                let command = Command { time_ms: since_1970.as_millis() as u64, ..command };
-                Ok(self.raft.client_write(command).await?.data?)
-            }
+            Task::Propose(command) => self.append(command).await,
             Task::ReadIndex(()) => {
                 Ok(Reply { index: self.read_id().await?.index, ..Reply::default() })
             }

@@ -3,6 +3,7 @@
 mod duties;
 mod leader;
 mod members;
+mod proposals;
 mod reads;
 mod routing;
 
@@ -38,6 +39,7 @@ pub struct Node {
     /// Whether the last try to reach a leader that has a majority succeeded.
     is_in_touch: AtomicBool,
     reads: reads::Waiting,
+    proposals: proposals::Waiting,
     /// What is left of the limit on proposals, in bytes.
     room: Semaphore,
     /// Held by the leader while it changes the members.
@@ -46,7 +48,7 @@ pub struct Node {
 
 impl Node {
     pub fn new(identity: Identity, store: Arc<Store>, raft: Raft, peers: Arc<Peers>) -> Self {
-        let (is_ready, is_stopping, reads, changing_members) = Default::default();
+        let (is_ready, is_stopping, reads, proposals, changing_members) = Default::default();
         let room = Semaphore::new(limits::PROPOSAL_BYTES);
         Self {
             identity,
@@ -57,6 +59,7 @@ impl Node {
             is_stopping,
             is_in_touch: true.into(),
             reads,
+            proposals,
             room,
             changing_members,
         }

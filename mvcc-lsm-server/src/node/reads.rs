@@ -30,7 +30,7 @@ impl Node {
         .await
     }
 
-    pub(super) async fn run_read_rounds(&self) {
+    pub async fn run_read_rounds(&self) {
         loop {
             self.reads.has_any.notified().await;
             let reads = std::mem::take(&mut *self.reads.reads.lock());

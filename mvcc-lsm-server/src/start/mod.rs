@@ -87,17 +87,21 @@ async fn serve(
     duties: Duties,
     stop: impl Future<Output = ()>,
 ) -> Result<()> {
-    let (mut ports, mut work) = (JoinSet::new(), JoinSet::new());
+    let (mut serving, mut work) = (JoinSet::new(), JoinSet::new());
     let (for_clients, for_peers) =
         (ClientService::new(node.clone()), PeerService::new(node.clone()));
     let most_clients = most_clients(clients.len());
     for (listener, service) in clients.into_iter().zip(std::iter::repeat(for_clients)) {
-        ports.spawn(listener.serve(most_clients, move |socket| service.serve(socket)));
+        serving.spawn(listener.serve(most_clients, move |socket| service.serve(socket)));
     }
     for (listener, service) in peers.into_iter().zip(std::iter::repeat(for_peers)) {
-        ports.spawn(listener.serve(limits::PEER_CONNECTIONS, move |socket| service.serve(socket)));
+        serving
+            .spawn(listener.serve(limits::PEER_CONNECTIONS, move |socket| service.serve(socket)));
     }
-    let working = node.clone();
+    // These two wake for every request, so each has a task of its own.
+    let [reading, proposing, working] = [(); 3].map(|()| node.clone());
+    serving.spawn(async move { reading.run_read_rounds().await });
+    serving.spawn(async move { proposing.run_proposals().await });
     work.spawn(async move { working.run(duties).await });
     let expelled = tokio::select! {
         () = stop => None,
@@ -106,7 +110,7 @@ async fn serve(
     node.step_aside().await;
     // For the last responses to leave.
     tokio::time::sleep(Duration::from_millis(if expelled.is_some() { 500 } else { 50 })).await;
-    tokio::join!(ports.shutdown(), work.shutdown());
+    tokio::join!(serving.shutdown(), work.shutdown());
     let was_running = node.check_running();
     node.raft.shutdown().await?;
     was_running.map_err(error::Error::from)?;
