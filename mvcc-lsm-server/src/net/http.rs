@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use anyhow::Result;
+use futures_util::FutureExt;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use hyper_util::server::conn::auto;
@@ -33,10 +34,7 @@ where
         .max_concurrent_streams(STREAMS_PER_CONNECTION)
         .initial_stream_window_size(2 << 20)
         .initial_connection_window_size(8 << 20);
-    let service = service_fn(move |request| {
-        let response = handle(request);
-        async { Ok::<_, Infallible>(response.await) }
-    });
+    let service = service_fn(move |request| handle(request).map(Ok::<_, Infallible>));
     http.serve_connection(TokioIo::new(Mended::new(stream)), service)
         .await
         .map_err(anyhow::Error::from_boxed)

@@ -57,28 +57,23 @@ impl Node {
         match task {
             Task::Propose(command) => self.append(command).await,
             Task::ReadIndex(()) => {
-                Ok(Reply { index: self.read_id().await?.index, ..Reply::default() })
+                Ok(Reply { index: Box::pin(self.read_id()).await?.index, ..Reply::default() })
             }
-            Task::Renew(id) => self.renew(id).await,
-            Task::TimeToLive(id) => {
-                let (term, now) = (self.confirm_term().await?, Instant::now());
-                let found =
-                    self.store.with_leases(|leases| leases.lead(term, now).time_left(id, now));
-                let (lease, left) = found.ok_or(error::LEASE_NOT_FOUND)?;
-                let index = self.store.applied().map_or(0, |applied| applied.index);
-                Ok(Reply {
-                    index,
-                    ttl: left.as_secs() as i64,
-                    granted_ttl: lease.ttl,
-                    ..Reply::default()
-                })
-            }
-            // Boxed, or every write would move their state about.
+            Task::Renew(id) => Box::pin(self.renew(id)).await,
+            Task::TimeToLive(id) => Box::pin(self.time_to_live(id)).await,
             Task::AddMember(request) => Box::pin(self.add_member(request)).await,
             Task::RemoveMember(id) => Box::pin(self.remove_member(id)).await,
             Task::UpdateMember(request) => Box::pin(self.update_member(request)).await,
             Task::PromoteMember(id) => Box::pin(self.promote_member(id)).await,
         }
+    }
+
+    async fn time_to_live(&self, id: LeaseId) -> Result<Reply, Failure> {
+        let (term, now) = (self.confirm_term().await?, Instant::now());
+        let found = self.store.with_leases(|leases| leases.lead(term, now).time_left(id, now));
+        let (lease, left) = found.ok_or(error::LEASE_NOT_FOUND)?;
+        let index = self.store.applied().map_or(0, |applied| applied.index);
+        Ok(Reply { index, ttl: left.as_secs() as i64, granted_ttl: lease.ttl, ..Reply::default() })
     }
 
     /// A renewal counts only if this member is still the leader afterwards. Then any successor starts its own

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use openraft::ServerState;
 use openraft::async_runtime::WatchReceiver;
 use openraft::metrics::RaftServerMetrics;
@@ -122,11 +123,15 @@ impl Node {
             return Ok(());
         }
         let mut is_ready = self.is_ready.subscribe();
-        in_time(async { is_ready.wait_for(|&is| is).await.map(drop).map_err(|_| error::STOPPED) })
-            .await
+        let ready =
+            async { is_ready.wait_for(|&is| is).await.map(drop).map_err(|_| error::STOPPED) };
+        Box::pin(in_time(ready)).await
     }
 }
 
-async fn in_time<T>(work: impl Future<Output = Result<T, Refusal>>) -> Result<T, Refusal> {
-    tokio::time::timeout(limits::REQUEST_TIME, work).await.unwrap_or(Err(error::TIMED_OUT))
+/// As an `async fn` it would take the room of `work` twice.
+fn in_time<T>(
+    work: impl Future<Output = Result<T, Refusal>>,
+) -> impl Future<Output = Result<T, Refusal>> {
+    tokio::time::timeout(limits::REQUEST_TIME, work).map(|it| it.unwrap_or(Err(error::TIMED_OUT)))
 }

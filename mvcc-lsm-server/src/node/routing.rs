@@ -1,6 +1,8 @@
 //! Getting a task to the leader, from whichever member took the request.
 //!
 //! A task that changes anything is sent again only if it is certain that nothing came of the last try.
+//!
+//! Futures that the leader's own writes do not need are boxed. Otherwise every write would move their state about.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -32,11 +34,8 @@ impl Node {
         let reply = self.ask_leader(task).await?;
         if self.store.applied().is_none_or(|applied| applied.index < reply.index) {
             // The change stands, however far behind this member is.
-            _ = tokio::time::timeout(
-                self.election_time(),
-                self.store.wait_until_applied(reply.index),
-            )
-            .await;
+            let applied = self.store.wait_until_applied(reply.index);
+            _ = Box::pin(tokio::time::timeout(self.election_time(), applied)).await;
         }
         Ok(reply)
     }
@@ -66,7 +65,7 @@ impl Node {
                 });
                 let outcome = match &leader {
                     Some((id, _)) if *id == self.id() => self.lead(task.clone()).await,
-                    Some((id, Some(peer))) => self.forward(*id, peer, task.clone()).await,
+                    Some((id, Some(peer))) => Box::pin(self.forward(*id, peer, task.clone())).await,
                     _ => Err(Failure::NotLeader),
                 };
                 match outcome {
@@ -75,7 +74,8 @@ impl Node {
                     Err(Failure::Unknown) if !is_repeatable => return Err(error::LEADER_FAILED),
                     Err(Failure::Unknown | Failure::NotLeader) => {}
                 }
-                _ = tokio::time::timeout(RETRY, self.leader_is_not(leader.map(|(id, _)| id))).await;
+                let change = self.leader_is_not(leader.map(|(id, _)| id));
+                _ = Box::pin(tokio::time::timeout(RETRY, change)).await;
             }
         })
         .await

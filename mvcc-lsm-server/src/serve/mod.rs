@@ -46,7 +46,7 @@ impl ClientService {
     async fn handle(self, request: Incoming) -> Outgoing {
         let uri = request.uri().clone();
         let Some(method) = uri.path().strip_prefix("/etcdserverpb.") else {
-            return self.serve_http(&request).await;
+            return Box::pin(self.serve_http(&request)).await;
         };
         let needs_leader = request.headers().get("hasleader").is_some_and(|value| value == "true");
         if let Err(refusal) = self.admit(method, needs_leader).await {
