@@ -36,13 +36,20 @@ struct Watcher {
 /// What waits for the watchers of one stream, in order.
 #[derive(Default)]
 pub struct Queue {
-    /// With the bytes that they take.
-    notices: Mutex<(Vec<(Serial, Notice)>, usize)>,
+    waiting: Mutex<Waiting>,
     pub is_filled: Notify,
 }
 
+#[derive(Default)]
+struct Waiting {
+    notices: Vec<(Serial, Notice)>,
+    /// Events that several watchers share count once.
+    bytes: usize,
+}
+
 pub enum Notice {
-    Event(Event),
+    /// Those of one revision.
+    Events(Arc<[Event]>),
     /// It is registered no more, and lacks the events from this revision on.
     Behind(Revision),
 }
@@ -79,7 +86,7 @@ impl Watchers {
     /// Empties `queue`. It had all that its registered watchers get up to the revision that is returned.
     pub fn drain(&self, queue: &Queue) -> (Vec<(Serial, Notice)>, Revision) {
         let registry = self.0.lock();
-        (std::mem::take(&mut *queue.notices.lock()).0, registry.revision)
+        (std::mem::take(&mut *queue.waiting.lock()).notices, registry.revision)
     }
 
     pub fn publish(&self, revision: Revision, changes: &[Change]) {
@@ -114,10 +121,11 @@ impl Watchers {
         }
         let mut behind = Vec::new();
         for (keys, events) in matches {
+            let events = events.map(Arc::from);
             for (&serial, watcher) in
                 registry.by_keys[keys].iter().filter(|(_, it)| it.first <= revision)
             {
-                if !watcher.queue.push(serial, revision, events.as_deref()) {
+                if !watcher.queue.push(serial, revision, events.as_ref()) {
                     behind.push((serial, keys.clone()));
                 }
             }
@@ -162,13 +170,17 @@ impl Registry {
 impl Queue {
     /// Adds the events of one revision, if they are given and fit. If not, it notes that the watcher is
     /// behind, and returns false.
-    fn push(&self, serial: Serial, revision: Revision, events: Option<&[Event]>) -> bool {
-        let (notices, bytes) = &mut *self.notices.lock();
-        let total = events.into_iter().flatten().map(event_bytes).sum::<usize>() + *bytes;
+    fn push(&self, serial: Serial, revision: Revision, events: Option<&Arc<[Event]>>) -> bool {
+        let Waiting { notices, bytes } = &mut *self.waiting.lock();
+        let added = match (notices.last(), events) {
+            (Some((_, Notice::Events(last))), Some(events)) if Arc::ptr_eq(last, events) => 0,
+            _ => events.iter().flat_map(|events| events.iter()).map(event_bytes).sum(),
+        };
+        let total = *bytes + added + size_of::<(Serial, Notice)>();
         let events = events.filter(|_| total <= limits::WATCH_QUEUE_BYTES);
         match events {
             Some(events) => {
-                notices.extend(events.iter().map(|event| (serial, Notice::Event(event.clone()))));
+                notices.push((serial, Notice::Events(events.clone())));
                 *bytes = total;
             }
             None => notices.push((serial, Notice::Behind(revision))),

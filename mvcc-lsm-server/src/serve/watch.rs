@@ -203,17 +203,22 @@ impl Stream {
     /// Sends what is in the queue, and returns the revision that every watcher which is not behind has reached.
     async fn deliver(&mut self) -> Result<Revision, Status> {
         let (notices, revision) = self.service.node.store.watchers.drain(&self.queue);
-        let mut events = BTreeMap::<Serial, Vec<Event>>::new();
+        let mut events = BTreeMap::<Serial, Vec<Arc<[Event]>>>::new();
         for (serial, notice) in
             notices.into_iter().filter(|(serial, _)| self.watchers.contains_key(serial))
         {
             match notice {
-                Notice::Event(event) => events.entry(serial).or_default().push(event),
+                Notice::Events(shared) => events.entry(serial).or_default().push(shared),
                 Notice::Behind(first) => _ = self.behind.insert(serial, first),
             }
         }
         for (serial, events) in events {
-            self.send_events(serial, events, None).await?;
+            self.send_events(
+                serial,
+                Vec::from_iter(events.iter().flat_map(|it| it.iter()).cloned()),
+                None,
+            )
+            .await?;
         }
         if self.behind.is_empty() && std::mem::take(&mut self.owes_progress) {
             self.responses.send(self.response(NO_ID, revision)).await?;
