@@ -6,6 +6,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -18,6 +19,11 @@ use crate::limits;
 
 /// Unique among all watchers of this process.
 pub type Serial = u64;
+
+pub fn new_serial() -> Serial {
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    NEXT.fetch_add(1, Ordering::Relaxed)
+}
 
 pub struct Watchers(Mutex<Registry>);
 

@@ -3,12 +3,14 @@
 //! Fields that this server never reads or sets are left out, and messages of one shape share a type.
 
 mod cluster;
+mod election;
 mod kv;
 mod lease;
 mod maintenance;
 mod watch;
 
 pub use cluster::*;
+pub use election::*;
 pub use kv::*;
 pub use lease::*;
 pub use maintenance::*;

@@ -15,5 +15,5 @@ pub use events::{Change, EventLog, event_bytes, read_events};
 pub use import::import;
 pub use range::range;
 pub use reader::{Budget, Reader};
-pub use txn::{Txn, check_delete, check_put, check_range};
+pub use txn::{Txn, check_delete, check_length, check_put, check_range};
 pub use writer::Writer;

@@ -287,7 +287,7 @@ fn check_key(key: &[u8]) -> Result<(), Refusal> {
     if key.is_empty() { Err(error::EMPTY_KEY) } else { Ok(()) }
 }
 
-fn check_length(key: &[u8]) -> Result<(), Refusal> {
+pub fn check_length(key: &[u8]) -> Result<(), Refusal> {
     let (length, most) = (key.len(), limits::KEY_BYTES);
     if length > most {
         return Err(Refusal::new(

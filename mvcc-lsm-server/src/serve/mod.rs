@@ -1,12 +1,14 @@
 //! The two ports: etcd's services for clients, and our own for the other members.
 
 mod cluster;
+mod election;
 mod health;
 mod kv;
 mod lease;
 mod maintenance;
 mod peer;
 mod responses;
+mod subscription;
 mod watch;
 
 use std::sync::Arc;
@@ -45,7 +47,8 @@ impl ClientService {
 
     async fn handle(self, request: Incoming) -> Outgoing {
         let uri = request.uri().clone();
-        let Some(method) = uri.path().strip_prefix("/etcdserverpb.") else {
+        let mut packages = ["/etcdserverpb.", "/v3lockpb.", "/v3electionpb."].into_iter();
+        let Some(method) = packages.find_map(|package| uri.path().strip_prefix(package)) else {
             return Box::pin(self.serve_http(&request)).await;
         };
         let needs_leader = request.headers().get("hasleader").is_some_and(|value| value == "true");
@@ -89,6 +92,18 @@ impl ClientService {
             "Maintenance/Snapshot" => {
                 net::server_streaming(request, limits::MESSAGE_BYTES, async |()| {
                     Ok(self.snapshot().await?)
+                })
+                .boxed()
+            }
+            "Lock/Lock" => unary!(lock),
+            "Lock/Unlock" => unary!(unlock),
+            "Election/Campaign" => unary!(campaign),
+            "Election/Proclaim" => unary!(proclaim),
+            "Election/Resign" => unary!(resign),
+            "Election/Leader" => unary!(leader),
+            "Election/Observe" => {
+                net::server_streaming(request, limits::MESSAGE_BYTES, async |it| {
+                    Ok(self.observe(it).await?)
                 })
                 .boxed()
             }

@@ -5,7 +5,6 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use prost::Message;
@@ -23,7 +22,7 @@ use crate::keys::Keys;
 use crate::kv::{self, Budget, Reader};
 use crate::limits;
 use crate::net::Responses;
-use crate::watchers::{Notice, Queue, Serial};
+use crate::watchers::{Notice, Queue, Serial, new_serial};
 
 /// The id in a response that is about no one watcher.
 const NO_ID: i64 = -1;
@@ -137,7 +136,6 @@ impl Stream {
     }
 
     async fn create(&mut self, mut request: WatchCreate) -> Result<(), Status> {
-        static NEXT_SERIAL: AtomicU64 = AtomicU64::new(0);
         if request.key.is_empty() {
             request.key = vec![0].into();
         }
@@ -168,7 +166,7 @@ impl Stream {
             id = (self.next_id..).find(|id| !self.serials.contains_key(id)).unwrap_or_default();
             self.next_id = id + 1;
         }
-        let serial = NEXT_SERIAL.fetch_add(1, Ordering::Relaxed);
+        let serial = new_serial();
         let first = if request.start_revision == 0 { latest + 1 } else { request.start_revision };
         self.serials.insert(id, serial);
         self.watchers
