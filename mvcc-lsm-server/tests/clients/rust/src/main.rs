@@ -4,8 +4,9 @@ use std::time::{Duration, Instant};
 
 use etcd_client::{
     Client, Compare, CompareOp, DeleteOptions, Error, EventType, GetOptions, KeyValue,
-    LeaseTimeToLiveOptions, PutOptions, ResponseHeader, SortOrder, SortTarget, Txn, TxnOp,
-    TxnOpResponse, WatchOptions, WatchResponse, WatchStream,
+    LeaseTimeToLiveOptions, LockOptions, ProclaimOptions, PutOptions, ResignOptions,
+    ResponseHeader, SortOrder, SortTarget, Txn, TxnOp, TxnOpResponse, WatchOptions, WatchResponse,
+    WatchStream,
 };
 
 type Result<T = ()> = std::result::Result<T, Error>;
@@ -25,6 +26,8 @@ async fn main() -> Result {
         compacted_revisions_are_refused(client).await?;
         a_revoked_lease_takes_its_keys(client).await?;
         a_lease_lasts_only_while_it_is_kept_alive(client).await?;
+        a_lock_has_one_holder_at_a_time(client).await?;
+        an_observer_sees_each_leader_and_value(client).await?;
         the_only_member_leads(client, &endpoint).await
     };
     tokio::time::timeout(PATIENCE, checks).await.expect("the checks to end in time")
@@ -183,6 +186,68 @@ async fn a_lease_lasts_only_while_it_is_kept_alive(client: &mut Client) -> Resul
     }
     assert_eq!(events(&mut stream, 2).await?, ["put expiring=1", "delete expiring="]);
     assert!(renewed.elapsed() >= lifetime, "the lease ended early");
+    Ok(())
+}
+
+async fn a_lock_has_one_holder_at_a_time(client: &mut Client) -> Result {
+    let mut leases = Vec::new();
+    for _ in 0..3 {
+        leases.push(client.lease_grant(600, None).await?.id());
+    }
+    let lock = |nth: usize| {
+        let (mut client, options) = (client.clone(), LockOptions::new().with_lease(leases[nth]));
+        tokio::spawn(async move { client.lock("lock", Some(options)).await })
+    };
+    let held = lock(0).await.unwrap()?;
+    assert_eq!(held.key(), format!("lock/{:x}", leases[0]).as_bytes());
+    let quitter = lock(1);
+    wait_for_keys(client, "lock/", 2).await?;
+    let waiter = lock(2);
+    wait_for_keys(client, "lock/", 3).await?;
+    quitter.abort();
+    wait_for_keys(client, "lock/", 2).await?;
+    tokio::time::sleep(Duration::from_millis(200)).await;
+    assert!(!waiter.is_finished());
+
+    client.unlock(held.key()).await?;
+    assert_eq!(waiter.await.unwrap()?.key(), format!("lock/{:x}", leases[2]).as_bytes());
+    client.lease_revoke(leases[2]).await?;
+    client.lock("lock", None).await.map(drop)
+}
+
+async fn an_observer_sees_each_leader_and_value(client: &mut Client) -> Result {
+    let leases =
+        [client.lease_grant(600, None).await?.id(), client.lease_grant(600, None).await?.id()];
+    assert!(client.leader("post").await.unwrap_err().to_string().contains("election: no leader"));
+    let first = client.campaign("post", "a", leases[0]).await?.take_leader().unwrap();
+    let mut observer = client.observe("post").await?;
+    let mut next =
+        async || observer.message().await.map(|it| it.unwrap().kv().unwrap().value().to_vec());
+    assert_eq!(next().await?, b"a");
+    let mut rival = client.clone();
+    let rival = tokio::spawn(async move { rival.campaign("post", "d", leases[1]).await });
+    wait_for_keys(client, "post/", 2).await?;
+
+    let as_first = || Some(ProclaimOptions::new().with_leader(first.clone()));
+    for value in ["b", "c"] {
+        client.proclaim(value, as_first()).await?;
+    }
+    assert_eq!(client.leader("post").await?.kv().unwrap().value(), b"c");
+    assert!(!rival.is_finished());
+    client.resign(Some(ResignOptions::new().with_leader(first.clone()))).await?;
+    assert_eq!(rival.await.unwrap()?.leader().unwrap().lease(), leases[1]);
+    assert_eq!([next().await?, next().await?, next().await?], [b"b", b"c", b"d"]);
+    let refusal = client.proclaim("e", as_first()).await.unwrap_err();
+    assert!(refusal.to_string().contains("election: not leader"));
+    Ok(())
+}
+
+async fn wait_for_keys(client: &Client, prefix: &str, count: i64) -> Result {
+    while client.kv_client().get(prefix, Some(GetOptions::new().with_prefix())).await?.count()
+        != count
+    {
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
     Ok(())
 }
 
