@@ -16,6 +16,7 @@ mod cluster;
 mod compare;
 mod etcdctl;
 mod faults;
+mod fixtures;
 mod limits;
 mod one_member;
 mod restore;
