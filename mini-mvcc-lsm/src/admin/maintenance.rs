@@ -111,11 +111,14 @@ impl Keyspace {
     }
 
     /// Stores a retention of its own. That of `default` is the database's.
-    ///
-    /// [`Retention::None`] keeps no history. `Option::None` is something else: it has the keyspace
-    /// follow the database's retention again, and changes nothing for `default`.
-    pub fn set_retention(&self, retention: impl Into<Option<Retention>>) -> Result<()> {
+    pub fn set_retention(&self, retention: Retention) -> Result<()> {
         self.check()?;
-        self.engine.set_retention(self.state.id, retention.into())
+        self.engine.set_retention(self.state.id, Some(retention))
+    }
+
+    /// Has it follow the database's retention again. It changes nothing for `default`.
+    pub fn inherit_retention(&self) -> Result<()> {
+        self.check()?;
+        self.engine.set_retention(self.state.id, None)
     }
 }

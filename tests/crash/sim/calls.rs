@@ -143,7 +143,10 @@ impl Run<'_> {
             Step::Retain(name, retention) => {
                 let keyspace = self.model.identity(name);
                 self.model.propose(|settings| settings.set_retention(keyspace, retention));
-                find(db, name)?.set_retention(retention).map(|()| self.model.confirm_proposal())?;
+                let found = find(db, name)?;
+                retention
+                    .map_or_else(|| found.inherit_retention(), |it| found.set_retention(it))?;
+                self.model.confirm_proposal();
             }
             _ => self.model = self.model.check(db)?,
         }

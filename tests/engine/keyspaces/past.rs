@@ -23,7 +23,7 @@ fn keyspace_follows_the_databases_retention_until_it_has_its_own() -> Result<()>
         .map(|stats| (stats.retention, stats.oldest_ts, stats.versions));
     let following = Retention::Timestamps(2);
     assert!(shown.eq([(following, 3, 3), (Retention::None, 5, 0), (following, 3, 0)]));
-    b.set_retention(None)?;
+    b.inherit_retention()?;
     assert_eq!(b.retention(), following);
     Ok(())
 }

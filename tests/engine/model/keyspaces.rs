@@ -148,7 +148,8 @@ pub fn create(run: &mut Run) {
 pub fn change_retention(run: &mut Run, id: Id) {
     let retention = (!run.draw.one_in(4)).then(|| run.draw.retention());
     run.log.note(format!("retention {retention:?} in {id}"));
-    run.spaces.handle(id).set_retention(retention).unwrap();
+    let handle = run.spaces.handle(id);
+    retention.map_or_else(|| handle.inherit_retention(), |it| handle.set_retention(it)).unwrap();
     assert_eq!(run.spaces.handle(id).retention(), retention.unwrap_or(run.retention));
     keeping::set_retention(run, id, retention);
 }

@@ -144,7 +144,7 @@ fn keyspace<K: AsRef<[u8]>, V: AsRef<[u8]>, R: Into<KeyRange>, E: Into<Expiry>, 
 
         retention: fn(&Keyspace) -> Retention;
         set_retention: fn(&Keyspace, Retention) -> Result<()>;
-        set_retention: fn(&Keyspace, Option<Retention>) -> Result<()>;
+        inherit_retention: fn(&Keyspace) -> Result<()>;
         compact: fn(&Keyspace) -> Result<()>;
         compact_range: fn(&Keyspace, R) -> Result<()>;
         gc_before: fn(&Keyspace, u64) -> Result<()>;

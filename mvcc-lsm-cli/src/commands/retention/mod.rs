@@ -70,7 +70,7 @@ fn set(own: Option<Retention>, store: &mut Store, out: &mut Output) -> Result {
     if waits {
         store.hold_history(followers(&db, &keyspace).iter().chain([&keyspace]))?;
     }
-    keyspace.set_retention(own)?;
+    own.map_or_else(|| keyspace.inherit_retention(), |own| keyspace.set_retention(own))?;
     store.reclaim_at_close();
     if !gives_up_history {
         return Ok(());
