@@ -52,11 +52,11 @@ impl Db {
         keyspaces: impl IntoIterator<Item = impl Into<KeyspaceRange>>,
         ts: Timestamp,
     ) -> Result<Timestamp> {
-        self.revert_with_message(keyspaces, ts, "")
+        self.revert_in_with_message(keyspaces, ts, "")
     }
 
     /// [`revert_in`](Self::revert_in) with a [message](crate::WriteBatch::message).
-    pub fn revert_with_message(
+    pub fn revert_in_with_message(
         &self,
         keyspaces: impl IntoIterator<Item = impl Into<KeyspaceRange>>,
         ts: Timestamp,

@@ -88,7 +88,7 @@ impl Scope {
     }
 
     pub fn revert(&self, ts: Timestamp, message: &str) -> mini_mvcc_lsm::Result<Timestamp> {
-        self.db.revert_with_message(self.ranges(), ts, message)
+        self.db.revert_in_with_message(self.ranges(), ts, message)
     }
 
     pub fn ranges(&self) -> impl Iterator<Item = (&Keyspace, &KeyRange)> {

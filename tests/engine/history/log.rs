@@ -40,7 +40,7 @@ fn every_kind_of_commit_keeps_its_message_through_a_crash_a_flush_and_a_copy() -
         txn.delete("a").and_then(|()| txn.delete_range("l".."m"))
     })?;
     db.put("b", "no message")?;
-    db.revert_with_message([&db.keyspace("default")?], 1, "undone")?;
+    db.revert_in_with_message([&db.keyspace("default")?], 1, "undone")?;
 
     let all = [
         "5 +1 -1 undone",
@@ -84,7 +84,7 @@ fn a_message_over_the_limit_refuses_its_commit() -> Result<()> {
         put_with_message(&db, "a", &too_long).map(drop),
         ingest.commit().map(drop),
         db.begin().message(&too_long),
-        db.revert_with_message([&db.keyspace("default")?], 0, &too_long).map(drop),
+        db.revert_in_with_message([&db.keyspace("default")?], 0, &too_long).map(drop),
     ];
     assert!(
         refused.iter().all(|it| matches!(it, Err(Error::TooLarge { limit: Limit::Message, .. })))

@@ -150,7 +150,7 @@ pub fn revert(run: &mut Run) {
     let (now, message) = (run.take_present(false), draw_message(run));
     let Some(ts) = read_at(run, &ids, &[past], |run| match &ranges[..] {
         _ if let Some(text) = &message => {
-            run.db.revert_with_message(run.spaces.select(&ranges), past, text)
+            run.db.revert_in_with_message(run.spaces.select(&ranges), past, text)
         }
         [(id, range)] => aim!(*id, run.db, run.spaces.handle(*id), revert(range, past)),
         _ => run.db.revert_in(run.spaces.select(&ranges), past),

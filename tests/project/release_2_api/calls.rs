@@ -98,7 +98,7 @@ where
         changes_in: fn(&Db, S, u64) -> Result<Changes>;
         diff_in: fn(&Db, S, u64, u64) -> Result<Diff>;
         revert_in: fn(&Db, S, u64) -> Result<u64>;
-        revert_with_message: fn(&Db, S, u64, M) -> Result<u64>;
+        revert_in_with_message: fn(&Db, S, u64, M) -> Result<u64>;
         log: fn(&Db, R) -> Result<Log>;
         log_in: fn(&Db, S) -> Result<Log>;
 
