@@ -65,7 +65,9 @@ fn read_beside_a_replayed_writer(seed: u64) -> Outcome<usize> {
             let is_dropped = matches!(read, Err(Error::KeyspaceDropped { .. }))
                 && !model.at(latest).is_alive(&keyspace);
             if !is_dropped && let Some(rows) = unless_stale(read)? {
-                let expected = model.at(ts).contents.at(snapshot.time());
+                // A time that has not been needed, for lack of deadlines, may be gone.
+                let time = unless_stale(snapshot.time())?.unwrap_or(std::time::UNIX_EPOCH);
+                let expected = model.at(ts).contents.at(time);
                 ensure!(rows == *expected.rows(&keyspace.name), "{keyspace:?} is wrong at {ts}");
                 reads += 1;
             }

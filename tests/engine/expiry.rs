@@ -34,13 +34,13 @@ fn a_value_goes_at_its_deadline_uncovers_nothing_and_stays_in_the_past() -> Resu
         rig.clock.shift(1);
         assert_eq!(db.get("a")?, None);
         assert_eq!(db.scan(..).count() + db.scan(..).rev().count() + db.keys(..).count(), 0);
-        assert_eq!((before.get("a")?.unwrap(), db.snapshot().time()), ("new".into(), deadline));
+        assert_eq!((before.get("a")?.unwrap(), db.snapshot().time()?), ("new".into(), deadline));
         assert_eq!(db.latest_ts(), ts);
 
         let later = db.put("b", "")?;
         db.compact()?;
         assert_eq!((db.get_at("a", ts)?.unwrap(), db.get_at("a", later)?), ("new".into(), None));
-        assert_eq!(db.snapshot_at(ts)?.time(), deadline - SECOND);
+        assert_eq!(db.snapshot_at(ts)?.time()?, deadline - SECOND);
         assert_eq!(text(db.snapshot_at_time(deadline - SECOND / 2)?.scan(..)), "a=new");
     }
     Ok(())
@@ -128,7 +128,7 @@ fn a_deadline_that_cannot_be_represented_fails_the_whole_commit() -> Result<()> 
     ingest.put_expiring("a", "", SECOND * 86_400 * 366 * 8000)?;
     assert_fails!(ingest.commit(), Error::InvalidDeadline);
     // A commit that failed holds no reader's time back, and stops no writes.
-    assert_eq!(rig.clock.shift(10), db.snapshot().time());
+    assert_eq!(rig.clock.shift(10), db.snapshot().time()?);
     assert_eq!(db.put("a", "")?, 1);
     Ok(())
 }

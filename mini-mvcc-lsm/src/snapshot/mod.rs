@@ -135,14 +135,9 @@ impl Snapshot {
     /// The time that it reads at: it sees no value whose deadline is at or before this. That is the
     /// clock's time for [`Db::snapshot`], and the commit's for [`Db::snapshot_at`].
     ///
-    /// It is the start of 1970 before the first commit, and also if no value has a deadline and the
-    /// commit's time cannot be read. [`Db::time_of`] then tells why.
-    pub fn time(&self) -> SystemTime {
-        let time = self.0.look_up_time();
-        from_millis(
-            time.inspect_err(|error| tracing::warn!(%error, "could not read a commit's time"))
-                .unwrap_or(0),
-        )
+    /// It is the start of 1970 before the first commit. A commit's time may have to be read from disk.
+    pub fn time(&self) -> Result<SystemTime> {
+        self.0.look_up_time().map(from_millis)
     }
 
     /// The same moment in another keyspace. Reads fail with [`TooOld`](crate::Error::TooOld) if that

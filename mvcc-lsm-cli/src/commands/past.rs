@@ -101,7 +101,7 @@ pub fn preview_revert(
     let ts = scope.ts_to_act_on(at, out)?;
     let past = scope.snapshot(Moment::of_commit(ts))?;
     let present = scope.snapshot(Moment::present(&scope.db))?;
-    let now = present.time();
+    let now = present.time()?;
     // A revert does not write a value that has expired since over nothing.
     let is_written = |difference: &Difference| {
         difference.old.is_some() || difference.new_expires_at.is_none_or(|deadline| deadline > now)

@@ -131,7 +131,7 @@ fn check_recovery(
     }
     let db = workload.options(&disk).open(DB)?;
     let recovered = model.check(&db)?;
-    ensure!(db.snapshot().time() >= image.time, "the present lies before the clock");
+    ensure!(db.snapshot().time()? >= image.time, "the present lies before the clock");
     let frames = disk.take_frames();
     let next = db.put(MARKER, "")?;
     ensure!(next > recovered.acknowledged, "the timestamp {next} was given out again");

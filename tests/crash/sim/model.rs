@@ -209,7 +209,7 @@ impl Model {
                 "the log has {entry:?}"
             );
         }
-        let (state, now) = (self.at(latest), keyspace.snapshot().time());
+        let (state, now) = (self.at(latest), keyspace.snapshot().time()?);
         ensure!(now >= state.time || !state.is_dated, "the present lies before the last commit");
         let present = state.contents.at(now);
         for key in keys() {

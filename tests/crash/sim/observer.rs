@@ -42,7 +42,7 @@ impl Observer {
     /// A handle works until its keyspace is dropped, and never passes to the next of that name.
     fn check_handles(&mut self, model: &Model) -> Outcome {
         let state = model.at(self.db.latest_ts());
-        let present = state.contents.at(self.db.snapshot().time());
+        let present = state.contents.at(self.db.snapshot().time()?);
         for (keyspace, handle) in &self.handles {
             match (rows_of(handle.scan(..)), state.is_alive(keyspace)) {
                 (Ok(rows), true) if rows == *present.rows(&keyspace.name) => {}

@@ -97,7 +97,7 @@ impl View {
         self.reached.take(at.time, seen.hides(&key) && !run.oracle.at(at.ts).seen(id).hides(&key));
         if run.draw.rng.bool() {
             let snapshot = keyspace.snapshot();
-            assert_eq!(ReadAt { ts: snapshot.ts(), time: to_millis(snapshot.time()) }, at);
+            assert_eq!(ReadAt { ts: snapshot.ts(), time: to_millis(snapshot.time().unwrap()) }, at);
             self.reached.take(at.time, true);
             check_snapshot(&mut run.draw, &snapshot, seen)?;
         }

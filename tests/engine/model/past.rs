@@ -59,7 +59,7 @@ fn keeps_time(run: &Run, ts: Timestamp) -> bool {
 
 /// Checks the time that a snapshot of the past tells, which was asked for at `asked` or later.
 pub fn check_read_time(run: &Run, snapshot: &Snapshot, asked: Millis) {
-    let (commit, found) = (run.oracle.at(snapshot.ts()), to_millis(snapshot.time()));
+    let (commit, found) = (run.oracle.at(snapshot.ts()), to_millis(snapshot.time().unwrap()));
     // A commit that is re-dated need keep its first time only if some value reads otherwise without.
     let reads_alike = |time| {
         let mut held = run

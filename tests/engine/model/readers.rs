@@ -78,7 +78,7 @@ pub fn open_snapshot(run: &mut Run) {
         0..4 => {
             let (at, real) =
                 (run.take_present(true), aim!(id, run.db, run.spaces.handle(id), snapshot()));
-            assert_eq!(to_millis(real.time()), at.time);
+            assert_eq!(to_millis(real.time().unwrap()), at.time);
             Some((at, real))
         }
         4..7 => snapshot_at(run, id),

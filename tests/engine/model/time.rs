@@ -48,7 +48,7 @@ impl Reached {
     pub fn settle(&mut self, db: &Db, wall: Millis) {
         let allowed = wall.max(self.least)..=wall.max(self.most);
         if allowed.start() < allowed.end() {
-            let time = to_millis(db.snapshot().time());
+            let time = to_millis(db.snapshot().time().unwrap());
             assert!(allowed.contains(&time), "the present is {time}, outside {allowed:?}");
             *self = Self::exactly(time);
         }

@@ -62,7 +62,7 @@ where
     added_reads!(TransactionOn, &TransactionOn<&'t Transaction>);
     added_reads!(TransactionOn, &TransactionOn<&'t mut Transaction>);
     signatures!(Snapshot {
-        time: fn(&Snapshot) -> SystemTime;
+        time: fn(&Snapshot) -> Result<SystemTime>;
         on: fn(&Snapshot, &Keyspace) -> Snapshot;
         diff: fn(&Snapshot, R, &Snapshot) -> Result<Diff>;
     });
