@@ -13,7 +13,8 @@ use crate::error::{self, Error, Refusal, Result};
 use crate::etcd::{
     CampaignRequest, CampaignResponse, Compare, CompareTarget, DeleteRequest, Done, GrantRequest,
     KeyValue, LeaderKey, LeaderResponse, LockResponse, Operand, ProclaimRequest, PutRequest,
-    RangeRequest, Request, RequestOp, Revision, SortOrder, SortTarget, TxnRequest, TxnResponse,
+    PutResponse, RangeRequest, Request, RequestOp, Revision, SortOrder, SortTarget, TxnRequest,
+    TxnResponse,
 };
 use crate::keys::Keys;
 use crate::kv::check_length;
@@ -40,18 +41,12 @@ impl ClientService {
             lease = self.grant(GrantRequest { id: 0, ttl: DEFAULT_TTL }).await?.id;
         }
         let key = Bytes::from([&name[..], format!("/{lease:x}").as_bytes()].concat());
-        let put = self
-            .put(PutRequest {
-                key: key.clone(),
-                value,
-                lease,
-                prev_kv: true,
-                ..PutRequest::default()
-            })
-            .await?;
-        let revision = put.header.unwrap_or_default().revision;
-        let create_revision = put.prev_kv.map_or(revision, |kv| kv.create_revision);
-        let mut withdrawal = Withdrawal(Some((self.clone(), key.clone(), revision)));
+        let put =
+            PutRequest { key: key.clone(), value, lease, prev_kv: true, ..PutRequest::default() };
+        // In a task of its own, so that a caller who gives up meanwhile is still withdrawn.
+        let entered = tokio::spawn(self.clone().enter(put)).await;
+        let (create_revision, mut withdrawal) =
+            entered.map_err(|panic| Error::Io(panic.into()))??;
 
         // Each waits for the one just ahead of it, so that a hand-over wakes only one.
         let mut watched: Option<(Bytes, Subscription)> = None;
@@ -63,6 +58,7 @@ impl ClientService {
                 ..contenders(&name, SortOrder::Descend)
             };
             let found = self.range(request).await?;
+            withdrawal.is_due |= found.kvs.len() > 1;
             match (&found.kvs[..], &watched) {
                 ([own, ..], _) if own.key != key || own.create_revision != create_revision => {
                     return Err(expired());
@@ -80,11 +76,21 @@ impl ClientService {
                 }
             }
         };
-        withdrawal.0 = None;
+        withdrawal.is_due = false;
         Ok(CampaignResponse {
             header,
             leader: Some(LeaderKey { name, key, create_revision, lease }),
         })
+    }
+
+    /// Returns the revision that created the key.
+    async fn enter(self, put: PutRequest) -> Result<(Revision, Withdrawal)> {
+        let key = put.key.clone();
+        let PutResponse { header, prev_kv } = self.put(put).await?;
+        let revision = header.unwrap_or_default().revision;
+        // A key that was there may hold the lock for an earlier call.
+        let withdrawal = Withdrawal { service: self, key, revision, is_due: prev_kv.is_none() };
+        Ok((prev_kv.map_or(revision, |kv| kv.create_revision), withdrawal))
     }
 
     pub(super) async fn proclaim(
@@ -189,15 +195,20 @@ impl ClientService {
 }
 
 /// Deletes the key of a contender that has given up, unless it has been put again since, as a new try does.
-struct Withdrawal(Option<(ClientService, Bytes, Revision)>);
+struct Withdrawal {
+    service: ClientService,
+    key: Bytes,
+    revision: Revision,
+    is_due: bool,
+}
 
 impl Drop for Withdrawal {
     fn drop(&mut self) {
-        let (Some((service, key, revision)), Ok(runtime)) =
-            (self.0.take(), tokio::runtime::Handle::try_current())
+        let Some(runtime) = tokio::runtime::Handle::try_current().ok().filter(|_| self.is_due)
         else {
             return;
         };
+        let (service, key, revision) = (self.service.clone(), self.key.clone(), self.revision);
         runtime.spawn(async move {
             let delete = Request::Delete(DeleteRequest { key: key.clone(), ..DeleteRequest::default() });
             if let Err(error) = service.provided(key, CompareTarget::Mod, Operand::Mod(revision), delete).await {
