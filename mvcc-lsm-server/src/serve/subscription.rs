@@ -48,12 +48,15 @@ impl Subscription {
 
     /// Waits for changes, and returns their revisions. One may stand for many before it.
     pub(super) async fn changes(&self) -> Result<Vec<Revision>> {
-        // A member that has stopped applying entries would keep its caller waiting for ever.
-        while tokio::time::timeout(self.node.election_time(), self.queue.is_filled.notified())
-            .await
-            .is_err()
-        {
+        // A member that learns of no changes would keep its caller waiting, and all who wait behind that one.
+        let (period, mut periods_without_leader) = (self.node.election_time(), 0);
+        while tokio::time::timeout(period, self.queue.is_filled.notified()).await.is_err() {
             self.node.check_running()?;
+            periods_without_leader =
+                if self.node.hears_leader() { 0 } else { periods_without_leader + 1 };
+            if periods_without_leader > 3 {
+                return Err(error::NO_LEADER.into());
+            }
         }
         let (notices, _) = self.node.store.watchers.drain(&self.queue);
         let revision = |(_, notice)| match notice {

@@ -55,7 +55,8 @@ impl Client {
         method: &str,
         request: impl Message + 'static,
     ) -> Result<Out, Status> {
-        let path = format!("/etcdserverpb.{method}").parse().unwrap();
+        let package = if method.starts_with("Lock/") { "v3lockpb" } else { "etcdserverpb" };
+        let path = format!("/{package}.{method}").parse().unwrap();
         Ok(self
             .ready()
             .await?

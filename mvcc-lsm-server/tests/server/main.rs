@@ -18,5 +18,6 @@ mod etcdctl;
 mod faults;
 mod fixtures;
 mod limits;
+mod locks;
 mod one_member;
 mod restore;
