@@ -19,15 +19,20 @@ use super::Url;
 use super::frames::{self, Frame, GREETING, Socket};
 use crate::limits;
 
-const CONNECT_TIME: Duration = Duration::from_secs(1);
+/// For one address, and also for how long a call waits.
+const CONNECT_TIME: Duration = Duration::from_secs(3);
 
 /// One connection, made when it is first needed and again after it has broken.
 pub struct Client {
-    /// They are tried in order.
+    route: Arc<tokio::sync::Mutex<Route>>,
+    calls_made: AtomicU64,
+}
+
+struct Route {
+    /// They are tried in order, and one that fails goes to the back.
     urls: Vec<Url>,
     tls: Option<Arc<ClientConfig>>,
-    connection: tokio::sync::Mutex<Option<Connection>>,
-    calls_made: AtomicU64,
+    connection: Option<Connection>,
 }
 
 #[derive(Clone)]
@@ -50,7 +55,8 @@ pub enum CallError {
 
 impl Client {
     pub fn new(urls: Vec<Url>, tls: Option<Arc<ClientConfig>>) -> Self {
-        Self { urls, tls, connection: Default::default(), calls_made: AtomicU64::new(0) }
+        let route = Route { urls, tls, connection: None };
+        Self { route: Arc::new(route.into()), calls_made: AtomicU64::new(0) }
     }
 
     pub async fn call<Out: Message + Default>(
@@ -60,8 +66,7 @@ impl Client {
         let number = self.calls_made.fetch_add(1, Ordering::Relaxed) + 1;
         let (frame, (sender, answer)) = (Frame::new(number, &request), oneshot::channel());
         drop(request);
-        let connected =
-            tokio::time::timeout(CONNECT_TIME * self.urls.len() as u32, self.connected()).await;
+        let connected = tokio::time::timeout(CONNECT_TIME, self.connected()).await;
         let Connection { outbox, waiting } =
             connected.context("cannot connect in time").flatten().map_err(CallError::NotSent)?;
         let cause = || {
@@ -80,17 +85,28 @@ impl Client {
     }
 
     async fn connected(&self) -> Result<Connection> {
-        let mut connection = self.connection.lock().await;
-        if let Some(open) = connection.as_ref().filter(|it| !it.outbox.is_closed()) {
-            return Ok(open.clone());
+        let mut route = self.route.clone().lock_owned().await;
+        match route.connection.as_ref().filter(|it| !it.outbox.is_closed()) {
+            Some(open) => Ok(open.clone()),
+            // Raft gives a call less time than connecting may take, so this goes on without its caller.
+            None => tokio::spawn(async move { route.connect_anew().await }).await?,
         }
+    }
+}
+
+impl Route {
+    async fn connect_anew(&mut self) -> Result<Connection> {
         let mut failure = anyhow!("the member has no address");
-        for url in &self.urls {
-            let connect = Box::pin(tokio::time::timeout(CONNECT_TIME, self.connect(url)));
-            match connect.await.context("no answer").flatten() {
-                Ok(open) => return Ok(connection.insert(open).clone()),
+        for url in self.urls.clone() {
+            match tokio::time::timeout(CONNECT_TIME, self.connect(&url))
+                .await
+                .context("no answer")
+                .flatten()
+            {
+                Ok(open) => return Ok(self.connection.insert(open).clone()),
                 Err(error) => failure = error.context(format!("cannot connect to {url}")),
             }
+            self.urls.rotate_left(1);
         }
         Err(failure)
     }
