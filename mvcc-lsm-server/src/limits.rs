@@ -6,6 +6,8 @@ pub const REQUEST_BYTES: usize = 3 << 19;
 /// A longer message is refused by its length, before it is read.
 pub const MESSAGE_BYTES: usize = 2 << 20;
 pub const RESPONSE_BYTES: usize = 64 << 20;
+/// While a connection has yet to take this much, its further reads wait.
+pub const UNSENT_BYTES: usize = 16 << 20;
 /// What a key counts for in a response, on top of its bytes. It is about what it takes in memory.
 pub const BYTES_PER_KEY: usize = 128;
 /// The engine's own limit, less the lease that is put before a key in an index.

@@ -9,6 +9,7 @@ mod http;
 mod listener;
 mod tls;
 mod unary;
+mod unsent;
 mod url;
 
 pub use calls::serve_calls;
@@ -19,4 +20,5 @@ pub use http::serve_http;
 pub use listener::{Listener, most_clients};
 pub use tls::TlsFiles;
 pub use unary::unary;
+pub use unsent::Unsent;
 pub use url::Url;

@@ -14,7 +14,7 @@ use prost::Message;
 use tonic::Status;
 use tonic::body::Body;
 
-use super::{Incoming, Outgoing};
+use super::{Incoming, Outgoing, Unsent};
 use crate::error::Refusal;
 
 /// A byte that says whether the message is compressed, and its length.
@@ -24,6 +24,7 @@ const PREFIX_BYTES: usize = 5;
 pub async fn unary<In, Out, F>(
     request: Incoming,
     most_bytes: usize,
+    unsent: &Unsent,
     handle: impl FnOnce(In) -> F,
 ) -> Outgoing
 where
@@ -35,7 +36,7 @@ where
         Ok(request) => request,
         Err(status) => return status.into_http(),
     };
-    handle(request).await.map_or_else(Status::into_http, |response| respond(&response))
+    handle(request).await.map_or_else(Status::into_http, |response| respond(&response, unsent))
 }
 
 async fn read<In: Message + Default>(
@@ -70,7 +71,7 @@ async fn read<In: Message + Default>(
     Ok(In::decode(Bytes::from(bytes).slice(PREFIX_BYTES..)).map_err(Refusal::malformed)?)
 }
 
-fn respond(message: &impl Message) -> Outgoing {
+fn respond(message: &impl Message, unsent: &Unsent) -> Outgoing {
     let length = message.encoded_len();
     let mut bytes = Vec::with_capacity(PREFIX_BYTES + length);
     bytes.put_u8(0);
@@ -78,7 +79,7 @@ fn respond(message: &impl Message) -> Outgoing {
     bytes.put_u32(length.try_into().unwrap_or(u32::MAX));
     message.encode_raw(&mut bytes);
     let mut response =
-        Outgoing::new(Body::new(Success { message: Some(bytes.into()), has_ended: false }));
+        Outgoing::new(Body::new(Success { message: Some(unsent.count(bytes)), has_ended: false }));
     response.headers_mut().insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
     response
 }

@@ -19,6 +19,7 @@ impl ClientService {
     pub(super) async fn range(&self, request: RangeRequest) -> Result<RangeResponse> {
         kv::check_range(&request)?;
         self.prepare_read(request.serializable).await?;
+        self.unsent.wait_for_room().await;
         // Going to another thread would take longer than a short read.
         match read(&self.node, &request, SHORT_READ_KEYS, Budget(SHORT_READ_BYTES)) {
             Err(Error::Refused(Refusal { code: Code::ResourceExhausted, .. })) => {
@@ -59,6 +60,7 @@ impl ClientService {
             .await?
         } else {
             check_size(&request)?;
+            self.unsent.wait_for_room().await;
             self.node.propose(Action::Txn(request)).await?.txn.ok_or_else(unexpected)?
         };
         Ok(TxnResponse {

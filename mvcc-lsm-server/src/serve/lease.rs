@@ -52,7 +52,7 @@ impl ClientService {
             TimeToLiveResponse { id, ttl, granted_ttl, ..TimeToLiveResponse::default() };
         if keys && reply.is_some() {
             self.node.linearize().await?;
-            let keys = self.blocking(move |node| {
+            let keys = self.read_ranges(move |node| {
                 let (keys, mut budget) = (node.store.data().keys_of(id), Budget::default());
                 keys.map(|key| key.and_then(|key| budget.spend(key.len()).map(|()| key))).collect()
             });

@@ -61,7 +61,7 @@ impl ClientService {
     }
 
     pub(super) async fn hash(&self, request: HashRequest) -> Result<HashResponse> {
-        self.blocking(move |node| {
+        self.read_ranges(move |node| {
             let (data, compacted) = (node.store.data(), node.store.compacted());
             let latest = data.revision();
             let reader = match request.revision {

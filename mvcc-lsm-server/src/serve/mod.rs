@@ -23,7 +23,7 @@ pub use peer::PeerService;
 
 use crate::error::{self, Error, Result};
 use crate::limits;
-use crate::net::{self, Incoming, Outgoing, Socket};
+use crate::net::{self, Incoming, Outgoing, Socket, Unsent};
 use crate::node::Node;
 
 #[derive(Clone)]
@@ -32,17 +32,20 @@ pub struct ClientService {
     /// What is left of the limit on watchers.
     watchers: Arc<Semaphore>,
     range_reads: Arc<Semaphore>,
+    /// Each connection has its own.
+    unsent: Unsent,
 }
 
 impl ClientService {
     pub fn new(node: Arc<Node>) -> Self {
         let [watchers, range_reads] =
             [limits::WATCHERS, limits::RANGE_READS].map(|most| Arc::new(Semaphore::new(most)));
-        Self { node, watchers, range_reads }
+        Self { node, watchers, range_reads, unsent: Unsent::default() }
     }
 
     pub async fn serve(self, socket: impl Socket) -> anyhow::Result<()> {
-        net::serve_http(socket, move |request| self.clone().handle(request)).await
+        let service = Self { unsent: Unsent::default(), ..self };
+        net::serve_http(socket, move |request| service.clone().handle(request)).await
     }
 
     async fn handle(self, request: Incoming) -> Outgoing {
@@ -58,8 +61,10 @@ impl ClientService {
         // Boxed, or every call would take the memory of the largest.
         macro_rules! unary {
             ($handler:ident) => {
-                net::unary(request, limits::MESSAGE_BYTES, async |it| Ok(self.$handler(it).await?))
-                    .boxed()
+                net::unary(request, limits::MESSAGE_BYTES, &self.unsent, async |it| {
+                    Ok(self.$handler(it).await?)
+                })
+                .boxed()
             };
         }
         match method {
@@ -125,7 +130,14 @@ impl ClientService {
         &self,
         read: impl FnOnce(&Node) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let turn = self.range_reads.clone().acquire_owned().await.map_err(|_| error::STOPPED)?;
+        let turn = loop {
+            self.unsent.wait_for_room().await;
+            let turn =
+                self.range_reads.clone().acquire_owned().await.map_err(|_| error::STOPPED)?;
+            if self.unsent.has_room() {
+                break turn;
+            }
+        };
         self.blocking(move |node| {
             let _turn = turn;
             read(node)
