@@ -42,7 +42,7 @@ pub struct Node {
     reads: reads::Waiting,
     proposals: proposals::Waiting,
     /// What is left of the limit on proposals, in bytes.
-    room: Semaphore,
+    room: Arc<Semaphore>,
     /// Held by the leader while it changes the members.
     changing_members: Mutex<()>,
 }
@@ -50,7 +50,7 @@ pub struct Node {
 impl Node {
     pub fn new(identity: Identity, store: Arc<Store>, raft: Raft, peers: Arc<Peers>) -> Self {
         let (is_ready, is_stopping, reads, proposals, changing_members) = Default::default();
-        let room = Semaphore::new(limits::PROPOSAL_BYTES);
+        let room = Arc::new(Semaphore::new(limits::PROPOSAL_BYTES));
         Self {
             identity,
             store,

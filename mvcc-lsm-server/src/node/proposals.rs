@@ -8,9 +8,11 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use openraft::errors::RaftError;
 use openraft::impls::ProgressResponder;
 use openraft::raft::ClientWriteResult;
+use openraft::type_config::alias::OneshotReceiverOf;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+use super::routing::room_for;
 use super::{Failure, Node};
 use crate::raft::Types;
 use crate::record::{Command, Reply};
@@ -26,13 +28,38 @@ pub(super) struct Waiting {
     has_any: Notify,
 }
 
+/// A command goes on when its caller gives up, and so goes on counting against the limit on proposals.
+struct Outcome<'a> {
+    receiver: Option<OneshotReceiverOf<Types, ClientWriteResult<Types>>>,
+    node: &'a Node,
+    bytes: u32,
+}
+
+impl Drop for Outcome<'_> {
+    fn drop(&mut self) {
+        if let (Some(receiver), Ok(runtime)) =
+            (self.receiver.take(), tokio::runtime::Handle::try_current())
+        {
+            let room = self.node.room.clone().acquire_many_owned(self.bytes);
+            runtime.spawn(async move {
+                let _room = room.await;
+                _ = receiver.await;
+            });
+        }
+    }
+}
+
 impl Node {
     /// Dates the command, and returns once it has been applied.
     pub(super) async fn append(&self, command: Command) -> Result<Reply, Failure> {
         let (responder, outcome) = Responder::complete_only();
+        let mut outcome =
+            Outcome { receiver: Some(outcome), node: self, bytes: room_for(&command) };
         self.proposals.commands.lock().push((command, responder));
         self.proposals.has_any.notify_one();
-        Ok(outcome.await.map_err(|_| Failure::Unknown)?.map_err(RaftError::APIError)?.data?)
+        let result = outcome.receiver.as_mut().ok_or(Failure::Unknown)?.await;
+        outcome.receiver = None;
+        Ok(result.map_err(|_| Failure::Unknown)?.map_err(RaftError::APIError)?.data?)
     }
 
     pub async fn run_proposals(&self) {

@@ -44,10 +44,7 @@ impl Node {
         if self.is_stopping.load(Relaxed) {
             return Err(error::STOPPED);
         }
-        let bytes = command.encoded_len().max(limits::PROPOSAL_BYTES / limits::PROPOSALS);
-        self.room
-            .try_acquire_many(bytes.try_into().unwrap_or(u32::MAX))
-            .map_err(|_| error::TOO_MANY_REQUESTS)
+        self.room.try_acquire_many(room_for(command)).map_err(|_| error::TOO_MANY_REQUESTS)
     }
 
     pub async fn ask_leader(&self, task: Task) -> Result<Reply, Refusal> {
@@ -108,4 +105,10 @@ impl Node {
         {
         }
     }
+}
+
+/// What it takes of the limit on proposals, which so also bounds their number.
+pub(super) fn room_for(command: &Command) -> u32 {
+    command.encoded_len().clamp(limits::PROPOSAL_BYTES / limits::PROPOSALS, limits::PROPOSAL_BYTES)
+        as u32
 }

@@ -82,6 +82,29 @@ async fn a_leader_without_a_majority_answers_no_linearizable_read() {
 }
 
 #[tokio::test]
+async fn writes_that_were_given_up_still_count_against_the_limit_on_proposals() {
+    let mut members = three(&[]).await;
+    lead_first(&mut members).await;
+    members[1..].iter_mut().for_each(Member::kill);
+    let (client, mut writes) = (members[0].client(), tokio::task::JoinSet::new());
+    let write = async move || {
+        let write = client.put(PutRequest { value: vec![0; 1_500_000].into(), ..put("k", "") });
+        tokio::time::timeout(std::time::Duration::from_millis(100), write).await.ok()?.err()
+    };
+    // Never so many at once that those which are waited for could reach the limit.
+    let refusal = eventually("a refusal", async || {
+        (0..30).for_each(|_| {
+            _ = writes.spawn({
+                let write = write.clone();
+                async move { write().await }
+            })
+        });
+        std::mem::take(&mut writes).join_all().await.into_iter().flatten().next()
+    });
+    assert_eq!(refusal.await.message(), "etcdserver: too many requests");
+}
+
+#[tokio::test]
 async fn a_new_leader_gives_every_lease_its_whole_time_again() {
     let mut all = three(&[]).await;
     lead_first(&mut all).await;
