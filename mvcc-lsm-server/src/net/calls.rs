@@ -8,18 +8,22 @@ use prost::Message;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::task::JoinSet;
 
+use super::Admission;
 use super::frames::{self, Frame, GREETING, Socket};
 use crate::limits;
 
 const GREETING_TIME: Duration = Duration::from_secs(5);
+const STRANGERS_TIME: Duration = Duration::from_secs(10);
+const STRANGERS_CALLS: usize = 64;
 /// For a client that was given the wrong port.
 const NOT_HTTP: &[u8] = b"HTTP/1.1 400 Bad Request\r\nconnection: close\r\n\r\n\
     This is the port for the other members of the cluster. Clients have a port of their own.\n";
 
-/// The calls that are under way end with the connection.
+/// The calls that are under way end with the connection. That ends soon, unless `answer` grants `admission`.
 pub async fn serve_calls<In, Out, F>(
     mut socket: impl Socket,
     most_bytes: usize,
+    admission: &Admission,
     answer: impl Fn(In) -> F,
 ) -> Result<()>
 where
@@ -40,7 +44,8 @@ where
     let ((answers, outbox), mut calls) = (frames::outbox(), JoinSet::new());
     let take = move |number, call: Bytes| {
         while calls.try_join_next().is_some() {}
-        ensure!(calls.len() < limits::PEER_CALLS, "too many calls are under way");
+        let most = if admission.is_granted() { limits::PEER_CALLS } else { STRANGERS_CALLS };
+        ensure!(calls.len() < most, "too many calls are under way");
         let (answer, answers) = (answer(In::decode(call)?), answers.clone());
         calls.spawn(async move {
             let frame = Frame::new(number, &answer.await);
@@ -49,5 +54,12 @@ where
         });
         Ok(())
     };
-    frames::exchange(socket, outbox, most_bytes, take).await
+    let is_stranger = async {
+        tokio::time::sleep(STRANGERS_TIME).await;
+        !admission.is_granted()
+    };
+    tokio::select! {
+        ended = frames::exchange(socket, outbox, most_bytes, take) => ended,
+        true = is_stranger => bail!("the caller has not shown that it is a member"),
+    }
 }

@@ -1,19 +1,35 @@
 //! Accepting connections, with or without TLS.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustls::ServerConfig;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::task::JoinSet;
+use tokio::task::{AbortHandle, JoinSet};
 use tokio_rustls::TlsAcceptor;
 
 use super::{Socket, TlsFiles, Url};
 use crate::limits;
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+
+/// Whether a connection has shown that it may use its port. Until then it gives way to newer ones.
+#[derive(Clone, Default)]
+pub struct Admission(Arc<AtomicBool>);
+
+impl Admission {
+    pub fn grant(&self) {
+        self.0.store(true, Relaxed);
+    }
+
+    pub fn is_granted(&self) -> bool {
+        self.0.load(Relaxed)
+    }
+}
 
 pub struct Listener {
     /// With the port that was chosen, if it was given as 0.
@@ -44,18 +60,24 @@ impl Listener {
         Ok(Self { url: Url { port: socket.local_addr()?.port(), ..url.clone() }, socket, tls })
     }
 
-    /// Its connections end when the future is dropped. One beyond `most` is closed at once.
+    /// Its connections end when the future is dropped. Once `most` are admitted, a further one is closed at once.
     pub async fn serve<F>(
         self,
         most: usize,
-        serve: impl FnOnce(Box<dyn Socket>) -> F + Clone + Send + 'static,
+        serve: impl FnOnce(Box<dyn Socket>, Admission) -> F + Clone + Send + 'static,
     ) where
         F: Future<Output = Result<()>> + Send + 'static,
     {
         let (mut connections, mut was_full) = (JoinSet::new(), false);
+        let mut newcomers = VecDeque::<(Admission, AbortHandle)>::new();
         loop {
             let accepted = self.socket.accept().await;
             while connections.try_join_next().is_some() {}
+            newcomers.retain(|(admission, task)| !admission.is_granted() && !task.is_finished());
+            if let Some((_, oldest)) = newcomers.pop_front_if(|_| connections.len() >= most) {
+                oldest.abort();
+                connections.join_next().await;
+            }
             let is_full = connections.len() >= most;
             if !std::mem::replace(&mut was_full, is_full) && is_full {
                 tracing::warn!(url = %self.url, "refusing connections beyond {most}; see `ulimit -n`");
@@ -63,12 +85,16 @@ impl Listener {
             match accepted {
                 Ok(_) if is_full => {}
                 Ok((stream, from)) => {
-                    let served = serve_connection(stream, self.tls.clone(), serve.clone());
-                    connections.spawn(async move {
+                    let (serve, admission) = (serve.clone(), Admission::default());
+                    let own = admission.clone();
+                    let served =
+                        serve_connection(stream, self.tls.clone(), |socket| serve(socket, own));
+                    let task = connections.spawn(async move {
                         if let Err(error) = served.await {
                             tracing::debug!(%from, "a connection has ended: {error:#}");
                         }
                     });
+                    newcomers.push_back((admission, task));
                 }
                 Err(error) => {
                     // Most likely the process is out of descriptors, which passes as connections end.

@@ -17,7 +17,7 @@ pub use client::{CallError, Client};
 pub use frames::Socket;
 pub use grpc::{Incoming, Outgoing, Responses, bidirectional, server_streaming};
 pub use http::serve_http;
-pub use listener::{Listener, most_clients};
+pub use listener::{Admission, Listener, most_clients};
 pub use tls::TlsFiles;
 pub use unary::unary;
 pub use unsent::Unsent;

@@ -23,7 +23,7 @@ pub use peer::PeerService;
 
 use crate::error::{self, Error, Result};
 use crate::limits;
-use crate::net::{self, Incoming, Outgoing, Socket, Unsent};
+use crate::net::{self, Admission, Incoming, Outgoing, Socket, Unsent};
 use crate::node::Node;
 
 #[derive(Clone)]
@@ -43,7 +43,8 @@ impl ClientService {
         Self { node, watchers, range_reads, unsent: Unsent::default() }
     }
 
-    pub async fn serve(self, socket: impl Socket) -> anyhow::Result<()> {
+    pub async fn serve(self, socket: impl Socket, admission: Admission) -> anyhow::Result<()> {
+        admission.grant();
         let service = Self { unsent: Unsent::default(), ..self };
         net::serve_http(socket, move |request| service.clone().handle(request)).await
     }

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tokio::task::block_in_place;
 
 use crate::error;
-use crate::net::{self, Socket};
+use crate::net::{self, Admission, Socket};
 use crate::node::{Failure, Node};
 use crate::raft::{Snapshot, SnapshotData, SnapshotMeta, Types, Vote};
 use crate::record::{
@@ -35,23 +35,27 @@ impl PeerService {
         Self { node, incoming: Arc::default() }
     }
 
-    pub async fn serve(self, socket: impl Socket) -> Result<()> {
-        let respond = move |request| {
-            let service = self.clone();
+    pub async fn serve(self, socket: impl Socket, admission: Admission) -> Result<()> {
+        let respond = |request: PeerRequest| {
+            let (service, verdict) = (self.clone(), self.admit(&request));
+            if request.from.is_some() && matches!(verdict, Ok(None)) {
+                admission.grant();
+            }
             async move {
-                let answer = service.answer(request).await;
+                let answer = match verdict {
+                    Ok(None) => service.answer(request).await,
+                    Ok(Some(reason)) => Ok(Answer::Expelled(reason.to_owned())),
+                    Err(refusal) => Err(refusal),
+                };
                 PeerResponse {
                     answer: Some(answer.unwrap_or_else(|it| Answer::Failed(format!("{it:#}")))),
                 }
             }
         };
-        net::serve_calls(socket, MESSAGE_BYTES, respond).await
+        net::serve_calls(socket, MESSAGE_BYTES, &admission, respond).await
     }
 
     async fn answer(&self, request: PeerRequest) -> Result<Answer> {
-        if let Some(reason) = self.admit(&request)? {
-            return Ok(Answer::Expelled(reason.to_owned()));
-        }
         if !matches!(request.call, Some(Call::Leader(_))) {
             self.node.check_running().map_err(error::Error::from)?;
         }

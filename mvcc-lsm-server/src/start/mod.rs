@@ -92,11 +92,14 @@ async fn serve(
         (ClientService::new(node.clone()), PeerService::new(node.clone()));
     let most_clients = most_clients(clients.len());
     for (listener, service) in clients.into_iter().zip(std::iter::repeat(for_clients)) {
-        serving.spawn(listener.serve(most_clients, move |socket| service.serve(socket)));
+        serving.spawn(
+            listener.serve(most_clients, move |socket, admission| service.serve(socket, admission)),
+        );
     }
     for (listener, service) in peers.into_iter().zip(std::iter::repeat(for_peers)) {
-        serving
-            .spawn(listener.serve(limits::PEER_CONNECTIONS, move |socket| service.serve(socket)));
+        serving.spawn(listener.serve(limits::PEER_CONNECTIONS, move |socket, admission| {
+            service.serve(socket, admission)
+        }));
     }
     // These two wake for every request, so each has a task of its own.
     let [reading, proposing, working] = [(); 3].map(|()| node.clone());

@@ -274,6 +274,18 @@ async fn the_peer_port_turns_away_what_is_no_member_and_serves_on() {
 }
 
 #[tokio::test]
+async fn strangers_that_crowd_the_peer_port_give_way_to_the_next_caller() {
+    let member = Member::new("a").started().await;
+    let connect =
+        || std::net::TcpStream::connect(member.peer_url.trim_start_matches("http://")).unwrap();
+    let _crowd: Vec<_> = (0..300).map(|_| connect()).collect();
+    let (mut caller, mut answer) = (connect(), [0; 12]);
+    std::io::Write::write_all(&mut caller, b"GET / HTTP/1.0\r\n\r\n").unwrap();
+    std::io::Read::read_exact(&mut caller, &mut answer).unwrap();
+    assert_eq!(&answer, b"HTTP/1.1 400");
+}
+
+#[tokio::test]
 async fn a_leader_that_is_told_to_stop_hands_over_first() {
     let mut all = three(&[]).await;
     lead_first(&mut all).await;

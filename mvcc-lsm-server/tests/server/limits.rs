@@ -9,7 +9,7 @@ use tonic::Code;
 use crate::client::{bytes, everything, put, txn};
 use crate::etcd::*;
 use crate::one_member::{load, noise};
-use crate::process::Member;
+use crate::process::{Member, eventually};
 
 #[tokio::test]
 async fn a_request_over_a_limit_is_refused_and_harms_nothing() {
@@ -104,7 +104,9 @@ async fn idle_connections_never_take_the_descriptors_that_the_data_needs() {
     client.put(put("before", "")).await.unwrap();
     let connect = |_| TcpStream::connect(member.client_url.trim_start_matches("http://")).unwrap();
     let idle: Vec<_> = (0..150).map(connect).collect();
-    assert_eq!(idle.last().unwrap().peek(&mut [0]).unwrap(), 0);
+    idle.iter().for_each(|stream| stream.set_nonblocking(true).unwrap());
+    let closed = || idle.iter().filter(|stream| matches!(stream.peek(&mut [0]), Ok(0))).count();
+    eventually("the refusals", async || (closed() > 100).then_some(())).await;
     let last = load(&client, 100, || noise(50_000)).await;
     assert!(!client.snapshot().await.is_empty());
     drop(idle);
