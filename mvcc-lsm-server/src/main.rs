@@ -60,6 +60,15 @@ async fn run(args: Args) -> Result<()> {
     // With a handler, a limit on the size of files fails a write as a full disk does, and ends no process.
     let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
     let (members, stop) = (args.members()?, watch::Sender::new(false));
+    let stopping = stop.clone();
+    tokio::spawn(async move {
+        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+        if !stopping.send_replace(true) && stopping.receiver_count() == 0 {
+            // An import may have long to go. The next start clears what it leaves.
+            tracing::error!("interrupted before any member was running");
+            std::process::exit(1);
+        }
+    });
     let is_one = members.len() == 1;
     let run_member = |args: Args| {
         let span = if is_one {
@@ -67,20 +76,12 @@ async fn run(args: Args) -> Result<()> {
         } else {
             tracing::info_span!("", member = args.name)
         };
-        let mut stopping = stop.subscribe();
-        let stopped = async move { _ = stopping.wait_for(|&stop| stop).await };
+        let stopped = async { _ = stop.subscribe().wait_for(|&stop| stop).await };
         start::run(args, stopped)
             .instrument(span)
             .inspect(|outcome| stop.send_modify(|stop| *stop |= outcome.is_err()))
     };
-    let mut all = join_all(members.into_iter().map(run_member));
-    loop {
-        tokio::select! {
-            outcomes = &mut all => return outcomes.into_iter().collect(),
-            _ = terminate.recv() => stop.send_replace(true),
-            _ = interrupt.recv() => stop.send_replace(true),
-        };
-    }
+    join_all(members.into_iter().map(run_member)).await.into_iter().collect()
 }
 
 fn report_to_stderr(level: Level) -> Result<()> {
