@@ -109,6 +109,7 @@ async fn serve(
     let expelled = tokio::select! {
         () = stop => None,
         reason = work.join_next() => reason.transpose()?,
+        Some(Err(failure)) = serving.join_next() => Some(failure.to_string()),
     };
     node.step_aside().await;
     // For the last responses to leave.
