@@ -105,9 +105,9 @@ impl Log {
         Ok(entries)
     }
 
-    fn state(&self) -> Result<LogState<Types>> {
-        let last_purged_log_id = self.directory.fact::<record::LogId>(PURGED)?.map(LogId::from);
-        let last = self.directory.log.scan(..).next_back().transpose()?;
+    pub fn state(directory: &Directory) -> Result<LogState<Types>> {
+        let last_purged_log_id = directory.fact::<record::LogId>(PURGED)?.map(LogId::from);
+        let last = directory.log.scan(..).next_back().transpose()?;
         let last = last
             .map(|(_, entry)| record::Entry::decode(entry))
             .transpose()?
@@ -187,7 +187,7 @@ impl RaftLogStorage<Types> for Log {
     type LogReader = Self;
 
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
-        Ok(self.state()?)
+        Ok(Self::state(&self.directory)?)
     }
 
     async fn get_log_reader(&mut self) -> Self {

@@ -11,6 +11,7 @@ use super::{ClientService, unimplemented};
 use crate::error::{self, Refusal, Result};
 use crate::limits;
 use crate::net::{Incoming, Outgoing};
+use crate::raft::Log;
 
 const JSON: &str = "application/json";
 const TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
@@ -77,6 +78,7 @@ impl ClientService {
         let (data, log) = self
             .blocking(|node| Ok((node.store.data().db.stats(), node.store.directory.log.stats())))
             .await?;
+        let last = self.blocking(|node| Log::state(&node.store.directory)).await?.last_log_id;
         let (node, leader) = (&self.node, self.node.leader());
         let (leases, compacted) = (node.store.control().leases.ids().len(), node.store.compacted());
         let watchers = limits::WATCHERS - self.watchers.available_permits();
@@ -90,6 +92,8 @@ impl ClientService {
             ("etcd_debugging_mvcc_watcher_total", "Open watchers", watchers as u64),
             ("etcd_mvcc_db_total_size_in_bytes", "The size of the data on disk", data.disk_bytes),
             ("mvcc_lsm_raft_term", "The current term", node.term()),
+            ("mvcc_lsm_log_last_term", "The term of the last entry in the Raft log", last.map_or(0, |id| id.leader_id.term)),
+            ("mvcc_lsm_log_last_index", "The index of that entry", last.map_or(0, |id| id.index)),
             ("mvcc_lsm_leases", "Leases that have not ended", leases as u64),
             ("mvcc_lsm_log_bytes", "The size of the Raft log on disk", log.disk_bytes),
             ("mvcc_lsm_cache_bytes", "The memory of the block cache", data.cache_bytes),
