@@ -75,6 +75,7 @@ async fn no_fault_breaks_a_promise() {
         history.watches[0].len()
     );
     assert!(answered > 30 * count && leases > 0 && snapshots > 0 && !run.logs.contains("panicked"));
+    assert!(run.network.held.load(Relaxed) > 0, "no message has met a cut");
     plant_faults_in(&history);
 }
 
@@ -110,8 +111,7 @@ fn plant_faults_in(history: &History) {
 impl Run {
     async fn start() -> Self {
         let network = Network::default();
-        let members =
-            [network.member("a").await, network.member("b").await, network.member("c").await];
+        let members = [network.member("a"), network.member("b"), network.member("c")];
         let roster = roster(&members);
         let mut members =
             members.map(|member| member.with(&FLAGS).with(&["--initial-cluster", &roster]));
@@ -141,7 +141,12 @@ impl Run {
         self.members.swap(0, leader.filter(|_| fastrand::bool()).unwrap_or(0));
         let (ids, a_while) = (
             Vec::from_iter(self.members.iter().map(|(id, _)| *id)),
-            Duration::from_millis(fastrand::u64(200..3500)),
+            // Some outlast the patience of connections and of requests.
+            Duration::from_millis(fastrand::u64(if nth % 11 == 2 {
+                6000..9000
+            } else {
+                200..3500
+            })),
         );
         let (victim, others) = (&mut self.members[0].1, ids[1..].iter().copied());
         match fault {
@@ -186,7 +191,7 @@ impl Run {
 
     async fn replace_first(&mut self, name: &str) {
         let (id, mut old) = self.members.remove(0);
-        let (client, new) = (self.members[0].1.client(), self.network.member(name).await);
+        let (client, new) = (self.members[0].1.client(), self.network.member(name));
         // A change whose outcome is unknown is made again, until that is refused as done.
         let is_done = |outcome: Result<Done, tonic::Status>, text| {
             outcome.map_or_else(|it| it.message().ends_with(text), |_| true).then_some(())

@@ -1,6 +1,7 @@
 //! What lies between the members. It can lose all that goes from one to another, in one direction only.
 
 use std::collections::HashSet;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -21,7 +22,11 @@ const HEADER_BYTES: usize = 12;
 type Direction = (MemberId, MemberId);
 
 #[derive(Clone, Default)]
-pub struct Network(Arc<Mutex<HashSet<Direction>>>);
+pub struct Network {
+    cuts: Arc<Mutex<HashSet<Direction>>>,
+    /// How many messages have met a cut.
+    pub held: Arc<AtomicUsize>,
+}
 
 /// As much of a call as says who makes it on whom.
 #[derive(Message)]
@@ -34,13 +39,24 @@ struct Envelope {
 
 impl Network {
     /// A member whose peers reach it only through this.
-    pub async fn member(&self, name: &str) -> Member {
+    pub fn member(&self, name: &str) -> Member {
         let (mut member, hidden, network) = (Member::new(name), free_port(), self.clone());
-        let listener =
-            TcpListener::bind(member.peer_url.trim_start_matches("http://")).await.unwrap();
+        let address = member.peer_url.trim_start_matches("http://").to_owned();
+        // It listens only while the member does, so that callers also find themselves refused.
+        let becomes = async move |is_up| {
+            while TcpStream::connect(("127.0.0.1", hidden)).await.is_ok() != is_up {
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        };
         tokio::spawn(async move {
-            while let Ok((caller, _)) = listener.accept().await {
-                tokio::spawn(network.clone().connect(caller, hidden));
+            while tokio::time::timeout(Duration::from_secs(120), becomes(true)).await.is_ok() {
+                let listener = TcpListener::bind(&address).await.unwrap();
+                let accept = async {
+                    while let Ok((caller, _)) = listener.accept().await {
+                        tokio::spawn(network.clone().connect(caller, hidden));
+                    }
+                };
+                tokio::select! { () = accept => {}, () = becomes(false) => {} }
             }
         });
         member.hidden_peer_url = Some(format!("http://127.0.0.1:{hidden}"));
@@ -48,11 +64,11 @@ impl Network {
     }
 
     pub fn cut(&self, from: MemberId, to: MemberId) {
-        self.0.lock().insert((from, to));
+        self.cuts.lock().insert((from, to));
     }
 
     pub fn heal(&self) {
-        self.0.lock().clear();
+        self.cuts.lock().clear();
     }
 
     async fn connect(self, mut caller: TcpStream, port: u16) -> Result<()> {
@@ -90,7 +106,8 @@ impl Network {
                 frame.resize(HEADER_BYTES + length as usize, 0);
                 from.read_exact(&mut frame[4..]).await?;
                 let (direction, mut was_held) = (direction_of(&frame[HEADER_BYTES..]), false);
-                while direction.is_some_and(|it| self.0.lock().contains(&it)) {
+                while direction.is_some_and(|it| self.cuts.lock().contains(&it)) {
+                    self.held.fetch_add(usize::from(!was_held), Ordering::Relaxed);
                     was_held = true;
                     tokio::time::sleep(Duration::from_millis(20)).await;
                 }
