@@ -102,7 +102,8 @@ impl Member {
 
     /// An entry may be missing from the log only if the data has it.
     async fn check(&mut self, promises: &Promises) -> Result<()> {
-        let term = self.log.read_vote().await?.map_or(0, |vote| vote.leader_id.term);
+        let vote = self.log.read_vote().await?.map(|vote| vote.leader_id);
+        let term = vote.filter(|vote| vote.voted_for == LEADER).map_or(0, |vote| vote.term);
         ensure!(term >= promises.term, "its vote in term {} is lost", promises.term);
         let applied = self.store.applied().map(LogId::from);
         let purged = self.log.get_log_state().await?.last_purged_log_id;
