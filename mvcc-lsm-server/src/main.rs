@@ -29,6 +29,8 @@ mod start;
 
 use std::io::Write;
 use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::Result;
 use clap::Parser;
@@ -60,10 +62,11 @@ async fn run(args: Args) -> Result<()> {
     // With a handler, a limit on the size of files fails a write as a full disk does, and ends no process.
     let _file_too_large = signal(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
     let (members, stop) = (args.members()?, watch::Sender::new(false));
-    let stopping = stop.clone();
+    let any_has_run = Arc::new(AtomicBool::new(false));
+    let (stopping, has_run) = (stop.clone(), any_has_run.clone());
     tokio::spawn(async move {
         tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
-        if !stopping.send_replace(true) && stopping.receiver_count() == 0 {
+        if !stopping.send_replace(true) && !has_run.load(Ordering::SeqCst) {
             // An import may have long to go. The next start clears what it leaves.
             tracing::error!("interrupted before any member was running");
             std::process::exit(1);
@@ -76,7 +79,11 @@ async fn run(args: Args) -> Result<()> {
         } else {
             tracing::info_span!("", member = args.name)
         };
-        let stopped = async { _ = stop.subscribe().wait_for(|&stop| stop).await };
+        // A member first asks for this when it is running.
+        let stopped = async {
+            any_has_run.store(true, Ordering::SeqCst);
+            _ = stop.subscribe().wait_for(|&stop| stop).await;
+        };
         start::run(args, stopped)
             .instrument(span)
             .inspect(|outcome| stop.send_modify(|stop| *stop |= outcome.is_err()))
