@@ -5,10 +5,10 @@ use std::thread;
 
 use fastrand::Rng;
 use mini_mvcc_lsm::testing::Clock;
-use mini_mvcc_lsm::{Db, Durability, Error, Options, Snapshot};
+use mini_mvcc_lsm::{Db, Durability, Error, Options, Snapshot, WriteBatch};
 
 use crate::child::Writer;
-use crate::disk::{Call, Disk, Fault, INJECTED, Op};
+use crate::disk::{Call, Disk, Fault, INJECTED, Op, Survival};
 use crate::harness::{
     Context, DB, Outcome, Rows, ensure, for_seeds, join, options_on, rows_of, stepped_on,
 };
@@ -176,6 +176,30 @@ fn a_reader_syncs_nothing_beside_a_writer_at_rest_or_after_a_close() -> Outcome 
     check(db.ingest([("b", "2")])?);
     db.close()?;
     check(2);
+    Ok(())
+}
+
+#[test]
+fn a_reader_that_shows_a_dead_writers_sync_commit_has_synced_the_earlier_logs() -> Outcome {
+    let disk = Disk::empty();
+    let db = stepped_on(&disk).memtable_bytes(4 << 10).open(DB)?;
+    let is_new_log = |call: &&Call| call.is(Op::Create, ".wal");
+    while disk.calls().iter().filter(is_new_log).count() < 2 {
+        let mut batch = WriteBatch::new();
+        batch.put("buffered", "x".repeat(500)).durability(Durability::Buffered);
+        db.write(batch)?;
+    }
+    let reader = stepped_on(&disk.for_bystander()).read_only(true).open(DB)?;
+    disk.record();
+    let ts = db.put("synced", "")?;
+    let unsynced = disk.take_frames().into_iter().take_while(|it| !it.call.op.is_sync());
+    let at_its_death = unsynced.last().unwrap().image;
+    drop(db);
+
+    disk.restart_from(at_its_death);
+    assert_eq!(reader.refresh()?, ts);
+    let left = disk.image().after_power_cut(Survival::Nothing, &mut Rng::with_seed(0));
+    assert_eq!(stepped_on(&Disk::boot(left, 0)).open(DB)?.latest_ts(), ts);
     Ok(())
 }
 

@@ -191,11 +191,13 @@ impl Replay {
         self.check_nothing_durable_is_missing()
     }
 
-    /// How much of a log a reader may show. A writer that has died never syncs the values of its earlier
-    /// commits, and a power cut that tears one of those takes every later commit with it.
+    /// How much of a log a reader may show. A writer that has died never syncs its earlier logs and
+    /// values, and a power cut that tears one of those takes every later commit with it.
     fn confirm(&mut self, log: usize) -> Result<u64> {
         let len = self.logs[log].confirmed_len()?;
-        if !self.unsynced.is_empty() && self.logs[log].file.fence()?.is_none() {
+        let earlier = self.logs[..log].iter().filter(|log| log.offset > log.closed_len);
+        let rests_on_others = earlier.clone().next().is_some() || !self.unsynced.is_empty();
+        if rests_on_others && self.logs[log].file.fence()?.is_none() {
             for &number in &self.unsynced {
                 match self.values.get(number).persist_for_writer() {
                     // The file is gone, which a read of its values reports.
@@ -204,6 +206,9 @@ impl Replay {
                 }
             }
             self.unsynced.clear();
+            for log in earlier {
+                unless_read_only(log.file.sync())?;
+            }
         }
         Ok(len)
     }
