@@ -12,6 +12,7 @@ use tokio::sync::watch;
 
 pub use network::{Network, Transfers};
 
+use crate::error;
 use crate::etcd::MemberId;
 use crate::net::{CallError, Client};
 use crate::record::{
@@ -62,6 +63,9 @@ impl Peers {
         };
         let response: PeerResponse = self.client(member, peer, is_bulk).call(request).await?;
         match response.answer {
+            Some(Answer::Expelled(reason)) if reason == error::WIPED => {
+                Err(CallError::NotSent(anyhow::Error::msg(self.take_as_wiped())))
+            }
             Some(Answer::Expelled(reason)) => {
                 self.expel(&reason);
                 Err(CallError::NotSent(anyhow::Error::msg(reason)))
@@ -71,6 +75,17 @@ impl Peers {
                 answer.ok_or_else(|| CallError::Failed("the answer is of an unknown kind".into()))
             }
         }
+    }
+
+    /// Has this member stop because another knows it with a different data directory, and says why. But once a
+    /// majority has accepted this directory, the other's knowledge can only come from another history.
+    pub fn take_as_wiped(&self) -> &'static str {
+        let Identity { member_id, incarnation, .. } = self.identity;
+        if self.store.control().incarnation_of(member_id) == incarnation {
+            return error::OTHER_FOUNDING;
+        }
+        self.expel(error::WIPED);
+        "the member has lost its data"
     }
 
     /// Has this member stop.

@@ -108,8 +108,7 @@ impl PeerService {
         }
         ensure!(to.member == own.member_id, "another member is at this address");
         if ![0, own.incarnation].contains(&to.incarnation) {
-            self.node.peers.expel(error::WIPED);
-            bail!("the member at this address has lost its data");
+            bail!(self.node.peers.take_as_wiped());
         }
         Ok(None)
     }

@@ -228,6 +228,26 @@ async fn a_member_that_has_lost_its_data_cannot_rejoin_as_itself() {
 }
 
 #[tokio::test]
+async fn a_member_that_is_left_from_an_earlier_founding_stops_no_one() {
+    let mut all = three(&[]).await;
+    let old = put_anyhow(&all[0].client(), "old").await;
+    assert_equal(&all.each_ref(), old).await;
+    all.iter_mut().for_each(Member::kill);
+    for member in &mut all[..2] {
+        std::fs::remove_dir_all(member.data_dir()).unwrap();
+        member.start();
+    }
+    all[1].healthy().await;
+    put_anyhow(&all[0].client(), "new").await;
+    all[2].start();
+    let has_noticed = |member: &Member| member.log().contains("another founding");
+    eventually("warnings", async || all.iter().all(has_noticed).then_some(())).await;
+    put_anyhow(&all[1].client(), "newer").await;
+    assert_eq!(all[0].client().rows(0).await, "new= newer=");
+    assert!(all[2].page("/health").contains("503"));
+}
+
+#[tokio::test]
 async fn the_peer_port_refuses_a_member_of_another_cluster() {
     let [first, stranger] = [Member::new("a"), Member::new("b")];
     let roster = roster([&first, &stranger]);
