@@ -72,6 +72,8 @@ pub const REMOVED: &str = "this member has been removed from its cluster";
 /// Why a member that has lost its data is turned away. It has forgotten its votes, and could vote twice.
 pub const WIPED: &str = "this member has run before with a data directory that is gone; \
     remove it from the cluster, and add it again as a new member";
+pub const SET_BACK: &str = "this member lacks entries that it has acknowledged, so its data directory is an \
+    older copy or its disk has lost writes; remove it from the cluster, and add it again as a new member";
 /// What two clusters make of each other if they were founded with the same flags on the same data.
 pub const OTHER_FOUNDING: &str = "the member at this address is from another founding of the cluster; \
     stop the one that is left over, and remove its data directory";

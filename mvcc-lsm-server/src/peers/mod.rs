@@ -29,6 +29,7 @@ pub struct Peers {
     /// Why this member has to stop, once it knows.
     pub expelled: watch::Sender<Option<String>>,
     pub transfers: Transfers,
+    acknowledged: network::Acknowledged,
 }
 
 struct Connection {
@@ -38,8 +39,8 @@ struct Connection {
 
 impl Peers {
     pub fn new(identity: Identity, store: Arc<Store>, tls: Option<Arc<ClientConfig>>) -> Self {
-        let (clients, expelled, transfers) = Default::default();
-        Self { identity, store, tls, clients, expelled, transfers }
+        let (clients, expelled, transfers, acknowledged) = Default::default();
+        Self { identity, store, tls, clients, expelled, transfers, acknowledged }
     }
 
     /// It waits for as long as the connection lasts.

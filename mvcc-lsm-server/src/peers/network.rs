@@ -1,5 +1,6 @@
 //! Raft's messages, on their way out.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -15,7 +16,7 @@ use tokio::task::block_in_place;
 
 use super::Peers;
 use crate::etcd::MemberId;
-use crate::raft::{Snapshot, SnapshotData, Types, Vote};
+use crate::raft::{LogId, Snapshot, SnapshotData, Types, Vote};
 use crate::record::{Answer, Append, Call, Candidacy, HandOver, Peer, SnapshotPart};
 use crate::store::Packer;
 
@@ -34,6 +35,22 @@ pub struct Transfers(Mutex<Option<Instant>>);
 impl Transfers {
     pub fn need_the_log(&self) -> bool {
         self.0.lock().is_some_and(|last| last.elapsed() < CATCH_UP_TIME)
+    }
+}
+
+/// For each member, the latest term in which this one led it, and how far it acknowledged the log then.
+#[derive(Default)]
+pub(super) struct Acknowledged(Mutex<HashMap<MemberId, (u64, u64)>>);
+
+impl Acknowledged {
+    fn index(&self, member: MemberId, term: u64) -> u64 {
+        self.0.lock().get(&member).filter(|known| known.0 == term).map_or(0, |known| known.1)
+    }
+
+    fn raise(&self, member: MemberId, term: u64, last: Option<LogId>) {
+        let mut all = self.0.lock();
+        let known = all.entry(member).or_default();
+        *known = (term, last.map_or(0, |id| id.index)).max(*known);
     }
 }
 
@@ -138,16 +155,21 @@ impl RaftNetworkV2<Types> for Link {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
-        let has_previous = request.prev_log_id.is_some();
+        let (has_previous, term) = (request.prev_log_id.is_some(), request.vote.leader_id.term);
+        let last = request.entries.last().map(|entry| entry.log_id).or(request.prev_log_id);
         let append = Append {
             vote: Some(request.vote.into()),
             previous: request.prev_log_id.map(Into::into),
             entries: request.entries.into_iter().map(Into::into).collect(),
             committed: request.leader_commit.map(Into::into),
+            acknowledged: self.peers.acknowledged.index(self.member, term),
         };
         let answer = self.call(Call::Append(append), CALL_TIME).await;
         match self.note(answer)? {
-            Answer::Done(()) => Ok(AppendEntriesResponse::Success),
+            Answer::Done(()) => {
+                self.peers.acknowledged.raise(self.member, term, last);
+                Ok(AppendEntriesResponse::Success)
+            }
             Answer::AppendedUpTo(up_to) => {
                 Ok(AppendEntriesResponse::PartialSuccess(up_to.last.map(Into::into)))
             }
@@ -189,7 +211,12 @@ impl RaftNetworkV2<Types> for Link {
             *self.peers.transfers.0.lock() = None;
             tokio::time::sleep(RETRY_TIME).await;
         }
-        Ok(SnapshotResponse::new(self.note(sent)?))
+        let answer = self.note(sent)?;
+        if answer == vote {
+            let last = snapshot.meta.last_log_id;
+            self.peers.acknowledged.raise(self.member, vote.leader_id.term, last);
+        }
+        Ok(SnapshotResponse::new(answer))
     }
 
     async fn transfer_leader(

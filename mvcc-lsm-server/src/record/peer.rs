@@ -55,6 +55,9 @@ pub struct Append {
     pub entries: Vec<Entry>,
     #[prost(message, optional, tag = "4")]
     pub committed: Option<LogId>,
+    /// The index up to which the receiver has told this leader that it has the log, or 0.
+    #[prost(uint64, tag = "5")]
+    pub acknowledged: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, prost::Message)]

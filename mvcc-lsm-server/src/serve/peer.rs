@@ -114,6 +114,7 @@ impl PeerService {
     }
 
     async fn append(&self, append: Append) -> Result<Answer> {
+        let must_have_previous = append.previous.is_some_and(|id| id.index <= append.acknowledged);
         let request = AppendEntriesRequest {
             vote: vote(append.vote)?,
             prev_log_id: append.previous.map(Into::into),
@@ -128,6 +129,10 @@ impl PeerService {
             AppendEntriesResponse::Success => Answer::Done(()),
             AppendEntriesResponse::PartialSuccess(last) => {
                 Answer::AppendedUpTo(Appended { last: last.map(Into::into) })
+            }
+            AppendEntriesResponse::Conflict if must_have_previous => {
+                self.node.peers.expel(error::SET_BACK);
+                bail!("the member has lost entries that it had acknowledged");
             }
             AppendEntriesResponse::Conflict => Answer::Conflict(()),
             AppendEntriesResponse::HigherVote(vote) => Answer::Vote(vote.into()),

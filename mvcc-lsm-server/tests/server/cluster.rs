@@ -7,6 +7,7 @@ use tonic::Code;
 
 use crate::client::{Client, everything, put};
 use crate::etcd::{self, *};
+use crate::fixtures::copy;
 use crate::one_member::{load, noise};
 use crate::process::{Member, eventually, lead_first, roster, three};
 
@@ -225,6 +226,22 @@ async fn a_member_that_has_lost_its_data_cannot_rejoin_as_itself() {
     assert_eq!(all[0].exit().await.code(), Some(1));
     assert!(all[0].log().trim_end().ends_with("add it again as a new member"));
     put_anyhow(&all[1].client(), "a").await;
+}
+
+#[tokio::test]
+async fn a_member_that_is_started_on_an_older_copy_of_its_data_says_so() {
+    let mut all = three(&[]).await;
+    lead_first(&mut all).await;
+    let (directory, older) = (all[2].data_dir(), all[2].folder.path().join("older"));
+    all[2].stop().await;
+    copy(&directory, &older);
+    all[2].start();
+    all[2].healthy().await;
+    put_anyhow(&all[2].client(), "a").await;
+    all[2].stop().await;
+    std::fs::remove_dir_all(&directory).and_then(|()| std::fs::rename(&older, &directory)).unwrap();
+    assert!(all[2].refusal().await.contains("an older copy"));
+    put_anyhow(&all[0].client(), "b").await;
 }
 
 #[tokio::test]

@@ -107,7 +107,7 @@ async fn write(folder: &Path) {
     copy(&member.data_dir(), &folder.join("member"));
 }
 
-fn copy(from: &Path, to: &Path) {
+pub fn copy(from: &Path, to: &Path) {
     for name in ["data", "log"] {
         fs::create_dir_all(to.join(name)).unwrap();
         for file in fs::read_dir(from.join(name)).unwrap().map(|entry| entry.unwrap().file_name()) {
