@@ -64,6 +64,7 @@ impl Node {
         let (id, name, incarnation) =
             (self.id(), self.identity.name.clone(), self.identity.incarnation);
         let attributes = Attributes { id, name, client_urls, incarnation };
+        self.wait_for_a_leader().await;
         loop {
             match self.propose(Action::Publish(attributes.clone())).await {
                 Ok(reply) => break self.store.wait_until_applied(reply.index).await,
@@ -82,6 +83,21 @@ impl Node {
             revision = self.store.data().revision(),
             "ready for clients"
         );
+    }
+
+    async fn wait_for_a_leader(&self) {
+        let mut next_warning = Instant::now() + limits::REQUEST_TIME;
+        while self.leading_term().is_none() && !self.has_been_called.load(Ordering::Relaxed) {
+            if Instant::now() > next_warning {
+                next_warning += limits::REQUEST_TIME;
+                let own = self.members().into_iter().find(|member| member.id == self.id());
+                tracing::warn!(
+                    peer_urls = own.map(|own| own.peer_urls.join(",")),
+                    "waiting for a majority of the cluster: no leader has called this member"
+                );
+            }
+            sleep(TICK / 10).await;
+        }
     }
 
     /// No lease can be renewed while the leader lacks a majority, so that time does not count.

@@ -37,6 +37,8 @@ pub struct Node {
     /// Set once it has applied all that it had before it last stopped, so that no read goes back in time.
     pub is_ready: tokio::sync::watch::Sender<bool>,
     is_stopping: AtomicBool,
+    /// Set once a leader has reached it. One that none can reach may be a copy of the real member.
+    pub has_been_called: AtomicBool,
     /// Whether the last try to reach a leader that has a majority succeeded.
     is_in_touch: AtomicBool,
     reads: reads::Waiting,
@@ -58,6 +60,7 @@ impl Node {
             peers,
             is_ready,
             is_stopping,
+            has_been_called: false.into(),
             is_in_touch: true.into(),
             reads,
             proposals,

@@ -1,6 +1,7 @@
 //! The peer port: Raft's messages on their way in, and tasks for the leader.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Error, Result, bail, ensure};
 use openraft::raft::{
@@ -114,6 +115,7 @@ impl PeerService {
     }
 
     async fn append(&self, append: Append) -> Result<Answer> {
+        self.node.has_been_called.store(true, Relaxed);
         let must_have_previous = append.previous.is_some_and(|id| id.index <= append.acknowledged);
         let request = AppendEntriesRequest {
             vote: vote(append.vote)?,

@@ -245,6 +245,22 @@ async fn a_member_that_is_started_on_an_older_copy_of_its_data_says_so() {
 }
 
 #[tokio::test]
+async fn a_copy_of_a_running_member_does_not_draw_its_clients() {
+    let mut all = three(&[]).await;
+    lead_first(&mut all).await;
+    let mut twin = Member::new(&all[2].name);
+    all[2].stop().await;
+    copy(&all[2].data_dir(), &twin.data_dir());
+    all[2].start();
+    all[2].healthy().await;
+    twin.start();
+    eventually("a warning", async || twin.log().contains("no leader has called").then_some(()))
+        .await;
+    let listed = members(&all[0].client()).await;
+    assert!(listed.iter().any(|member| member.client_urls == [all[2].client_url.clone()]));
+}
+
+#[tokio::test]
 async fn a_member_that_is_left_from_an_earlier_founding_stops_no_one() {
     let mut all = three(&[]).await;
     let old = put_anyhow(&all[0].client(), "old").await;
