@@ -50,7 +50,7 @@ pub struct Args {
     /// folder in the data directory
     #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u16).range(1..=9))]
     #[arg(conflicts_with_all = ["name", "initial_cluster", "initial_cluster_state", "advertise_client_urls", "initial_advertise_peer_urls"])]
-    local_cluster: Option<u16>,
+    pub local_cluster: Option<u16>,
 
     /// Where the other members can reach it [default: where it listens]
     #[arg(long, value_name = "URLS", value_delimiter = ',', help_heading = FIRST_START)]

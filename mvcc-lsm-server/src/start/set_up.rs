@@ -51,6 +51,11 @@ pub(super) fn check(args: &Args, identity: Identity) -> Result<Identity> {
             "{path} belongs to the cluster {cluster_token:?}, not to {token:?}"
         );
     }
+    let founders = identity.peers.len();
+    ensure!(
+        args.local_cluster.is_none_or(|count| usize::from(count) == founders),
+        "{path} belongs to a --local-cluster of {founders}; give that number, or a new --data-dir"
+    );
     ensure!(
         args.from.is_none(),
         "{path} has data already; leave out --from to go on with that, or give a new --data-dir"

@@ -399,6 +399,9 @@ async fn one_process_runs_a_cluster_to_try_out() {
     let revision = put_anyhow(&Client::new(&url(10)), "a").await;
     all.stop().await;
 
+    all.flags[1] = "1".into();
+    assert!(all.refusal().await.contains("a --local-cluster of 3"));
+    all.flags[1] = "3".into();
     let _all = all.started().await;
     let third = Client::new(&url(20));
     assert_eq!(members(&third).await.len(), 3);
