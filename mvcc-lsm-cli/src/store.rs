@@ -17,8 +17,10 @@ use crate::text::{DEFAULT_KEYSPACE, one_line, shell_flag};
 const LOCK_WAIT: Duration = Duration::from_secs(10);
 /// Commands mostly read a block once, so a larger cache would only take memory.
 const CACHE_BYTES: usize = 32 << 20;
-/// The file by which `mvcc-lsm-server` marks a database as its own.
+/// The file by which `mvcc-lsm-server` marks a folder as its own.
 const SERVER_MARK: &str = "SERVER";
+/// Where in a server's directory the keys are.
+const SERVER_DATA: &str = "data";
 
 pub struct Store {
     directory: PathBuf,
@@ -255,7 +257,8 @@ impl Store {
 
     /// Adds what the surroundings tell about a failure to open.
     pub fn explain(&self, error: Error) -> Failure {
-        let inner = self.directory.join(DEFAULT_DIRECTORY);
+        let inner = if self.belongs_to_a_server() { SERVER_DATA } else { DEFAULT_DIRECTORY };
+        let inner = self.directory.join(inner);
         match error {
             Error::Locked { pid, .. } => {
                 let (directory, seconds) = (self.directory.display(), LOCK_WAIT.as_secs());

@@ -95,6 +95,16 @@ fn a_copy_belongs_to_no_server() {
 }
 
 #[test]
+fn a_members_directory_is_not_taken_for_a_place_to_start_a_database() {
+    let s = Sandbox::after("put a 1");
+    s.ok("backup member/data");
+    s.write("member/SERVER", "");
+    s.run("--db member put a 2").fails(3, REFUSAL);
+    s.run("--db member get a").fails(3, "try --db member/data");
+    assert!(!s.path("member/MANIFEST").exists());
+}
+
+#[test]
 fn the_shell_sees_what_the_server_writes_but_its_transactions_stay_where_they_began() {
     let s = marked();
     let server = Db::open(s.db()).unwrap();

@@ -20,7 +20,7 @@ use crate::net::{Client, Url};
 use crate::peers::describe;
 use crate::raft::Log;
 use crate::record::{Cluster, FORMAT, Identity, Membership, Peer, PeerEntry, Voters};
-use crate::store::{Directory, Store};
+use crate::store::{Directory, MARK, Store};
 
 /// The peer URLs of each member, by name.
 type Named<'a> = BTreeMap<&'a str, Vec<String>>;
@@ -28,8 +28,13 @@ type Named<'a> = BTreeMap<&'a str, Vec<String>>;
 /// Refuses a folder that belongs to something else.
 pub(super) fn check_folder(path: &Path) -> Result<()> {
     let shown = path.display();
+    let is_a_database = path.join("MANIFEST").exists();
     ensure!(
-        !path.join("MANIFEST").exists(),
+        !is_a_database || !path.join(MARK).exists(),
+        "{shown} lies inside a member's directory; give the folder above it as --data-dir"
+    );
+    ensure!(
+        !is_a_database,
         "{shown} is an embedded database; give another --data-dir, and this one as --from"
     );
     ensure!(

@@ -18,8 +18,8 @@ use tempfile::TempDir;
 use crate::error::{Error, Result};
 use crate::record::{Identity, Pending};
 
-/// The command refuses to write into a database that has a file of this name.
-const MARK: &str = "SERVER";
+/// The command refuses to write into a folder that has a file of this name.
+pub const MARK: &str = "SERVER";
 
 const IDENTITY: &str = "identity";
 const SETTING_UP: &str = "setting-up";
@@ -113,9 +113,9 @@ impl Directory {
         self.save_fact(PENDING, pending)
     }
 
-    pub(super) fn mark_databases(&self) -> Result<()> {
-        let text = "This database belongs to mvcc-lsm-server. Nothing else may write to it.\n";
-        for mark in ["data", "log"].map(|name| self.path.join(name).join(MARK)) {
+    pub(super) fn mark_folders(&self) -> Result<()> {
+        let text = "This folder belongs to mvcc-lsm-server. Nothing else may write to it.\n";
+        for mark in ["", "data", "log"].map(|name| self.path.join(name).join(MARK)) {
             if !mark.exists() {
                 fs::write(&mark, text).map_err(about(&mark))?;
             }

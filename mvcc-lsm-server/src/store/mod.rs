@@ -23,7 +23,7 @@ use tokio::sync::watch;
 
 pub use archive::{Packer, Unpacker};
 pub use control::Control;
-pub use directory::Directory;
+pub use directory::{Directory, MARK};
 pub use leases::Leases;
 pub use snapshot::Checkpoint;
 
@@ -76,7 +76,7 @@ impl Store {
         }
         // A killed process may have left commits that are readable and not durable.
         data.db.sync()?;
-        directory.mark_databases()?;
+        directory.mark_folders()?;
         let (control, unstored) = load(&data, directory.pending()?)?;
         Ok(Self {
             directory,

@@ -65,7 +65,7 @@ impl Store {
         self.data().db.close()?;
         self.directory.install(checkpoint.folder.path(), &checkpoint.pending)?;
         let data = Data::open(&self.options, &self.directory.data())?;
-        self.directory.mark_databases()?;
+        self.directory.mark_folders()?;
         let (control, loaded) = load(&data, Some(checkpoint.pending))?;
         (*self.control.write(), *unstored) = (control, loaded);
         *self.data.write() = Arc::new(data);

@@ -155,6 +155,9 @@ async fn a_data_directory_refuses_another_name_cluster_or_writer() {
     (member.name, member.flags) = ("a".into(), vec!["--initial-cluster-token=other".into()]);
     assert!(member.refusal().await.contains("belongs to the cluster"));
     member.flags.clear();
+    assert!(
+        ["", "data", "log"].iter().all(|it| member.data_dir().join(it).join("SERVER").exists())
+    );
 
     Options::new().open(member.data_dir().join("data")).unwrap().put("stray", "").unwrap();
     assert!(member.refusal().await.contains("something else has written to it"));
