@@ -14,9 +14,9 @@ use sha2::{Digest, Sha256};
 use crate::kv::{self, Data};
 use crate::limits;
 use crate::raft::Log;
-use crate::record::{Content, Pending, Piece};
+use crate::record::{Content, Pending, Piece, Position};
 use crate::serve::{DIGEST_BYTES, SECTOR_BYTES};
-use crate::store::{Checkpoint, Directory, Store, Unpacker};
+use crate::store::{Checkpoint, Directory, Store, Unpacker, check_unchanged};
 
 const NOT_OURS: &str = "it is not a snapshot of this server. etcd's own have another format; copy those keys with `etcdctl make-mirror`";
 const CUT_SHORT: &str = "the snapshot is cut short";
@@ -56,7 +56,11 @@ pub(super) fn restore(
 
 fn from_database(path: &Path, directory: &Directory, options: &Options) -> Result<Checkpoint> {
     let (source, folder) = (options.clone().read_only(true).open(path)?, directory.temporary()?);
-    if source.find_keyspace(Data::STATE).is_some() {
+    if let Some(state) = source.find_keyspace(Data::STATE) {
+        check_unchanged(
+            &source,
+            Position::decode(state.get(Data::POSITION)?.unwrap_or_default())?,
+        )?;
         source.checkpoint(folder.path())?;
     } else {
         let data = Data::open(options, folder.path())?;

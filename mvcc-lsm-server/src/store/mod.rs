@@ -16,7 +16,7 @@ mod snapshot;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use mini_mvcc_lsm::{Options, WriteBatch};
+use mini_mvcc_lsm::{Db, Options, WriteBatch};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use prost::Message;
 use tokio::sync::watch;
@@ -156,6 +156,20 @@ impl Store {
     }
 }
 
+/// Fails unless the last commit of `db` is the one that stored `position`.
+pub fn check_unchanged(db: &Db, position: Position) -> Result<()> {
+    if u64::try_from(position.revision) == Ok(db.latest_ts()) {
+        return Ok(());
+    }
+    Err(Error::Damaged(format!(
+        "{} is at timestamp {}, but the server left it at {}; something else has written to it. \
+         To keep its keys, export them into a new database, and start --from that",
+        db.path().display(),
+        db.latest_ts(),
+        position.revision
+    )))
+}
+
 /// The state that `data` holds, with `pending` if no commit has come after that.
 fn load(data: &Data, pending: Option<Pending>) -> Result<(Control, Unstored)> {
     let (mut control, mut position) = (Control::default(), Position::default());
@@ -165,14 +179,7 @@ fn load(data: &Data, pending: Option<Pending>) -> Result<(Control, Unstored)> {
             (_, value) => control.take(&Row::decode(value)?),
         }
     }
-    if position.revision != data.revision() {
-        return Err(Error::Damaged(format!(
-            "{} is at timestamp {}, but the server left it at {}; something else has written to it",
-            data.db.path().display(),
-            data.revision(),
-            position.revision
-        )));
-    }
+    check_unchanged(&data.db, position)?;
     let mut unstored = Unstored { position, rows: BTreeMap::new() };
     if let Some(Pending { position: Some(later), rows }) = pending {
         if later.revision > position.revision {

@@ -54,6 +54,8 @@ async fn a_snapshot_or_a_backup_founds_a_cluster_with_the_same_past() {
     assert_eq!(member.client().watch(3).await.events_up_to(4).await, ["3+k", "4+k"]);
     member.stop().await;
     assert!(member.refusal().await.contains("has data already"));
+    Db::open(&backup).unwrap().put("k", "stray").unwrap();
+    assert!(from(&backup).refusal().await.contains("backup is at timestamp 5"));
 
     let (middle, mut member) = (bytes.len() / 2, from(&file));
     let flipped = [&bytes[..middle], &[!bytes[middle]], &bytes[middle + 1..]].concat();
