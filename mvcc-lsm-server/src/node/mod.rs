@@ -82,8 +82,9 @@ impl Node {
         Duration::from_millis(self.raft.config().election_timeout_max)
     }
 
+    /// Once Raft has stopped, what it last knew counts for nothing.
     pub fn leader(&self) -> Option<MemberId> {
-        self.standing(|standing| standing.current_leader)
+        self.standing(|standing| standing.current_leader).filter(|_| self.check_running().is_ok())
     }
 
     /// Raft goes on naming a leader that is out of reach until there is another. This knows better.

@@ -68,7 +68,9 @@ impl Node {
                 match outcome {
                     Ok(reply) => return Ok(reply),
                     Err(Failure::Refused(refusal)) => return Err(refusal),
-                    Err(Failure::Unknown) if !is_repeatable => return Err(error::LEADER_FAILED),
+                    Err(Failure::Unknown) if !is_repeatable => {
+                        return self.check_running().and(Err(error::LEADER_FAILED));
+                    }
                     Err(Failure::Unknown | Failure::NotLeader) => {}
                 }
                 let change = self.leader_is_not(leader.map(|(id, _)| id));

@@ -176,6 +176,7 @@ async fn a_member_that_cannot_write_says_so_and_acknowledges_nothing() {
         assert_eq!(client.put(put("lost", "1")).await.unwrap_err().code(), Code::Unavailable);
     }
     assert!(member.page("/health").contains("503"), "{}", member.page("/health"));
+    assert_eq!(client.status().await.leader, 0);
     assert_eq!(
         client.range(RangeRequest { serializable: true, ..everything() }).await.unwrap().count,
         1
