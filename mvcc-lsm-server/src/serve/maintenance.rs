@@ -5,10 +5,11 @@ use openraft::async_runtime::WatchReceiver;
 use prost::Message;
 use sha2::{Digest, Sha256};
 use tokio::task::block_in_place;
+use tonic::Code;
 
 use super::ClientService;
 use super::responses::responses_of;
-use crate::error::{self, Result};
+use crate::error::{self, Refusal, Result};
 use crate::etcd::{
     AlarmRequest, AlarmResponse, Done, HashRequest, HashResponse, MemberRef, SnapshotResponse,
     StatusResponse,
@@ -97,7 +98,11 @@ impl ClientService {
         if self.node.store.applied().is_none() {
             self.node.wait_until_ready().await?;
         }
-        let mut pieces = self.blocking(|node| Packer::new(node.store.checkpoint()?)).await?;
+        let pieces = self.blocking(|node| Packer::new(node.store.checkpoint()?)).await;
+        // On `Unavailable`, etcdctl would try again for ever and show no reason.
+        let mut pieces = pieces.map_err(|cause| {
+            Refusal::new(Code::FailedPrecondition, format!("cannot make a snapshot: {cause}"))
+        })?;
         Ok(responses_of(async move |mut responses| {
             let (mut digest, mut sent) = (Sha256::new(), 0);
             while let Some(piece) = block_in_place(|| pieces.next_piece())? {

@@ -184,6 +184,14 @@ async fn a_member_that_cannot_write_says_so_and_acknowledges_nothing() {
 }
 
 #[tokio::test]
+async fn a_snapshot_that_cannot_be_made_is_refused_for_good() {
+    let member = Member::new("a").started().await;
+    std::fs::write(member.data_dir().join("tmp"), "in the way").unwrap();
+    let refused = member.client().call::<SnapshotResponse>("Maintenance/Snapshot", ()).await;
+    assert_eq!(refused.err().unwrap().code(), Code::FailedPrecondition);
+}
+
+#[tokio::test]
 async fn a_member_whose_files_cannot_grow_loses_nothing_that_it_acknowledged() {
     let mut member = Member::new("a");
     member.ulimit = Some("-f 4096");
