@@ -19,7 +19,7 @@ use crate::record::{Events, StoredEvent, Version};
 const EVENTS_PER_ROW: usize = 32;
 /// A read ends with the revision at which it has passed this many rows, or found this many bytes.
 const ROWS_PER_READ: usize = 4096;
-const BYTES_PER_READ: usize = 1 << 20;
+const BYTES_PER_READ: usize = 128 << 10;
 
 /// What an operation has done.
 pub enum Change {

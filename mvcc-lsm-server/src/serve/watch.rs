@@ -27,8 +27,9 @@ use crate::watchers::{Notice, Queue, Serial, new_serial};
 /// The id in a response that is about no one watcher.
 const NO_ID: i64 = -1;
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(600);
-/// The events of several revisions share a response up to this size.
-const SHARED_BYTES: usize = 1 << 20;
+/// The events of several revisions share a response up to this size. Several responses are on their way to a
+/// client that does not read.
+const SHARED_BYTES: usize = 128 << 10;
 
 impl ClientService {
     pub(super) fn watch(
