@@ -17,6 +17,8 @@ use crate::record::{Position, StoredEvent, Version};
 
 /// A larger commit is written straight into tables.
 const MOST_BATCH_BYTES: usize = 16 << 20;
+/// A response has to hold two, for an event with its previous value.
+const MOST_VALUE_BYTES: usize = limits::RESPONSE_BYTES / 2;
 
 /// Fills `data`, which must be empty. The keys at the source's floor count as created there.
 pub fn import(source: &Db, data: &Data) -> Result<()> {
@@ -139,10 +141,14 @@ impl<'a> Commit<'a> {
 
     fn put(&mut self, key: Bytes, value: &[u8], expires_at: Option<SystemTime>) -> Result<()> {
         let objection = match () {
-            () if key.is_empty() => Some("an empty key"),
-            () if key.len() > limits::KEY_BYTES => Some("a key that is too long"),
-            () if value.len() > limits::RESPONSE_BYTES / 2 => Some("a value that is too large"),
-            () => expires_at.map(|_| "a deadline"),
+            () if key.is_empty() => Some("an empty key".to_owned()),
+            () if key.len() > limits::KEY_BYTES => {
+                Some(format!("a key of more than {} bytes", limits::KEY_BYTES))
+            }
+            () if value.len() > MOST_VALUE_BYTES => {
+                Some(format!("a value of more than {} MiB", MOST_VALUE_BYTES >> 20))
+            }
+            () => expires_at.map(|_| "a deadline".to_owned()),
         };
         if let Some(what) = objection {
             let shown = String::from_utf8_lossy(&key[..key.len().min(100)]);

@@ -7,7 +7,7 @@ mod set_up;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use futures_util::future::try_join_all;
 use mini_mvcc_lsm::Options;
 use tokio::task::{JoinSet, block_in_place};
@@ -26,9 +26,12 @@ use crate::{error, limits};
 pub async fn run(args: Args, stop: impl Future<Output = ()>) -> Result<()> {
     let (compaction, client_tls, peer_tls) =
         (args.compaction()?, args.client_tls()?, args.peer_tls()?);
-    let config = raft::config(args.heartbeat_interval, args.election_timeout).validate();
-    let config =
-        Arc::new(config.context("--election-timeout must be several times --heartbeat-interval")?);
+    let (heartbeat, election) = (args.heartbeat_interval, args.election_timeout);
+    ensure!(
+        election >= 2 * heartbeat,
+        "--election-timeout is {election}, but must be at least twice --heartbeat-interval"
+    );
+    let config = Arc::new(raft::config(heartbeat, election).validate()?);
     let clients = bind(&args.listen_client_urls, client_tls.as_ref(), args.insecure).await?;
     let peers = bind(&args.listen_peer_urls, peer_tls.as_ref(), args.insecure).await?;
     let client_urls = advertised(&args.advertise_client_urls, &clients, "--advertise-client-urls")?;
