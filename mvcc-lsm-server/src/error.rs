@@ -74,9 +74,6 @@ pub const WIPED: &str = "this member has run before with a data directory that i
     remove it from the cluster, and add it again as a new member";
 pub const SET_BACK: &str = "this member lacks entries that it has acknowledged, so its data directory is an \
     older copy or its disk has lost writes; remove it from the cluster, and add it again as a new member";
-/// What two clusters make of each other if they were founded with the same flags on the same data.
-pub const OTHER_FOUNDING: &str = "the member at this address is from another founding of the cluster; \
-    stop the one that is left over, and remove its data directory";
 
 impl Refusal {
     pub fn new(code: Code, text: impl Into<String>) -> Self {

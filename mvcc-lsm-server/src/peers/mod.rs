@@ -12,7 +12,6 @@ use tokio::sync::watch;
 
 pub use network::{Network, Transfers};
 
-use crate::error;
 use crate::etcd::MemberId;
 use crate::net::{CallError, Client};
 use crate::record::{
@@ -52,21 +51,23 @@ impl Peers {
     ) -> Result<Answer, CallError> {
         let is_bulk = matches!(&call, Call::Snapshot(_))
             || matches!(&call, Call::Append(it) if !it.entries.is_empty());
+        let (founding, incarnation) = {
+            let control = self.store.control();
+            (control.founding, control.incarnation_of(member))
+        };
         let request = PeerRequest {
+            founding,
             format: FORMAT,
             cluster_id: self.identity.cluster_id,
             from: Some(Address {
                 member: self.identity.member_id,
                 incarnation: self.identity.incarnation,
             }),
-            to: Some(Address { member, incarnation: self.store.control().incarnation_of(member) }),
+            to: Some(Address { member, incarnation }),
             call: Some(call),
         };
         let response: PeerResponse = self.client(member, peer, is_bulk).call(request).await?;
         match response.answer {
-            Some(Answer::Expelled(reason)) if reason == error::WIPED => {
-                Err(CallError::NotSent(anyhow::Error::msg(self.take_as_wiped())))
-            }
             Some(Answer::Expelled(reason)) => {
                 self.expel(&reason);
                 Err(CallError::NotSent(anyhow::Error::msg(reason)))
@@ -76,17 +77,6 @@ impl Peers {
                 answer.ok_or_else(|| CallError::Failed("the answer is of an unknown kind".into()))
             }
         }
-    }
-
-    /// Has this member stop because another knows it with a different data directory, and says why. But once a
-    /// majority has accepted this directory, the other's knowledge can only come from another history.
-    pub fn take_as_wiped(&self) -> &'static str {
-        let Identity { member_id, incarnation, .. } = self.identity;
-        if self.store.control().incarnation_of(member_id) == incarnation {
-            return error::OTHER_FOUNDING;
-        }
-        self.expel(error::WIPED);
-        "the member has lost its data"
     }
 
     /// Has this member stop.

@@ -52,7 +52,7 @@ pub struct Position {
 /// One part of the state that takes no revision.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Row {
-    #[prost(oneof = "Item", tags = "1, 2, 3, 4, 5, 6")]
+    #[prost(oneof = "Item", tags = "1, 2, 3, 4, 5, 6, 7")]
     pub item: Option<Item>,
     #[prost(bool, tag = "15")]
     pub is_removed: bool,
@@ -72,6 +72,8 @@ pub enum Item {
     RemovedMember(u64),
     #[prost(message, tag = "6")]
     Alarm(Alarm),
+    #[prost(uint64, tag = "7")]
+    Founding(u64),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, prost::Message)]

@@ -15,6 +15,9 @@ pub struct PeerRequest {
     pub to: Option<Address>,
     #[prost(oneof = "Call", tags = "5, 6, 7, 8, 9, 10, 11")]
     pub call: Option<Call>,
+    /// Which founding of that cluster the sender belongs to, or 0 if it does not know yet.
+    #[prost(uint64, tag = "12")]
+    pub founding: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, prost::Message)]

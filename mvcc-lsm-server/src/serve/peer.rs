@@ -101,6 +101,11 @@ impl PeerService {
             "the member at this address belongs to another cluster"
         );
         let control = self.node.store.control();
+        ensure!(
+            request.founding == 0 || [0, request.founding].contains(&control.founding),
+            "the member at this address is from another founding of the cluster. Stop whichever is left over, \
+             but keep its directory: if the others have lost their data, it has the only copy"
+        );
         if control.removed.contains(&from.member) {
             return Ok(Some(error::REMOVED));
         }
@@ -109,7 +114,8 @@ impl PeerService {
         }
         ensure!(to.member == own.member_id, "another member is at this address");
         if ![0, own.incarnation].contains(&to.incarnation) {
-            bail!(self.node.peers.take_as_wiped());
+            self.node.peers.expel(error::WIPED);
+            bail!("the member at this address has lost its data");
         }
         Ok(None)
     }

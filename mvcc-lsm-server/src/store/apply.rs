@@ -57,7 +57,8 @@ impl Store {
             let control = self.control();
             let members = control.attributes.values().cloned().map(Item::Attributes);
             let removed = control.removed.iter().copied().map(Item::RemovedMember);
-            members.chain(removed).chain(control.alarms.iter().copied().map(Item::Alarm)).collect()
+            let alarms = control.alarms.iter().copied().map(Item::Alarm);
+            members.chain(removed).chain(alarms).chain([Item::Founding(0)]).collect()
         };
         old.into_iter().try_for_each(|item| self.unset(unstored, item))?;
         self.set(
@@ -204,6 +205,9 @@ impl Applying<'_> {
         }
         if ![0, attributes.incarnation].contains(&known) {
             return Err(Refusal::new(Code::FailedPrecondition, error::WIPED).into());
+        }
+        if self.store.control().founding == 0 {
+            self.store.set(self.unstored, Item::Founding(attributes.incarnation));
         }
         self.store.set(self.unstored, Item::Attributes(attributes));
         Ok(())

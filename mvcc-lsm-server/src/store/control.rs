@@ -15,12 +15,15 @@ pub struct Control {
     pub attributes: BTreeMap<MemberId, Attributes>,
     pub removed: BTreeSet<MemberId>,
     pub alarms: Vec<Alarm>,
+    /// The incarnation of the first member that started, or 0 until then. Clusters that were founded with the
+    /// same flags on the same data have the same ids, and differ only in this.
+    pub founding: u64,
 }
 
 impl Default for Control {
     fn default() -> Self {
         let (membership, leases, attributes, removed, alarms) = Default::default();
-        Self { membership, compacted: -1, leases, attributes, removed, alarms }
+        Self { membership, compacted: -1, leases, attributes, removed, alarms, founding: 0 }
     }
 }
 
@@ -42,6 +45,7 @@ impl Control {
                 self.alarms.retain(|other| *other != alarm);
                 self.alarms.extend(is_set.then_some(alarm));
             }
+            Some(Item::Founding(id)) => self.founding = if is_set { id } else { 0 },
             None => {}
         }
     }
@@ -65,6 +69,7 @@ pub(super) fn key(row: &Row) -> Vec<u8> {
         Some(Item::Attributes(member)) => format!("member/{:x}", member.id),
         Some(Item::RemovedMember(id)) => format!("removed/{id:x}"),
         Some(Item::Alarm(alarm)) => format!("alarm/{:x}/{}", alarm.member_id, alarm.kind),
+        Some(Item::Founding(_)) => "founding".to_owned(),
         None => String::new(),
     }
     .into_bytes()

@@ -263,13 +263,22 @@ async fn a_copy_of_a_running_member_does_not_draw_its_clients() {
 #[tokio::test]
 async fn a_member_that_is_left_from_an_earlier_founding_stops_no_one() {
     let mut all = three(&[]).await;
-    let old = put_anyhow(&all[0].client(), "old").await;
-    assert_equal(&all.each_ref(), old).await;
-    all.iter_mut().for_each(Member::kill);
+    // The leftover takes one of the new members for removed, and the other for wiped.
+    let id = all[0].client().id().await;
+    eventually("a removal", async || {
+        _ = all[2].client().call::<Done>("Cluster/MemberRemove", MemberRef { id }).await;
+        all[0].log().contains("has been removed").then_some(())
+    })
+    .await;
+    assert!(all[0].exit().await.success());
+    put_anyhow(&all[2].client(), "old").await;
+    all[2].stop().await;
+    all[1].kill();
     for member in &mut all[..2] {
         std::fs::remove_dir_all(member.data_dir()).unwrap();
         member.start();
     }
+    all[0].healthy().await;
     all[1].healthy().await;
     put_anyhow(&all[0].client(), "new").await;
     all[2].start();
