@@ -139,7 +139,10 @@ impl PeerService {
                 Answer::AppendedUpTo(Appended { last: last.map(Into::into) })
             }
             AppendEntriesResponse::Conflict if must_have_previous => {
+                // The next leader could not tell.
+                let noted = block_in_place(|| self.node.store.directory.note_set_back());
                 self.node.peers.expel(error::SET_BACK);
+                noted?;
                 bail!("the member has lost entries that it had acknowledged");
             }
             AppendEntriesResponse::Conflict => Answer::Conflict(()),

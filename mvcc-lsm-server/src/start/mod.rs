@@ -47,6 +47,7 @@ pub async fn run(args: Args, stop: impl Future<Output = ()>) -> Result<()> {
     set_up::check_folder(&path)?;
     let directory =
         Arc::new(block_in_place(|| Directory::open(&path, log_options)).with_context(opening)?);
+    ensure!(!directory.is_set_back()?, error::SET_BACK);
     let identity = match directory.identity()? {
         Some(identity) => set_up::check(&args, identity)?,
         None => {

@@ -25,6 +25,7 @@ const IDENTITY: &str = "identity";
 const SETTING_UP: &str = "setting-up";
 const PENDING: &str = "pending";
 const INSTALLING: &str = "installing";
+const SET_BACK: &str = "set-back";
 
 pub struct Directory {
     pub path: PathBuf,
@@ -87,6 +88,15 @@ impl Directory {
 
     pub fn save_identity(&self, identity: &Identity) -> Result<()> {
         self.save_fact(IDENTITY, identity)
+    }
+
+    /// Whether it has ever been found to lack entries that it had acknowledged.
+    pub fn is_set_back(&self) -> Result<bool> {
+        Ok(self.fact(SET_BACK)? == Some(true))
+    }
+
+    pub fn note_set_back(&self) -> Result<()> {
+        self.save_fact(SET_BACK, &true)
     }
 
     /// Readies a directory without an identity for being set up, by clearing what an interrupted try has left.

@@ -230,7 +230,8 @@ async fn a_member_that_has_lost_its_data_cannot_rejoin_as_itself() {
 
 #[tokio::test]
 async fn a_member_that_is_started_on_an_older_copy_of_its_data_says_so() {
-    let mut all = three(&[]).await;
+    // The leader has to stay the same, however slow the machine is.
+    let mut all = three(&["--election-timeout", "5000"]).await;
     lead_first(&mut all).await;
     let (directory, older) = (all[2].data_dir(), all[2].folder.path().join("older"));
     all[2].stop().await;
@@ -242,6 +243,8 @@ async fn a_member_that_is_started_on_an_older_copy_of_its_data_says_so() {
     std::fs::remove_dir_all(&directory).and_then(|()| std::fs::rename(&older, &directory)).unwrap();
     assert!(all[2].refusal().await.contains("an older copy"));
     put_anyhow(&all[0].client(), "b").await;
+    all.iter_mut().for_each(Member::kill);
+    assert!(all[2].refusal().await.contains("an older copy"));
 }
 
 #[tokio::test]
