@@ -167,7 +167,10 @@ impl PeerService {
             vote,
             Snapshot { meta, snapshot: SnapshotData::Received(checkpoint) },
         );
-        Ok(Answer::Vote(installed.await?.vote.into()))
+        let answer = installed.await?.vote;
+        // Raft passes over a snapshot whose entries it has, even if those are not synced yet.
+        block_in_place(|| self.node.store.directory.log.sync())?;
+        Ok(Answer::Vote(answer.into()))
     }
 
     fn unpack(
