@@ -118,10 +118,11 @@ impl Replay {
     /// Passes each commit that has not been seen yet to `apply`.
     pub(crate) fn advance(&mut self, mut apply: impl FnMut(&Commit)) -> Result<()> {
         self.lacks_value = false;
-        let mut synced_files = HashSet::new();
         for index in self.current..self.logs.len() {
             let (mut reader, size) = self.logs[index].read_on()?;
             let mut confirmed_len = None;
+            // A sync covers the values of what had been read by then, and not those of the next log.
+            let mut synced_files = HashSet::new();
             while let Some(mut commit) = reader.next_commit()? {
                 if commit.stamp.previous != self.last.ts {
                     // A sync of one log covers those before it, so after one no break is innocent.
