@@ -45,9 +45,9 @@ impl ManifestWriter {
         let draft = new.write_draft(&self.dir)?;
         self.dir.check_claim()?;
         added.iter().for_each(|file| file.set_keep(true));
-        self.in_doubt = Some(new.clone());
-        self.health.stop_on_failure(|| self.dir.install_checked(draft))?;
-        self.in_doubt = None;
+        let installed = self.health.stop_on_failure(|| self.dir.install_checked(draft));
+        self.in_doubt = installed.is_err().then(|| new.clone());
+        installed?;
         old.files_not_in(new).iter().for_each(|file| file.set_keep(false));
         Ok(())
     }
