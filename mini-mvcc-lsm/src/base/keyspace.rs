@@ -16,12 +16,31 @@ pub(crate) const MAX_ID: KeyspaceId = 1 << 62;
 pub(crate) const DEFAULT_ID: KeyspaceId = 0;
 pub(crate) const DEFAULT_NAME: &str = "default";
 
+/// What all keyspaces of one open database share.
+#[derive(Debug)]
+pub(crate) struct DatabaseState {
+    /// Tells it from any other in the process.
+    pub id: u64,
+    highest_floor: AtomicU64,
+}
+
+impl DatabaseState {
+    pub(crate) fn new() -> Arc<Self> {
+        static OPENED: AtomicU64 = AtomicU64::new(0);
+        Arc::new(Self { id: OPENED.fetch_add(1, SeqCst), highest_floor: AtomicU64::new(0) })
+    }
+
+    /// No keyspace has a higher one.
+    pub(crate) fn highest_floor(&self) -> Timestamp {
+        self.highest_floor.load(SeqCst)
+    }
+}
+
 /// Aligned so that counting its handles does not take its cache line from readers.
 #[derive(Debug)]
 #[repr(align(64))]
 pub(crate) struct KeyspaceState {
-    /// Tells the open database that it belongs to from any other in the process.
-    pub database: u64,
+    pub database: Arc<DatabaseState>,
     pub id: KeyspaceId,
     pub name: String,
     /// The last drop of its name. Before that, the name meant other data.
@@ -33,7 +52,12 @@ pub(crate) struct KeyspaceState {
 }
 
 impl KeyspaceState {
-    pub(crate) fn new(database: u64, id: KeyspaceId, name: &str, since: Timestamp) -> Arc<Self> {
+    pub(crate) fn new(
+        database: Arc<DatabaseState>,
+        id: KeyspaceId,
+        name: &str,
+        since: Timestamp,
+    ) -> Arc<Self> {
         let (dead_spans, floor, dropped_at) = Default::default();
         Arc::new(Self { database, id, name: name.to_owned(), since, dead_spans, floor, dropped_at })
     }
@@ -63,6 +87,7 @@ impl KeyspaceState {
     }
 
     pub(crate) fn raise_floor(&self, ts: Timestamp) {
+        self.database.highest_floor.fetch_max(ts, SeqCst);
         self.floor.fetch_max(ts, SeqCst);
     }
 

@@ -11,7 +11,7 @@ impl WriteBatch {
     /// belongs to another database.
     pub fn on(&mut self, keyspace: &Keyspace) -> BatchOn<'_> {
         let state = &keyspace.state;
-        self.named.entry((state.database, state.id)).or_insert_with(|| state.clone());
+        self.named.entry((state.database.id, state.id)).or_insert_with(|| state.clone());
         BatchOn { batch: self, keyspace: state.id }
     }
 }

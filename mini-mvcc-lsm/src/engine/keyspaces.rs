@@ -84,7 +84,7 @@ impl Engine {
     #[inline]
     pub(crate) fn check_keyspace(&self, keyspace: &KeyspaceState) -> Result<()> {
         self.check_open()?;
-        if keyspace.database != self.default_keyspace().database {
+        if keyspace.database.id != self.default_keyspace().database.id {
             return Err(Error::ForeignKeyspace { name: keyspace.name.clone() });
         }
         keyspace.check_alive()

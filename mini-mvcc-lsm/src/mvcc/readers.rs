@@ -118,8 +118,7 @@ impl Readers {
             state.past.get(&ts).cloned().unwrap_or_default()
         } else {
             let pin = view.manifest.pins.at(ts).map(|(_, pin)| pin);
-            let collected =
-                view.trees().filter(|tree| tree.keyspace.floor() > ts).map(|tree| tree.id());
+            let collected = view.collected_past(ts);
             let lacking = collected.filter(|&id| pin.is_none_or(|pin| pin.lacking.contains(id)));
             Past { lacking: lacking.collect(), pin_time: pin.and_then(|pin| pin.time) }
         };

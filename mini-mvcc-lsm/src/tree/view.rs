@@ -7,7 +7,7 @@ use rpds::RedBlackTreeMapSync as Map;
 use super::Tree;
 use crate::base::error::{Error, Result};
 use crate::base::key::{Stamp, Timestamp};
-use crate::base::keyspace::{KeyspaceId, KeyspaceState, stand_in_name};
+use crate::base::keyspace::{DatabaseState, KeyspaceId, KeyspaceState, stand_in_name};
 use crate::manifest::{DropRecord, Manifest};
 use crate::memtable::WriteBuffer;
 use crate::value::Uses;
@@ -26,7 +26,7 @@ pub(crate) struct View {
     pub pending_drops: Vec<DropRecord>,
     /// The value files of `manifest`, and their size. They are worked out when they are first needed.
     pub(super) flushed_values: Arc<OnceLock<(Uses, u64)>>,
-    database: u64,
+    database: Arc<DatabaseState>,
     trees: Map<KeyspaceId, Arc<Tree>>,
     /// Only those that are alive.
     by_name: Map<String, Arc<KeyspaceState>>,
@@ -46,7 +46,7 @@ impl View {
     pub(super) fn empty(default_keyspace: Arc<KeyspaceState>, memtable_bytes: usize) -> Self {
         let active = Arc::new(WriteBuffer::new(memtable_bytes));
         let (manifest, most_runs, pending_drops, trees, by_name) = Default::default();
-        let database = default_keyspace.database;
+        let database = default_keyspace.database.clone();
         let mut view = Self {
             active,
             frozen: None,
@@ -92,6 +92,12 @@ impl View {
                 &empty
             }
         })
+    }
+
+    /// The keyspaces in which collection has passed `ts`.
+    pub(crate) fn collected_past(&self, ts: Timestamp) -> impl Iterator<Item = KeyspaceId> {
+        let trees = (self.database.highest_floor() > ts).then(|| self.trees());
+        trees.into_iter().flatten().filter(move |tree| tree.keyspace.floor() > ts).map(|it| it.id())
     }
 
     pub(crate) fn find(&self, name: &str) -> Option<&Arc<KeyspaceState>> {
@@ -181,7 +187,7 @@ impl View {
                 Some(tree) if Arc::ptr_eq(&tree.record, record) => continue,
                 Some(_) => {}
                 None => self.add_tree(Tree::empty(KeyspaceState::new(
-                    self.database,
+                    self.database.clone(),
                     id,
                     &record.name,
                     record.since,
@@ -197,7 +203,7 @@ impl View {
 
     /// Takes over the content of `other`, which was loaded apart. The handles of keyspaces stay valid.
     pub(super) fn replace(&mut self, other: &Self) {
-        let (database, (trees, by_name)) = (self.database, Default::default());
+        let (database, (trees, by_name)) = (self.database.clone(), Default::default());
         let old = std::mem::replace(self, Self { database, trees, by_name, ..other.clone() });
         for tree in old.trees().filter(|tree| other.tree(tree.id()).is_none()) {
             tree.keyspace.mark_dropped(drop_ts(&other.manifest, tree.id()));
@@ -205,7 +211,8 @@ impl View {
         for tree in other.trees() {
             let KeyspaceState { id, name, since, .. } = &*tree.keyspace;
             let known = old.tree(*id).map(|tree| tree.keyspace.clone());
-            let keyspace = known.unwrap_or_else(|| KeyspaceState::new(database, *id, name, *since));
+            let keyspace = known
+                .unwrap_or_else(|| KeyspaceState::new(self.database.clone(), *id, name, *since));
             keyspace.raise_floor(tree.keyspace.floor());
             tree.keyspace.dropped_at().into_iter().for_each(|ts| keyspace.mark_dropped(ts));
             self.add_tree(Tree { keyspace, ..Tree::clone(tree) });

@@ -6,8 +6,8 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use arc_swap::{ArcSwap, Guard};
 use parking_lot::Mutex;
@@ -16,7 +16,7 @@ use super::range_deletes::Addition;
 use super::{Frozen, RangeDeletes, Tree, View, consolidate};
 use crate::base::error::Result;
 use crate::base::key::{Stamp, Timestamp};
-use crate::base::keyspace::{DEFAULT_ID, DEFAULT_NAME, KeyspaceId, KeyspaceState};
+use crate::base::keyspace::{DEFAULT_ID, DEFAULT_NAME, DatabaseState, KeyspaceId, KeyspaceState};
 use crate::batch::{WriteSet, Writes};
 use crate::manifest::Manifest;
 use crate::memtable::{Chunk, Memtable, WriteBuffer};
@@ -41,9 +41,8 @@ impl Views {
         range_deletes: BTreeMap<KeyspaceId, RangeDeletes>,
         memtable_bytes: usize,
     ) -> Self {
-        static DATABASES: AtomicU64 = AtomicU64::new(0);
         let default_keyspace =
-            KeyspaceState::new(DATABASES.fetch_add(1, Relaxed), DEFAULT_ID, DEFAULT_NAME, 0);
+            KeyspaceState::new(DatabaseState::new(), DEFAULT_ID, DEFAULT_NAME, 0);
         let mut view = View::empty(default_keyspace.clone(), memtable_bytes);
         view.install(manifest);
         for (id, deletes) in range_deletes {
