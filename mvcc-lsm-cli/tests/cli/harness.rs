@@ -4,9 +4,11 @@ use std::fs::File;
 use std::io::{Read, Write};
 use std::path::PathBuf;
 use std::process::{Child, Command, Output, Stdio};
+use std::sync::Arc;
 
 use rustix::pty::{OpenptFlags, grantpt, openpt, ptsname, unlockpt};
 use serde_json::Value;
+use signal_hook::consts::SIGINT;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_mvcc-lsm");
 
@@ -77,6 +79,13 @@ impl Sandbox {
 
     pub fn spawn(&self, line: &str) -> Child {
         self.command(line).spawn().unwrap()
+    }
+
+    /// The command obeys SIGINT, even if the tests were started with that ignored, as `cargo test &` in
+    /// a script is. A child inherits an ignored signal, but starts afresh with one that has a handler.
+    pub fn spawn_interruptible(&self, line: &str) -> Child {
+        signal_hook::flag::register_conditional_default(SIGINT, Arc::new(true.into())).unwrap();
+        self.spawn(line)
     }
 
     pub fn feed(&self, line: &str, input: impl AsRef<[u8]>) -> Ran {

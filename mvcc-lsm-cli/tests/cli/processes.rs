@@ -134,7 +134,7 @@ fn an_interrupted_import_says_what_it_kept_and_can_be_taken_up_again() {
             .map(|ts| format!("{{\"ts\":{ts},\"key\":\"k\",\"value\":{ts}}}\n"))
             .collect::<String>(),
     );
-    let mut import = s.spawn("import rows");
+    let mut import = s.spawn_interruptible("import rows");
     let has_begun =
         || Options::new().read_only(true).open(s.db()).is_ok_and(|db| db.latest_ts() > 0);
     while !has_begun() && import.try_wait().unwrap().is_none() {
@@ -158,7 +158,7 @@ fn an_interrupted_import_says_what_it_kept_and_can_be_taken_up_again() {
 fn ctrl_c_during_a_statement_stops_the_script_after_it() {
     let s = Sandbox::new();
     s.write("script", format!("put a {}\nget a\nput b 1\n", noise(1, 1 << 20)));
-    let mut shell = s.spawn("shell script --keep-going");
+    let mut shell = s.spawn_interruptible("shell script --keep-going");
     // The value overfills the pipe, so `get` lasts until it is read.
     shell.stdout.as_mut().unwrap().read_exact(&mut [0; 10]).unwrap();
     kill_process(Pid::from_child(&shell), Signal::INT).unwrap();
