@@ -1,11 +1,13 @@
 //! Read-only handles beside a writer.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
 use fastrand::Rng;
 use mini_mvcc_lsm::testing::Clock;
 use mini_mvcc_lsm::{Db, Durability, Error, Options, Snapshot, WriteBatch};
+use parking_lot::Mutex;
 
 use crate::child::Writer;
 use crate::disk::{Call, Disk, Fault, INJECTED, Op, Survival};
@@ -179,17 +181,25 @@ fn a_reader_syncs_nothing_beside_a_writer_at_rest_or_after_a_close() -> Outcome 
     Ok(())
 }
 
-#[test]
-fn a_reader_that_shows_a_dead_writers_sync_commit_has_synced_the_earlier_logs() -> Outcome {
-    let disk = Disk::empty();
-    let db = stepped_on(&disk).memtable_bytes(4 << 10).open(DB)?;
+fn put_buffered(db: &Db, bytes: usize) -> mini_mvcc_lsm::Result<u64> {
+    let mut batch = WriteBatch::new();
+    batch.put("buffered", "x".repeat(bytes)).durability(Durability::Buffered);
+    db.write(batch)
+}
+
+/// A writer with two logs of buffered commits, of which the first has a large value.
+fn writer_in_its_second_log(disk: &Disk) -> Outcome<Db> {
+    let db = stepped_on(disk).memtable_bytes(16 << 10).large_value_bytes(1000).open(DB)?;
+    put_buffered(&db, 1000)?;
     let is_new_log = |call: &&Call| call.is(Op::Create, ".wal");
     while disk.calls().iter().filter(is_new_log).count() < 2 {
-        let mut batch = WriteBatch::new();
-        batch.put("buffered", "x".repeat(500)).durability(Durability::Buffered);
-        db.write(batch)?;
+        put_buffered(&db, 500)?;
     }
-    let reader = stepped_on(&disk.for_bystander()).read_only(true).open(DB)?;
+    Ok(db)
+}
+
+/// Kills the writer just before it syncs a commit, has `reader` show that, and cuts the power.
+fn check_that_a_shown_commit_survives(disk: &Disk, db: Db, reader: &Db) -> Outcome {
     disk.record();
     let ts = db.put("synced", "")?;
     let unsynced = disk.take_frames().into_iter().take_while(|it| !it.call.op.is_sync());
@@ -201,6 +211,33 @@ fn a_reader_that_shows_a_dead_writers_sync_commit_has_synced_the_earlier_logs() 
     let left = disk.image().after_power_cut(Survival::Nothing, &mut Rng::with_seed(0));
     assert_eq!(stepped_on(&Disk::boot(left, 0)).open(DB)?.latest_ts(), ts);
     Ok(())
+}
+
+#[test]
+fn a_reader_that_shows_a_dead_writers_sync_commit_has_synced_the_earlier_logs() -> Outcome {
+    let disk = Disk::empty();
+    let db = writer_in_its_second_log(&disk)?;
+    let reader = stepped_on(&disk.for_bystander()).read_only(true).open(DB)?;
+    check_that_a_shown_commit_survives(&disk, db, &reader)
+}
+
+#[test]
+fn a_reader_syncs_a_value_file_again_if_it_has_grown_between_two_logs() -> Outcome {
+    let disk = Disk::empty();
+    let db = writer_in_its_second_log(&disk)?;
+    db.sync()?;
+    // The writer lets go of its first log, so the reader syncs the values of that one itself.
+    db.reclaim()?;
+    let (has_synced, writer) = (AtomicBool::new(false), Mutex::new(Some(db.clone())));
+    disk.before_each_call(Arc::new(move |call| {
+        let due = writer.lock().take_if(|_| has_synced.load(Ordering::Relaxed));
+        due.iter().for_each(|db| _ = put_buffered(db, 1000).unwrap());
+        has_synced.fetch_or(call.is(Op::Sync, ".val"), Ordering::Relaxed);
+    }));
+    let before = db.latest_ts();
+    let reader = stepped_on(&disk.for_bystander()).read_only(true).open(DB)?;
+    assert_eq!(reader.latest_ts(), before + 1);
+    check_that_a_shown_commit_survives(&disk, db, &reader)
 }
 
 #[test]
