@@ -23,10 +23,10 @@ impl Jobs {
         let (latest, lives) = (self.readers.latest(), self.readers.preview_after_commit(time)?);
         let (garbage, view) = (self.sample(&lives, Measure::Size)?, self.views.current_owned());
         let is_freed = |tree: &Tree| {
-            garbage.needs_flush && lives.get(&tree.id()).is_some_and(|live| live.horizon() > latest)
+            garbage.needs_flush && lives.get(tree.id()).is_some_and(|live| live.horizon() > latest)
         };
         let times = (view.time_of(latest)?.unwrap_or(0), time);
-        for tree in scope.trees(&view).into_iter().filter(|tree| is_freed(tree)) {
+        for tree in scope.trees(&view).filter(|tree| is_freed(tree)) {
             if has_expired_between(tree, latest, times)? {
                 return Ok(Garbage { needs_commit: true, ..garbage });
             }
@@ -44,7 +44,7 @@ impl Jobs {
         let (now, lives) = (self.readers.clock.upper_bound(), self.readers.preview()?);
         let after = self.readers.preview_after_commit(now)?;
         let passed = lives.iter().filter_map(|(id, live)| {
-            let (deadlines, later) = (view.tree(*id)?.deadlines(), after.get(id)?);
+            let (deadlines, later) = (view.tree(id)?.deadlines(), after.get(id)?);
             let is_freed =
                 later.horizon() > live.horizon() && deadlines.overlaps((live.horizon_time()?, now));
             is_freed.then_some(deadlines.latest.min(now))

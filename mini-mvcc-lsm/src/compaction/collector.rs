@@ -107,7 +107,7 @@ impl Collector {
         })?;
         let view = self.views.current_owned();
         let flushed_ts = view.manifest.flushed_ts;
-        let judge = |(&id, live): (_, &Arc<_>)| {
+        let judge = |(id, live)| {
             let tree = view.tree(id).filter(|tree| !tree.range_deletes.is_empty())?;
             let is_due = earn_pruning(tree, flushed_before, flushed_ts);
             Some((id, if is_due { find_spent(tree, flushed_ts, live) } else { HashSet::new() }))
@@ -124,7 +124,7 @@ impl Collector {
     }
 
     fn raise_floors(&self, manifest: &mut Manifest, lives: &LiveByKeyspace) {
-        for (&id, live) in lives {
+        for (id, live) in lives.iter() {
             if manifest.keyspaces.get(id).is_some_and(|record| record.floor < live.horizon()) {
                 manifest.keyspaces.edit(id, |record| record.floor = live.horizon());
             }
@@ -191,7 +191,7 @@ pub(super) fn with_trees<'a>(
     view: &'a View,
     lives: &'a LiveByKeyspace,
 ) -> impl Iterator<Item = (&'a Tree, &'a LiveTimestamps)> {
-    lives.iter().filter_map(|(&id, live)| Some((&**view.tree(id)?, &**live)))
+    lives.iter().filter_map(|(id, live)| Some((&**view.tree(id)?, live)))
 }
 
 /// The bytes and the versions in some tables.

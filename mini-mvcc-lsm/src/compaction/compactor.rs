@@ -105,7 +105,7 @@ impl Compactor {
         }
         let lives = self.collector.preview_flushed()?;
         self.run_picked(|_, tree, _| {
-            history::pick_ended(&tree.record.levels, lives.get(&tree.id())?)
+            history::pick_ended(&tree.record.levels, lives.get(tree.id())?)
         })
     }
 
@@ -117,7 +117,7 @@ impl Compactor {
         }
         let lives = self.collector.preview_flushed()?;
         self.run_picked(|_, tree, _| {
-            let live = lives.get(&tree.id())?;
+            let live = lives.get(tree.id())?;
             let (slot, table) = tree
                 .record
                 .levels
@@ -131,7 +131,7 @@ impl Compactor {
     /// Rewrites `keys` of each keyspace as one run, and one of history. Their floors rise in any case.
     pub(crate) fn compact(&self, scope: Scope<'_>, keys: &KeyRange) -> Result<()> {
         let ids: VecDeque<_> =
-            scope.trees(&self.views.current()).iter().map(|tree| (tree.id(), ())).collect();
+            scope.trees(&self.views.current()).map(|tree| (tree.id(), ())).collect();
         let stack = |levels: &Levels, _: &()| {
             let plan = Plan::whole_range(levels, keys.clone());
             (*keys == KeyRange::default() || !plan.inputs.is_empty()).then_some(plan)
@@ -158,8 +158,7 @@ impl Compactor {
         let _job = self.running.start(self.running.lock(), []);
         self.health.check_writable()?;
         let view = self.views.current_owned();
-        let trees =
-            scope.trees(&view).into_iter().filter(|tree| tree.range_deletes.len() >= at_least);
+        let trees = scope.trees(&view).filter(|tree| tree.range_deletes.len() >= at_least);
         let ids: Vec<_> = trees.map(|tree| tree.id()).collect();
         if ids.is_empty() {
             return Ok(());
@@ -239,7 +238,7 @@ impl Compactor {
             .begin(Scope::Only(&Vec::from_iter(rewritten.map(|(id, _)| *id))), flushed_ts)?;
         let mut done = Vec::new();
         for (&id, plan) in plans {
-            let outputs = match lives.get(&id) {
+            let outputs = match lives.get(id) {
                 Some(live) => self.rewrite(id, plan, live, flushed_ts),
                 None => Ok(Outcome::of_move(plan)),
             };
@@ -255,7 +254,7 @@ impl Compactor {
             Ok(())
         })?;
         for (_, plan, Outcome { bytes_read: read, runs }) in
-            done.iter().filter(|(id, ..)| lives.contains_key(id))
+            done.iter().filter(|(id, ..)| lives.get(*id).is_some())
         {
             let (written, versions) = totals(runs.iter().flat_map(|(_, tables)| tables));
             let dropped = totals(plan.tables()).1.saturating_sub(versions);

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
+use super::by_keyspace::ByKeyspace;
 use super::readers::State;
 use super::{LiveTimestamps, ReaderInfo, ReaderKind, Readers};
 use crate::base::clock::{Millis, to_millis};
@@ -31,16 +32,17 @@ pub(crate) enum Scope<'a> {
 }
 
 impl Scope<'_> {
-    pub(crate) fn trees(self, view: &View) -> Vec<&Arc<Tree>> {
-        match self {
-            Self::All => view.trees().collect(),
-            Self::Only(ids) => ids.iter().filter_map(|&id| view.tree(id)).collect(),
-        }
+    pub(crate) fn trees(self, view: &View) -> impl Iterator<Item = &Arc<Tree>> {
+        let (all, ids) = match self {
+            Self::All => (Some(view.trees()), &[][..]),
+            Self::Only(ids) => (None, ids),
+        };
+        all.into_iter().flatten().chain(ids.iter().filter_map(|&id| view.tree(id)))
     }
 }
 
-/// What a job has to keep, in each of its keyspaces. Most have the same, and share it.
-pub(crate) type LiveByKeyspace = BTreeMap<KeyspaceId, Arc<LiveTimestamps>>;
+/// What a job has to keep, in each of its keyspaces.
+pub(crate) type LiveByKeyspace = ByKeyspace<LiveTimestamps>;
 
 impl Readers {
     /// Where things stand for one keyspace, at a cost that does not depend on how many readers and
@@ -160,7 +162,7 @@ impl Readers {
             show(&tree.keyspace, horizon);
             (tree.id(), horizon)
         };
-        let horizons: Vec<_> = scope.trees(&view).into_iter().map(with_horizon).collect();
+        let horizons: ByKeyspace<_> = scope.trees(&view).map(with_horizon).collect();
         let highest = horizons.iter().map(|(_, horizon)| *horizon).max().unwrap_or(0);
         let readers: Vec<_> = state.open.below(highest).collect();
         let transaction = state.open.oldest(ReaderKind::Transaction);
@@ -175,8 +177,7 @@ impl Readers {
                 Ok(*times.entry(ts).or_insert(time))
             }
         };
-        let mut previous: Option<Arc<_>> = None;
-        let live = |(id, horizon)| {
+        let live = |(id, &horizon)| {
             let pins = pinned_in(&view, id).take_while(|&ts| ts < horizon);
             let live = LiveTimestamps::new(
                 horizon,
@@ -185,12 +186,9 @@ impl Readers {
             );
             let expires = self.views.has_deadlines()
                 && view.tree(id).is_some_and(|tree| !tree.deadlines().is_empty());
-            let live = if expires { live.with_times(&mut time_of)? } else { live };
-            let shared =
-                previous.take().filter(|it| **it == live).unwrap_or_else(|| Arc::new(live));
-            Ok((id, previous.insert(shared).clone()))
+            Ok((id, if expires { live.with_times(&mut time_of)? } else { live }))
         };
-        horizons.into_iter().map(live).collect()
+        horizons.iter().map(live).collect()
     }
 
     fn horizon(&self, state: &State, view: &View, tree: &Tree) -> Timestamp {

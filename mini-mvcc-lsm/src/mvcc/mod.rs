@@ -1,5 +1,6 @@
 //! Who is reading which timestamp, and so which versions must live.
 
+mod by_keyspace;
 mod clock;
 mod feeds;
 mod horizon;
