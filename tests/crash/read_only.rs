@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use crate::child::Writer;
 use crate::disk::{Call, Disk, Fault, INJECTED, Op, Survival};
 use crate::harness::{
-    Context, DB, Outcome, Rows, ensure, for_seeds, join, options_on, rows_of, stepped_on,
+    Context, DB, Outcome, Rows, bail, ensure, for_seeds, join, options_on, rows_of, stepped_on,
 };
 use crate::load::{self, Counts};
 use crate::sim::{DEFAULT, Run, Workload};
@@ -203,10 +203,10 @@ fn check_that_a_shown_commit_survives(disk: &Disk, db: Db, reader: &Db) -> Outco
     disk.record();
     let ts = db.put("synced", "")?;
     let unsynced = disk.take_frames().into_iter().take_while(|it| !it.call.op.is_sync());
-    let at_its_death = unsynced.last().unwrap().image;
+    let Some(at_its_death) = unsynced.last() else { bail!("nothing was written before the sync") };
     drop(db);
 
-    disk.restart_from(at_its_death);
+    disk.restart_from(at_its_death.image);
     assert_eq!(reader.refresh()?, ts);
     let left = disk.image().after_power_cut(Survival::Nothing, &mut Rng::with_seed(0));
     assert_eq!(stepped_on(&Disk::boot(left, 0)).open(DB)?.latest_ts(), ts);
