@@ -40,17 +40,17 @@ impl Transfers {
 
 /// For each member, the latest term in which this one led it, and how far it acknowledged the log then.
 #[derive(Default)]
-pub(super) struct Acknowledged(Mutex<HashMap<MemberId, (u64, u64)>>);
+pub(super) struct Acknowledged(Mutex<HashMap<MemberId, (u64, Option<LogId>)>>);
 
 impl Acknowledged {
-    fn index(&self, member: MemberId, term: u64) -> u64 {
-        self.0.lock().get(&member).filter(|known| known.0 == term).map_or(0, |known| known.1)
+    fn last(&self, member: MemberId, term: u64) -> Option<LogId> {
+        self.0.lock().get(&member).filter(|known| known.0 == term)?.1
     }
 
     fn raise(&self, member: MemberId, term: u64, last: Option<LogId>) {
         let mut all = self.0.lock();
         let known = all.entry(member).or_default();
-        *known = (term, last.map_or(0, |id| id.index)).max(*known);
+        *known = (term, last).max(*known);
     }
 }
 
@@ -118,7 +118,13 @@ impl Link {
         );
         while let Some(piece) = block_in_place(|| pieces.next_piece()).map_err(failed)? {
             let patience = if pieces.bytes_left == 0 { INSTALL_TIME } else { CALL_TIME };
-            let part = SnapshotPart { vote: Some(vote.into()), transfer, piece: Some(piece) };
+            let acknowledged = self.peers.acknowledged.last(self.member, vote.leader_id.term);
+            let part = SnapshotPart {
+                vote: Some(vote.into()),
+                transfer,
+                piece: Some(piece),
+                acknowledged: acknowledged.map(Into::into),
+            };
             let answer = self.call(Call::Snapshot(part), patience).await?;
             *self.peers.transfers.0.lock() = Some(Instant::now());
             if let Answer::Vote(vote) = answer {
@@ -162,7 +168,7 @@ impl RaftNetworkV2<Types> for Link {
             previous: request.prev_log_id.map(Into::into),
             entries: request.entries.into_iter().map(Into::into).collect(),
             committed: request.leader_commit.map(Into::into),
-            acknowledged: self.peers.acknowledged.index(self.member, term),
+            acknowledged: self.peers.acknowledged.last(self.member, term).map_or(0, |id| id.index),
         };
         let answer = self.call(Call::Append(append), CALL_TIME).await;
         match self.note(answer)? {

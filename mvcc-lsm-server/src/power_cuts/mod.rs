@@ -25,9 +25,11 @@ use tempfile::TempDir;
 use crate::etcd::{LeaseId, Revision};
 use crate::kv::Reader;
 use crate::peers::{Network, Peers};
-use crate::raft::{self, Entry, Log, LogId, Raft, StateMachine, Vote};
-use crate::record::Identity;
-use crate::store::{Directory, Store};
+use crate::raft::{
+    self, Entry, Log, LogId, Raft, Snapshot, SnapshotData, SnapshotMeta, StateMachine, Vote,
+};
+use crate::record::{Identity, Pending};
+use crate::store::{Checkpoint, Directory, Store};
 use disk::{Disk, Survival};
 use script::{LEADER, MEMBER, Step};
 
@@ -129,11 +131,16 @@ impl Member {
     }
 }
 
+/// Only the marks that keep the command out go to the real disk.
+fn folder_for_marks() -> Result<TempDir> {
+    let folder = TempDir::new()?;
+    ["data", "log"].iter().try_for_each(|name| std::fs::create_dir(folder.path().join(name)))?;
+    Ok(folder)
+}
+
 /// Returns the number of cuts. Only one in `stride` is tried.
 async fn cut_power(seed: u64, stride: usize, disk: Disk) -> Result<usize> {
-    // Only the marks that keep the command out go to the real disk.
-    let (folder, mut rng) = (TempDir::new()?, Rng::with_seed(seed));
-    ["data", "log"].iter().try_for_each(|name| std::fs::create_dir(folder.path().join(name)))?;
+    let (folder, mut rng) = (folder_for_marks()?, Rng::with_seed(seed));
     disk.record();
     let (member, (steps, log)) =
         (Member::boot(&disk, folder.path()).await?, script::draw(&mut rng));
@@ -195,4 +202,30 @@ async fn entries_that_are_acknowledged_without_a_sync_are_missed() {
     disk.filter_syncs(Arc::new(|| std::thread::current().name() != Some("log-sync")));
     let failure = format!("{:#}", cut_power(0, 5, disk).await.unwrap_err());
     assert!(failure.contains("is lost"), "{failure}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_interrupted_install_takes_no_acknowledged_entry_from_a_log_that_disagrees() -> Result<()>
+{
+    let (disk, folder, mut rng) = (Disk::empty(), folder_for_marks()?, Rng::with_seed(0));
+    let (member, (_, log)) = (Member::boot(&disk, folder.path()).await?, script::draw(&mut rng));
+    // As after a restart, it does not know that the entries which it has acknowledged are committed.
+    let (term, acknowledged) = (1000, &log[..5]);
+    member.append(term, &log[..10], 0, 0).await?;
+
+    let meta = SnapshotMeta {
+        last_log_id: Some(LogId::new_term_index(term, 8)),
+        last_membership: member.store.applied_state().1.try_into()?,
+    };
+    let lost = Checkpoint { folder: TempDir::new()?, pending: Pending::default() };
+    std::fs::remove_dir(lost.folder.path())?;
+    let snapshot = Snapshot { meta, snapshot: SnapshotData::Received(lost) };
+    let (vote, last) = (Vote::new_committed(term, LEADER), acknowledged.last().map(|it| it.log_id));
+    assert!(raft::install_snapshot(&member.raft, vote, last, snapshot).await.is_err());
+    member.raft.shutdown().await?;
+    member.store.directory.log.sync()?;
+
+    let disk = Disk::boot(disk.image().after_power_cut(Survival::Nothing, &mut rng), 0);
+    let promises = Promises { term, entries: acknowledged.iter().map(|it| it.log_id).collect() };
+    Member::boot(&disk, folder.path()).await?.check(&promises).await
 }

@@ -1,6 +1,7 @@
 //! What openraft needs of us: its types, a log and a state machine.
 
 mod convert;
+mod install;
 mod log;
 mod state_machine;
 mod tail;
@@ -12,6 +13,7 @@ use std::fmt;
 use openraft::vote::leader_id_std::{CommittedLeaderId, LeaderId};
 use openraft::{Config, EntryPayload, SnapshotPolicy};
 
+pub use install::install_snapshot;
 pub use log::Log;
 pub use state_machine::{SnapshotData, StateMachine};
 

@@ -92,6 +92,9 @@ pub struct SnapshotPart {
     pub transfer: u64,
     #[prost(message, optional, tag = "3")]
     pub piece: Option<Piece>,
+    /// The last entry that the receiver has acknowledged to this leader.
+    #[prost(message, optional, tag = "4")]
+    pub acknowledged: Option<LogId>,
 }
 
 /// What only the leader can do.

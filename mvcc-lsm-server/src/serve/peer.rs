@@ -13,7 +13,7 @@ use tokio::task::block_in_place;
 use crate::error;
 use crate::net::{self, Admission, Socket};
 use crate::node::{Failure, Node};
-use crate::raft::{Snapshot, SnapshotData, SnapshotMeta, Types, Vote};
+use crate::raft::{self, Snapshot, SnapshotData, SnapshotMeta, Types, Vote};
 use crate::record::{
     self, Answer, Append, Appended, Ballot, Call, Candidacy, Cluster, Content, FORMAT, PeerRequest,
     PeerResponse, Refused, SnapshotPart, Task,
@@ -151,7 +151,7 @@ impl PeerService {
     }
 
     async fn receive(&self, part: SnapshotPart) -> Result<Answer> {
-        let vote = vote(part.vote)?;
+        let (vote, acknowledged) = (vote(part.vote)?, part.acknowledged.map(Into::into));
         // Or a deposed leader would keep spoiling its successor's transfer.
         ensure!(vote.leader_id.term >= self.node.term(), "the snapshot is from an earlier term");
         let Some(checkpoint) = block_in_place(|| self.unpack(part))? else {
@@ -163,11 +163,8 @@ impl PeerService {
             last_membership: membership.try_into()?,
         };
         tracing::info!(index = meta.last_log_id.map(|id| id.index), "installing a snapshot");
-        let installed = self.node.raft.install_full_snapshot(
-            vote,
-            Snapshot { meta, snapshot: SnapshotData::Received(checkpoint) },
-        );
-        let answer = installed.await?.vote;
+        let snapshot = Snapshot { meta, snapshot: SnapshotData::Received(checkpoint) };
+        let answer = raft::install_snapshot(&self.node.raft, vote, acknowledged, snapshot).await?;
         // Raft passes over a snapshot whose entries it has, even if those are not synced yet.
         block_in_place(|| self.node.store.directory.log.sync())?;
         Ok(Answer::Vote(answer.into()))
